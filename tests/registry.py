@@ -1,0 +1,202 @@
+"""Every objective and constraint, beside a plain definition of it. One line here puts a class under contract."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from truth import all_sets, tabulate
+
+import torchsubmod as ts
+
+N = 8
+_rng = np.random.default_rng(0)
+
+
+def _random(shape, density=1.0):
+    return _rng.random(shape) * (_rng.random(shape) < density)
+
+
+SCORES, PENALTIES, WEIGHTS = _random(N), _random(N) - 0.6, _random(11)
+INCIDENCE = _random((N, 11), 0.35) > 0
+CHANCES = np.minimum(1.4 * _random((N, 11), 0.6), 1)  # with zeros and ones
+SIMILARITY = _random((N, 11))
+TIED = _rng.integers(0, 3, (N, 40)) * (_rng.random((N, 40)) < 0.3)  # with empty columns
+ARCS = _random((N, N), 0.5)  # with loops
+EDGES = np.triu(ARCS, 1) + np.triu(ARCS, 1).T
+RING = np.roll(np.diag(_random(12)), 1, axis=1)  # sparse enough for a sparse product
+
+
+def modular(weights):
+    return lambda S: sum(weights[i] for i in S)
+
+
+def coverage(p, weights):
+    return lambda S: sum(w * (1 - math.prod(1 - float(p[i, c]) for i in S)) for c, w in enumerate(weights))
+
+
+def facility(s):
+    return lambda S: sum(max((s[i, c] for i in S), default=0) for c in range(s.shape[1]))
+
+
+def cut(w, tradeoff=1.0):
+    return lambda S: sum(w[i].sum() for i in S) - tradeoff * sum(w[i, j] for i in S for j in S)
+
+
+def given(f, T):
+    return lambda S: f(sorted({*S, *T})) - f(T)
+
+
+def mixture(*terms):
+    return lambda S: sum(factor * f(S) for factor, f in terms)
+
+
+def root_of_size(S):
+    return math.sqrt(len(S))
+
+
+def _batched_root(masks):
+    return masks.sum(-1).double().sqrt()
+
+
+def _hump(mask):
+    return int(mask.sum()) * (len(mask) - int(mask.sum()))
+
+
+def _all_kinds(matrix, square):
+    return ts.FacilityLocation(matrix) + ts.Coverage(matrix) + ts.GraphCut(square) + ts.Modular([0] * square.shape[0])
+
+
+class RootOfScore(ts.SetFunction):
+    """A user's subclass, with only what the protocol requires."""
+
+    def __init__(self, scores):
+        super().__init__()
+        self.n = len(scores)
+        self.register_buffer("scores", torch.tensor(scores))
+
+    def forward(self, mask):
+        return (mask * self.scores).sum(-1).sqrt()
+
+
+@dataclass
+class Objective:
+    build: Callable
+    definition: Callable
+    n: int = N
+    #: False if the function can't know that it is monotone.
+    knows_itself: bool = True
+
+    @cached_property
+    def table(self):
+        return tabulate(self.definition, self.n).astype(float)
+
+
+OBJECTIVES = {
+    "modular": Objective(lambda: ts.Modular(SCORES), modular(SCORES)),
+    "modular-signed": Objective(lambda: ts.Modular(PENALTIES), modular(PENALTIES)),
+    "coverage": Objective(lambda: ts.Coverage(INCIDENCE), coverage(INCIDENCE, np.ones(11))),
+    "coverage-sparse": Objective(lambda: ts.Coverage(csr_array(TIED == 2)), coverage(TIED == 2, np.ones(40))),
+    "coverage-chance": Objective(lambda: ts.Coverage(CHANCES, WEIGHTS), coverage(CHANCES, WEIGHTS)),
+    "coverage-chance-sparse": Objective(lambda: ts.Coverage(csr_array(TIED / 2)), coverage(TIED / 2, np.ones(40))),
+    "facility": Objective(lambda: ts.FacilityLocation(SIMILARITY), facility(SIMILARITY)),
+    "facility-tied": Objective(lambda: ts.FacilityLocation(TIED), facility(TIED)),
+    "facility-sparse": Objective(lambda: ts.FacilityLocation(csr_array(CHANCES)), facility(CHANCES)),
+    "facility-tied-sparse": Objective(lambda: ts.FacilityLocation(csr_array(TIED)), facility(TIED)),
+    "cut": Objective(lambda: ts.GraphCut(EDGES), cut(EDGES)),
+    "cut-directed": Objective(lambda: ts.GraphCut(ARCS), cut(ARCS)),
+    "cut-directed-sparse": Objective(lambda: ts.GraphCut(csr_array(ARCS), 0.7), cut(ARCS, 0.7)),
+    "cut-ring": Objective(lambda: ts.GraphCut(csr_array(RING)), cut(RING), n=12),
+    "cut-monotone": Objective(lambda: ts.GraphCut(EDGES, 0.5), cut(EDGES, 0.5)),
+    "cut-negative": Objective(lambda: ts.GraphCut(EDGES, 1.5), cut(EDGES, 1.5)),
+    "oracle": Objective(lambda: ts.Oracle(_batched_root, N, monotone=True), root_of_size),
+    "oracle-unbatched": Objective(lambda: ts.Oracle(_hump, 3, batched=False), lambda S: len(S) * (3 - len(S)), n=3),
+    "subclass": Objective(lambda: RootOfScore(SCORES), lambda S: math.sqrt(modular(SCORES)(S)), knows_itself=False),
+    "sum": Objective(
+        lambda: ts.FacilityLocation(SIMILARITY) + 2.0 * (ts.GraphCut(ARCS) + ts.Modular(SCORES) * 0.25),
+        mixture((1, facility(SIMILARITY)), (2, cut(ARCS)), (0.5, modular(SCORES))),
+    ),
+    "sum-with-oracle": Objective(
+        lambda: sum([ts.Coverage(CHANCES, WEIGHTS), ts.Oracle(_batched_root, N)]),
+        mixture((1, coverage(CHANCES, WEIGHTS)), (1, root_of_size)),
+    ),
+    "given": Objective(lambda: ts.FacilityLocation(csr_array(TIED)).given([1, 4]), given(facility(TIED), [1, 4])),
+    "given-cut": Objective(lambda: ts.GraphCut(ARCS).given([0]).given([5]), given(cut(ARCS), [0, 5])),
+    "given-oracle": Objective(lambda: ts.Oracle(_batched_root, N).given([2]), given(root_of_size, [2])),
+    "one-element": Objective(lambda: ts.FacilityLocation([[1, 2]]), lambda S: 3 * len(S), n=1),
+    "no-clients": Objective(lambda: _all_kinds(np.zeros((3, 0)), np.zeros((3, 3))), lambda S: 0, n=3),
+    "no-entries": Objective(lambda: _all_kinds(csr_array((3, 2)), csr_array((3, 3))), lambda S: 0, n=3),
+    "empty": Objective(lambda: _all_kinds(np.zeros((0, 2)), np.zeros((0, 0))), lambda S: 0, n=0),
+    "empty-sparse": Objective(lambda: _all_kinds(csr_array((0, 0)), csr_array((0, 0))), lambda S: 0, n=0),
+}
+
+
+@dataclass
+class Limits:
+    """A constraint, and the same as A·1_S ≤ b in whole numbers."""
+
+    build: Callable
+    A: np.ndarray
+    b: np.ndarray
+
+    def __post_init__(self):
+        self.b = np.array(self.b)
+        self.A = np.array(self.A).reshape(len(self.b), -1) if len(self.b) else self.A
+        self.n = self.A.shape[1]
+        self.feasible = (all_sets(self.n) @ self.A.T <= self.b).all(1)
+        self.upper = (self.b[:, None] >= self.A).all(0).astype(float)
+
+    def __and__(self, other):
+        return Limits(lambda: self.build() & other.build(), np.vstack([self.A, other.A]), [*self.b, *other.b])
+
+
+def cardinality(n, k):
+    return Limits(lambda: ts.Cardinality(n, k), np.ones(n), [k])
+
+
+def partition(groups, capacities):
+    rows = [[group == label for group in groups] for label in capacities]
+    return Limits(lambda: ts.PartitionMatroid(list(groups), capacities), np.array(rows, int), [*capacities.values()])
+
+
+def knapsack(costs, budget):
+    return Limits(lambda: ts.Knapsack(costs, budget), costs, [budget])
+
+
+def packing(A, b, storage=np.array):
+    return Limits(lambda: ts.Packing(storage(A), b), np.array(A), b)
+
+
+_quotas = partition("abcabcaa", {"a": 2, "b": 1, "c": 2})
+_budget = knapsack([60, 50, 45, 30, 0, 101, 100, 10], 100)
+_narrow = packing([[9, 6, 3, 0, 2, 0, 0, 0], [0, 5, 5, 7, 0, 1, 11, 0], [4, 0, 0, 4, 4, 4, 0, 0], [1] * N], [10] * 4)
+_wide = packing([[2, 3, 3, 2, 3, 0, 0, 1], [0, 0, 1, 2, 2, 2, 2, 2]], [9, 8], csr_array)
+
+CONSTRAINTS = {
+    "cardinality": cardinality(N, 3),
+    "rank-one": cardinality(N, 1),
+    "k-zero": cardinality(N, 0),
+    "k-above-n": cardinality(N, N + 5),
+    "partition": _quotas,
+    "partition-closed-group": partition("xyxyzxyx", {"x": 3, "y": 0, "z": 1}),
+    "knapsack": _budget,
+    "knapsack-small-items": knapsack([7, 6, 7, 5, 6, 7, 4, 7], 42),
+    "knapsack-no-budget": knapsack([0, 1, 0, 2, 1, 1, 0, 3], 0),
+    "packing": _narrow,
+    "packing-wide": _wide,
+    "packing-no-rows": packing(np.zeros((0, N)), []),
+    "quotas-and-budget": _quotas & _budget,
+    "matching": partition("aaabbbcc", dict.fromkeys("abc", 1)) & partition("xyzxyzxy", dict.fromkeys("xyz", 1)),
+    "three-parts": cardinality(N, 4) & (_wide & _quotas),
+    "one-element": cardinality(1, 1) & knapsack([2], 3),
+    "empty": cardinality(0, 2) & knapsack([], 1) & packing(np.zeros((1, 0)), [1]),
+}
+
+
+def tight_point(constraint, rng, b=1.0):
+    """A random point of bP on or near its boundary, as a mixture of vertices."""
+    vertices = constraint.polytope.maximize_linear(rng.random((5, constraint.n)) ** 3).numpy()
+    return np.minimum(b * rng.dirichlet(np.ones(5)) @ vertices, b)

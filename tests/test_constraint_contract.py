@@ -1,0 +1,86 @@
+"""Every constraint's feasibility test against enumeration, and its polytope against an LP."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from registry import CONSTRAINTS, tight_point
+from truth import all_sets, assert_close, host, lp_optimum
+
+import torchsubmod as ts
+
+
+@pytest.fixture(params=CONSTRAINTS)
+def case(request):
+    return CONSTRAINTS[request.param]
+
+
+def described(case):
+    rows = [(row, limit) for row, limit in zip(case.A, case.b, strict=True) if case.n]
+    return ts.CvxpyPolytope(case.n, lambda x: [row @ x <= limit for row, limit in rows]).capped(case.upper)
+
+
+def test_feasibility(case, device):
+    c, masks = case.build(), torch.tensor(all_sets(case.n), device=device)
+    assert c.is_feasible(masks).device.type == device
+    assert np.array_equal(host(c.is_feasible(masks)), case.feasible)
+    assert np.array_equal(host(c.polytope.contains(masks)), case.feasible)
+    assert c.is_feasible(masks[0]).shape == ()
+    assert c.is_feasible(masks[:0]).shape == (0,)
+    assert c.is_feasible(masks.expand(3, -1, -1)).shape == (3, len(masks))
+
+
+@pytest.mark.parametrize("form", ["own", "cvxpy", "both"])
+@pytest.mark.parametrize("change", ["none", "scaled", "capped", "capped-then-scaled", "scaled-to-zero"])
+def test_linear_oracle(case, device, dtype, form, change):
+    rng = np.random.default_rng(0)
+    region = case.build().polytope
+    region = {"own": region, "cvxpy": described(case), "both": region & described(case)}[form]
+    b, upper = case.b, case.upper
+    if "capped" in change:
+        caps = np.clip(1.4 * rng.random(case.n) - 0.2, 0, None)
+        region, upper = region.capped(caps), np.minimum(upper, caps)
+    if "scaled" in change:
+        scale = 0 if "zero" in change else 0.4
+        region, b, upper = region.scaled(scale), scale * b, scale * upper
+
+    weights = np.stack([rng.random(case.n), rng.normal(size=case.n), np.ones(case.n), np.zeros(case.n)])
+    w = torch.tensor(weights, dtype=dtype, device=device).view(2, 2, case.n)
+    weights = host(w).reshape(4, case.n).astype(float)
+    optima = np.array([lp_optimum(row, case.A, b, upper) for row in weights])
+    x = region.maximize_linear(w)
+    assert (x.device.type, x.dtype, x.shape) == (device, dtype, w.shape)
+    assert region.contains(x).all()
+    points = host(x).reshape(4, case.n)
+    assert ((points >= 0) & (points <= upper + 1e-7)).all()
+    assert (points @ case.A.T <= b * (1 + 1e-6) + 1e-9).all()
+    assert_close((weights * points).sum(1), optima, 1e-6)
+    bounds = host(region.linear_bound(w)).flatten()
+    assert ((optima - 1e-12 <= bounds) & (bounds <= optima + 1e-4)).all()
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_oracle_ignores_the_scale_of_the_weights(case, scale):
+    w = np.random.default_rng(1).random(case.n)
+    assert_close(w @ host(case.build().polytope.maximize_linear(scale * w)), lp_optimum(w, case.A, case.b, case.upper))
+
+
+@pytest.mark.parametrize("form", ["own", "cvxpy"])
+def test_membership(case, device, form):
+    rng, c = np.random.default_rng(2), case.build()
+    region = (c.polytope if form == "own" else described(case)).scaled(0.5)
+    points = np.array([tight_point(c, rng, 0.5) * factor for factor in (-0.1, 0.5, 1, 1.001, 1.3, 3)])
+    in_box = ((points >= 0) & (points <= case.upper / 2 + 1e-9)).all(1)
+    expected = in_box & (points @ case.A.T <= case.b / 2 + 1e-9).all(1)
+    assert np.array_equal(host(region.contains(torch.tensor(points, device=device))), expected)
+
+
+def test_copies_after_use_and_ties_without_memory(case):
+    c, ties = case.build(), np.ones(case.n)
+    first = c.polytope.maximize_linear(ties)
+    c.polytope.maximize_linear(np.random.default_rng(3).random((3, case.n)))
+    for twin in (c, copy.deepcopy(c), pickle.loads(pickle.dumps(c))):
+        assert torch.equal(twin.polytope.maximize_linear(ties), first)
+        assert np.array_equal(host(twin.is_feasible(all_sets(case.n))), case.feasible)

@@ -1,0 +1,55 @@
+"""Cut batches into chunks that fit a memory budget."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+# Entries in one working tensor. A CPU wants them in its cache, an accelerator wants few large kernels.
+CPU_BUDGET = 2**20
+ACCELERATOR_BUDGET = 2**26
+
+
+def rows_per_chunk(width: int, device: torch.device) -> int:
+    """How many rows of `width` entries go in a chunk. At least one does."""
+    budget = CPU_BUDGET if device.type == "cpu" else ACCELERATOR_BUDGET
+    return max(1, budget // max(1, width))
+
+
+def spans(total: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Slices that cover `total` rows of `width` entries."""
+    step = rows_per_chunk(width, device)
+    return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def sizes(total: int, width: int, device: torch.device) -> Iterator[int]:
+    """The lengths of `spans`."""
+    return (span.stop - span.start for span in spans(total, width, device))
+
+
+def as_rows(batch: Tensor) -> Tensor:
+    """Flatten `(*batch, n)` to `(rows, n)`, also where n is 0."""
+    return batch.reshape(math.prod(batch.shape[:-1]), batch.shape[-1])
+
+
+def map_rows(function: Callable[[Tensor], Tensor], batch: Tensor, width: int) -> Tensor:
+    """Apply a function of `(rows, n)` to `(*batch, n)`, in chunks. A row needs `width` working entries."""
+    return _joined([function(chunk) for chunk in _chunks(batch, width)], batch)
+
+
+def map_rows_to_pair(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]], batch: Tensor, width: int
+) -> tuple[Tensor, Tensor]:
+    """`map_rows` for a function with two results."""
+    firsts, seconds = zip(*(function(chunk) for chunk in _chunks(batch, width)), strict=True)
+    return _joined(list(firsts), batch), _joined(list(seconds), batch)
+
+
+def _chunks(batch: Tensor, width: int) -> tuple[Tensor, ...]:
+    return as_rows(batch).split(rows_per_chunk(width, batch.device))
+
+
+def _joined(results: list[Tensor], batch: Tensor) -> Tensor:
+    rows = results[0] if len(results) == 1 else torch.cat(results)
+    return rows.reshape(batch.shape[:-1] + rows.shape[1:])

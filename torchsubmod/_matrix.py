@@ -1,0 +1,206 @@
+"""Dense and sparse matrices behind one interface, stored as plain buffers."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._cache import derived
+from torchsubmod._chunks import spans
+from torchsubmod._inputs import ArrayLike, as_floats, as_tensor, check_range
+from torchsubmod.errors import InputError
+
+# From this share of non-zero entries, a dense product beats a sparse one.
+_DENSE_FROM = 0.25
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor) -> None:
+    """Register a tensor so that a parameter stays one, and any other keeps its graph."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
+class Matrix(nn.Module, ABC):
+    """An (n, m) matrix. `values` holds the stored entries, and all others are 0."""
+
+    values: Tensor
+
+    def __init__(self, values: Tensor, n: int, m: int) -> None:
+        super().__init__()
+        hold(self, "values", values)
+        self.n, self.m = n, m
+
+    @abstractmethod
+    def times(self, vectors: Tensor) -> Tensor:
+        """The product with each of `vectors` `(rows, m)`, as `(rows, n)`."""
+
+    @abstractmethod
+    def transposed(self) -> "Matrix": ...
+
+    @abstractmethod
+    def with_values(self, values: Tensor) -> "Matrix":
+        """The same pattern with other stored entries."""
+
+    @abstractmethod
+    def diagonal(self) -> Tensor: ...
+
+    @abstractmethod
+    def both_ways(self) -> "Matrix":
+        """M + Mᵀ without its diagonal."""
+
+    @abstractmethod
+    def sparse(self) -> "SparseMatrix": ...
+
+    def row_sums(self) -> Tensor:
+        return self.times(self.values.new_ones(1, self.m))[0]
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, {self.m}"
+
+
+class DenseMatrix(Matrix):
+    def __init__(self, values: Tensor) -> None:
+        super().__init__(values, *values.shape)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return vectors @ self.values.T
+
+    def transposed(self) -> Matrix:
+        return DenseMatrix(self.values.T)
+
+    def with_values(self, values: Tensor) -> Matrix:
+        return DenseMatrix(values)
+
+    def diagonal(self) -> Tensor:
+        return self.values.diagonal()
+
+    def both_ways(self) -> Matrix:
+        total = self.values + self.values.T
+        total.diagonal().zero_()
+        return DenseMatrix(total)
+
+    def sparse(self) -> "SparseMatrix":
+        rows, columns = self.values.nonzero().T.contiguous()
+        return SparseMatrix(rows, columns, self.values[rows, columns], self.n, self.m)
+
+
+class SparseMatrix(Matrix):
+    """Distinct entries in row-major order. A sparse tensor as a buffer would break `deepcopy`."""
+
+    rows: Tensor
+    columns: Tensor
+
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> None:
+        super().__init__(values, n, m)
+        hold(self, "rows", rows)
+        hold(self, "columns", columns)
+
+    @staticmethod
+    def from_entries(rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> "SparseMatrix":
+        """From entries in any order. Repeated ones add up."""
+        keys, place = (rows * m + columns).unique(return_inverse=True)
+        return SparseMatrix(keys // m, keys % m, totals(place, values, len(keys)), n, m)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        by_column = vectors.T.contiguous()
+        if not (self.values.requires_grad and torch.is_grad_enabled()):
+            return (self._operator() @ by_column).T
+        # The backward pass of a sparse product would hold all n × m gradients.
+        result = vectors.new_zeros(self.n, len(vectors))
+        for span in spans(len(self.values), len(vectors), vectors.device):
+            terms = self.values[span, None] * by_column.index_select(0, self.columns[span])
+            result = result.index_add(0, self.rows[span], terms)
+        return result.T
+
+    @derived
+    def _operator(self) -> Tensor:
+        values = self.values.detach()
+        if len(values) >= _DENSE_FROM * self.n * self.m:
+            return values.new_zeros(self.n, self.m).index_put_((self.rows, self.columns), values)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            shape = self.n, self.m
+            return torch.sparse_csr_tensor(self.row_starts(), self.columns, values, shape, check_invariants=False)
+
+    @derived
+    def row_starts(self) -> Tensor:
+        """Where each row's entries begin, and where the last one's end, `(n + 1,)`."""
+        return torch.searchsorted(self.rows, torch.arange(self.n + 1, device=self.rows.device))
+
+    @derived
+    def transposed(self) -> "SparseMatrix":
+        columns, order = self.columns.sort(stable=True)
+        return SparseMatrix(columns, self.rows[order], self.values[order], self.m, self.n)
+
+    def with_values(self, values: Tensor) -> "SparseMatrix":
+        return SparseMatrix(self.rows, self.columns, values, self.n, self.m)
+
+    def where(self, keep: Tensor) -> "SparseMatrix":
+        """Only the stored entries that `keep` marks."""
+        return SparseMatrix(self.rows[keep], self.columns[keep], self.values[keep], self.n, self.m)
+
+    def diagonal(self) -> Tensor:
+        return totals(self.rows, self.values * (self.rows == self.columns), self.n)
+
+    def both_ways(self) -> Matrix:
+        arcs = self.where(self.rows != self.columns)
+        tails, heads = torch.cat([arcs.rows, arcs.columns]), torch.cat([arcs.columns, arcs.rows])
+        return SparseMatrix.from_entries(tails, heads, arcs.values.repeat(2), self.n, self.m)
+
+    def sparse(self) -> "SparseMatrix":
+        return self
+
+    def row_sums(self) -> Tensor:
+        return totals(self.rows, self.values, self.n)
+
+    def row_maxima(self) -> Tensor:
+        """Each row's largest entry, and at least 0."""
+        return maxima(self.rows, self.values, self.n)
+
+
+def totals(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The sum of `values` in each of `count` groups."""
+    return values.new_zeros(count).index_add(0, groups, values)
+
+
+def maxima(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The largest of `values` in each of `count` groups, and at least 0."""
+    return values.new_zeros(count).scatter_reduce(0, groups, values, "amax")
+
+
+def as_matrix(
+    name: str, data: ArrayLike, remedy: str, high: float = math.inf, default: torch.dtype = torch.float64
+) -> Matrix:
+    """A matrix with entries in [0, high], sparse if the data is. Integers and bools take `default`."""
+    if not (hasattr(data, "tocoo") or (isinstance(data, Tensor) and data.layout != torch.strided)):
+        values = as_floats(name, data, default)
+        _check_two_dimensions(name, values.shape)
+        check_range(name, values, 0, high, remedy)
+        return DenseMatrix(values)
+
+    _check_two_dimensions(name, data.shape)
+    rows, columns, values = _stored_entries(name, data)
+    matrix = SparseMatrix.from_entries(rows.long(), columns.long(), as_floats(name, values, default), *data.shape)
+    check_range(name, matrix.values, 0, high, remedy, lambda i: (int(matrix.rows[i]), int(matrix.columns[i])))
+    return matrix
+
+
+def _check_two_dimensions(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise InputError(f"{name} has shape {tuple(shape)}, but must be a matrix.")
+
+
+def _stored_entries(name: str, data: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
+    if not isinstance(data, Tensor):
+        entries = data.tocoo()
+        return as_tensor(name, entries.row), as_tensor(name, entries.col), as_tensor(name, entries.data)
+    if isinstance(data, nn.Parameter):
+        raise InputError(f"{name} is a sparse parameter. Learn its values, and build the matrix from them.")
+    if data.layout == torch.sparse_csr:
+        return torch.repeat_interleave(data.crow_indices().diff()), data.col_indices(), data.values()
+    entries = data.to_sparse_coo().coalesce()
+    return entries.indices()[0], entries.indices()[1], entries.values()

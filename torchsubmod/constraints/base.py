@@ -1,0 +1,112 @@
+"""The protocol of a constraint, and the intersection of several."""
+
+import functools
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsubmod._inputs import HOST, ArrayLike, as_number, as_vector, check_range, check_same_ground_set
+from torchsubmod._random import Seed, fixed_seed
+from torchsubmod.errors import InputError
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.schemes.base import Scheme
+from torchsubmod.schemes.combinations import Composition, Thinning
+
+_SCALE_GRID = np.concatenate([np.geomspace(2**-20, 2**-4, 16, endpoint=False), np.linspace(2**-4, 1, 16)])
+_ZOOMS, _ZOOM_POINTS = 4, 9
+
+
+class Constraint(ABC):
+    """A family of feasible subsets of n elements, closed under taking subsets. `c & d` intersects two.
+
+    A constraint holds its data on the host, and answers on the device of its argument.
+
+    Attributes:
+        n: the size of the ground set.
+        polytope: a down-closed region P that holds every feasible set.
+    """
+
+    n: int
+    polytope: Polytope
+
+    @abstractmethod
+    def is_feasible(self, mask: ArrayLike) -> Tensor:
+        """Whether each of the sets `(*batch, n)` is allowed, `(*batch,)`."""
+
+    @abstractmethod
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        """The best monotone contention resolution scheme known for a point x `(n,)` in bP."""
+
+    def balance(self, b: float) -> Tensor:
+        """Each element's proven balance for any x ∈ bP, `(n,)` on the host. Solvers choose b by it."""
+        return torch.zeros(self.n, dtype=torch.float64, device=HOST)
+
+    def best_scale(self, ratio: Callable[[float], float] = lambda b: b) -> float:
+        """The b that maximises ratio(b) · c(b), if relaxing into bP reaches ratio(b). Ties go to the larger."""
+        if self.n == 0:
+            return 1.0
+        grid = _SCALE_GRID
+        for _ in range(_ZOOMS + 1):
+            scores = [ratio(b) * float(self.balance(b).min()) for b in grid.tolist()]
+            best = len(grid) - 1 - int(np.argmax(scores[::-1]))
+            scale = float(grid[best])
+            around = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], _ZOOM_POINTS)
+            grid = np.union1d(around[np.abs(around - scale) > 1e-9 * scale], [scale])
+        return scale
+
+    def thinned_scheme(self, x: ArrayLike, b: float | None = None, seed: Seed = 0) -> Scheme:
+        """A scheme for any x ∈ P that first thins the sample to b·x. The default b proves the most."""
+        x, _ = self.admit(x, 1.0)
+        b = self.best_scale() if b is None else as_number("b", b, high=1)
+        if b == 0:
+            raise InputError("b is 0, which would thin every sample to nothing. Take b in (0, 1].")
+        seed = fixed_seed(seed)
+        return Thinning(x, self.scheme(b * x, b, seed), seed)
+
+    def admit(self, x: ArrayLike, b: float) -> tuple[Tensor, float]:
+        """Check the arguments of `scheme`, and return them as a tensor and a number."""
+        b = as_number("b", b, high=1)
+        x = as_vector("x", x, self.n).detach()
+        check_range("x", x, 0, 1)
+        region = self.polytope.scaled(b)
+        if not region.contains(x):
+            raise InputError(
+                f"x lies outside bP for b = {b:g}. Take it from polytope.scaled({b:g}): scale it down, and leave "
+                "the elements that can never fit at 0."
+            )
+        # Within the tolerance, an element that can never be chosen may hold a trace of mass.
+        return x * (region.upper(x.device) > 0), b
+
+    def __and__(self, other: "Constraint") -> "Constraint":
+        return Intersection([self, other]) if isinstance(other, Constraint) else NotImplemented
+
+
+class Intersection(Constraint):
+    """The sets that every part allows, as built by `c & d`."""
+
+    def __init__(self, parts: Sequence[Constraint]) -> None:
+        self.n = parts[0].n
+        self.parts: list[Constraint] = []
+        for part in parts:
+            check_same_ground_set("The constraints", self.n, part.n)
+            self.parts += part.parts if isinstance(part, Intersection) else [part]
+        self.polytope = functools.reduce(operator.and_, (part.polytope for part in parts))
+
+    def is_feasible(self, mask: ArrayLike) -> Tensor:
+        return functools.reduce(operator.and_, (part.is_feasible(mask) for part in self.parts))
+
+    def balance(self, b: float) -> Tensor:
+        product = torch.stack([part.balance(b) for part in self.parts]).prod(0)
+        return product.where(self.polytope.upper() > 0, 1)
+
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        x, b = self.admit(x, b)
+        seed = fixed_seed(seed)
+        return Composition([part.scheme(x, b, seed) for part in self.parts], seed)
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self.parts))

@@ -1,0 +1,75 @@
+"""Budgets: one knapsack, or any system Ax ≤ b with A ≥ 0."""
+
+from torch import Tensor
+
+from torchsubmod._inputs import ArrayLike, as_floats, as_number, as_tensor, as_vector, require
+from torchsubmod._matrix import DenseMatrix, SparseMatrix, as_matrix, totals
+from torchsubmod._random import Seed
+from torchsubmod.constraints.linear import LinearConstraint
+from torchsubmod.schemes.base import Scheme
+from torchsubmod.schemes.knapsack import KnapsackPrefix, budget_balance
+from torchsubmod.schemes.packing import PackingAlteration
+
+
+class _Budgets(LinearConstraint):
+    def __init__(self, rows: SparseMatrix, capacities: Tensor) -> None:
+        super().__init__(rows, capacities)
+        self._largest_shares = self._rows.host.row_maxima() / self._limits.host
+
+    def balance(self, b: float) -> Tensor:
+        # Each row's rule is monotone, so an element's balances multiply (Lemma 1.6). That is at least the
+        # union bounds of Lemmas 4.17 and 4.18, 1 − 2kb and 1 − k(2eb)^(W−1).
+        rows, by_row = self._rows.host, budget_balance(self._largest_shares, as_number("b", b, high=1))
+        return totals(rows.columns, by_row.log()[rows.rows], self.n).exp()
+
+
+class Knapsack(_Budgets):
+    """The sets whose costs add up to at most the budget.
+
+    Args:
+        costs: `(n,)`, ≥ 0.
+        budget: ≥ 0.
+    """
+
+    def __init__(self, costs: ArrayLike, budget: float) -> None:
+        costs = as_vector("costs", costs, low=0)
+        self._budget = as_number("budget", budget)
+        _check_exact("budget", budget)
+        super().__init__(DenseMatrix(costs[None]).sparse(), as_floats("budget", budget).reshape(1))
+
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        x, b = self.admit(x, b)
+        row = self._rows.on(x.device)
+        costs = totals(row.columns, row.values, self.n)
+        return KnapsackPrefix(x, b, self.balance(b), costs, float(self._limits.host), seed)
+
+    def __repr__(self) -> str:
+        return f"Knapsack(n={self.n}, budget={self._budget:g})"
+
+
+class Packing(_Budgets):
+    """The sets S with A·1_S ≤ b.
+
+    Args:
+        A: `(m, n)`, dense or sparse, ≥ 0. Rows are resources, and columns are the candidates.
+        b: `(m,)`, ≥ 0.
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        rows = as_matrix("A", A, "An element can only use a resource up").sparse()
+        _check_exact("b", b)
+        super().__init__(rows, as_vector("b", b, rows.n, low=0))
+
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        x, b = self.admit(x, b)
+        return PackingAlteration(x, b, self.balance(b), self._rows.on(x.device), self._limits.on(x.device), seed)
+
+    def __repr__(self) -> str:
+        return f"Packing(n={self.n}, rows={self._rows.host.n})"
+
+
+def _check_exact(name: str, capacities: ArrayLike) -> None:
+    tensor = as_tensor(name, capacities)
+    if not tensor.is_floating_point():
+        rule = "whole numbers add up exactly only below 2**53. Use larger units, or pass a float"
+        require(tensor.long() < 2**53, name, tensor, rule)

@@ -1,0 +1,134 @@
+"""The multilinear extension F(x) = E[f(R(x))] and its gradient, exact or sampled."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._chunks import as_rows, sizes
+from torchsubmod._inputs import ArrayLike, as_batch, as_count, check_range, check_type
+from torchsubmod._random import Sampler, Seed, Stream, draw_coupled
+from torchsubmod.errors import InputError
+from torchsubmod.objectives.base import SetFunction
+
+DEFAULT_SAMPLES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """F `(*batch,)` and ∇F `(*batch, n)`. The standard errors are 0 if exact, and infinite for one sample."""
+
+    value: Tensor
+    gradient: Tensor
+    value_stderr: Tensor
+    gradient_stderr: Tensor
+
+
+class MultilinearExtension(nn.Module):
+    """F(x) = E[f(R(x))], where R(x) holds each element i independently with probability x_i.
+
+    `F(x)` maps `(*batch, n)` to `(*batch,)`, and is differentiable in x and in f's data. Each call draws fresh
+    samples. The points of one call share their random numbers, so differences between them are accurate.
+
+    Args:
+        samples: how many sets an estimate averages. With None, F is exact where f has a closed form, and
+            uses 256 samples otherwise.
+    """
+
+    def __init__(self, f: SetFunction, samples: int | None = None, seed: Seed = 0) -> None:
+        super().__init__()
+        check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+        self.f = f
+        self.exact = samples is None and f.has_closed_form
+        self.samples = DEFAULT_SAMPLES if samples is None else as_count("samples", samples, low=1)
+        self._stream = Stream(seed, "extension")
+
+    def forward(self, x: ArrayLike) -> Tensor:
+        x = self._as_points("x", x)
+        if self.exact:
+            return self.f.multilinear(x)[0]
+        wants_gradient = x.requires_grad and torch.is_grad_enabled()
+        total, slope = (
+            x.new_zeros(x.shape[:-1], dtype=torch.float64),
+            torch.zeros_like(x, dtype=torch.float64),
+        )
+        for masks in self._draws(x):
+            total = total + self.f(masks).sum(0)
+            if wants_gradient:
+                with torch.no_grad():
+                    slope += self.f.gains(masks).sum(0)
+        check_range("The mean of f", total)
+        # The last term is 0, but its derivative in x is the estimate of ∇F.
+        return ((total + ((x - x.detach()) * slope).sum(-1)) / self.samples).to(x.dtype)
+
+    @torch.no_grad()
+    def estimate(self, x: ArrayLike) -> Estimate:
+        """F(x) and ∇F(x) from the same samples, with their standard errors and no graph."""
+        x = self._as_points("x", x)
+        if self.exact:
+            value, gradient = self.f.multilinear(x)
+            return Estimate(value, gradient, torch.zeros_like(value), torch.zeros_like(gradient))
+        values, gains = _RunningMean("f"), _RunningMean("f.gains")
+        for masks in self._draws(x):
+            chunk_values, chunk_gains = self.f.value_and_gains(masks)
+            values.add(chunk_values)
+            gains.add(chunk_gains)
+        (value, value_stderr), (gradient, gradient_stderr) = values.result(x.dtype), gains.result(x.dtype)
+        return Estimate(value, gradient, value_stderr, gradient_stderr)
+
+    @torch.no_grad()
+    def difference(self, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
+        """F(x) − F(y) from common random numbers, and its standard error, each `(*batch,)`."""
+        x, y = self._as_points("x", x), self._as_points("y", y)
+        try:
+            pair = torch.stack(torch.broadcast_tensors(x, y))
+        except RuntimeError:
+            raise InputError(f"x {tuple(x.shape)} and y {tuple(y.shape)} must have matching batches.") from None
+        if self.exact:
+            first, second = self.f.multilinear(pair)[0]
+            return first - second, torch.zeros_like(first)
+        differences = _RunningMean("f")
+        for masks in self._draws(pair):
+            first, second = self.f(masks).unbind(1)
+            differences.add(first - second)
+        return differences.result(x.dtype)
+
+    def _as_points(self, name: str, x: ArrayLike) -> Tensor:
+        return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device, self.f.dtype)
+
+    def _draws(self, x: Tensor) -> Iterator[Tensor]:
+        """The samples, in chunks `(count, *batch, n)`."""
+        points, generator = as_rows(x), self._stream.on(x.device)
+        alone = Sampler(points[0]) if len(points) == 1 else None
+        for count in sizes(self.samples, x.numel(), x.device):
+            masks = alone.draw(count, generator) if alone else draw_coupled(points, count, generator)
+            yield masks.reshape(count, *x.shape)
+
+    def extra_repr(self) -> str:
+        return "exact" if self.exact else f"samples={self.samples}"
+
+
+class _RunningMean:
+    """Mean and standard error over chunks, merged in float64 without cancellation."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._count = 0
+        self._mean = self._squares = torch.zeros((), dtype=torch.float64)
+
+    def add(self, chunk: Tensor) -> None:
+        """Take in the samples `(count, ...)`."""
+        mean = chunk.mean(0)
+        squares = (chunk - mean).square_().sum(0)
+        shift, before = mean.double() - self._mean, self._count
+        self._count += len(chunk)
+        share = len(chunk) / self._count
+        self._mean = self._mean + shift * share
+        self._squares = self._squares + squares + shift.square() * (before * share)
+
+    def result(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        check_range(f"The mean of {self._name}", self._mean)
+        if self._count == 1:
+            return self._mean.to(dtype), torch.full_like(self._mean, torch.inf, dtype=dtype)
+        return self._mean.to(dtype), (self._squares / (self._count * (self._count - 1))).sqrt().to(dtype)

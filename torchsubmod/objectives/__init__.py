@@ -1,0 +1,1 @@
+"""Set functions. They know nothing of constraints."""

@@ -1,0 +1,82 @@
+"""The exact extension that coverage and facility location share.
+
+Each client (a column) asks its candidates in turn. The k-th says yes with probability q_k, and the first yes
+earns r_k. So F = Σ_clients Σ_k r_k q_k Π_{j<k} (1 − q_j).
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsubmod._chunks import spans
+from torchsubmod._matrix import Matrix, SparseMatrix
+
+
+class Queues(NamedTuple):
+    """Some columns of a matrix, as lists of equal length. Padding has the value 0."""
+
+    clients: Tensor  # (count,)
+    candidates: Tensor  # (count, length)
+    values: Tensor  # (count, length)
+
+
+def column_queues(matrix: Matrix) -> list[Queues]:
+    """Every non-empty column, with its largest entries first."""
+    blocks = _padded_columns(matrix.transposed()) if isinstance(matrix, SparseMatrix) else _columns(matrix)
+    return list(blocks)
+
+
+def _columns(matrix: Matrix) -> Iterator[Queues]:
+    device = matrix.values.device
+    for span in spans(matrix.m if matrix.n else 0, matrix.n, device):
+        values, candidates = matrix.values[:, span].T.contiguous().sort(descending=True)
+        yield Queues(torch.arange(span.start, span.stop, device=device), candidates.int(), values)
+
+
+def _padded_columns(columns: SparseMatrix) -> Iterator[Queues]:
+    starts = columns.row_starts()
+    lengths = starts.diff()
+    # Columns within a factor of two in length share a block, so padding at most doubles the work.
+    classes = torch.frexp(lengths.float()).exponent
+    for size_class in classes[lengths > 0].unique().tolist():
+        group = (classes == size_class).nonzero()[:, 0]
+        slots = torch.arange(int(lengths[group].max()), device=starts.device)
+        for span in spans(len(group), len(slots), starts.device):
+            clients = group[span]
+            stored = slots < lengths[clients, None]
+            entries = starts[clients, None] + slots * stored
+            values, order = (columns.values[entries] * stored).sort(descending=True, stable=True)
+            yield Queues(clients, columns.columns[entries.gather(1, order)].int(), values)
+
+
+def never_zero(probabilities: Tensor) -> Tensor:
+    """Raise 0 to ε², below all rounding error, so that a factor can be divided out of a product again."""
+    return probabilities + torch.finfo(probabilities.dtype).eps ** 2
+
+
+def expected_rewards(
+    blocks: list[Queues], points: Tensor, terms: Callable[[Queues], tuple[Tensor, Tensor | None]]
+) -> tuple[Tensor, Tensor]:
+    """F and ∇F at `points` `(rows, n)`. `terms` gives a block's rewards r and odds p, where q = p · x."""
+    values, gradients = points.new_zeros(len(points)), torch.zeros_like(points)
+    for block in blocks:
+        rewards, odds = terms(block)
+        candidates = block.candidates.flatten()
+        for span in spans(len(points), len(candidates), points.device):
+            yes = points[span].index_select(1, candidates).unflatten(1, block.candidates.shape)
+            value, slopes = _first_yes(yes if odds is None else yes * odds, rewards)
+            values[span] += value
+            gradients[span].index_add_(1, candidates, (slopes if odds is None else slopes * odds).flatten(1))
+    return values, gradients
+
+
+def _first_yes(yes: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
+    """The expected reward `(rows,)` and its derivative in each q, for q `(rows, count, length)`."""
+    no = never_zero(1 - yes)
+    offered = torch.cat([torch.ones_like(no[..., :1]), no[..., :-1]], -1).cumprod(-1) * rewards
+    # Summing from the far end keeps the tiny terms behind a sure yes accurate.
+    from_end = (offered * yes).flip(-1).cumsum(-1)
+    later = torch.cat([torch.zeros_like(no[..., :1]), from_end[..., :-1]], -1).flip(-1)
+    return from_end[..., -1].sum(1), offered - later / no

@@ -1,0 +1,146 @@
+"""The protocol that every objective follows, with generic versions of all but `forward`."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._cache import tensors_of
+from torchsubmod._chunks import as_rows, spans
+from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number
+from torchsubmod.errors import InputError
+
+Value = TypeVar("Value")
+
+# Up to this n, non-negativity is settled by trying every set.
+ENUMERATION_LIMIT = 12
+
+
+class _overridable(Generic[Value]):
+    """A property that yields to an attribute, because users' modules often set `self.device`."""
+
+    def __init__(self, getter: Callable[[Any], Value]) -> None:
+        self._getter = getter
+
+    def __get__(self, instance: object, owner: type | None = None) -> Value:
+        return self._getter(instance) if instance is not None else self  # type: ignore[return-value]
+
+
+class SetFunction(nn.Module):
+    """A submodular function f on the subsets of n elements.
+
+    A subclass sets `n` and defines `forward`, from bool masks `(*batch, n)` to values `(*batch,)`. It may
+    declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`.
+    """
+
+    n: int
+    #: Whether adding an element never lowers the value.
+    monotone: bool = False
+    #: Whether `multilinear` is defined.
+    has_closed_form: bool = False
+    #: Whether f(S) is a plain sum over S.
+    is_modular: bool = False
+    #: The relative error allowed for in each value of `detached(torch.float64)`. Users' code may be float32.
+    roundoff: float = 2.0**-22
+
+    _placement: Tensor
+
+    def __init__(self, n: int | None = None) -> None:
+        super().__init__()
+        if n is not None:
+            self.n = as_count("n", n)
+        # Records `.to(...)` for a function that holds no tensor.
+        self.register_buffer("_placement", torch.empty(0, dtype=torch.float64), persistent=False)
+
+    @_overridable
+    def device(self) -> torch.device:
+        """Where the data is, and so where solvers work."""
+        return self._data()[0].device
+
+    @_overridable
+    def dtype(self) -> torch.dtype:
+        """The precision in which solvers work."""
+        return next(tensor.dtype for tensor in self._data() if tensor.is_floating_point())
+
+    def _data(self) -> list[Tensor]:
+        own = [tensor for tensor in tensors_of(self) if tensor is not self._placement]
+        return [*own, self._placement]
+
+    def __call__(self, mask: ArrayLike) -> Tensor:
+        mask = self._as_mask(mask)
+        values = super().__call__(mask)
+        if not isinstance(values, Tensor) or values.shape != mask.shape[:-1]:
+            found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
+            raise InputError(
+                f"{type(self).__name__}.forward returned {found} for masks of shape {tuple(mask.shape)}. "
+                "Return a tensor with one value for each set."
+            )
+        return values if values.is_floating_point() else values.to(self.dtype)
+
+    def _as_mask(self, mask: ArrayLike) -> Tensor:
+        converted = as_mask("mask", mask, self.n)
+        return converted if isinstance(mask, Tensor) else converted.to(self.device)
+
+    def gains(self, mask: ArrayLike) -> Tensor:
+        """f(S + i) − f(S − i) for every element i, `(*batch, n)`. This version evaluates n + 1 sets for each."""
+        mask = self._as_mask(mask)
+        sets = as_rows(mask)
+        values = self(sets)
+        neighbours = values.new_empty(sets.numel())
+        for span in spans(sets.numel(), self.n, sets.device):
+            pairs = torch.arange(span.start, span.stop, device=sets.device)
+            copies, flipped = sets.index_select(0, pairs // self.n), (pairs % self.n)[:, None]
+            neighbours[span] = self(copies.scatter_(1, flipped, ~copies.gather(1, flipped)))
+        changes = neighbours.view(sets.shape) - values[:, None]
+        return torch.where(sets, -changes, changes).reshape(mask.shape)
+
+    def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
+        """`f(mask)` and `f.gains(mask)`, for functions that can share the work."""
+        return self(mask), self.gains(mask)
+
+    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The exact F(x) `(*batch,)` and ∇F(x) `(*batch, n)`, if `has_closed_form`. x is already checked."""
+        raise NotImplementedError(f"{type(self).__name__} has no closed form. Use MultilinearExtension.")
+
+    def is_nonnegative(self) -> bool:
+        """Whether f ≥ 0 is known to hold, as the guarantees require."""
+        with torch.no_grad():
+            if self.monotone:
+                return bool(self(torch.zeros(self.n, dtype=torch.bool, device=self.device)) >= 0)
+            if self.n > ENUMERATION_LIMIT:
+                return False
+            codes, bits = (torch.arange(size, device=self.device) for size in (2**self.n, self.n))
+            values = self.detached(torch.float64)((codes[:, None] >> bits) % 2 == 1)
+            return bool(values.min() >= -self.roundoff * values.abs().max())
+
+    def detached(self, dtype: torch.dtype) -> "SetFunction":
+        """The same function for a solver to read: without a graph and in `dtype`, where it knows how."""
+        return self
+
+    def given(self, indices: ArrayLike) -> "SetFunction":
+        """S ↦ f(S ∪ T) − f(T) on the same ground set, for T given as indices or as a bool mask."""
+        from torchsubmod.objectives.combinations import Given
+
+        return Given(self, indices)
+
+    def __add__(self, other: "SetFunction") -> "SetFunction":
+        from torchsubmod.objectives.combinations import Mixture
+
+        return Mixture([self, other], [1.0, 1.0]) if isinstance(other, SetFunction) else NotImplemented
+
+    def __radd__(self, other: int) -> "SetFunction":
+        # The built-in `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> "SetFunction":
+        from torchsubmod.objectives.combinations import Mixture
+
+        if isinstance(factor, Tensor) and factor.requires_grad:
+            raise InputError("An objective's factor is a fixed number. To learn it, scale the data instead.")
+        return Mixture([self], [as_number("An objective's factor", factor)])
+
+    __rmul__ = __mul__
+
+    def extra_repr(self) -> str:
+        return f"n={self.n}"

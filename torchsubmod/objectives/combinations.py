@@ -1,0 +1,119 @@
+"""Objectives made of other objectives. They keep their parts' fast paths."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._inputs import ArrayLike, as_mask, as_tensor, check_same_ground_set, require
+from torchsubmod.errors import InputError
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.builtin import never_hurts
+
+
+class Mixture(SetFunction):
+    """Σ_k a_k f_k with every a_k ≥ 0, as built by `f + g` and `2.0 * f`."""
+
+    def __init__(self, parts: Sequence[SetFunction], factors: Sequence[float]) -> None:
+        first = parts[0]
+        super().__init__(first.n)
+        self.factors: list[float] = []
+        flat: list[SetFunction] = []
+        for part, factor in zip(parts, factors, strict=True):
+            check_same_ground_set("The objectives", first.n, part.n)
+            if part.device != first.device:
+                raise InputError(f"The objectives are on {first.device} and {part.device}. Move one with .to().")
+            # Flat, so that a long sum doesn't recurse.
+            flat += part.parts if isinstance(part, Mixture) else [part]
+            self.factors += [factor * a for a in part.factors] if isinstance(part, Mixture) else [factor]
+        self.parts: Sequence[SetFunction] = nn.ModuleList(flat)  # type: ignore[assignment]
+        self.has_closed_form = all(part.has_closed_form for part in flat)
+        self.is_modular = all(part.is_modular for part in flat)
+        self.roundoff = max(part.roundoff for part in flat)
+
+    def _data(self) -> list[Tensor]:
+        dtype = functools.reduce(torch.promote_types, (part.dtype for part in self.parts))
+        return [torch.empty(0, dtype=dtype, device=self.parts[0].device)]
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return all(part.monotone for part in self.parts) or never_hurts(self)
+
+    def is_nonnegative(self) -> bool:
+        return all(part.is_nonnegative() for part in self.parts) or super().is_nonnegative()
+
+    def detached(self, dtype: torch.dtype) -> SetFunction:
+        return Mixture([part.detached(dtype) for part in self.parts], self.factors)
+
+    def forward(self, mask: Tensor) -> Tensor:
+        return self._mix(part(mask) for part in self.parts)
+
+    def gains(self, mask: ArrayLike) -> Tensor:
+        return self._mix(part.gains(mask) for part in self.parts)
+
+    def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
+        values, gains = zip(*(part.value_and_gains(mask) for part in self.parts), strict=True)
+        return self._mix(values), self._mix(gains)
+
+    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
+        return self._mix(values), self._mix(gradients)
+
+    def _mix(self, terms: Iterable[Tensor]) -> Tensor:
+        return functools.reduce(torch.add, (a * term for a, term in zip(self.factors, terms, strict=True)))
+
+
+class Given(SetFunction):
+    """S ↦ f(S ∪ T) − f(T), as built by `f.given(T)`. The elements of T gain nothing."""
+
+    chosen: Tensor
+
+    def __init__(self, base: SetFunction, indices: ArrayLike) -> None:
+        super().__init__(base.n)
+        self.base = base
+        self.register_buffer("chosen", _as_set(indices, base.n).to(base.device))
+        self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
+        self.roundoff = base.roundoff
+
+    def _data(self) -> list[Tensor]:
+        return [self.chosen.new_empty(0, dtype=self.base.dtype)]
+
+    def _as_mask(self, mask: ArrayLike) -> Tensor:
+        return as_mask("mask", mask, self.n).to(self.device)
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self.base.monotone or never_hurts(self)
+
+    def is_nonnegative(self) -> bool:
+        return self.monotone or super().is_nonnegative()
+
+    def detached(self, dtype: torch.dtype) -> SetFunction:
+        return Given(self.base.detached(dtype), self.chosen)
+
+    def forward(self, mask: Tensor) -> Tensor:
+        return self.base(mask | self.chosen) - self.base(self.chosen)
+
+    def gains(self, mask: ArrayLike) -> Tensor:
+        return self.base.gains(self._as_mask(mask) | self.chosen) * ~self.chosen
+
+    def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
+        return self._relative(*self.base.value_and_gains(self._as_mask(mask) | self.chosen))
+
+    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._relative(*self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1)))
+
+    def _relative(self, values: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        return values - self.base(self.chosen), gains * ~self.chosen
+
+
+def _as_set(indices: ArrayLike, n: int) -> Tensor:
+    listed = as_tensor("indices", sorted(indices) if isinstance(indices, set | frozenset) else indices)
+    if listed.dim() > 1:
+        raise InputError(f"indices has shape {tuple(listed.shape)}, but must describe one set.")
+    if listed.dtype == torch.bool:
+        return as_mask("indices", listed, n).clone()
+    valid = (listed >= 0) & (listed < n) & (listed == listed.long())
+    require(valid, "indices", listed, f"must be a whole number from 0 to {n - 1}")
+    return torch.zeros(n, dtype=torch.bool, device=listed.device).index_fill_(0, listed.long().flatten(), True)

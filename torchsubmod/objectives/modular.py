@@ -1,0 +1,38 @@
+"""A score for each element."""
+
+from torch import Tensor
+
+from torchsubmod._inputs import ArrayLike, as_vector
+from torchsubmod._masks import as_numbers
+from torchsubmod._matrix import hold
+from torchsubmod.objectives.builtin import BuiltinFunction
+
+
+class Modular(BuiltinFunction):
+    """f(S) = Σ_{i∈S} w_i.
+
+    Args:
+        weights: `(n,)`. A negative weight is a penalty, and makes f non-monotone.
+    """
+
+    is_modular = True
+    weights: Tensor
+
+    def __init__(self, weights: ArrayLike) -> None:
+        weights = as_vector("weights", weights)
+        super().__init__(len(weights))
+        hold(self, "weights", weights)
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return bool((self.weights >= 0).all())
+
+    def _values(self, masks: Tensor) -> Tensor:
+        return as_numbers(masks, self.weights.dtype) @ self.weights
+
+    def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
+        return self._multilinear(as_numbers(masks, self.weights.dtype))
+
+    def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        # A copy, so that writing to the gains can't change the weights.
+        return points @ self.weights, self.weights.repeat(len(points), 1)

@@ -1,0 +1,1 @@
+"""Regions of the unit cube over which linear functions can be maximised."""

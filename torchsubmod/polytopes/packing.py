@@ -1,0 +1,96 @@
+"""Regions of the form Ax ≤ b with A ≥ 0."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsubmod._cache import Portable
+from torchsubmod._chunks import map_rows
+from torchsubmod._matrix import SparseMatrix
+from torchsubmod.polytopes.base import TOLERANCE, Polytope
+from torchsubmod.polytopes.knapsacks import DisjointKnapsacks
+from torchsubmod.polytopes.program import Program
+
+
+class PackingPolytope(Polytope):
+    """{0 ≤ x ≤ upper : Ax ≤ b}, solved in closed form if no two rows share an element, and else as an LP."""
+
+    down_closed = True
+
+    def __init__(self, rows: SparseMatrix, capacities: Tensor, upper: Tensor) -> None:
+        super().__init__(upper)
+        # Solvers' tolerances are absolute, so bring each row's entries near 1. A power of two does it exactly.
+        shifts = -torch.frexp(rows.row_maxima()).exponent
+        self._rows = Portable(rows.with_values(rows.values.ldexp(shifts[rows.rows])))
+        self._capacities = Portable(capacities.ldexp(shifts))
+        self._is_disjoint = len(rows.columns.unique()) == len(rows.columns)
+
+    @cached_property
+    def _closed_form(self) -> Portable[DisjointKnapsacks]:
+        return Portable(DisjointKnapsacks(self._rows.host, self._capacities.host))
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.upper(), self.describe)
+
+    def describe(self, x: Any) -> list[Any]:
+        from scipy.sparse import csr_array
+
+        rows = self._rows.host
+        if rows.n == 0:
+            return []
+        entries = rows.values.numpy(), (rows.rows.numpy(), rows.columns.numpy())
+        return [csr_array(entries, shape=(rows.n, rows.m)) @ x <= self._capacities.host.numpy()]
+
+    def _maximize(self, w: Tensor) -> Tensor:
+        if self._is_disjoint:
+            closed_form, upper = self._closed_form.on(w.device), self.upper(w.device)
+            return map_rows(lambda chunk: closed_form(chunk, upper), w, self.n)
+        x = self._program.maximize(self._lp_costs(w)) * (w > 0)
+        # The solver may overrun a row by its tolerance, or drop its tiniest entries.
+        loads, capacities = self._loads(x), self._capacities.on(w.device)
+        return x * torch.where(loads > capacities, capacities / loads, 1).amin(1, keepdim=True)
+
+    def _lp_costs(self, w: Tensor) -> Tensor:
+        # Nothing is gained from w ≤ 0, and a huge penalty would drown the weights that matter.
+        largest = (w * (self.upper(w.device) > 0)).amax(1, keepdim=True).clamp(min=0)
+        return torch.where(w > 0, w, -largest)
+
+    def _bound(self, w: Tensor) -> Tensor:
+        if self._is_disjoint:
+            return (w * self._maximize(w)).sum(1)
+        # Weak duality holds for any prices y ≥ 0, however inexact.
+        prices = self._program.prices(self._lp_costs(w)).clamp(min=0)
+        profits = (w - self._rows.on(w.device).transposed().times(prices)).clamp(min=0)
+        return prices @ self._capacities.on(w.device) + profits @ self.upper(w.device)
+
+    def _loads(self, x: Tensor) -> Tensor:
+        return self._rows.on(x.device).times(x)
+
+    def _satisfies(self, x: Tensor) -> Tensor:
+        limits = self._capacities.on(x.device) * (1 + TOLERANCE)
+        # Straying from the box is tolerated, and must neither use nor free capacity.
+        inside = torch.minimum(x.clamp(min=0), self.upper(x.device))
+        return map_rows(lambda chunk: (self._loads(chunk) <= limits).all(1), inside, max(self.n, len(limits)))
+
+    def _scaled(self, b: float) -> Polytope:
+        return PackingPolytope(self._rows.host, b * self._capacities.host, b * self.upper())
+
+    def _within(self, upper: Tensor) -> Polytope:
+        return PackingPolytope(self._rows.host, self._capacities.host, upper)
+
+    def _intersected(self, other: Polytope) -> Polytope:
+        if not isinstance(other, PackingPolytope):
+            return super()._intersected(other)
+        top, bottom = self._rows.host, other._rows.host
+        rows = SparseMatrix(
+            torch.cat([top.rows, bottom.rows + top.n]),
+            torch.cat([top.columns, bottom.columns]),
+            torch.cat([top.values, bottom.values]),
+            top.n + bottom.n,
+            self.n,
+        )
+        capacities = torch.cat([self._capacities.host, other._capacities.host])
+        return PackingPolytope(rows, capacities, torch.minimum(self.upper(), other.upper()))

@@ -1,0 +1,90 @@
+"""The general linear oracle, a cvxpy problem. This is where tensors cross to the host."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsubmod.errors import InputError, SolverError
+
+Description = Callable[[Any], list[Any]]
+
+# The solver sees costs of at most 1, so its default of 1e-7 would ignore the seventh digit.
+_HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+
+class _Model(NamedTuple):
+    problem: Any
+    x: Any
+    cost: Any
+    options: dict[str, Any]
+
+
+class Program:
+    """max w·x over the box [0, upper] and `describe(x)`. It is built on first use, and then only w changes."""
+
+    def __init__(self, upper: Tensor, describe: Description) -> None:
+        self._upper, self._describe = upper, describe
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A solved problem can't be copied.
+        return Program, (self._upper, self._describe)
+
+    @cached_property
+    def _model(self) -> _Model:
+        import cvxpy as cp
+
+        upper = self._upper.numpy()
+        x, cost = cp.Variable(len(upper), bounds=[np.zeros_like(upper), upper]), cp.Parameter(len(upper))
+        problem = cp.Problem(cp.Maximize(cost @ x), self._describe(x))
+        return _Model(problem, x, cost, _solver_options(problem))
+
+    def maximize(self, w: Tensor) -> Tensor:
+        """An optimum for each of `w` `(rows, n)`."""
+        points = np.stack([self._solve(row)[0] for row in w.cpu().numpy()])
+        return torch.from_numpy(points).to(w.device)
+
+    def prices(self, w: Tensor) -> Tensor:
+        """The dual values of the first constraint for each of `w`, `(rows, its length)`."""
+        duals = [self._solve(row)[1] * self._model.problem.constraints[0].dual_value for row in w.cpu().numpy()]
+        return torch.from_numpy(np.stack(duals)).to(w.device)
+
+    def _solve(self, w: np.ndarray) -> tuple[np.ndarray, float]:
+        """The optimum, and the scale by which w was divided for the solver's absolute tolerances."""
+        upper = self._upper.numpy()
+        w = w * (upper > 0)
+        scale = float(np.abs(w).max()) or 1.0
+        self._model.cost.value = w / scale
+        if not _solved(self._model.problem, self._model.options):
+            raise InputError("The region is empty: no point of the unit cube meets all of its constraints.")
+        return np.clip(self._model.x.value, 0, upper), scale
+
+
+def is_satisfiable(constraints: list[Any]) -> bool:
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Maximize(0), constraints)
+    return _solved(problem, _solver_options(problem))
+
+
+def _solver_options(problem: Any) -> dict[str, Any]:
+    if not problem.is_dcp() or problem.is_mixed_integer():
+        raise InputError("The region must be convex: keep to cvxpy's DCP rules, and use no integer variables.")
+    return {"solver": "HIGHS", **_HIGHS_OPTIONS} if problem.is_lp() else {"solver": "CLARABEL"}
+
+
+def _solved(problem: Any, options: dict[str, Any]) -> bool:
+    """True at an optimum and False if there is no feasible point. Any other end is an error."""
+    import cvxpy as cp
+
+    try:
+        # A warm start would let earlier solves decide ties.
+        problem.solve(warm_start=False, **options)
+    except cp.SolverError as error:
+        raise SolverError(f"{options['solver']} failed on the linear oracle: {error}") from error
+    if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE):
+        raise SolverError(f"{options['solver']} ended the linear oracle with the status {problem.status!r}.")
+    return problem.status == cp.OPTIMAL

@@ -1,0 +1,1 @@
+"""Maximising the multilinear extension over a polytope."""

@@ -1,0 +1,74 @@
+"""The one Frank–Wolfe loop. It owns the oracle calls, the step limit, the history and the final gap."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchsubmod._progress import progress_bar
+from torchsubmod.extension import Estimate, MultilinearExtension
+from torchsubmod.polytopes.base import Polytope
+
+Status = Literal["converged", "sampling_noise", "stopping_time", "stalled", "step_limit"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    steps: int
+    tolerance: float
+    progress: bool | None
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    x: Tensor
+    value: float
+    gap: float
+    status: Status
+    history: tuple[float, ...]
+
+
+class Walk(ABC):
+    """One algorithm's way through a region. It holds the point x, in float64, and the estimate there."""
+
+    #: The status of a walk that uses up its steps.
+    out_of_steps: Status = "step_limit"
+
+    def __init__(self, F: MultilinearExtension, region: Polytope, start: Tensor) -> None:
+        self.F, self.region = F, region
+        self.x, self.estimate = start, F.estimate(start)
+
+    def weights(self) -> Tensor:
+        """The linear function to hand to the oracle."""
+        return self.estimate.gradient.double()
+
+    @abstractmethod
+    def advance(self, vertex: Tensor) -> Status | None:
+        """Move, given the oracle's answer, or say why not."""
+
+
+def origin(F: MultilinearExtension) -> Tensor:
+    return torch.zeros(F.f.n, dtype=torch.float64, device=F.f.device)
+
+
+def gap_towards(vertex: Tensor, x: Tensor, estimate: Estimate) -> float:
+    return float((vertex - x) @ estimate.gradient.double())
+
+
+def frank_wolfe(walk: Walk, settings: Settings) -> Run:
+    history = [float(walk.estimate.value)]
+    status = walk.out_of_steps
+    with progress_bar("relax", settings.steps, settings.progress) as bar:
+        for _ in range(settings.steps):
+            if stop := walk.advance(walk.region.maximize_linear(walk.weights())):
+                status = stop
+                break
+            history.append(float(walk.estimate.value))
+            bar.set_postfix_str(f"F = {history[-1]:,.7g}", refresh=False)
+            bar.update()
+    # A sampled estimate that led the walk to accept a step or to stop is biased, so draw anew.
+    final = walk.estimate if walk.F.exact else walk.F.estimate(walk.x)
+    gap = gap_towards(walk.region.maximize_linear(final.gradient.double()), walk.x, final)
+    return Run(walk.x, float(final.value), max(gap, 0.0), status, tuple(history))

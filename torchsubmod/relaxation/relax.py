@@ -1,0 +1,87 @@
+"""The entry point of the relaxation stage."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
+from torchsubmod.errors import InputError
+from torchsubmod.extension import MultilinearExtension
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.relaxation.algorithms import ALGORITHMS, choose_algorithm
+from torchsubmod.relaxation.loop import Settings, Status, origin
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """A fractional solution.
+
+    Attributes:
+        x: a point `(n,)` of bP, on f's device and in its dtype.
+        value: F(x), estimated from fresh samples unless F is exact.
+        gap: the largest (y − x)·∇F(x) over the region that was searched. It is 0 at a stationary point.
+        status: why the run stopped. Local search ends as "converged", as "sampling_noise" once the gap is within
+            its error, or short of both as "stalled" or "step_limit". The greedy ones end at "stopping_time".
+        guarantee: the theorem's F(x) / OPT, or None where a premise fails.
+        history: F at the start and after each step.
+    """
+
+    x: Tensor = field(repr=False)
+    value: float
+    gap: float
+    status: Status
+    algorithm: str
+    b: float
+    guarantee: float | None
+    history: tuple[float, ...] = field(repr=False)
+
+
+@torch.no_grad()
+def relax(
+    F: MultilinearExtension,
+    polytope: Polytope,
+    *,
+    algorithm: str | None = None,
+    b: float = 1.0,
+    steps: int | None = None,
+    tolerance: float = 1e-3,
+    progress: bool | None = None,
+) -> Relaxation:
+    """Maximise F over bP, by Frank–Wolfe steps on the polytope's linear oracle.
+
+    Args:
+        algorithm: "continuous_greedy", "measured", "local", "repeated" or "restricted". The default has the best
+            ratio for f.
+        b: the scale in [0, 1], which is the stopping time of the greedy algorithms.
+        steps: the greedy algorithms take this many, 100 by default. A local search takes at most 1,000.
+        tolerance: a local search has converged once its gap is at most this share of |F(x)|.
+        progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
+    """
+    check_type("F", F, MultilinearExtension, "Pass MultilinearExtension(f)")
+    check_type("polytope", polytope, Polytope, "Pass constraint.polytope or a CvxpyPolytope")
+    check_same_ground_set("The objective and the region", F.f.n, polytope.n)
+    name, b = choose_algorithm(algorithm, F.f, polytope), as_number("b", b, high=1)
+    method = ALGORITHMS[name]
+    steps = method.steps if steps is None else as_count("steps", steps, low=1)
+    settings = Settings(steps, as_number("tolerance", tolerance), progress)
+
+    may_leave = method.needs_down_closed and not polytope.down_closed
+    if may_leave:
+        _check_inside(polytope, origin(F), name)
+    run = method.run(F, polytope, b, settings)
+    if may_leave:
+        _check_inside(polytope.scaled(b), run.x, name)
+
+    ratio = method.ratio(F.f, polytope)
+    finished = run.status not in ("stalled", "step_limit")
+    guarantee = ratio(b) if ratio and finished and F.f.is_nonnegative() else None
+    return Relaxation(run.x.to(F.f.dtype), run.value, run.gap, run.status, name, b, guarantee, run.history)
+
+
+def _check_inside(region: Polytope, x: Tensor, algorithm: str) -> None:
+    if not region.contains(x):
+        raise InputError(
+            f"algorithm={algorithm!r} needs a down-closed region, and this one is not. "
+            "Use 'local' or 'continuous_greedy'."
+        )

@@ -1,0 +1,96 @@
+"""The steps that the Frank–Wolfe loop can take."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod.extension import Estimate, MultilinearExtension
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.relaxation.loop import Status, Walk, gap_towards, origin
+
+_LINE_SEARCH_TRIES = 12
+# A step may pass the peak until the slope is this share of the first one, reversed.
+_OVERSHOOT = 0.3
+
+
+class ContinuousGreedy(Walk):
+    """x += v / steps from 0, for the best vertex v. Over bP this stops at time b (Remark 1.7)."""
+
+    out_of_steps = "stopping_time"
+
+    def __init__(self, F: MultilinearExtension, region: Polytope, steps: int) -> None:
+        super().__init__(F, region, origin(F))
+        self._steps = steps
+
+    def _direction(self, vertex: Tensor) -> Tensor:
+        return vertex
+
+    def advance(self, vertex: Tensor) -> Status | None:
+        self.x = (self.x + self._direction(vertex) / self._steps).clamp(max=1)
+        self.estimate = self.F.estimate(self.x)
+        return None
+
+
+class MeasuredGreedy(ContinuousGreedy):
+    """x += v ⊙ (1 − x) / steps, for the vertex v that gains most this way (Feldman, Naor, Schwartz 2011)."""
+
+    def weights(self) -> Tensor:
+        return (1 - self.x) * super().weights()
+
+    def _direction(self, vertex: Tensor) -> Tensor:
+        return (1 - self.x) * vertex
+
+
+class VertexSwaps(Walk):
+    """Algorithm 3.6 as pairwise Frank–Wolfe: x is a mixture of vertices, and the worst gives way to the best."""
+
+    def __init__(self, F: MultilinearExtension, region: Polytope, tolerance: float) -> None:
+        start = origin(F)
+        if not region.down_closed:
+            start = region.maximize_linear(torch.full_like(start, -1))
+        super().__init__(F, region, start)
+        self._vertices, self._shares = start[None], start.new_ones(1)
+        self._tolerance = tolerance
+
+    def advance(self, vertex: Tensor) -> Status | None:
+        gap, enough = (
+            gap_towards(vertex, self.x, self.estimate),
+            self._tolerance * abs(float(self.estimate.value)),
+        )
+        if gap <= enough:
+            return "converged"
+        # The oracle picks the coordinates that are overestimated, so their errors add up and don't cancel.
+        if gap <= enough + float(((vertex - self.x).abs() * self.estimate.gradient_stderr).nansum()):
+            return "sampling_noise"
+        worst = int((self._vertices @ self.weights()).argmin())
+        step = self._move_along(vertex - self._vertices[worst], float(self._shares[worst]))
+        if step is None:
+            return "stalled"
+        self._transfer(step, worst, vertex)
+        return None
+
+    def _move_along(self, direction: Tensor, step: float) -> float | None:
+        """Go at most `step`, to near the peak. Slopes lead the search: they are far less noisy than values."""
+        first_slope = float(direction @ self.weights())
+        for _ in range(_LINE_SEARCH_TRIES):
+            x = (self.x + step * direction).clamp(0, 1)
+            estimate = self.F.estimate(x)
+            slope = float(direction @ estimate.gradient.double())
+            if slope >= -_OVERSHOOT * first_slope and not _clearly_lower(estimate, self.estimate):
+                self.x, self.estimate = x, estimate
+                return step
+            step *= max(0.05, first_slope / (first_slope - slope)) if slope < 0 < first_slope else 0.5
+        return None
+
+    def _transfer(self, share: float, giver: int, vertex: Tensor) -> None:
+        self._shares[giver] -= share
+        same = (self._vertices == vertex).all(1)
+        shares = torch.cat([self._shares * ~same, (self._shares * same).sum(0, keepdim=True) + share])
+        self._vertices, self._shares = (
+            torch.cat([self._vertices, vertex[None]])[shares > 0],
+            shares[shares > 0],
+        )
+
+
+def _clearly_lower(new: Estimate, old: Estimate) -> bool:
+    rounding = 16 * torch.finfo(old.value.dtype).eps * old.value.abs()
+    return bool(new.value < old.value - rounding - 3 * (new.value_stderr + old.value_stderr))

@@ -1,0 +1,82 @@
+"""What the solvers return."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsubmod.relaxation.relax import Relaxation
+
+_INDICES_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What a stage of a solver reached, and how long it took."""
+
+    name: str
+    value: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The rounded samples: their number, their mean value, and the scheme's proven balance c."""
+
+    samples: int
+    mean: float
+    balance: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A feasible set, and what is proved about it.
+
+    Attributes:
+        indices: the chosen elements, on f's device.
+        mask: the same set as `(n,)` bools.
+        value: f of the set, computed in float64.
+        upper_bound: proved for this instance: no feasible set is worth more, if f is submodular.
+        guarantee: the theorem's E[f] / OPT for the algorithm and scheme that ran, in the limit of exact gradients
+            and small steps. None where a premise fails.
+        status: "optimal" if the bound proves it to 1e-6, "not_submodular" if f contradicted the bound, and
+            otherwise "completed".
+        stages: what each stage reached and took.
+        relaxation: the fractional solution, if the solver had one.
+        rounding: how it was rounded.
+    """
+
+    indices: Tensor
+    mask: Tensor
+    value: float
+    upper_bound: float
+    guarantee: float | None
+    status: str
+    stages: tuple[Stage, ...]
+    relaxation: Relaxation | None = None
+    rounding: Rounding | None = None
+
+    @property
+    def gap(self) -> float:
+        """1 − value / upper_bound: the share of the optimum that may be missing."""
+        return relative_gap(self.value, self.upper_bound)
+
+    def __repr__(self) -> str:
+        shown = [str(index) for index in self.indices[:_INDICES_SHOWN].tolist()]
+        more = ["..."] * (len(self.indices) > _INDICES_SHOWN)
+        guarantee = "none" if self.guarantee is None else f"{self.guarantee:.3g} of the optimum, in expectation"
+        return (
+            f"Solution: {len(self.indices):,} of {len(self.mask):,} elements, {self.status}\n"
+            f"  indices      [{', '.join(shown + more)}]\n"
+            f"  value        {self.value:,.8g}\n"
+            f"  upper bound  {self.upper_bound:,.8g} (gap {self.gap:.2%})\n"
+            f"  guarantee    {guarantee}"
+        )
+
+
+def relative_gap(value: float, upper_bound: float) -> float:
+    if value == upper_bound:
+        return 0.0
+    if math.isinf(upper_bound):
+        return 1.0
+    return (upper_bound - value) / abs(upper_bound) if upper_bound else math.inf
