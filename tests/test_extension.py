@@ -31,7 +31,7 @@ def test_samples_have_the_right_marginals(density, device):
 def test_elements_and_samples_are_independent(x, device):
     """A chi-square test on pairs of consecutive samples: 1e-6 false alarms."""
     pairs = 10**7 // 3
-    found = np.bincount(numbers_of(draw(x, 2 * pairs, device).view(pairs, 6)), minlength=64)
+    found = np.bincount(numbers_of(draw(x, 2 * pairs, device).reshape(pairs, 6)), minlength=64)
     expected = pairs * chances(x + x)
     assert ((found - expected) ** 2 / expected).sum() < chi2.isf(FALSE_ALARM, 63)
 

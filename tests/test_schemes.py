@@ -194,11 +194,11 @@ def test_a_measurement_depends_on_its_own_seed_alone():
 
 
 @pytest.mark.parametrize("risk", [0.3, 0.01, 1e-9])
-@pytest.mark.parametrize("trials", [1, 7, 300])
+@pytest.mark.parametrize("trials", [1, 7, 300, 100_000])
 def test_intervals_lie_between_clopper_pearson_and_one_count_more(trials, risk):
     k = np.arange(trials + 1)
     lower, upper = map(host, binomial_interval(torch.tensor(k), torch.full((trials + 1,), trials), risk))
     exact = np.r_[beta.isf(risk / 2, k[:-1] + 1, trials - k[:-1]), 1]
     assert (upper >= exact - 1e-12).all()
-    assert (upper[:-1] <= exact[1:] + 1e-6).all()
+    assert (upper[:-1] <= exact[1:] + 1e-9).all()
     assert_close(lower, 1 - upper[::-1])

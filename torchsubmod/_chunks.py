@@ -10,6 +10,10 @@ from torch import Tensor
 CPU_BUDGET = 2**20
 ACCELERATOR_BUDGET = 2**26
 
+# glibc gives freed memory back to the system until it has once freed a block this large. Each chunk would then
+# fault its pages in anew, which can double a loop's time. The block is never touched, so it costs nothing.
+torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 def rows_per_chunk(width: int, device: torch.device) -> int:
     """How many rows of `width` entries go in a chunk. At least one does."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsubmod._cache import derived
 from torchsubmod._chunks import spans
 from torchsubmod._inputs import ArrayLike, as_floats, as_tensor, check_range
+from torchsubmod._masks import as_numbers
 from torchsubmod.errors import InputError
 
 # From this share of non-zero entries, a dense product beats a sparse one.
@@ -37,6 +38,10 @@ class Matrix(nn.Module, ABC):
     @abstractmethod
     def times(self, vectors: Tensor) -> Tensor:
         """The product with each of `vectors` `(rows, m)`, as `(rows, n)`."""
+
+    @abstractmethod
+    def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
+        """For each k, the sum of row `rows[k]` over the columns that `masks[k]` marks."""
 
     @abstractmethod
     def transposed(self) -> "Matrix": ...
@@ -68,6 +73,9 @@ class DenseMatrix(Matrix):
 
     def times(self, vectors: Tensor) -> Tensor:
         return vectors @ self.values.T
+
+    def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
+        return (self.values.index_select(0, rows) * as_numbers(masks, self.values.dtype)).sum(1)
 
     def transposed(self) -> Matrix:
         return DenseMatrix(self.values.T)
@@ -130,6 +138,18 @@ class SparseMatrix(Matrix):
     def row_starts(self) -> Tensor:
         """Where each row's entries begin, and where the last one's end, `(n + 1,)`."""
         return torch.searchsorted(self.rows, torch.arange(self.n + 1, device=self.rows.device))
+
+    def entries_in(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The stored entries of these rows, one row after another: their places in `rows` and in `values`."""
+        starts = self.row_starts()
+        ends = starts[rows + 1]
+        lengths = ends - starts[rows]
+        owners = torch.repeat_interleave(lengths)
+        return owners, (ends - lengths.cumsum(0))[owners] + torch.arange(len(owners), device=owners.device)
+
+    def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
+        owners, entries = self.entries_in(rows)
+        return totals(owners, self.values[entries] * masks[owners, self.columns[entries]], len(rows))
 
     @derived
     def transposed(self) -> "SparseMatrix":

@@ -50,7 +50,7 @@ class Sampler:
 
     def __init__(self, x: Tensor) -> None:
         x = x.detach().double()
-        self._inverted = x > 0.5
+        self._inverted = (x > 0.5).view(torch.uint8)
         rarer = torch.minimum(x, 1 - x)
         self._dense = float(rarer.sum()) > _DENSE_FROM * len(x)
         threshold = (rarer * _BYTE_VALUES).floor() * self._dense
@@ -59,18 +59,19 @@ class Sampler:
         self._rate = -torch.log1p(-(rarer - coarse) / (1 - coarse))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        """`count` independent samples, `(count, n)`."""
+        """`count` independent samples `(count, n)`, stored element by element, as sparse products like them."""
         n, device = len(self._rate), self._rate.device
         if self._dense:
-            words = torch.empty(-(-count * n // 8), dtype=torch.int64, device=device)
+            words = torch.empty(-(-n * count // 8), dtype=torch.int64, device=device)
             random_bytes = words.random_(-(2**63), None, generator=generator).view(torch.uint8)
-            masks = less(random_bytes[: count * n].view(count, n), self._threshold)
+            masks = less(random_bytes[: n * count].view(n, count), self._threshold[:, None])
         else:
-            masks = torch.zeros(count, n, dtype=torch.bool, device=device)
+            masks = torch.zeros(n, count, dtype=torch.bool, device=device)
         elements = torch.repeat_interleave(torch.poisson(self._rate * count, generator).long())
         samples = torch.randint(max(count, 1), elements.shape, generator=generator, device=device)
-        masks.view(-1).index_fill_(0, elements.add_(samples, alpha=n), True)
-        return masks.logical_xor_(self._inverted)
+        masks.view(-1).index_fill_(0, samples.add_(elements, alpha=count), True)
+        masks.view(torch.uint8).bitwise_xor_(self._inverted[:, None])
+        return masks.T
 
 
 def draw_coupled(points: Tensor, count: int, generator: torch.Generator) -> Tensor:

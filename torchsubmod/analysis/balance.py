@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsubmod._chunks import sizes, spans
 from torchsubmod._inputs import as_count, as_number, check_type
-from torchsubmod._masks import count_by_element
+from torchsubmod._masks import count
 from torchsubmod._random import Sampler, Seed, Stream
 from torchsubmod.analysis.intervals import binomial_interval
 from torchsubmod.schemes.base import Scheme
@@ -46,10 +46,10 @@ def measure_balance(scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, co
     sampler, generator = Sampler(x), Stream(seed, "balance").on(x.device)
     trials, kept = (torch.zeros(n, dtype=torch.long, device=x.device) for _ in range(2))
 
-    for count in sizes(samples if n else 0, n, x.device):
-        sampled = sampler.draw(count, generator)
-        trials += count_by_element(sampled)
-        kept += count_by_element(scheme.resolve(sampled, generator))
+    for size in sizes(samples if n else 0, n, x.device):
+        sampled = sampler.draw(size, generator)
+        trials += count(sampled, 0)
+        kept += count(scheme.resolve(sampled, generator), 0)
 
     rare = (support & (x * samples < RARE_BELOW)).nonzero()[:, 0]
     forced = rare.repeat(max(1, min(RARE_BELOW, samples // max(1, len(rare)))))

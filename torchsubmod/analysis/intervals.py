@@ -6,7 +6,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-_BISECTIONS = 24
+_NEWTON_STEPS = 8
 
 
 def binomial_interval(successes: Tensor, trials: Tensor, risk: float) -> tuple[Tensor, Tensor]:
@@ -20,11 +20,12 @@ def binomial_interval(successes: Tensor, trials: Tensor, risk: float) -> tuple[T
     counts, n = torch.stack([successes, trials - successes]).double(), trials.double()
     share = ((counts + 1) / n).clamp(max=1)
     rest = 1 - share
-    least_fit = share.xlogy(share) + rest.xlogy(rest) - z**2 / (2 * n)
-    end, step = torch.ones_like(share), rest
-    for _ in range(_BISECTIONS):
-        step = step / 2
-        lowered = end - step
-        excluded = share * lowered.log() + rest * (1 - lowered).log() < least_fit
-        end = torch.where(excluded, lowered, end)
+    allowed = z**2 / (2 * n) - share.xlogy(share) - rest.xlogy(rest)
+    # In t = −log(1 − p) the divergence is convex. Newton's steps from above then stay above, on the safe side.
+    by_pinsker = -torch.log1p(-(share + z / (2 * n.sqrt())).clamp(max=1))
+    t = torch.minimum(allowed / rest, by_pinsker)
+    for _ in range(_NEWTON_STEPS):
+        p = -(-t).expm1()
+        t = t - (rest * t - share * p.log() - allowed) * p / (p - share)
+    end = torch.where((rest > 0) & t.isfinite(), -(-t).expm1(), 1)
     return 1 - end[1], end[0]

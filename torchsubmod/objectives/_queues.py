@@ -32,7 +32,7 @@ def _columns(matrix: Matrix) -> Iterator[Queues]:
     device = matrix.values.device
     for span in spans(matrix.m if matrix.n else 0, matrix.n, device):
         values, candidates = matrix.values[:, span].T.contiguous().sort(descending=True)
-        yield Queues(torch.arange(span.start, span.stop, device=device), candidates.int(), values)
+        yield Queues(torch.arange(span.start, span.stop, device=device), candidates, values)
 
 
 def _padded_columns(columns: SparseMatrix) -> Iterator[Queues]:
@@ -48,7 +48,7 @@ def _padded_columns(columns: SparseMatrix) -> Iterator[Queues]:
             stored = slots < lengths[clients, None]
             entries = starts[clients, None] + slots * stored
             values, order = (columns.values[entries] * stored).sort(descending=True, stable=True)
-            yield Queues(clients, columns.columns[entries.gather(1, order)].int(), values)
+            yield Queues(clients, columns.columns[entries.gather(1, order)], values)
 
 
 def never_zero(probabilities: Tensor) -> Tensor:
@@ -65,10 +65,11 @@ def expected_rewards(
         rewards, odds = terms(block)
         candidates = block.candidates.flatten()
         for span in spans(len(points), len(candidates), points.device):
-            yes = points[span].index_select(1, candidates).unflatten(1, block.candidates.shape)
+            asked = candidates.expand(len(points[span]), -1)
+            yes = points[span].gather(1, asked).unflatten(1, block.candidates.shape)
             value, slopes = _first_yes(yes if odds is None else yes * odds, rewards)
             values[span] += value
-            gradients[span].index_add_(1, candidates, (slopes if odds is None else slopes * odds).flatten(1))
+            gradients[span].scatter_add_(1, asked, (slopes if odds is None else slopes * odds).flatten(1))
     return values, gradients
 
 

@@ -74,14 +74,11 @@ def _dense_leads(block: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _sparse_offers(similarity: SparseMatrix, masks: Tensor) -> Iterator[tuple[slice, _Offers]]:
-    starts = similarity.row_starts()
-    degrees = starts.diff()
+    degrees = similarity.row_starts().diff()
     most = int((masks * degrees).sum(1).max()) if len(masks) else 0
     for sets in spans(len(masks), most, masks.device):
         owners, chosen = masks[sets].nonzero().T
-        lengths = degrees[chosen]
-        pair = torch.repeat_interleave(lengths)
-        entries = (starts[chosen] - lengths.cumsum(0) + lengths)[pair] + torch.arange(len(pair), device=pair.device)
+        pair, entries = similarity.entries_in(chosen)
         client = (owners * similarity.m)[pair] + similarity.columns[entries]
         yield sets, _Offers(similarity.values[entries], client, (owners * similarity.n + chosen)[pair])
 

@@ -99,6 +99,10 @@ class SetFunction(nn.Module):
         """`f(mask)` and `f.gains(mask)`, for functions that can share the work."""
         return self(mask), self.gains(mask)
 
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        """f(S + i) − f(S) for sets `(rows, n)`, each with one element `(rows,)` from outside it."""
+        return self(masks.scatter(1, elements[:, None], True)) - self(masks)
+
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The exact F(x) `(*batch,)` and ∇F(x) `(*batch, n)`, if `has_closed_form`. x is already checked."""
         raise NotImplementedError(f"{type(self).__name__} has no closed form. Use MultilinearExtension.")

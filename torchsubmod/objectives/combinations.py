@@ -56,6 +56,9 @@ class Mixture(SetFunction):
         values, gains = zip(*(part.value_and_gains(mask) for part in self.parts), strict=True)
         return self._mix(values), self._mix(gains)
 
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return self._mix(part._gain_from_adding(masks, elements) for part in self.parts)
+
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
         return self._mix(values), self._mix(gradients)
@@ -100,6 +103,9 @@ class Given(SetFunction):
 
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         return self._relative(*self.base.value_and_gains(self._as_mask(mask) | self.chosen))
+
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return self.base._gain_from_adding(masks | self.chosen, elements) * ~self.chosen[elements]
 
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._relative(*self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1)))

@@ -44,6 +44,10 @@ class GraphCut(BuiltinFunction):
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         return self._multilinear(as_numbers(masks, self.weights.values.dtype))
 
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        degrees, loops, neighbours = self._parts()
+        return degrees[elements] - self.tradeoff * (loops[elements] + neighbours.sums_over(elements, masks))
+
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # f is quadratic with no squares, so one formula serves sets and fractional points.
         degrees, loops, neighbours = self._parts()

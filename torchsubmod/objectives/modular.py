@@ -33,6 +33,9 @@ class Modular(BuiltinFunction):
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         return self._multilinear(as_numbers(masks, self.weights.dtype))
 
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return self.weights[elements]
+
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # A copy, so that writing to the gains can't change the weights.
         return points @ self.weights, self.weights.repeat(len(points), 1)

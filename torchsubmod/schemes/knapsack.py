@@ -2,10 +2,13 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchsubmod._masks import as_numbers, less
+from torchsubmod._masks import less, narrowest_integer
 from torchsubmod._random import Seed
 from torchsubmod.schemes.base import Scheme
+
+_BYTE = 8
 
 
 class KnapsackPrefix(Scheme):
@@ -17,17 +20,39 @@ class KnapsackPrefix(Scheme):
 
     def __init__(self, x: Tensor, b: float, balance: Tensor, costs: Tensor, limit: float, seed: Seed) -> None:
         super().__init__(x, b, balance, seed)
-        contending = (costs * (x > 0)).nonzero()[:, 0]
-        self._costs, order = costs[contending].sort(descending=True, stable=True)
-        self._queue, self._limit = contending[order], limit
-        places = torch.arange(len(order), dtype=torch.int32, device=x.device)
-        self._places = torch.full_like(x, -1, dtype=torch.int32).index_copy_(0, self._queue, places)
+        contending = (costs * self._support).nonzero()[:, 0]
+        costs, order = costs[contending].sort(descending=True, stable=True)
+        padding = 0, _BYTE - len(order) % _BYTE
+        self._queue, self._limit = pad(contending[order], padding), limit
+        places = torch.arange(len(order), dtype=narrowest_integer(len(self._queue)), device=x.device)
+        self._places = places.new_full(x.shape, -1).index_copy_(0, contending[order], places)
+
+        # Eight items of a sample pack into a byte, and a table gives their load: an eighth of the additions.
+        bits = torch.arange(_BYTE, device=x.device)
+        self._bit_values = (2**bits).to(torch.uint8)
+        self._unpacked = ((torch.arange(2**_BYTE, device=x.device)[:, None] >> bits) % 2).double()
+        self._costs = pad(costs, padding).view(-1, _BYTE)
+        self._byte_loads = self._costs @ self._unpacked.T
 
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
-        queued = sampled.view(torch.uint8).gather(1, self._queue.expand(len(sampled), -1))
-        loads = as_numbers(queued, torch.float64).mul_(self._costs).cumsum_(1)
-        limits = loads.new_full((len(sampled), 1), self._limit)
-        return sampled & less(self._places, torch.searchsorted(loads, limits, right=True, out_int32=True))
+        by_item = sampled.T.contiguous().view(torch.uint8)
+        queued = by_item.index_select(0, self._queue).unflatten(0, (-1, _BYTE))
+        packed = queued.mul_(self._bit_values[:, None]).sum(1, dtype=torch.uint8)
+        loads = self._byte_loads.gather(1, packed.long())
+        before = loads.new_zeros(len(sampled), len(loads))
+        before[:, 1:] = loads[:-1].T
+        before.cumsum_(1)
+
+        # Only the byte in which a sample overflows is unpacked again.
+        byte = self._fitting(before) - 1
+        sizes = self._unpacked[packed.T.gather(1, byte)[:, 0].long()] * self._costs[byte[:, 0]]
+        first_dropped = byte * _BYTE + self._fitting(sizes.cumsum(1) + before.gather(1, byte))
+        in_time = less(self._places[:, None], first_dropped[:, 0].to(self._places.dtype))
+        return in_time.view(torch.uint8).bitwise_and_(by_item).view(torch.bool).T
+
+    def _fitting(self, loads: Tensor) -> Tensor:
+        """How many of each row's rising loads are within the limit, `(rows, 1)`."""
+        return torch.searchsorted(loads, loads.new_full((len(loads), 1), self._limit), right=True)
 
 
 def budget_balance(largest: Tensor, b: float) -> Tensor:

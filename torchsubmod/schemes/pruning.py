@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsubmod._chunks import map_rows
 from torchsubmod._inputs import ArrayLike, as_mask, check_type
+from torchsubmod._masks import less, members, narrowest_integer
 from torchsubmod.objectives.base import SetFunction
 
 
@@ -15,19 +16,18 @@ def prune(f: SetFunction, mask: ArrayLike) -> Tensor:
     This is η_f of Chekuri, Vondrák and Zenklusen, Theorem 1.3. It never lowers the value.
     """
     check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
-    mask = as_mask("mask", mask, f.n).to(f.device)
+    f, mask = f.detached(f.dtype), as_mask("mask", mask, f.n).to(f.device)
     return map_rows(lambda sets: _pruned(f, sets), mask, f.n) if mask.numel() else mask.clone()
 
 
 def _pruned(f: SetFunction, sets: Tensor) -> Tensor:
     # What adds to the whole set adds to any part of it, so only the other members are in doubt.
-    doubtful = sets & (f.gains(sets) <= 0)
-    positions = torch.arange(f.n, device=sets.device)
-    kept = sets.clone()
-    for _ in range(int(doubtful.sum(1).max())):
-        first = doubtful.view(torch.uint8).argmax(1, keepdim=True)
-        earlier, element = kept & (positions < first), doubtful & (positions == first)
-        without, added = f(torch.stack([earlier, earlier | element]))
-        kept &= ~(element & (added <= without)[:, None])
-        doubtful &= ~element
+    indices, filled = members(sets & (f.gains(sets) <= 0))
+    doubtful, order = indices.sort(1)
+    positions = torch.arange(f.n, dtype=narrowest_integer(f.n), device=sets.device)
+    kept = sets.clone(memory_format=torch.contiguous_format)
+    for element, in_doubt in zip(doubtful.T, filled.gather(1, order).T, strict=True):
+        column = element[:, None]
+        useless = f._gain_from_adding(less(positions, column.to(positions.dtype)) & kept, element) <= 0
+        kept.scatter_(1, column, kept.gather(1, column) & ~(useless & in_doubt)[:, None])
     return kept

@@ -26,7 +26,7 @@ class UniformPivot(Scheme):
         self._drop_chances = torch.where(capacities[groups] == 1, shares, x)
 
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
-        samples, elements = sampled.nonzero().T
+        elements, samples = sampled.T.nonzero().T
         groups = self._groups[elements]
         # A cell is one group in one sample. Only the crowded ones need any work.
         cells = samples * len(self._capacities) + groups

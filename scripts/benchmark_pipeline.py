@@ -1,0 +1,162 @@
+"""Time the batched pipeline against plain loops, as ratios within one run. docs/benchmarks.md has the method."""
+
+import argparse
+import multiprocessing
+import statistics
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array, csr_array
+from sklearn.datasets import load_digits
+from torch import Tensor
+
+import torchsubmod as ts
+from torchsubmod._random import Sampler
+
+KNAPSACK_ITEMS, KNAPSACK_X = 1000, 0.05
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("gset", type=Path, help="the Gset graph G22: a line 'n m', then a line 'u v w' for each edge")
+    try:
+        graph = read_gset(parser.parse_args().gset)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    digits = ts.FacilityLocation.from_features(load_digits().data).float()
+    print(f"torch {torch.__version__} on the CPU, {torch.get_num_threads()} threads\n")
+
+    print("Sampled gradient, against a loop that calls f for each element")
+    gradient_against_loop("digits", digits, 100 / digits.n, samples=256)
+    gradient_against_loop("Gset", ts.GraphCut(graph), 0.5, samples=1024)
+    print("\nSampled gradient on Gset, against only drawing the samples and one sparse product")
+    gradient_against_product(graph, samples=1024)
+    print("\nmeasure_balance on a knapsack, against a NumPy loop over the samples")
+    balance_against_loop(samples=10_000)
+    print("\nA million samples, each job in a fresh process")
+    for job in JOBS:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(scaling, job, graph).result())
+
+
+def read_gset(path: Path) -> csr_array:
+    try:
+        n, m, *entries = (int(token) for token in path.read_text("utf-8-sig").split())
+        tails, heads, weights = np.array(entries).reshape(m, 3).T
+        edges = coo_array((weights.astype(np.float32), (tails - 1, heads - 1)), shape=(n, n))
+    except ValueError as error:
+        raise ValueError(f"{path} is not a Gset file: {error}") from None
+    return csr_array(edges + edges.T)
+
+
+def seconds(*jobs: Callable[[], object], repeats: int = 15) -> list[float]:
+    """Each job's median time. They take turns, so that they share any drift of the machine."""
+    rounds = [[seconds_once(job) for job in jobs] for _ in range(repeats + 1)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def seconds_once(job: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    job()
+    return time.perf_counter() - started
+
+
+def gradient_by_loop(f: ts.SetFunction, masks: Tensor) -> Tensor:
+    values, gradient = f(masks), torch.empty(f.n)
+    for i in range(f.n):
+        masks[:, i].logical_not_()
+        change = f(masks) - values
+        masks[:, i].logical_not_()
+        gradient[i] = torch.where(masks[:, i], -change, change).mean()
+    return gradient
+
+
+def gradient_against_loop(name: str, f: ts.SetFunction, share: float, samples: int) -> None:
+    x, F = torch.full((f.n,), share), ts.MultilinearExtension(f, samples)
+    masks = torch.rand(samples, f.n, generator=torch.Generator().manual_seed(0)) < x
+    ours, evaluation, gains = seconds(lambda: F.estimate(x), lambda: f(masks), lambda: f.gains(masks))
+    started = time.perf_counter()
+    expected = gradient_by_loop(f, masks)
+    loop = time.perf_counter() - started
+    torch.testing.assert_close(f.gains(masks).mean(0), expected, rtol=1e-3, atol=1e-3 * float(expected.abs().max()))
+    print(f"  {name}, {samples:,} samples: {ours * 1e3:.1f} ms against {loop:.1f} s, {loop / ours:,.0f}× faster")
+    print(f"    f.gains costs {gains / evaluation:.1f} evaluations of f")
+
+
+def gradient_against_product(graph: csr_array, samples: int) -> None:
+    n, generator = graph.shape[0], torch.Generator().manual_seed(0)
+    x, F = torch.full((n,), 0.5), ts.MultilinearExtension(ts.GraphCut(graph), samples)
+    with warnings.catch_warnings(action="ignore"):
+        adjacency = torch.sparse_csr_tensor(graph.indptr, graph.indices, graph.data, graph.shape)
+    sampler = Sampler(x)
+    ours, with_rand, with_sampler = seconds(
+        lambda: F.estimate(x),
+        lambda: adjacency @ (torch.rand(n, samples, generator=generator) < x[:, None]).float(),
+        lambda: adjacency @ sampler.draw(samples, generator).T.view(torch.uint8).float(),
+    )
+    for name, floor in [("torch.rand", with_rand), ("our sampler", with_sampler)]:
+        print(f"  drawn by {name}: {ours * 1e3:.1f} ms against {floor * 1e3:.1f} ms, {ours / floor:.2f}× the time")
+
+
+def knapsack() -> tuple[np.ndarray, float, ts.Scheme]:
+    """Random costs, largest first, and the budget that x exactly fills."""
+    costs = -np.sort(-np.random.default_rng(0).random(KNAPSACK_ITEMS))
+    budget = KNAPSACK_X * costs.sum()
+    shuffled = np.random.default_rng(1).permutation(costs)
+    return costs, budget, ts.Knapsack(shuffled, budget).scheme(np.full(KNAPSACK_ITEMS, KNAPSACK_X))
+
+
+def balance_by_loop(costs: np.ndarray, budget: float, samples: int) -> np.ndarray:
+    rng, trials, kept = np.random.default_rng(0), np.zeros(len(costs)), np.zeros(len(costs))
+    for _ in range(samples):
+        sampled = (rng.random(len(costs)) < KNAPSACK_X).nonzero()[0]
+        trials[sampled] += 1
+        kept[sampled[costs[sampled].cumsum() <= budget]] += 1
+    return kept / trials
+
+
+def balance_against_loop(samples: int) -> None:
+    costs, budget, scheme = knapsack()
+    ours, loop = seconds(lambda: ts.measure_balance(scheme, samples), lambda: balance_by_loop(costs, budget, samples))
+    means = float(ts.measure_balance(scheme, samples).estimate.mean()), balance_by_loop(costs, budget, samples).mean()
+    print(f"  {samples:,} samples: {ours * 1e3:.1f} ms against {loop * 1e3:.0f} ms, {loop / ours:.1f}× faster")
+    print(f"    mean balance {means[0]:.3f} against {means[1]:.3f}")
+
+
+def balance_job(graph: csr_array, samples: int) -> None:
+    ts.measure_balance(knapsack()[2], samples)
+
+
+def gradient_job(graph: csr_array, samples: int) -> None:
+    ts.MultilinearExtension(ts.GraphCut(graph), samples).estimate(torch.full((graph.shape[0],), 0.5))
+
+
+def rounding_job(graph: csr_array, samples: int) -> None:
+    costs, budget, _ = knapsack()
+    ts.relax_and_round(ts.Modular(costs**0.5), ts.Knapsack(costs, budget), samples=samples, progress=False)
+
+
+JOBS = {"measure_balance": balance_job, "sampled gradient on Gset": gradient_job, "relax_and_round": rounding_job}
+
+
+def scaling(name: str, graph: csr_array) -> str:
+    resident = megabytes("VmRSS")
+    small, large = seconds(partial(JOBS[name], graph, 10**5), partial(JOBS[name], graph, 10**6), repeats=3)
+    memory = megabytes("VmHWM") - resident
+    return f"  {name}: {large:.1f} s, {large / small:.1f}× the time of 100,000; {memory:.0f} MB above the interpreter"
+
+
+def megabytes(field: str) -> float:
+    """From Linux's own record. `ru_maxrss` would start at the parent process's size."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+
+
+if __name__ == "__main__":
+    main()
