@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -147,9 +146,10 @@ JOBS = {"measure_balance": balance_job, "sampled gradient on Gset": gradient_job
 
 def scaling(name: str, graph: csr_array) -> str:
     resident = megabytes("VmRSS")
-    small, large = seconds(partial(JOBS[name], graph, 10**5), partial(JOBS[name], graph, 10**6), repeats=3)
+    job = JOBS[name]
+    in_tenths, at_once = seconds(lambda: [job(graph, 10**5) for _ in range(10)], lambda: job(graph, 10**6), repeats=3)
     memory = megabytes("VmHWM") - resident
-    return f"  {name}: {large:.1f} s, {large / small:.1f}× the time of 100,000; {memory:.0f} MB above the interpreter"
+    return f"  {name}: {at_once:.1f} s, {at_once / in_tenths:.2f}× ten runs of 100,000; {memory:.0f} MB above the start"
 
 
 def megabytes(field: str) -> float:

@@ -41,7 +41,7 @@ def test_any_batch_shape(case, device, batch, density):
     f = case.build().to(device)
     masks = np.random.default_rng(2).random((*batch, case.n)) < density
     assert_close(f(torch.tensor(masks, device=device)), case.table[numbers_of(masks)])
-    assert_close(f.gains(masks), gains_of(case.table)[numbers_of(masks)])
+    assert_close(f.gains(torch.tensor(masks)), gains_of(case.table)[numbers_of(masks)])
 
 
 def test_chunking_changes_nothing(case, device, chunk_budget):

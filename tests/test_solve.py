@@ -83,6 +83,7 @@ def test_a_large_oracle_must_promise_not_to_be_negative():
         ([2], None, [0]),
         ([-2], None, []),
         ([1, -1, 2], None, [0, 2]),
+        ([1, -1] * 50, None, [*range(0, 100, 2)]),
         ([1, 2, 3], ts.Cardinality(3, 0), []),
         ([1, 2, 3], ts.Cardinality(3, 7), [0, 1, 2]),
         ([1, 2, 3], ts.Knapsack([0, 0, 0], 0), [0, 1, 2]),

@@ -79,8 +79,9 @@ class SetFunction(nn.Module):
         return values if values.is_floating_point() else values.to(self.dtype)
 
     def _as_mask(self, mask: ArrayLike) -> Tensor:
-        converted = as_mask("mask", mask, self.n)
-        return converted if isinstance(mask, Tensor) else converted.to(self.device)
+        mask, data = as_mask("mask", mask, self.n), self._data()[0]
+        # A function that holds no tensor and was never moved may work anywhere.
+        return mask if data is self._placement and data.device.type == "cpu" else mask.to(data.device)
 
     def gains(self, mask: ArrayLike) -> Tensor:
         """f(S + i) − f(S − i) for every element i, `(*batch, n)`. This version evaluates n + 1 sets for each."""

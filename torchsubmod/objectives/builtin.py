@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsubmod._cache import tensors_of
 from torchsubmod._chunks import map_rows, map_rows_to_pair
-from torchsubmod._inputs import ArrayLike, as_mask
+from torchsubmod._inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 
 
@@ -30,9 +30,6 @@ class BuiltinFunction(SetFunction, ABC):
 
     @abstractmethod
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
-
-    def _as_mask(self, mask: ArrayLike) -> Tensor:
-        return as_mask("mask", mask, self.n).to(self.device)
 
     def forward(self, mask: Tensor) -> Tensor:
         return map_rows(self._values, mask, self._width)

@@ -82,9 +82,6 @@ class Given(SetFunction):
     def _data(self) -> list[Tensor]:
         return [self.chosen.new_empty(0, dtype=self.base.dtype)]
 
-    def _as_mask(self, mask: ArrayLike) -> Tensor:
-        return as_mask("mask", mask, self.n).to(self.device)
-
     @property
     def monotone(self) -> bool:  # type: ignore[override]
         return self.base.monotone or never_hurts(self)

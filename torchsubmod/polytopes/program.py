@@ -12,8 +12,9 @@ from torchsubmod.errors import InputError, SolverError
 
 Description = Callable[[Any], list[Any]]
 
-# The solver sees costs of at most 1, so its default of 1e-7 would ignore the seventh digit.
-_HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# The solver sees costs of at most 1, so its default of 1e-7 would ignore the seventh digit. Presolve would
+# run again for every cost, and takes longer than it saves.
+_HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
 
 
 class _Model(NamedTuple):

@@ -97,7 +97,9 @@ ALGORITHMS = {
 def choose_algorithm(name: str | None, f: SetFunction, polytope: Polytope) -> str:
     """The name, checked, or for None the algorithm with the best ratio."""
     if name is None:
-        return "continuous_greedy" if f.monotone else "measured" if polytope.down_closed else "local"
+        if f.is_modular or f.monotone:
+            return "continuous_greedy"
+        return "measured" if polytope.down_closed else "local"
     if not isinstance(name, str) or name not in ALGORITHMS:
         raise InputError(f"algorithm is {name!r}, but must be one of {', '.join(map(repr, ALGORITHMS))}.")
     return name

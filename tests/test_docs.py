@@ -1,0 +1,46 @@
+"""The examples in the README and the docs run, and their links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import torchsubmod as ts
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
+def test_examples(page):
+    """They hold their own assertions."""
+    code = "\n".join(blocks(page, "python"))
+    assert "assert" in code
+    exec(compile(code, page.name, "exec"), {"__name__": "example"})
+
+
+def test_the_readme_shows_what_its_example_prints(capsys):
+    """The value is compared loosely, because rounding errors on another processor can change the set."""
+
+    def value(text):
+        return float(re.search(r"value +([\d,.]+)", text)[1].replace(",", ""))
+
+    exec(blocks(PAGES[0], "python")[0], {})
+    printed, shown = capsys.readouterr().out, blocks(PAGES[0], "text")[0]
+    assert value(printed) == pytest.approx(value(shown), rel=0.005)
+    assert printed.splitlines()[-1] == shown.splitlines()[-1]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_export_is_documented():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    assert [name for name in ts.__all__ if name not in manual] == []
