@@ -39,7 +39,7 @@ def main() -> None:
 def print_balance(scheme: ts.Scheme, labels: torch.Tensor) -> None:
     measured = ts.measure_balance(scheme, samples=100_000)
     print("\nBalance, Pr[kept | sampled], of the worst-served image in each class:")
-    print("  class  proven  measured  99% interval")
+    print("  class  proven  measured  99.9% interval")
     for label in labels[scheme.x > 0].unique().tolist():
         worst = int(measured.estimate.where((labels == label) & (scheme.x > 0), 2).argmin())
         interval = f"[{measured.lower[worst]:.3f}, {measured.upper[worst]:.3f}]"

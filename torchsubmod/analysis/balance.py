@@ -30,7 +30,7 @@ class Balance:
 
 
 @torch.no_grad()
-def measure_balance(scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, confidence: float = 0.99) -> Balance:
+def measure_balance(scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, confidence: float = 0.999) -> Balance:
     """Estimate each element's balance from `samples` draws of R(x).
 
     Elements that are too rare to count are forced into further draws (Proposition C.1): at most `samples` more
