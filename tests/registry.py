@@ -1,5 +1,6 @@
 """Every objective and constraint, beside a plain definition of it. One line here puts a class under contract."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -52,6 +53,16 @@ def given(f, T):
 
 def mixture(*terms):
     return lambda S: sum(factor * f(S) for factor, f in terms)
+
+
+TRIANGLES = [(0, 1), (1, 2), (2, 0), (2, 3), (3, 0), (1, 1)]
+
+
+def heaviest_forest(S):
+    subsets = (list(T) for size in range(len(S) + 1) for T in itertools.combinations(S, size))
+    return max(
+        SCORES[T].sum() for T in subsets if not T or np.linalg.matrix_rank(signed_incidence(TRIANGLES)[T]) == len(T)
+    )
 
 
 def root_of_size(S):
@@ -126,6 +137,7 @@ OBJECTIVES = {
     "given": Objective(lambda: ts.FacilityLocation(csr_array(TIED)).given([1, 4]), given(facility(TIED), [1, 4])),
     "given-cut": Objective(lambda: ts.GraphCut(ARCS).given([0]).given([5]), given(cut(ARCS), [0, 5])),
     "given-oracle": Objective(lambda: ts.Oracle(_batched_root, N).given([2]), given(root_of_size, [2])),
+    "weighted-rank": Objective(lambda: ts.GraphicMatroid(TRIANGLES).weighted_rank(SCORES[:6]), heaviest_forest, n=6),
     "one-element": Objective(lambda: ts.FacilityLocation([[1, 2]]), lambda S: 3 * len(S), n=1),
     "no-clients": Objective(lambda: _all_kinds(np.zeros((3, 0)), np.zeros((3, 3))), lambda S: 0, n=3),
     "no-entries": Objective(lambda: _all_kinds(csr_array((3, 2)), csr_array((3, 3))), lambda S: 0, n=3),
@@ -141,6 +153,8 @@ class Limits:
     build: Callable
     A: np.ndarray
     b: np.ndarray
+    #: False where no theorem covers the constraint.
+    proven: bool = True
 
     def __post_init__(self):
         self.b = np.array(self.b)
@@ -150,7 +164,8 @@ class Limits:
         self.upper = (self.b[:, None] >= self.A).all(0).astype(float)
 
     def __and__(self, other):
-        return Limits(lambda: self.build() & other.build(), np.vstack([self.A, other.A]), [*self.b, *other.b])
+        A, b = np.vstack([self.A, other.A]), [*self.b, *other.b]
+        return Limits(lambda: self.build() & other.build(), A, b, self.proven and other.proven)
 
 
 def cardinality(n, k):
@@ -170,6 +185,69 @@ def packing(A, b, storage=np.array):
     return Limits(lambda: ts.Packing(storage(A), b), np.array(A), b)
 
 
+def by_rank(build, vectors):
+    """A matroid as all of its rank inequalities, from whole-number vectors that represent it."""
+    sets, vectors = all_sets(len(vectors))[1:], np.array(vectors, float)
+    return Limits(build, sets.astype(int), [np.linalg.matrix_rank(vectors[chosen]) for chosen in sets])
+
+
+def signed_incidence(edges):
+    vertices = list(dict.fromkeys(vertex for edge in edges for vertex in edge))
+    return np.array([[(vertex == u) - (vertex == v) for vertex in vertices] for u, v in edges])
+
+
+def graphic(edges):
+    return by_rank(lambda: ts.GraphicMatroid(edges), signed_incidence(edges))
+
+
+def linear(vectors):
+    return by_rank(lambda: ts.LinearMatroid(vectors), vectors)
+
+
+def laminar(n, sets, capacities):
+    rows = [[i in members for i in range(n)] for members in sets]
+    return Limits(lambda: ts.LaminarMatroid(n, sets, capacities), np.array(rows, int), capacities)
+
+
+def matching(edges, capacities):
+    rows = [[vertex in edge for edge in edges] for vertex in capacities]
+    return Limits(lambda: ts.Matching(edges, capacities), np.array(rows, int), [*capacities.values()])
+
+
+def matchoid(n, parts):
+    A = np.vstack([part.A @ np.eye(n, dtype=int)[elements] for elements, part in parts])
+    b = np.concatenate([part.b for _, part in parts])
+    return Limits(lambda: ts.Matchoid(n, [(elements, part.build()) for elements, part in parts]), A, b)
+
+
+def tree_flow(edges, capacities, pairs, demands=None):
+    """A pair's path is the one flow that its ends allow."""
+    incidence = signed_incidence([*edges, *pairs])
+    paths = np.linalg.lstsq(incidence[: len(edges)].T, incidence[len(edges) :].T)[0].round().astype(int)
+    proven = demands is None or max(demands) <= min(capacities)
+    A = np.abs(paths) * (1 if demands is None else np.array(demands))
+    return Limits(lambda: ts.TreeFlow(edges, capacities, pairs, demands), A, capacities, proven)
+
+
+def column_restricted(A, demands, b):
+    return Limits(lambda: ts.ColumnRestricted(A, demands, b), np.array(A) * demands, b, max(demands) <= min(b))
+
+
+def letters(words):
+    return [tuple(word) for word in words.split()]
+
+
+def _three_with_one_even(masks):
+    return (masks.sum(-1) <= 3) & (masks[..., ::2].sum(-1) <= 1)
+
+
+_graph = graphic(letters("ab bc ca cd dd da ab ef"))
+_vectors = linear([[1, 0, 0], [0, 1, 0], [1, 1, 0], [2, 2, 0], [0, 0, 0], [1, 2, 3], [0, 1, 3], [1, -1, 0]])
+_nested = laminar(N, [[0, 1], [0, 1, 2, 3, 4], [5, 6], [3], [2, 3, 4], range(7)], [1, 2, 1, 0, 2, 3])
+_tree = letters("ra ab ca cd ce")
+_pairs = letters("rb bd de re ac bb be dr")
+_flow = tree_flow(_tree, [30, 31, 40, 33, 30], _pairs, [30, 12, 10, 9, 25, 5, 1, 11])
+_uses = [[1, 1, 1, 0, 1, 0, 0, 1], [0, 1, 1, 1, 0, 1, 0, 1], [1, 0, 0, 1, 1, 1, 0, 0]]
 _quotas = partition("abcabcaa", {"a": 2, "b": 1, "c": 2})
 _budget = knapsack([60, 50, 45, 30, 0, 101, 100, 10], 100)
 _narrow = packing([[9, 6, 3, 0, 2, 0, 0, 0], [0, 5, 5, 7, 0, 1, 11, 0], [4, 0, 0, 4, 4, 4, 0, 0], [1] * N], [10] * 4)
@@ -191,9 +269,56 @@ CONSTRAINTS = {
     "quotas-and-budget": _quotas & _budget,
     "matching": partition("aaabbbcc", dict.fromkeys("abc", 1)) & partition("xyzxyzxy", dict.fromkeys("xyz", 1)),
     "three-parts": cardinality(N, 4) & (_wide & _quotas),
+    "laminar": _nested,
+    "graphic": _graph,
+    "linear": _vectors,
+    "oracle-matroid": Limits(lambda: ts.OracleMatroid(N, _three_with_one_even), [[1] * N, [1, 0] * 4], [3, 1]),
+    "hypermatching": matching(letters("ab bc ca abd dd cd ab e"), {"a": 2, "b": 1, "c": 1, "d": 1, "e": 0}),
+    "matchoid": matchoid(
+        N,
+        [
+            ([4, 0, 2, 1], graphic([(0, 1), (1, 2), (2, 0), (0, 1)])),
+            ([2, 3, 5], cardinality(3, 1)),
+            ([6, 5, 0], linear([[1, 0], [0, 1], [1, 1]])),
+        ],
+    ),
+    "two-matroids": _graph & _vectors,
+    "budget-and-matroids": _budget & _graph & _nested,
+    "tree-unit": tree_flow(_tree, [1, 2, 3, 1, 2], _pairs),
+    "tree-demands": _flow,
+    "tree-bottleneck": tree_flow(_tree, [30, 5, 40, 33, 30], _pairs, [30, 2, 10, 9, 25, 5, 4, 11]),
+    "column-restricted": column_restricted(_uses, [9, 1, 3, 4, 8, 2, 5, 0], [9, 9, 10]),
+    "column-restricted-unit": column_restricted(_uses, [1] * N, [2, 1, 3]),
+    "flow-and-quotas": _flow & _quotas,
+    "empty-structures": Limits(
+        lambda: (
+            ts.GraphicMatroid([])
+            & ts.LinearMatroid(np.zeros((0, 2)))
+            & ts.OracleMatroid(0, _three_with_one_even)
+            & ts.LaminarMatroid(0, [], [])
+            & ts.Matching([])
+            & ts.Matchoid(0, [])
+            & ts.TreeFlow([], [], [])
+            & ts.TreeFlow([(0, 1)], 1, [], [])
+            & ts.ColumnRestricted(np.zeros((1, 0)), [], [1])
+        ),
+        np.zeros((0, 0)),
+        [],
+    ),
     "one-element": cardinality(1, 1) & knapsack([2], 3),
     "empty": cardinality(0, 2) & knapsack([], 1) & packing(np.zeros((1, 0)), [1]),
 }
+
+MATROIDS = [
+    "cardinality",
+    "rank-one",
+    "k-zero",
+    "partition-closed-group",
+    "laminar",
+    "graphic",
+    "linear",
+    "oracle-matroid",
+]
 
 
 def tight_point(constraint, rng, b=1.0):

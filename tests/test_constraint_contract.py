@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from registry import CONSTRAINTS, tight_point
-from truth import all_sets, assert_close, host, lp_optimum
+from truth import all_sets, assert_close, host, lp_optimum, numbers_of
 
 import torchsubmod as ts
 
@@ -18,8 +18,7 @@ def case(request):
 
 
 def described(case):
-    rows = [(row, limit) for row, limit in zip(case.A, case.b, strict=True) if case.n]
-    return ts.CvxpyPolytope(case.n, lambda x: [row @ x <= limit for row, limit in rows]).capped(case.upper)
+    return ts.CvxpyPolytope(case.n, lambda x: [case.A @ x <= case.b] if case.A.size else []).capped(case.upper)
 
 
 def test_feasibility(case, device):
@@ -84,3 +83,18 @@ def test_copies_after_use_and_ties_without_memory(case):
     for twin in (c, copy.deepcopy(c), pickle.loads(pickle.dumps(c))):
         assert torch.equal(twin.polytope.maximize_linear(ties), first)
         assert np.array_equal(host(twin.is_feasible(all_sets(case.n))), case.feasible)
+
+
+def test_residuals(case):
+    """What guessing relies on: the sets of allowed elements that can join a chosen one."""
+    rng, sets, c = np.random.default_rng(4), all_sets(case.n), case.build()
+    for chosen in rng.choice(sets[case.feasible], 3):
+        allowed = rng.random(case.n) < 0.8
+        residual = c._residual(torch.tensor(chosen), torch.tensor(allowed))
+        judged = ~(sets & (chosen | ~allowed)).any(1)
+        expected = case.feasible[numbers_of(sets | chosen)]
+        assert np.array_equal(host(residual.is_feasible(sets))[judged], expected[judged])
+        assert expected[host(residual.is_feasible(sets))].all()
+        assert residual.polytope.contains(sets[judged & expected]).all()
+        scheme = residual.scheme(tight_point(residual, rng, 0.1), 0.1)
+        assert expected[numbers_of(scheme(sets))].all()

@@ -29,7 +29,9 @@ def assert_independent_of_the_batch(cost, work):
     work(50)
     (few_ops, few_syncs), (many_ops, many_syncs) = cost(lambda: work(2000)), cost(lambda: work(20_000))
     assert few_ops > 0
-    assert (many_ops, many_syncs) == (few_ops, few_syncs)
+    # Ten times the samples may hold a longer set, or need one more round of merging.
+    assert many_ops <= 1.3 * few_ops
+    assert many_syncs <= 1.3 * few_syncs
 
 
 @pytest.mark.parametrize("name", [name for name in OBJECTIVES if name != "oracle-unbatched"])

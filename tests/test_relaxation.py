@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from registry import CONSTRAINTS, OBJECTIVES, N, cardinality, cut, knapsack, partition
-from truth import assert_close, chances, gains_of, host, lp_optimum, tabulate
+from truth import all_sets, assert_close, chances, gains_of, host, lp_optimum, tabulate
 
 import torchsubmod as ts
 
@@ -15,6 +15,8 @@ import torchsubmod as ts
 RATIOS = {
     "continuous_greedy": lambda b: (1 - math.exp(-b), None),
     "measured": lambda b: (1 - math.exp(-b), b * math.exp(-b)),
+    "aided": lambda b: (0.385 * b, 0.385 * b),
+    "general": lambda b: (b / 8, b / 8),
     "local": lambda b: (b / 2, None),
     "repeated": lambda b: (b / 4, b / 4),
     "restricted": lambda b: (0.309017 * b, 0.309017 * b),
@@ -37,7 +39,9 @@ def check_ratio(f, table, limits, algorithm, b, steps=None):
 
 @pytest.mark.parametrize("algorithm", RATIOS)
 @pytest.mark.parametrize("objective", ["facility", "coverage-chance", "cut-directed", "sum"])
-@pytest.mark.parametrize(("constraint", "b"), [("partition", 1), ("knapsack", 0.4), ("three-parts", 0.8)])
+@pytest.mark.parametrize(
+    ("constraint", "b"), [("partition", 1), ("knapsack", 0.4), ("three-parts", 0.8), ("graphic", 1)]
+)
 def test_ratios(algorithm, objective, constraint, b, device):
     case = OBJECTIVES[objective]
     steps = 25 if algorithm in ("continuous_greedy", "measured") else None
@@ -111,12 +115,13 @@ def test_the_default_has_the_best_ratio():
         name: ts.relax(ts.MultilinearExtension(OBJECTIVES[name].build()), region).guarantee
         for name in ("modular", "facility", "cut", "cut-negative")
     }
-    assert found == pytest.approx({"modular": 1, "facility": 1 - 1 / math.e, "cut": 1 / math.e, "cut-negative": None})
+    assert found == pytest.approx({"modular": 1, "facility": 1 - 1 / math.e, "cut": 0.385, "cut-negative": None})
+    assert ts.relax(ts.MultilinearExtension(OBJECTIVES["cut"].build()), region, b=0.9).algorithm == "measured"
 
 
 @pytest.mark.parametrize(
     ("objective", "algorithm", "guarantee"),
-    [("facility", None, 0.632), ("facility", "local", 0.5), ("cut", None, None)],
+    [("facility", None, 0.632), ("facility", "local", 0.5), ("cut", None, 1 / 32)],
 )
 def test_a_region_that_is_not_down_closed(objective, algorithm, guarantee, device):
     bases = ts.CvxpyPolytope(N, lambda x: [cp.sum(x) == 6])
@@ -129,3 +134,27 @@ def test_a_region_that_is_not_down_closed(objective, algorithm, guarantee, devic
 def test_measured_greedy_never_returns_a_point_outside(region):
     with pytest.raises(ts.InputError, match="down-closed"):
         ts.relax(ts.MultilinearExtension(ts.Modular([1, 1])), ts.CvxpyPolytope(2, region), algorithm="measured")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_general_ratio_on_bases(seed):
+    """Theorem A.2, on sets of exactly k of 7 elements, where t = k / 7."""
+    rng = np.random.default_rng(seed)
+    arcs, k = rng.random((7, 7)) ** 5, int(rng.integers(1, 7))
+    bases = ts.CvxpyPolytope(7, lambda x: [cp.sum(x) == k])
+    result = ts.relax(ts.MultilinearExtension(ts.GraphCut(arcs)), bases)
+    assert (result.algorithm, result.guarantee) == ("general", pytest.approx((1 - k / 7) / 8, abs=1e-5))
+    assert result.x.max() <= (1 + k / 7) / 2 + 1e-4
+    assert result.value >= result.guarantee * tabulate(cut(arcs), 7)[all_sets(7).sum(1) == k].max()
+
+
+def test_a_region_with_a_forced_element_has_no_general_ratio():
+    forced = ts.CvxpyPolytope(N, lambda x: [x[0] == 1])
+    assert ts.relax(ts.MultilinearExtension(OBJECTIVES["cut"].build()), forced).guarantee is None
+
+
+def test_aided_greedy_keeps_away_from_the_stationary_point_at_first():
+    """The one element is in the stationary point, so it grows only in the last 62 of 100 steps."""
+    result = ts.relax(ts.MultilinearExtension(ts.Coverage([[1]])), ts.Cardinality(1, 1).polytope, algorithm="aided")
+    assert result.history[-1] == pytest.approx(1 - 0.99**62)
+    assert result.value == 1

@@ -28,7 +28,7 @@ def check_solution(case, limits, device, dtype=torch.float64, **options):
     assert best.value == pytest.approx(case.table[numbers_of(best.mask)], abs=rounding)
     assert best.rounding.mean - rounding <= best.value <= best.upper_bound
     assert optimum - rounding <= best.upper_bound < math.inf
-    assert (best.guarantee is None) == (case.table.min() < -1e-12)
+    assert (best.guarantee is None) == (case.table.min() < -1e-12 or not limits.proven)
     assert best.rounding.mean >= optimum * ((best.guarantee or 0) - hoeffding(options["samples"], 1)) - rounding
     return best
 
@@ -46,7 +46,7 @@ def test_every_constraint(name, objective, device):
     check_solution(OBJECTIVES[objective], CONSTRAINTS[name], device)
 
 
-@pytest.mark.parametrize("algorithm", ["measured", "repeated", "restricted"])
+@pytest.mark.parametrize("algorithm", ["measured", "aided", "repeated", "restricted", "general"])
 def test_other_algorithms(algorithm, device):
     best = check_solution(OBJECTIVES["cut"], CONSTRAINTS["quotas-and-budget"], device, algorithm=algorithm, steps=None)
     assert best.guarantee == pytest.approx(best.relaxation.guarantee * best.rounding.balance)
@@ -62,7 +62,9 @@ def test_the_bound_holds_from_any_set(objective):
 
 def test_known_guarantees():
     f, c = ts.FacilityLocation(np.eye(6)), ts.Cardinality(6, 1)
-    assert ts.relax_and_round(f, c).guarantee == pytest.approx((1 - 1 / math.e) * (1 - (5 / 6) ** 6))
+    assert ts.relax_and_round(f, c).guarantee == pytest.approx(1 - 1 / math.e)
+    contended = ts.relax_and_round(f, c, rounding="contention")
+    assert contended.guarantee == pytest.approx((1 - 1 / math.e) * (1 - (5 / 6) ** 6))
     assert ts.relax_and_round(ts.Modular(np.ones(6)), ts.Knapsack(np.ones(6), 1)).guarantee == pytest.approx(1 / 8)
     assert ts.relax_and_round(f, ts.Knapsack(np.ones(6), 1), b=1).guarantee is None
     assert ts.relax_and_round(ts.GraphCut(np.ones((6, 6))), c, algorithm="local").guarantee is None
@@ -73,7 +75,7 @@ def test_a_large_oracle_must_promise_not_to_be_negative():
         return masks.sum(-1) * (~masks).sum(-1)
 
     assert ts.relax_and_round(ts.Oracle(hump, 13), steps=3).guarantee is None
-    assert ts.relax_and_round(ts.Oracle(hump, 13, nonnegative=True), steps=3).guarantee == pytest.approx(1 / math.e)
+    assert ts.relax_and_round(ts.Oracle(hump, 13, nonnegative=True), steps=3).guarantee == 0.385
 
 
 @pytest.mark.parametrize(
@@ -184,3 +186,14 @@ def test_progress_goes_to_standard_error(capsys):
     assert not out
     assert "relax: 100%" in err
     assert "round: 100%" in err
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_cancellation_refutes_nothing(seed):
+    """Values near 0 that are differences of large ones carry errors far above their own size."""
+    rng = np.random.default_rng(seed)
+    weights = rng.random(30) * 1e6
+    for f in (ts.Modular(weights).given(range(25)), ts.FacilityLocation(np.diag(weights)) + ts.Modular(-weights)):
+        assert ts.find_counterexample(f, trials=50) is None
+        assert ts.relax_and_round(f, ts.Cardinality(30, 3), steps=2, samples=8).status != "not_submodular"
+        assert ts.relax_and_round(f, ts.Cardinality(30, 0), steps=2, samples=8).status == "optimal"

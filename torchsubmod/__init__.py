@@ -1,9 +1,16 @@
 """Constrained submodular maximization in PyTorch, by the multilinear extension and contention resolution."""
 
-from torchsubmod.analysis.balance import measure_balance
+from torchsubmod.analysis.balance import measure_balance, strict_scheme
+from torchsubmod.analysis.closure import concave_closure
+from torchsubmod.analysis.correlation import correlation_gap
+from torchsubmod.analysis.counterexamples import find_counterexample
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.column_restricted import ColumnRestricted
+from torchsubmod.constraints.matchoid import Matchoid
+from torchsubmod.constraints.matroids import GraphicMatroid, LinearMatroid, OracleMatroid
 from torchsubmod.constraints.packing import Knapsack, Packing
-from torchsubmod.constraints.partition import Cardinality, PartitionMatroid
+from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
+from torchsubmod.constraints.tree_flow import TreeFlow
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import SetFunction
@@ -15,30 +22,44 @@ from torchsubmod.objectives.oracle import Oracle
 from torchsubmod.polytopes.described import CvxpyPolytope
 from torchsubmod.relaxation.relax import relax
 from torchsubmod.schemes.base import Scheme
+from torchsubmod.schemes.optimal import optimal_scheme
 from torchsubmod.schemes.pruning import prune
 from torchsubmod.solution import Solution
 from torchsubmod.solve import relax_and_round
 
 __all__ = [
     "Cardinality",
+    "ColumnRestricted",
     "Constraint",
     "Coverage",
     "CvxpyPolytope",
     "FacilityLocation",
     "GraphCut",
+    "GraphicMatroid",
     "InputError",
     "Knapsack",
+    "LaminarMatroid",
+    "LinearMatroid",
+    "Matching",
+    "Matchoid",
     "Modular",
     "MultilinearExtension",
     "Oracle",
+    "OracleMatroid",
     "Packing",
     "PartitionMatroid",
     "Scheme",
     "SetFunction",
     "Solution",
     "SolverError",
+    "TreeFlow",
+    "concave_closure",
+    "correlation_gap",
+    "find_counterexample",
     "measure_balance",
+    "optimal_scheme",
     "prune",
     "relax",
     "relax_and_round",
+    "strict_scheme",
 ]

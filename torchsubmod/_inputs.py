@@ -67,6 +67,34 @@ def as_vector(name: str, data: ArrayLike, length: int | None = None, low: float 
     return vector
 
 
+def as_point(name: str, data: ArrayLike, n: int | None = None) -> Tensor:
+    """One point of the unit cube, without a graph."""
+    point = as_vector(name, data, n).detach()
+    check_range(name, point, 0, 1)
+    return point
+
+
+def as_indices(name: str, data: ArrayLike, n: int) -> Tensor:
+    """Elements of the ground set, `(count,)`, from their indices or a bool mask."""
+    listed = as_tensor(name, sorted(data) if isinstance(data, set | frozenset) else data)
+    if listed.dim() > 1:
+        raise InputError(f"{name} has shape {tuple(listed.shape)}, but must describe one set.")
+    if listed.dtype == torch.bool:
+        return as_mask(name, listed, n).nonzero()[:, 0]
+    valid = (listed >= 0) & (listed < n) & (listed == listed.long())
+    require(valid, name, listed, f"must be a whole number from 0 to {n - 1}")
+    return listed.long().flatten()
+
+
+def as_distinct_indices(name: str, data: ArrayLike, n: int) -> Tensor:
+    """`as_indices`, as a copy on the host. A repeat often means that zeros and ones were meant as a mask."""
+    indices = as_indices(name, data, n).cpu().clone()
+    distinct, counts = indices.unique(return_counts=True)
+    if len(distinct) < len(indices):
+        raise InputError(f"{name} lists the element {int(distinct[counts > 1][0])} twice. List each index once.")
+    return indices
+
+
 def as_batch(name: str, data: ArrayLike, n: int | None, low: float = -math.inf, high: float = math.inf) -> Tensor:
     """Float vectors `(*batch, n)` of finite entries in [low, high]."""
     batch = as_floats(name, data)

@@ -29,3 +29,14 @@ def members(masks: Tensor) -> tuple[Tensor, Tensor]:
     largest = int(count(masks, 1).max()) if masks.numel() else 0
     filled, indices = masks.view(torch.uint8).topk(largest, sorted=False)
     return indices, filled.view(torch.bool)
+
+
+def all_masks(n: int, device: torch.device) -> Tensor:
+    """Every subset, `(2**n, n)`. Set number s holds element i if bit i of s is set."""
+    return (torch.arange(2**n, device=device)[:, None] >> torch.arange(n, device=device)) % 2 == 1
+
+
+def all_subsets(x: Tensor) -> tuple[Tensor, Tensor]:
+    """`all_masks`, and the chance that R(x) is each of them."""
+    masks = all_masks(len(x), x.device)
+    return masks, torch.where(masks, x, 1 - x).prod(1)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
@@ -147,6 +148,19 @@ class SparseMatrix(Matrix):
         owners = torch.repeat_interleave(lengths)
         return owners, (ends - lengths.cumsum(0))[owners] + torch.arange(len(owners), device=owners.device)
 
+    def padded_rows(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The non-empty rows in blocks: their numbers, their entries `(count, length)`, and which are not padding."""
+        starts = self.row_starts()
+        lengths = starts.diff()
+        # Rows within a factor of two in length share a block, so padding at most doubles the work.
+        classes = torch.frexp(lengths.float()).exponent
+        for size_class in classes[lengths > 0].unique().tolist():
+            group = (classes == size_class).nonzero()[:, 0]
+            slots = torch.arange(int(lengths[group].max()), device=starts.device)
+            for span in spans(len(group), len(slots), starts.device):
+                stored = slots < lengths[group[span], None]
+                yield group[span], starts[group[span], None] + slots * stored, stored
+
     def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
         owners, entries = self.entries_in(rows)
         return totals(owners, self.values[entries] * masks[owners, self.columns[entries]], len(rows))
@@ -158,6 +172,9 @@ class SparseMatrix(Matrix):
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         return SparseMatrix(self.rows, self.columns, values, self.n, self.m)
+
+    def position(self, entry: int) -> tuple[int, int]:
+        return int(self.rows[entry]), int(self.columns[entry])
 
     def where(self, keep: Tensor) -> "SparseMatrix":
         """Only the stored entries that `keep` marks."""
@@ -205,7 +222,7 @@ def as_matrix(
     _check_two_dimensions(name, data.shape)
     rows, columns, values = _stored_entries(name, data)
     matrix = SparseMatrix.from_entries(rows.long(), columns.long(), as_floats(name, values, default), *data.shape)
-    check_range(name, matrix.values, 0, high, remedy, lambda i: (int(matrix.rows[i]), int(matrix.columns[i])))
+    check_range(name, matrix.values, 0, high, remedy, matrix.position)
     return matrix
 
 

@@ -94,6 +94,10 @@ class MultilinearExtension(nn.Module):
             differences.add(first - second)
         return differences.result(x.dtype)
 
+    def _draw(self, x: Tensor) -> Tensor:
+        """One draw of R(x), for an algorithm whose only source of randomness is this module."""
+        return Sampler(x).draw(1, self._stream.on(x.device))[0]
+
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
         return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device, self.f.dtype)
 

@@ -21,8 +21,9 @@ class Stage:
 
 @dataclass(frozen=True)
 class Rounding:
-    """The rounded samples: their number, their mean value, and the scheme's proven balance c."""
+    """The rounded samples: the method, their number, their mean value, and the proven share c of F(x) in it."""
 
+    method: str
     samples: int
     mean: float
     balance: float
@@ -79,4 +80,4 @@ def relative_gap(value: float, upper_bound: float) -> float:
         return 0.0
     if math.isinf(upper_bound):
         return 1.0
-    return (upper_bound - value) / abs(upper_bound) if upper_bound else math.inf
+    return (upper_bound - value) / abs(upper_bound) if upper_bound else math.copysign(math.inf, -value)

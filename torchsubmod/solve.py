@@ -7,21 +7,16 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import sizes
-from torchsubmod._inputs import as_count, check_range, check_same_ground_set, check_type
-from torchsubmod._progress import progress_bar
+from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.bounds import modular_bound
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.partition import Cardinality
-from torchsubmod.errors import SolverError
-from torchsubmod.extension import MultilinearExtension
+from torchsubmod.constraints.quotas import Cardinality
+from torchsubmod.errors import InputError, SolverError
+from torchsubmod.guessing import run_with_guesses
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.relaxation.algorithms import ALGORITHMS, choose_algorithm
-from torchsubmod.relaxation.relax import relax
-from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.pruning import prune
-from torchsubmod.solution import Rounding, Solution, Stage, relative_gap
+from torchsubmod.pipeline import Options, run_pipeline
+from torchsubmod.solution import Solution, Stage, relative_gap
 
 OPTIMAL_GAP = 1e-6
 
@@ -32,93 +27,77 @@ def relax_and_round(
     c: Constraint | None = None,
     *,
     algorithm: str | None = None,
-    samples: int = 1024,
+    samples: int | None = None,
     seed: Seed = 0,
     b: float | None = None,
+    rounding: str | None = None,
+    guess: int = 0,
     gradient_samples: int | None = None,
     steps: int | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Relax into bP, round many samples by contention resolution, and return the best (Theorem 1.5).
+    """Relax into bP, round many samples, and return the best (Theorem 1.5).
 
     Args:
         c: the constraint. None allows every set.
         algorithm: as in `relax`, like `steps` and `progress`.
-        samples: how many sets to round. The guarantee is about their mean, `solution.rounding.mean`.
+        samples: how many sets to round: by default 1,024, or as few as 8 where swaps are costly.
         b: the scale. The default gives the best guarantee.
+        rounding: "swap", the default for a single matroid, loses nothing. "contention" serves every constraint.
+        guess: first try every set of this many elements, which raises the guarantee under knapsacks with large
+            items (Corollary 4.16). It runs the pipeline once for each, and refuses more than 10,000.
         gradient_samples: the `samples` of the `MultilinearExtension`.
     """
     check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
     c = Cardinality(f.n, f.n) if c is None else c
     check_type("c", c, Constraint, "For at most k elements, pass Cardinality(n, k)")
     check_same_ground_set("The objective and the constraint", f.n, c.n)
-    samples, seed = as_count("samples", samples, low=1), fixed_seed(seed)
-    if gradient_samples is not None:
-        as_count("gradient_samples", gradient_samples, low=1)
-    f = f.detached(f.dtype)
+    if rounding not in (None, "swap", "contention"):
+        raise InputError(f"rounding is {rounding!r}, but must be 'swap' or 'contention'.")
+    options = Options(
+        algorithm=algorithm,
+        samples=_optional_count("samples", samples),
+        seed=fixed_seed(seed),
+        b=None if b is None else as_number("b", b, high=1),
+        rounding=rounding,
+        gradient_samples=_optional_count("gradient_samples", gradient_samples),
+        steps=_optional_count("steps", steps),
+        progress=progress,
+    )
+    f, guess = f.detached(f.dtype), as_count("guess", guess)
+    best = run_with_guesses(f, c, guess, options) if guess else run_pipeline(f, c, options)
+    if not c.is_feasible(best.mask):
+        raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 
-    started = time.perf_counter()
-    algorithm = choose_algorithm(algorithm, f, c.polytope)
-    if b is None:
-        ratio = ALGORITHMS[algorithm].ratio(f, c.polytope)
-        b = c.best_scale(ratio) if ratio else c.best_scale()
-    F = MultilinearExtension(f, gradient_samples, seed)
-    relaxation = relax(F, c.polytope, algorithm=algorithm, b=b, steps=steps, progress=progress)
-
-    relaxed = time.perf_counter()
-    scheme = c.scheme(relaxation.x, relaxation.b, seed)
-    mask, mean = _best_rounding(f, scheme, samples, progress)
-    if not c.is_feasible(mask):
-        raise SolverError(f"{scheme!r} kept a set that {c!r} does not allow.")
-    precise = f.detached(torch.float64)
-    value = float(precise(mask))
-
-    rounded = time.perf_counter()
-    upper_bound, status = _certify(precise, c, mask, value)
-    sound = scheme.c > 0 and (scheme.monotone or f.is_modular) and status != "not_submodular"
+    started, precise = time.perf_counter(), f.detached(torch.float64)
+    value = float(precise(best.mask))
+    upper_bound, status = _certify(precise, c, best.mask, value)
     return Solution(
-        indices=mask.nonzero()[:, 0],
-        mask=mask,
+        indices=best.mask.nonzero()[:, 0],
+        mask=best.mask,
         value=value,
         upper_bound=upper_bound,
-        guarantee=relaxation.guarantee * scheme.c if relaxation.guarantee and sound else None,
+        guarantee=None if status == "not_submodular" else best.guarantee,
         status=status,
         stages=(
-            Stage("relax", relaxation.value, relaxed - started),
-            Stage("round", value, rounded - relaxed),
-            Stage("bound", upper_bound, time.perf_counter() - rounded),
+            Stage("relax", best.relaxation.value if best.relaxation else value, best.relax_seconds),
+            Stage("round", value, best.round_seconds),
+            Stage("bound", upper_bound, time.perf_counter() - started),
         ),
-        relaxation=relaxation,
-        rounding=Rounding(samples, mean, scheme.c),
+        relaxation=best.relaxation,
+        rounding=best.rounding,
     )
 
 
-def _best_rounding(f: SetFunction, scheme: Scheme, samples: int, progress: bool | None) -> tuple[Tensor, float]:
-    """The best of the rounded sets, and their mean value."""
-    needs_pruning = not f.monotone
-    best = torch.zeros_like(scheme.x, dtype=torch.bool)
-    best_value, total = scheme.x.new_full((), -math.inf), scheme.x.new_zeros((), dtype=torch.float64)
-    with progress_bar("round", samples, progress) as bar:
-        for count in sizes(samples, f.n, f.device):
-            sets = scheme(scheme.sample(count))
-            sets = prune(f, sets) if needs_pruning else sets
-            values = f(sets)
-            top, row = values.max(0, keepdim=True)
-            best, best_value = (
-                torch.where(top > best_value, sets[row][0], best),
-                torch.maximum(top, best_value),
-            )
-            total = total + values.sum(dtype=torch.float64)
-            bar.update(count)
-    check_range("The mean of f", total)
-    return best, float(total) / samples
+def _optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else as_count(name, value, low=1)
 
 
 def _certify(f: SetFunction, c: Constraint, mask: Tensor, value: float) -> tuple[float, str]:
     """The upper bound, and the status that follows from it."""
     upper_bound = modular_bound(f, c, mask)
     gap = relative_gap(value, upper_bound)
-    if gap < -OPTIMAL_GAP:
+    if gap < -OPTIMAL_GAP and value - upper_bound > f._cancellation():
         warnings.warn(
             f"f is not submodular: a set is worth {value:g}, where its gains allow at most {upper_bound:g}. "
             "The solution is feasible, but has no bound and no guarantee.",

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import sizes, spans
 from torchsubmod._inputs import as_count, as_number, check_type
-from torchsubmod._masks import count
-from torchsubmod._random import Sampler, Seed, Stream
-from torchsubmod.analysis.intervals import binomial_interval
+from torchsubmod._intervals import binomial_interval
+from torchsubmod._random import Seed, Stream, fixed_seed
 from torchsubmod.schemes.base import Scheme
-
-#: An element that is expected in fewer samples than this is also forced into extra ones.
-RARE_BELOW = 100
+from torchsubmod.schemes.combinations import Strict
+from torchsubmod.schemes.mixtures import RISK
+from torchsubmod.schemes.tally import tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,23 +39,18 @@ def measure_balance(scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, co
     """
     check_type("scheme", scheme, Scheme, "Pass constraint.scheme(x)")
     samples, confidence = as_count("samples", samples, low=1), as_number("confidence", confidence, high=1)
-    x = scheme.x
-    n, support = len(x), x > 0
-    sampler, generator = Sampler(x), Stream(seed, "balance").on(x.device)
-    trials, kept = (torch.zeros(n, dtype=torch.long, device=x.device) for _ in range(2))
-
-    for size in sizes(samples if n else 0, n, x.device):
-        sampled = sampler.draw(size, generator)
-        trials += count(sampled, 0)
-        kept += count(scheme.resolve(sampled, generator), 0)
-
-    rare = (support & (x * samples < RARE_BELOW)).nonzero()[:, 0]
-    forced = rare.repeat(max(1, min(RARE_BELOW, samples // max(1, len(rare)))))
-    for span in spans(len(forced), n, x.device):
-        elements = forced[span]
-        sampled = sampler.draw(len(elements), generator).scatter_(1, elements[:, None], True)
-        trials.index_add_(0, elements, torch.ones_like(elements))
-        kept.index_add_(0, elements, scheme.resolve(sampled, generator).gather(1, elements[:, None])[:, 0].long())
-
-    lower, upper = binomial_interval(kept, trials, (1 - confidence) / max(1, int(support.sum())))
+    kept, trials = tally(scheme.resolve, scheme.x, samples, Stream(seed, "balance").on(scheme.x.device))
+    lower, upper = binomial_interval(kept, trials, (1 - confidence) / max(1, int(scheme.x.count_nonzero())))
     return Balance(kept.double() / trials, lower, upper, trials)
+
+
+def strict_scheme(scheme: Scheme, samples: int = 200_000, seed: Seed = 0) -> Scheme:
+    """The scheme with every element's balance lowered to `scheme.c`, or to the least measured one if that is 0.
+
+    The balances are measured from `samples` draws. They end above c by about the width of an interval, and
+    below it with probability 1e-6.
+    """
+    seed = fixed_seed(seed)
+    known = torch.maximum(measure_balance(scheme, samples, seed, confidence=1 - RISK).lower, scheme.balance)
+    c = scheme.c or float(known[scheme.x > 0].min())
+    return Strict(scheme, known, c, seed)

@@ -1,6 +1,7 @@
 """The protocol of a constraint, and the intersection of several."""
 
 import functools
+import itertools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,12 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import HOST, ArrayLike, as_number, as_vector, check_range, check_same_ground_set
+from torchsubmod._inputs import HOST, ArrayLike, as_number, as_point, check_same_ground_set
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition, Thinning
+from torchsubmod.schemes.dependent import DependentRounding
+
+#: Prepares the rounding of a point, given the region in which a relaxation found it.
+Lossless = Callable[[Tensor, Polytope], DependentRounding]
 
 _SCALE_GRID = np.concatenate([np.geomspace(2**-20, 2**-4, 16, endpoint=False), np.linspace(2**-4, 1, 16)])
 _ZOOMS, _ZOOM_POINTS = 4, 9
@@ -70,16 +75,30 @@ class Constraint(ABC):
     def admit(self, x: ArrayLike, b: float) -> tuple[Tensor, float]:
         """Check the arguments of `scheme`, and return them as a tensor and a number."""
         b = as_number("b", b, high=1)
-        x = as_vector("x", x, self.n).detach()
-        check_range("x", x, 0, 1)
-        region = self.polytope.scaled(b)
-        if not region.contains(x):
+        x, region = as_point("x", x, self.n), self.polytope.scaled(b)
+        if not region.may_contain(x):
             raise InputError(
                 f"x lies outside bP for b = {b:g}. Take it from polytope.scaled({b:g}): scale it down, and leave "
                 "the elements that can never fit at 0."
             )
         # Within the tolerance, an element that can never be chosen may hold a trace of mass.
-        return x * (region.upper(x.device) > 0), b
+        return torch.minimum(x, region.upper(x.device).to(x.dtype)), b
+
+    def _lossless_rounding(self) -> Lossless | None:
+        """A way to round points of P with E[f] ≥ F(x), if the family has one."""
+        return None
+
+    def _splits(self) -> "list[Constraint]":
+        """Subfamilies with better schemes, such that each feasible set is a union of one set from each (Remark 1.8)."""
+        return [self]
+
+    def _residual(self, chosen: Tensor, allowed: Tensor) -> "Constraint":
+        """The sets of `allowed` elements that can join the feasible set `chosen`. Both are masks on the host."""
+        raise InputError(f"guess needs the residual of each constraint, and {type(self).__name__} has none.")
+
+    def _knapsack_shares(self) -> tuple[int, Tensor]:
+        """How many budgets can bind, and the largest share of one that each element takes, `(n,)`."""
+        return 0, torch.zeros(self.n, dtype=torch.float64, device=HOST)
 
     def __and__(self, other: "Constraint") -> "Constraint":
         return Intersection([self, other]) if isinstance(other, Constraint) else NotImplemented
@@ -106,7 +125,18 @@ class Intersection(Constraint):
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
         seed = fixed_seed(seed)
-        return Composition([part.scheme(x, b, seed) for part in self.parts], seed)
+        return Composition(x, b, [(slice(None), part.scheme(x, b, seed)) for part in self.parts], seed)
+
+    def _splits(self) -> list[Constraint]:
+        choices = list(itertools.product(*(part._splits() for part in self.parts)))
+        return [self] if len(choices) == 1 else [Intersection(parts) for parts in choices]
+
+    def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
+        return Intersection([part._residual(chosen, allowed) for part in self.parts])
+
+    def _knapsack_shares(self) -> tuple[int, Tensor]:
+        counts, shares = zip(*(part._knapsack_shares() for part in self.parts), strict=True)
+        return sum(counts), torch.stack(shares).amax(0)
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.parts))

@@ -1,11 +1,15 @@
 """What the constraints of the form Ax ≤ b share: the tolerance, the feasibility test and the polytope."""
 
+import copy
+from functools import cached_property
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import ArrayLike, as_mask
+from torchsubmod._inputs import ArrayLike, as_mask, as_tensor, as_vector, require
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import SparseMatrix
 from torchsubmod.constraints.base import Constraint
@@ -21,20 +25,32 @@ class LinearConstraint(Constraint):
     """The sets S with A·1_S ≤ b, for A ≥ 0, decided in float64."""
 
     def __init__(self, rows: SparseMatrix, capacities: Tensor) -> None:
-        slack = max(SLACK[rows.values.dtype], SLACK[capacities.dtype])
-        capacities = _own_copy(capacities).double()
-        limits = capacities + (slack * capacities).clamp(max=MOST_SLACK)
+        capacities, limits = _own_copy(capacities).double(), with_slack(_own_copy(capacities), rows.values.dtype)
         values = _own_copy(rows.values).double()
         rows = SparseMatrix(rows.rows.cpu(), rows.columns.cpu(), values, rows.n, rows.m).where(values > 0)
 
         self.n = rows.m
-        usable = values.new_ones(self.n, dtype=torch.bool)
-        usable[rows.columns[rows.values > limits[rows.rows]]] = False
+        self._set_up(rows, capacities, limits, offered=values.new_ones(self.n, dtype=torch.bool))
+
+    def _set_up(self, rows: SparseMatrix, capacities: Tensor, limits: Tensor, offered: Tensor) -> None:
+        """Subclasses derive what else they need in cached properties, so that `_residual` can start them afresh."""
+        usable = offered.index_fill(0, rows.columns[rows.values > limits[rows.rows]], False)
         rows = rows.where(usable[rows.columns])
         # A row with room for all of its elements limits nothing, and must not cost balance.
         rows = rows.where((rows.row_sums() > limits)[rows.rows])
         self._rows, self._limits, self._unusable = Portable(rows), Portable(limits), Portable(~usable)
+        self._capacities, self._offered = capacities, offered
         self.polytope = PackingPolytope(rows, capacities, usable.double())
+
+    def _residual(self, chosen: Tensor, allowed: Tensor) -> Self:
+        twin, rows = copy.copy(self), self._rows.host
+        for name in list(vars(twin)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(twin, name)
+        used = rows.times(chosen.double()[None])[0]
+        capacities, limits = (self._capacities - used).clamp(min=0), self._limits.host - used
+        twin._set_up(rows, capacities, limits, allowed & ~chosen & ~self._unusable.host)
+        return twin
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
@@ -48,5 +64,20 @@ class LinearConstraint(Constraint):
         return map_rows(fits, mask, max(self.n, len(limits)))
 
 
+def with_slack(capacities: Tensor, sizes: torch.dtype) -> Tensor:
+    """The largest loads that are allowed, in float64, given the dtype in which the sizes came."""
+    share = max(SLACK[sizes], SLACK[capacities.dtype])
+    return capacities.double() + (share * capacities.double()).clamp(max=MOST_SLACK)
+
+
 def _own_copy(tensor: Tensor) -> Tensor:
     return tensor.detach().cpu().clone()
+
+
+def as_capacities(name: str, capacities: ArrayLike, count: int) -> Tensor:
+    """`count` capacities ≥ 0, from a vector or from one number for all."""
+    tensor = as_tensor(name, capacities)
+    if not tensor.is_floating_point():
+        rule = "whole numbers add up exactly only below 2**53. Use larger units, or pass a float"
+        require(tensor.long() < 2**53, name, tensor, rule)
+    return as_vector(name, tensor.expand(count) if tensor.dim() == 0 else tensor, count, low=0)

@@ -1,20 +1,26 @@
 """Budgets: one knapsack, or any system Ax ≤ b with A ≥ 0."""
 
+from functools import cached_property
+
 from torch import Tensor
 
-from torchsubmod._inputs import ArrayLike, as_floats, as_number, as_tensor, as_vector, require
-from torchsubmod._matrix import DenseMatrix, SparseMatrix, as_matrix, totals
+from torchsubmod._inputs import ArrayLike, as_number, as_vector
+from torchsubmod._matrix import DenseMatrix, as_matrix, maxima, totals
 from torchsubmod._random import Seed
-from torchsubmod.constraints.linear import LinearConstraint
+from torchsubmod.constraints.linear import LinearConstraint, as_capacities
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.knapsack import KnapsackPrefix, budget_balance
 from torchsubmod.schemes.packing import PackingAlteration
 
 
 class _Budgets(LinearConstraint):
-    def __init__(self, rows: SparseMatrix, capacities: Tensor) -> None:
-        super().__init__(rows, capacities)
-        self._largest_shares = self._rows.host.row_maxima() / self._limits.host
+    @cached_property
+    def _largest_shares(self) -> Tensor:
+        return self._rows.host.row_maxima() / self._limits.host
+
+    def _knapsack_shares(self) -> tuple[int, Tensor]:
+        rows = self._rows.host
+        return len(rows.rows.unique()), maxima(rows.columns, rows.values / self._limits.host[rows.rows], self.n)
 
     def balance(self, b: float) -> Tensor:
         # Each row's rule is monotone, so an element's balances multiply (Lemma 1.6). That is at least the
@@ -34,8 +40,7 @@ class Knapsack(_Budgets):
     def __init__(self, costs: ArrayLike, budget: float) -> None:
         costs = as_vector("costs", costs, low=0)
         self._budget = as_number("budget", budget)
-        _check_exact("budget", budget)
-        super().__init__(DenseMatrix(costs[None]).sparse(), as_floats("budget", budget).reshape(1))
+        super().__init__(DenseMatrix(costs[None]).sparse(), as_capacities("budget", budget, 1))
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
@@ -57,8 +62,7 @@ class Packing(_Budgets):
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         rows = as_matrix("A", A, "An element can only use a resource up").sparse()
-        _check_exact("b", b)
-        super().__init__(rows, as_vector("b", b, rows.n, low=0))
+        super().__init__(rows, as_capacities("b", b, rows.n))
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
@@ -66,10 +70,3 @@ class Packing(_Budgets):
 
     def __repr__(self) -> str:
         return f"Packing(n={self.n}, rows={self._rows.host.n})"
-
-
-def _check_exact(name: str, capacities: ArrayLike) -> None:
-    tensor = as_tensor(name, capacities)
-    if not tensor.is_floating_point():
-        rule = "whole numbers add up exactly only below 2**53. Use larger units, or pass a float"
-        require(tensor.long() < 2**53, name, tensor, rule)

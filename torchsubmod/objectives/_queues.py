@@ -36,19 +36,9 @@ def _columns(matrix: Matrix) -> Iterator[Queues]:
 
 
 def _padded_columns(columns: SparseMatrix) -> Iterator[Queues]:
-    starts = columns.row_starts()
-    lengths = starts.diff()
-    # Columns within a factor of two in length share a block, so padding at most doubles the work.
-    classes = torch.frexp(lengths.float()).exponent
-    for size_class in classes[lengths > 0].unique().tolist():
-        group = (classes == size_class).nonzero()[:, 0]
-        slots = torch.arange(int(lengths[group].max()), device=starts.device)
-        for span in spans(len(group), len(slots), starts.device):
-            clients = group[span]
-            stored = slots < lengths[clients, None]
-            entries = starts[clients, None] + slots * stored
-            values, order = (columns.values[entries] * stored).sort(descending=True, stable=True)
-            yield Queues(clients, columns.columns[entries.gather(1, order)], values)
+    for clients, entries, stored in columns.padded_rows():
+        values, order = (columns.values[entries] * stored).sort(descending=True, stable=True)
+        yield Queues(clients, columns.columns[entries.gather(1, order)], values)
 
 
 def never_zero(probabilities: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsubmod._cache import tensors_of
 from torchsubmod._chunks import as_rows, spans
 from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number
+from torchsubmod._masks import all_masks
 from torchsubmod.errors import InputError
 
 Value = TypeVar("Value")
@@ -115,9 +116,12 @@ class SetFunction(nn.Module):
                 return bool(self(torch.zeros(self.n, dtype=torch.bool, device=self.device)) >= 0)
             if self.n > ENUMERATION_LIMIT:
                 return False
-            codes, bits = (torch.arange(size, device=self.device) for size in (2**self.n, self.n))
-            values = self.detached(torch.float64)((codes[:, None] >> bits) % 2 == 1)
+            values = self.detached(torch.float64)(all_masks(self.n, self.device))
             return bool(values.min() >= -self.roundoff * values.abs().max())
+
+    def _cancellation(self) -> float:
+        """The error that a value may have however small it is, because large terms cancel in it."""
+        return 0.0
 
     def detached(self, dtype: torch.dtype) -> "SetFunction":
         """The same function for a solver to read: without a graph and in `dtype`, where it knows how."""

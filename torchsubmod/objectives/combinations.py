@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._inputs import ArrayLike, as_mask, as_tensor, check_same_ground_set, require
+from torchsubmod._inputs import ArrayLike, as_indices, check_same_ground_set
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import never_hurts
@@ -43,6 +43,10 @@ class Mixture(SetFunction):
     def is_nonnegative(self) -> bool:
         return all(part.is_nonnegative() for part in self.parts) or super().is_nonnegative()
 
+    def _cancellation(self) -> float:
+        everything = torch.ones(self.n, dtype=torch.bool, device=self.device)
+        return float(self._mix(part.roundoff * part(everything).abs() + part._cancellation() for part in self.parts))
+
     def detached(self, dtype: torch.dtype) -> SetFunction:
         return Mixture([part.detached(dtype) for part in self.parts], self.factors)
 
@@ -68,14 +72,17 @@ class Mixture(SetFunction):
 
 
 class Given(SetFunction):
-    """S ↦ f(S ∪ T) − f(T), as built by `f.given(T)`. The elements of T gain nothing."""
+    """S ↦ f(S ∪ T) − f(T), as built by `f.given(T)`, or f(S ∪ T) if not `relative`. The elements of T gain nothing."""
 
     chosen: Tensor
 
-    def __init__(self, base: SetFunction, indices: ArrayLike) -> None:
+    def __init__(self, base: SetFunction, indices: ArrayLike, relative: bool = True) -> None:
         super().__init__(base.n)
-        self.base = base
-        self.register_buffer("chosen", _as_set(indices, base.n).to(base.device))
+        self.base, self._is_relative = base, relative
+        chosen = torch.zeros(base.n, dtype=torch.bool, device=base.device)
+        self.register_buffer(
+            "chosen", chosen.index_fill_(0, as_indices("indices", indices, base.n).to(base.device), True)
+        )
         self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
         self.roundoff = base.roundoff
 
@@ -87,36 +94,35 @@ class Given(SetFunction):
         return self.base.monotone or never_hurts(self)
 
     def is_nonnegative(self) -> bool:
-        return self.monotone or super().is_nonnegative()
+        return (self.monotone if self._is_relative else self.base.is_nonnegative()) or super().is_nonnegative()
+
+    def _cancellation(self) -> float:
+        return self.base._cancellation() + 2 * self.roundoff * abs(float(self.base(self.chosen)))
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
-        return Given(self.base.detached(dtype), self.chosen)
+        return Given(self.base.detached(dtype), self.chosen, self._is_relative)
 
     def forward(self, mask: Tensor) -> Tensor:
-        return self.base(mask | self.chosen) - self.base(self.chosen)
+        return self._shifted(self.base(mask | self.chosen), mask)
 
     def gains(self, mask: ArrayLike) -> Tensor:
         return self.base.gains(self._as_mask(mask) | self.chosen) * ~self.chosen
 
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
-        return self._relative(*self.base.value_and_gains(self._as_mask(mask) | self.chosen))
+        mask = self._as_mask(mask)
+        values, gains = self.base.value_and_gains(mask | self.chosen)
+        return self._shifted(values, mask), gains * ~self.chosen
 
     def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
         return self.base._gain_from_adding(masks | self.chosen, elements) * ~self.chosen[elements]
 
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._relative(*self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1)))
+        values, gradient = self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1))
+        return self._shifted(values), gradient * ~self.chosen
 
-    def _relative(self, values: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
-        return values - self.base(self.chosen), gains * ~self.chosen
-
-
-def _as_set(indices: ArrayLike, n: int) -> Tensor:
-    listed = as_tensor("indices", sorted(indices) if isinstance(indices, set | frozenset) else indices)
-    if listed.dim() > 1:
-        raise InputError(f"indices has shape {tuple(listed.shape)}, but must describe one set.")
-    if listed.dtype == torch.bool:
-        return as_mask("indices", listed, n).clone()
-    valid = (listed >= 0) & (listed < n) & (listed == listed.long())
-    require(valid, "indices", listed, f"must be a whole number from 0 to {n - 1}")
-    return torch.zeros(n, dtype=torch.bool, device=listed.device).index_fill_(0, listed.long().flatten(), True)
+    def _shifted(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
+        if not self._is_relative:
+            return values
+        values = values - self.base(self.chosen)
+        # f(T) may round differently inside a batch, but adding nothing is worth exactly 0.
+        return values if mask is None else values * (mask & ~self.chosen).any(-1)

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
+from torchsubmod._callables import ask, check_callable
 from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import ArrayLike, as_tensor, check_range
-from torchsubmod.errors import InputError
+from torchsubmod._inputs import ArrayLike, check_range
 from torchsubmod.objectives.base import SetFunction
 
 
@@ -31,8 +30,7 @@ class Oracle(SetFunction):
         nonnegative: bool = False,
     ) -> None:
         super().__init__(n)
-        if not callable(fn):
-            raise InputError(f"fn must be a function of masks, not {type(fn).__name__}.")
+        check_callable("fn", fn)
         self.fn, self.monotone, self.batched, self._nonnegative = fn, monotone, batched, nonnegative
 
     def is_nonnegative(self) -> bool:
@@ -44,18 +42,4 @@ class Oracle(SetFunction):
         return values
 
     def _values(self, masks: Tensor) -> Tensor:
-        if len(masks) == 0:
-            return masks.new_zeros(0, dtype=self.dtype)
-        # A copy, because fn may write to its argument.
-        masks = masks.clone(memory_format=torch.contiguous_format)
-        values = self._ask(masks) if self.batched else torch.stack([self._ask(mask) for mask in masks])
-        return values.to(masks.device, self.dtype)
-
-    def _ask(self, masks: Tensor) -> Tensor:
-        values = as_tensor("fn(mask)", self.fn(masks))
-        if values.shape != masks.shape[:-1]:
-            raise InputError(
-                f"fn returned shape {tuple(values.shape)} for masks of shape {tuple(masks.shape)}, but must "
-                "return one value for each set. If it takes one set at a time, pass batched=False."
-            )
-        return values
+        return ask("fn", self.fn, masks, self.batched).to(self.dtype)

@@ -1,6 +1,7 @@
 """The protocol of a feasible region."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -30,6 +31,12 @@ class Polytope(ABC):
 
     #: Whether 0 ≤ y ≤ x ∈ P is known to imply y ∈ P.
     down_closed: bool
+    #: Whether `describe` can write the region down.
+    is_explicit = True
+    #: Whether the region is all of its box.
+    is_box = False
+    #: Whether the oracle answers a whole batch at once, and not by one LP after another.
+    has_closed_form = False
 
     def __init__(self, upper: Tensor) -> None:
         self.n = len(upper)
@@ -57,6 +64,21 @@ class Polytope(ABC):
         in_box = ((x >= -TOLERANCE) & (x <= self.upper(x.device) + TOLERANCE)).all(-1)
         return in_box if x.numel() == 0 else in_box & self._satisfies(as_rows(x)).reshape(in_box.shape)
 
+    def maximize_with_charges(self, w: Tensor, last_rows: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """For one w on the host: the optimum, and what the duals charge each element, or 0 if they are not known.
+
+        The charges are summed over groups of inequalities: all but the last ones, then runs of `last_rows` each.
+        """
+        return self.maximize_linear(w), w.new_zeros(len(last_rows) + 1, self.n)
+
+    def may_contain(self, x: Tensor) -> bool:
+        """`contains` for one point, with bounded effort: where that is costly, a slight violation may go unseen."""
+        return bool(self.contains(x))
+
+    def remembering(self) -> "Polytope":
+        """The same region for one run of a solver. It may keep what its oracle finds, and so break ties by it."""
+        return self
+
     def scaled(self, b: float) -> "Polytope":
         """bP = {b·x : x ∈ P}, for b in [0, 1]."""
         b = as_number("b", b, high=1)
@@ -72,12 +94,19 @@ class Polytope(ABC):
         if not isinstance(other, Polytope):
             return NotImplemented
         check_same_ground_set("The regions", self.n, other.n)
-        return self._intersected(other)
+        return self._intersected(other) if other.is_explicit else other._intersected(self)
 
     def _intersected(self, other: "Polytope") -> "Polytope":
         from torchsubmod.polytopes.described import intersection
 
         return intersection(self, other)
+
+    def _lifted_upper(self, elements: Tensor, n: int) -> Tensor:
+        return self.upper().new_ones(n).index_copy_(0, elements, self.upper())
+
+    @abstractmethod
+    def lifted(self, elements: Tensor, n: int) -> "Polytope":
+        """The points of the n-cube whose coordinates `elements` lie in this region."""
 
     @abstractmethod
     def describe(self, x: Any) -> list[Any]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsubmod._inputs import HOST, as_count
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
-from torchsubmod.polytopes.program import Description, Program, is_satisfiable
+from torchsubmod.polytopes.program import Description, Program, solve
 
 
 class CvxpyPolytope(Polytope):
@@ -78,13 +78,18 @@ class CvxpyPolytope(Polytope):
         if only_x and all(np.all(c.violation() <= 0) for c in constraints):
             return True
         # Measured as a distance, the tolerance doesn't depend on the units of the constraints.
-        return is_satisfiable([*constraints, x >= point - TOLERANCE, x <= point + TOLERANCE])
+        return solve(cp.Problem(cp.Maximize(0), [*constraints, x >= point - TOLERANCE, x <= point + TOLERANCE]))
 
     def _scaled(self, b: float) -> Polytope:
         return self._derived(b * self.upper(), partial(_shrunk, self, b), self.down_closed)
 
     def _within(self, upper: Tensor) -> Polytope:
         return self._derived(upper, self._constraints, self.down_closed)
+
+    def lifted(self, elements: Tensor, n: int) -> Polytope:
+        return self._derived(
+            self._lifted_upper(elements, n), partial(_on_part, self, elements.numpy()), self.down_closed
+        )
 
 
 def intersection(first: Polytope, second: Polytope) -> Polytope:
@@ -97,6 +102,10 @@ def intersection(first: Polytope, second: Polytope) -> Polytope:
 
 def _both(first: Polytope, second: Polytope, x: Any) -> list[Any]:
     return first.describe(x) + second.describe(x)
+
+
+def _on_part(region: Polytope, elements: np.ndarray, x: Any) -> list[Any]:
+    return region.describe(x[elements])
 
 
 def _shrunk(region: Polytope, b: float, x: Any) -> list[Any]:

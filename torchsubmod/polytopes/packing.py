@@ -1,5 +1,6 @@
 """Regions of the form Ax ≤ b with A ≥ 0."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
-from torchsubmod._matrix import SparseMatrix
+from torchsubmod._matrix import SparseMatrix, totals
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.knapsacks import DisjointKnapsacks
 from torchsubmod.polytopes.program import Program
@@ -25,7 +26,13 @@ class PackingPolytope(Polytope):
         shifts = -torch.frexp(rows.row_maxima()).exponent
         self._rows = Portable(rows.with_values(rows.values.ldexp(shifts[rows.rows])))
         self._capacities = Portable(capacities.ldexp(shifts))
-        self._is_disjoint = len(rows.columns.unique()) == len(rows.columns)
+        self.has_closed_form = bool((rows.columns.bincount() <= 1).all())
+        self.is_box = len(rows.columns) == 0
+
+    @staticmethod
+    def box(upper: Tensor) -> "PackingPolytope":
+        nothing = upper.new_empty(0)
+        return PackingPolytope(SparseMatrix(nothing.long(), nothing.long(), nothing, 0, len(upper)), nothing, upper)
 
     @cached_property
     def _closed_form(self) -> Portable[DisjointKnapsacks]:
@@ -45,13 +52,18 @@ class PackingPolytope(Polytope):
         return [csr_array(entries, shape=(rows.n, rows.m)) @ x <= self._capacities.host.numpy()]
 
     def _maximize(self, w: Tensor) -> Tensor:
-        if self._is_disjoint:
+        if self.has_closed_form:
             closed_form, upper = self._closed_form.on(w.device), self.upper(w.device)
             return map_rows(lambda chunk: closed_form(chunk, upper), w, self.n)
-        x = self._program.maximize(self._lp_costs(w)) * (w > 0)
+        return self._by_lp(w)[0]
+
+    def _by_lp(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The optima, and the prices of the rows."""
+        x, prices = self._program.maximize_with_prices(self._lp_costs(w))
+        x = x * (w > 0)
         # The solver may overrun a row by its tolerance, or drop its tiniest entries.
         loads, capacities = self._loads(x), self._capacities.on(w.device)
-        return x * torch.where(loads > capacities, capacities / loads, 1).amin(1, keepdim=True)
+        return x * torch.where(loads > capacities, capacities / loads, 1).amin(1, keepdim=True), prices
 
     def _lp_costs(self, w: Tensor) -> Tensor:
         # Nothing is gained from w ≤ 0, and a huge penalty would drown the weights that matter.
@@ -59,12 +71,23 @@ class PackingPolytope(Polytope):
         return torch.where(w > 0, w, -largest)
 
     def _bound(self, w: Tensor) -> Tensor:
-        if self._is_disjoint:
+        if self.has_closed_form:
             return (w * self._maximize(w)).sum(1)
         # Weak duality holds for any prices y ≥ 0, however inexact.
-        prices = self._program.prices(self._lp_costs(w)).clamp(min=0)
+        prices = self._by_lp(w)[1]
         profits = (w - self._rows.on(w.device).transposed().times(prices)).clamp(min=0)
         return prices @ self._capacities.on(w.device) + profits @ self.upper(w.device)
+
+    def maximize_with_charges(self, w: Tensor, last_rows: Sequence[int]) -> tuple[Tensor, Tensor]:
+        if self.is_box:
+            return super().maximize_with_charges(w, last_rows)
+        (x,), (prices,) = self._by_lp(w[None])
+        rows = self._rows.host
+        groups = torch.repeat_interleave(rows.rows.new_tensor([rows.n - sum(last_rows), *last_rows]))
+        charges = totals(
+            groups[rows.rows] * self.n + rows.columns, prices[rows.rows] * rows.values, (len(last_rows) + 1) * self.n
+        )
+        return x, charges.view(-1, self.n)
 
     def _loads(self, x: Tensor) -> Tensor:
         return self._rows.on(x.device).times(x)
@@ -80,6 +103,11 @@ class PackingPolytope(Polytope):
 
     def _within(self, upper: Tensor) -> Polytope:
         return PackingPolytope(self._rows.host, self._capacities.host, upper)
+
+    def lifted(self, elements: Tensor, n: int) -> Polytope:
+        own = self._rows.host
+        rows = SparseMatrix.from_entries(own.rows, elements[own.columns], own.values, own.n, n)
+        return PackingPolytope(rows, self._capacities.host, self._lifted_upper(elements, n))
 
     def _intersected(self, other: Polytope) -> Polytope:
         if not isinstance(other, PackingPolytope):

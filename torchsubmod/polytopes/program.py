@@ -12,9 +12,18 @@ from torchsubmod.errors import InputError, SolverError
 
 Description = Callable[[Any], list[Any]]
 
-# The solver sees costs of at most 1, so its default of 1e-7 would ignore the seventh digit. Presolve would
-# run again for every cost, and takes longer than it saves.
-_HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "presolve": "off"}
+# The solver sees costs of at most 1, so its default of 1e-7 would ignore the seventh digit.
+_HIGHS_TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+# Presolve would run again for every cost, and takes longer than it saves.
+_HIGHS_OPTIONS = {**_HIGHS_TOLERANCES, "presolve": "off"}
+_INFEASIBLE = 2  # linprog's status
+
+
+class EmptyRegion(InputError):
+    def __init__(
+        self, message: str = "The region is empty: no point of the unit cube meets all of its constraints."
+    ) -> None:
+        super().__init__(message)
 
 
 class _Model(NamedTuple):
@@ -48,10 +57,14 @@ class Program:
         points = np.stack([self._solve(row)[0] for row in w.cpu().numpy()])
         return torch.from_numpy(points).to(w.device)
 
-    def prices(self, w: Tensor) -> Tensor:
-        """The dual values of the first constraint for each of `w`, `(rows, its length)`."""
-        duals = [self._solve(row)[1] * self._model.problem.constraints[0].dual_value for row in w.cpu().numpy()]
-        return torch.from_numpy(np.stack(duals)).to(w.device)
+    def maximize_with_prices(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """`maximize`, and the dual values of the first constraint, `(rows, its length)`."""
+        points, prices = [], []
+        for row in w.cpu().numpy():
+            point, scale = self._solve(row)
+            points.append(point)
+            prices.append(scale * self._model.problem.constraints[0].dual_value)
+        return w.new_tensor(np.stack(points)), w.new_tensor(np.stack(prices)).clamp(min=0)
 
     def _solve(self, w: np.ndarray) -> tuple[np.ndarray, float]:
         """The optimum, and the scale by which w was divided for the solver's absolute tolerances."""
@@ -60,15 +73,33 @@ class Program:
         scale = float(np.abs(w).max()) or 1.0
         self._model.cost.value = w / scale
         if not _solved(self._model.problem, self._model.options):
-            raise InputError("The region is empty: no point of the unit cube meets all of its constraints.")
+            raise EmptyRegion
         return np.clip(self._model.x.value, 0, upper), scale
 
 
-def is_satisfiable(constraints: list[Any]) -> bool:
-    import cvxpy as cp
-
-    problem = cp.Problem(cp.Maximize(0), constraints)
+def solve(problem: Any) -> bool:
+    """Solve a cvxpy problem once, and say whether it is feasible."""
     return _solved(problem, _solver_options(problem))
+
+
+class LinearSolution(NamedTuple):
+    x: np.ndarray
+    duals: np.ndarray
+
+
+def solve_lp(cost: np.ndarray, A: Any, b: np.ndarray, equal: bool = False) -> LinearSolution | None:
+    """min cost·x over x ≥ 0 with Ax ≤ b, or Ax = b, or None if there is no such x. It is solved once, without cvxpy."""
+    from scipy.optimize import linprog
+
+    result = linprog(
+        cost, **({"A_eq": A, "b_eq": b} if equal else {"A_ub": A, "b_ub": b}), method="highs", options=_HIGHS_TOLERANCES
+    )
+    if result.status == _INFEASIBLE:
+        return None
+    if not result.success:
+        raise SolverError(f"HiGHS failed on a linear program: {result.message}")
+    duals = -result.eqlin.marginals if equal else np.maximum(-result.ineqlin.marginals, 0)
+    return LinearSolution(np.maximum(result.x, 0), duals)
 
 
 def _solver_options(problem: Any) -> dict[str, Any]:

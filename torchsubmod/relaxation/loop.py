@@ -16,7 +16,7 @@ Status = Literal["converged", "sampling_noise", "stopping_time", "stalled", "ste
 
 @dataclass(frozen=True)
 class Settings:
-    steps: int
+    steps: int | None
     tolerance: float
     progress: bool | None
 
@@ -57,11 +57,11 @@ def gap_towards(vertex: Tensor, x: Tensor, estimate: Estimate) -> float:
     return float((vertex - x) @ estimate.gradient.double())
 
 
-def frank_wolfe(walk: Walk, settings: Settings) -> Run:
+def frank_wolfe(walk: Walk, steps: int, progress: bool | None) -> Run:
     history = [float(walk.estimate.value)]
     status = walk.out_of_steps
-    with progress_bar("relax", settings.steps, settings.progress) as bar:
-        for _ in range(settings.steps):
+    with progress_bar("relax", steps, progress) as bar:
+        for _ in range(steps):
             if stop := walk.advance(walk.region.maximize_linear(walk.weights())):
                 status = stop
                 break

@@ -9,7 +9,7 @@ from torchsubmod._inputs import as_count, as_number, check_same_ground_set, chec
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.polytopes.base import Polytope
-from torchsubmod.relaxation.algorithms import ALGORITHMS, choose_algorithm
+from torchsubmod.relaxation.algorithms import ALGORITHMS, candidates
 from torchsubmod.relaxation.loop import Settings, Status, origin
 
 
@@ -51,8 +51,8 @@ def relax(
     """Maximise F over bP, by Frank–Wolfe steps on the polytope's linear oracle.
 
     Args:
-        algorithm: "continuous_greedy", "measured", "local", "repeated" or "restricted". The default has the best
-            ratio for f.
+        algorithm: "continuous_greedy", "measured", "aided", "local", "repeated", "restricted" or "general". The
+            default has the best ratio for f, the region and b.
         b: the scale in [0, 1], which is the stopping time of the greedy algorithms.
         steps: the greedy algorithms take this many, 100 by default. A local search takes at most 1,000.
         tolerance: a local search has converged once its gap is at most this share of |F(x)|.
@@ -61,9 +61,10 @@ def relax(
     check_type("F", F, MultilinearExtension, "Pass MultilinearExtension(f)")
     check_type("polytope", polytope, Polytope, "Pass constraint.polytope or a CvxpyPolytope")
     check_same_ground_set("The objective and the region", F.f.n, polytope.n)
-    name, b = choose_algorithm(algorithm, F.f, polytope), as_number("b", b, high=1)
+    b, polytope = as_number("b", b, high=1), polytope.remembering()
+    name, ratio = max(candidates(algorithm, F.f, polytope).items(), key=lambda entry: entry[1](b) if entry[1] else 0)
     method = ALGORITHMS[name]
-    steps = method.steps if steps is None else as_count("steps", steps, low=1)
+    steps = None if steps is None else as_count("steps", steps, low=1)
     settings = Settings(steps, as_number("tolerance", tolerance), progress)
 
     may_leave = method.needs_down_closed and not polytope.down_closed
@@ -73,7 +74,6 @@ def relax(
     if may_leave:
         _check_inside(polytope.scaled(b), run.x, name)
 
-    ratio = method.ratio(F.f, polytope)
     finished = run.status not in ("stalled", "step_limit")
     guarantee = ratio(b) if ratio and finished and F.f.is_nonnegative() else None
     return Relaxation(run.x.to(F.f.dtype), run.value, run.gap, run.status, name, b, guarantee, run.history)
@@ -83,5 +83,5 @@ def _check_inside(region: Polytope, x: Tensor, algorithm: str) -> None:
     if not region.contains(x):
         raise InputError(
             f"algorithm={algorithm!r} needs a down-closed region, and this one is not. "
-            "Use 'local' or 'continuous_greedy'."
+            "Use 'general', 'local' or 'continuous_greedy'."
         )

@@ -10,6 +10,7 @@ from torchsubmod.relaxation.loop import Status, Walk, gap_towards, origin
 _LINE_SEARCH_TRIES = 12
 # A step may pass the peak until the slope is this share of the first one, reversed.
 _OVERSHOOT = 0.3
+_AVOID_UNTIL = 0.372
 
 
 class ContinuousGreedy(Walk):
@@ -33,11 +34,31 @@ class ContinuousGreedy(Walk):
 class MeasuredGreedy(ContinuousGreedy):
     """x += v ⊙ (1 − x) / steps, for the vertex v that gains most this way (Feldman, Naor, Schwartz 2011)."""
 
+    def _room(self) -> Tensor:
+        return 1 - self.x
+
     def weights(self) -> Tensor:
-        return (1 - self.x) * super().weights()
+        return self._room() * super().weights()
 
     def _direction(self, vertex: Tensor) -> Tensor:
-        return (1 - self.x) * vertex
+        return self._room() * vertex
+
+
+class AidedGreedy(MeasuredGreedy):
+    """Measured greedy that at first keeps away from a set (Buchbinder, Feldman 2019), in the cube of side b."""
+
+    def __init__(self, F: MultilinearExtension, region: Polytope, steps: int, b: float, avoided: Tensor) -> None:
+        super().__init__(F, region, steps)
+        self._b, self._avoided, self._taken = b, avoided, 0
+
+    def _room(self) -> Tensor:
+        room = 1 - self.x / (self._b or 1)
+        return room * ~self._avoided if self._taken < _AVOID_UNTIL * self._steps else room
+
+    def advance(self, vertex: Tensor) -> Status | None:
+        status = super().advance(vertex)
+        self._taken += 1
+        return status
 
 
 class VertexSwaps(Walk):

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import map_rows, sizes
+from torchsubmod._chunks import map_rows, sizes, stacked
 from torchsubmod._inputs import ArrayLike, as_count, as_mask
 from torchsubmod._random import Sampler, Seed, Stream
 
@@ -46,13 +46,14 @@ class Scheme(ABC):
         if sampled.numel() == 0:
             return sampled.clone()
         generator = self._stream.on(self.x.device)
-        return map_rows(lambda chunk: self.resolve(chunk & self._support, generator), sampled, len(self.x))
+        # Schemes work mostly on bytes or on the members alone, so a row counts for half.
+        return map_rows(lambda chunk: self.resolve(chunk & self._support, generator), sampled, len(self.x) // 2)
 
     def sample(self, count: int) -> Tensor:
         """Independent draws of R(x), `(count, n)`."""
         generator = self._stream.on(self.x.device)
         counts = list(sizes(as_count("count", count), len(self.x), self.x.device)) or [0]
-        return torch.cat([self._sampler.draw(size, generator) for size in counts])
+        return stacked([self._sampler.draw(size, generator) for size in counts])
 
     @cached_property
     def _sampler(self) -> Sampler:

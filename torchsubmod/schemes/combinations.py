@@ -1,6 +1,5 @@
 """Schemes made of other schemes."""
 
-import functools
 from collections.abc import Sequence
 
 import torch
@@ -17,15 +16,21 @@ class Composition(Scheme):
     If not, only its losses are known to add.
     """
 
-    def __init__(self, parts: Sequence[Scheme], seed: Seed) -> None:
+    def __init__(self, x: Tensor, b: float, parts: Sequence[tuple[Tensor | slice, Scheme]], seed: Seed) -> None:
+        """Each part comes with the elements that it works on."""
         self._parts = parts
-        self.monotone = all(part.monotone for part in parts)
-        balances = torch.stack([part.balance for part in parts])
-        balance = balances.prod(0) if self.monotone else (1 - (1 - balances).sum(0)).clamp(min=0)
-        super().__init__(parts[0].x, parts[0].b, balance, seed)
+        self.monotone = all(part.monotone for _, part in parts)
+        balance = torch.ones_like(x, dtype=torch.float64)
+        for elements, part in parts:
+            so_far = balance[elements]
+            balance[elements] = so_far * part.balance if self.monotone else (so_far + part.balance - 1).clamp(min=0)
+        super().__init__(x, b, balance, seed)
 
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
-        return functools.reduce(torch.bitwise_and, (part.resolve(sampled, generator) for part in self._parts))
+        kept = sampled.clone()
+        for elements, part in self._parts:
+            kept[:, elements] &= part.resolve(sampled[:, elements], generator)
+        return kept
 
 
 class Thinning(Scheme):
@@ -41,3 +46,19 @@ class Thinning(Scheme):
 
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
         return self._inner.resolve(sampled & self._coins.draw(len(sampled), generator), generator)
+
+
+class Strict(Scheme):
+    """Drop what a scheme keeps beyond its balance c, so that every element's is c (Theorem 4.1).
+
+    A strict monotone scheme keeps c of F(x) for every non-negative submodular f at once, with no pruning.
+    """
+
+    def __init__(self, inner: Scheme, known: Tensor, c: float, seed: Seed) -> None:
+        """`known` `(n,)` bounds the inner balances from below, so the result errs upwards."""
+        super().__init__(inner.x, inner.b, c, seed)
+        self.monotone = inner.monotone
+        self._inner, self._coins = inner, Sampler(torch.where(known > c, c / known, 1))
+
+    def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
+        return self._inner.resolve(sampled, generator) & self._coins.draw(len(sampled), generator)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._matrix import totals
+from torchsubmod._chunks import map_rows
+from torchsubmod._matrix import SparseMatrix, totals
 from torchsubmod._random import Seed
 from torchsubmod.schemes.base import Scheme
 
@@ -18,32 +19,45 @@ class UniformPivot(Scheme):
     which is Feige and Vondrák's scheme, optimal at every b. Both are monotone.
     """
 
-    def __init__(self, x: Tensor, b: float, balance: Tensor, groups: Tensor, capacities: Tensor, seed: Seed) -> None:
-        """`groups` `(n,)` numbers each element's group, and `capacities` has one entry for each group."""
+    def __init__(
+        self, x: Tensor, b: float, balance: Tensor, membership: SparseMatrix, capacities: Tensor, seed: Seed
+    ) -> None:
+        """`membership` has a row for each group. An element of several must be kept in all, as in a matching."""
         super().__init__(x, b, balance, seed)
-        self._groups, self._capacities = groups, capacities
-        shares = x / totals(groups, x, len(capacities))[groups]
-        self._drop_chances = torch.where(capacities[groups] == 1, shares, x)
+        # A seat is one element in one group.
+        seats = membership.where(self._support[membership.columns])
+        self._groups, self._elements, self._group_count = seats.rows, seats.columns, seats.n
+        self._capacities, masses = capacities[seats.rows], x[seats.columns]
+        self._drop_chances = masses / torch.where(
+            self._capacities == 1, totals(seats.rows, masses, seats.n)[seats.rows], 1
+        )
 
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
-        elements, samples = sampled.T.nonzero().T
-        groups = self._groups[elements]
+        return map_rows(
+            lambda chunk: self._survivors(chunk, generator), sampled, max(len(self._groups), self._group_count)
+        )
+
+    def _survivors(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
+        seats, samples = sampled.T.contiguous().index_select(0, self._elements).nonzero().T
         # A cell is one group in one sample. Only the crowded ones need any work.
-        cells = samples * len(self._capacities) + groups
-        crowds = totals(cells, torch.ones_like(cells), len(sampled) * len(self._capacities))
-        crowded = (crowds[cells] > self._capacities[groups]).nonzero()[:, 0]
+        cells = samples.add(self._groups.index_select(0, seats), alpha=len(sampled))
+        crowds = totals(cells, torch.ones_like(cells), len(sampled) * self._group_count)
+        crowded = (crowds.index_select(0, cells) > self._capacities.index_select(0, seats)).nonzero()[:, 0]
 
         shuffle = torch.randint(2**_SHUFFLE_BITS, crowded.shape, generator=generator, device=sampled.device)
-        queue = crowded[shuffle.add_(cells[crowded], alpha=2**_SHUFFLE_BITS).argsort()]
-        _, cell, lengths = cells[queue].unique_consecutive(return_inverse=True, return_counts=True)
+        keys, order = shuffle.add_(cells.index_select(0, crowded), alpha=2**_SHUFFLE_BITS).sort()
+        queue = crowded.index_select(0, order)
+        seats, samples = seats.index_select(0, queue), samples.index_select(0, queue)
+        _, cell, lengths = (keys >> _SHUFFLE_BITS).unique_consecutive(return_inverse=True, return_counts=True)
         starts = lengths.cumsum(0) - lengths
 
         # The pivot heads its cell's queue, and dropping it moves all the others up one place.
-        coins = torch.rand(len(starts), generator=generator, device=sampled.device)
-        dropped = coins < self._drop_chances[elements[queue[starts]]]
-        places = torch.arange(len(queue), device=sampled.device) - (starts + dropped)[cell]
-        kept = (places >= 0) & (places < self._capacities[groups[queue]])
-        return sampled.index_put((samples[queue], elements[queue]), kept)
+        dropped = (
+            torch.rand(len(starts), generator=generator, device=sampled.device) < self._drop_chances[seats[starts]]
+        )
+        places = torch.arange(len(queue), device=sampled.device) - (starts + dropped).index_select(0, cell)
+        evicted = ((places < 0) | (places >= self._capacities.index_select(0, seats))).nonzero()[:, 0]
+        return sampled.index_put((samples[evicted], self._elements[seats[evicted]]), sampled.new_zeros(()))
 
 
 def uniform_balance(sizes: Tensor, capacities: Tensor, b: float) -> Tensor:

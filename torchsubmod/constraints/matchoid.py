@@ -1,0 +1,74 @@
+"""Many matroids, each on some of the elements."""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
+from torchsubmod._labels import as_list
+from torchsubmod._random import Seed, fixed_seed
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.errors import InputError
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.polytopes.packing import PackingPolytope
+from torchsubmod.schemes.base import Scheme
+from torchsubmod.schemes.combinations import Composition
+
+
+class Matchoid(Constraint):
+    """The sets whose share of each part is independent in that part's matroid.
+
+    An element's balance is the product over the parts that hold it, however many parts there are in all.
+
+    Args:
+        parts: pairs (elements, matroid). The matroid's element j is the ground set's `elements[j]`. Any other
+            constraint may stand in for a matroid.
+    """
+
+    def __init__(self, n: int, parts: Iterable[tuple[ArrayLike, Constraint]]) -> None:
+        self.n = as_count("n", n)
+        self._parts = [
+            self._checked(f"parts[{position}]", part) for position, part in enumerate(as_list("parts", parts))
+        ]
+        cube: Polytope = PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
+        regions = [cube, *(part.polytope.lifted(elements, self.n) for elements, part in self._parts)]
+        # In pairs, so that no region's rows are copied more than a few times.
+        while len(regions) > 1:
+            regions = [functools.reduce(operator.and_, regions[i : i + 2]) for i in range(0, len(regions), 2)]
+        self.polytope = regions[0]
+
+    def _checked(self, name: str, part: tuple[ArrayLike, Constraint]) -> tuple[Tensor, Constraint]:
+        if not isinstance(part, tuple | list) or len(part) != 2:
+            raise InputError(f"{name} is {part!r}, but must be a pair (elements, matroid).")
+        elements, matroid = as_distinct_indices(f"{name}[0]", part[0], self.n), part[1]
+        check_type(f"{name}[1]", matroid, Constraint, "Pass a matroid on the part's own elements")
+        if matroid.n != len(elements):
+            raise InputError(f"{name} lists {len(elements)} elements, but its matroid has {matroid.n}.")
+        return elements, matroid
+
+    def is_feasible(self, mask: ArrayLike) -> Tensor:
+        mask = as_mask("mask", mask, self.n)
+        verdicts = (part.is_feasible(mask[..., elements]) for elements, part in self._parts)
+        return functools.reduce(operator.and_, verdicts, mask.new_ones(mask.shape[:-1]))
+
+    def balance(self, b: float) -> Tensor:
+        product = torch.ones(self.n, dtype=torch.float64, device=HOST)
+        for elements, part in self._parts:
+            product[elements] *= part.balance(b)
+        return product.where(self.polytope.upper() > 0, 1)
+
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        x, b = self.admit(x, b)
+        seed = fixed_seed(seed)
+        schemes = [(elements.to(x.device), part.scheme(x[elements], b, seed)) for elements, part in self._parts]
+        return Composition(x, b, [(elements, scheme) for elements, scheme in schemes if len(elements)], seed)
+
+    def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
+        parts = [(elements, part._residual(chosen[elements], allowed[elements])) for elements, part in self._parts]
+        return Matchoid(self.n, parts)
+
+    def __repr__(self) -> str:
+        return f"Matchoid(n={self.n}, parts={len(self._parts)})"

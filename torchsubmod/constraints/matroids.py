@@ -1,0 +1,62 @@
+"""Matroids of graphs, of vectors, and of a user's test."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsubmod._callables import check_callable
+from torchsubmod._inputs import HOST, ArrayLike, as_count, as_floats, check_range
+from torchsubmod._labels import number_members
+from torchsubmod.constraints.matroid import ImplicitMatroid
+from torchsubmod.errors import InputError
+from torchsubmod.independence.graphic import Forests
+from torchsubmod.independence.linear import Vectors
+from torchsubmod.independence.oracle import Tested
+
+
+class GraphicMatroid(ImplicitMatroid):
+    """The sets of edges that close no cycle.
+
+    Args:
+        edges: n pairs of vertices, which may be any hashable values. Loops and parallel edges are allowed.
+    """
+
+    def __init__(self, edges: Iterable[Sequence[Hashable]]) -> None:
+        _, ends, vertices = number_members("edges", edges, size=2)
+        super().__init__(len(ends) // 2, Forests(ends.view(-1, 2).T, len(vertices)))
+
+
+class LinearMatroid(ImplicitMatroid):
+    """The linearly independent sets of vectors.
+
+    A set counts as independent if its least singular value exceeds 1e-6, once the vectors have unit length and
+    the directions have been balanced. Neither a vector's scale nor the order changes the verdict.
+
+    Args:
+        vectors: `(n, d)`, one for each row.
+    """
+
+    def __init__(self, vectors: ArrayLike) -> None:
+        matrix = as_floats("vectors", vectors).detach().cpu()
+        if matrix.dim() != 2:
+            raise InputError(f"vectors has shape {tuple(matrix.shape)}, but needs one row for each element.")
+        check_range("vectors", matrix)
+        super().__init__(len(matrix), Vectors(matrix))
+
+
+class OracleMatroid(ImplicitMatroid):
+    """The sets that pass a test, which you promise to define a matroid.
+
+    Args:
+        is_independent: maps bool masks `(rows, n)` to `(rows,)` bools, or one mask to one bool if not `batched`.
+            It gets masks on the host as well as on the objective's device.
+    """
+
+    def __init__(self, n: int, is_independent: Callable[[Tensor], ArrayLike], batched: bool = True) -> None:
+        n = as_count("n", n)
+        check_callable("is_independent", is_independent)
+        tested = Tested(n, is_independent, batched)
+        if not tested.is_independent(torch.zeros(1, n, dtype=torch.bool, device=HOST)):
+            raise InputError("is_independent refuses the empty set, which is independent in every matroid.")
+        super().__init__(n, tested)

@@ -1,0 +1,152 @@
+"""Quotas on sets of elements: disjoint, nested, or overlapping as in a matching."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsubmod._cache import Portable
+from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_number
+from torchsubmod._labels import as_list, number_labels, number_members, values_by_label
+from torchsubmod._matrix import SparseMatrix, maxima, totals
+from torchsubmod._random import Seed
+from torchsubmod.constraints.linear import LinearConstraint
+from torchsubmod.constraints.matroid import Matroid
+from torchsubmod.errors import InputError
+from torchsubmod.independence.base import Independence
+from torchsubmod.independence.laminar import NestedQuotas, nesting
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.schemes.base import Scheme
+from torchsubmod.schemes.dependent import DependentRounding, PipageRounding
+from torchsubmod.schemes.uniform import UniformPivot, uniform_balance
+
+Capacities = int | Sequence[int] | Mapping[Any, int]
+
+
+class _Quotas(LinearConstraint):
+    def __init__(self, sets: SparseMatrix, capacities: Iterable[tuple[str, Any]]) -> None:
+        """`sets` has a row for each, and each capacity comes with its name."""
+        counts = [min(as_count(name, capacity), sets.m) for name, capacity in capacities]
+        super().__init__(sets, sets.values.new_tensor(counts))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}, quotas={self._rows.host.n})"
+
+
+class _Pivoted(_Quotas):
+    """Quotas that are rounded one by one, each as a uniform matroid."""
+
+    def balance(self, b: float) -> Tensor:
+        sets = self._rows.host
+        by_set = uniform_balance(sets.row_starts().diff(), self._capacities, as_number("b", b, high=1))
+        return totals(sets.columns, by_set.log()[sets.rows], self.n).exp()
+
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        x, b = self.admit(x, b)
+        return UniformPivot(x, b, self.balance(b), self._rows.on(x.device), self._capacities.long().to(x.device), seed)
+
+
+class _Nested(_Quotas, Matroid):
+    """Quotas on sets that are disjoint or nested, which make a matroid."""
+
+    @cached_property
+    def _paths(self) -> Tensor:
+        return nesting(self._rows.host)
+
+    @cached_property
+    def _independence(self) -> Portable[Independence]:  # type: ignore[override]
+        return Portable(NestedQuotas(self._paths, self._capacities.long(), ~self._unusable.host))
+
+    def _rounding(self, x: Tensor, region: Polytope) -> DependentRounding:
+        return PipageRounding(x, self._paths.to(x.device), self._capacities.to(x.device))
+
+
+class Cardinality(_Pivoted, _Nested):
+    """The sets of at most k of the n elements."""
+
+    def __init__(self, n: int, k: int) -> None:
+        self._k = as_count("k", k)
+        elements = torch.arange(as_count("n", n), device=HOST)
+        super().__init__(_membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
+
+    def __repr__(self) -> str:
+        return f"Cardinality({self.n}, {self._k})"
+
+
+class PartitionMatroid(_Pivoted, _Nested):
+    """The sets with at most a given number of elements from each group.
+
+    Args:
+        groups: each element's label, any hashable value.
+        capacities: one whole number for all groups, a mapping from labels, or a sequence in the sorted order of
+            the labels. Labels that are indices into a longer sequence pick their own entries.
+    """
+
+    def __init__(self, groups: Iterable[Hashable], capacities: Capacities) -> None:
+        numbers, labels = number_labels("groups", groups)
+        sets = _membership(numbers, torch.arange(len(numbers), device=HOST), len(labels), len(numbers))
+        super().__init__(sets, values_by_label("capacities", capacities, labels))
+
+
+class LaminarMatroid(_Nested):
+    """The sets with at most a given number of elements from each of some sets, such as teams within departments.
+
+    Args:
+        sets: lists of indices. Any two are disjoint, or one holds the other.
+        capacities: one whole number for all sets, or one for each.
+    """
+
+    def __init__(self, n: int, sets: Iterable[ArrayLike], capacities: int | Sequence[int]) -> None:
+        n = as_count("n", n)
+        members = [
+            as_distinct_indices(f"sets[{position}]", listed, n) for position, listed in enumerate(as_list("sets", sets))
+        ]
+        none = torch.zeros(0, dtype=torch.long, device=HOST)
+        owners = torch.repeat_interleave(none.new_tensor([len(listed) for listed in members]))
+        family = _membership(owners, torch.cat([none, *members]), len(members), n)
+        _check_laminar(family)
+        if getattr(capacities, "ndim", 1) and hasattr(capacities, "__len__") and len(capacities) != len(members):
+            raise InputError(f"capacities has {len(capacities)} entries, but there are {len(members)} sets.")
+        super().__init__(family, values_by_label("capacities", capacities, list(range(len(members)))))
+
+
+class Matching(_Pivoted):
+    """The sets of edges in which no vertex has more than its capacity.
+
+    The polytope has one inequality for each vertex, as for any matchoid, and none for odd cycles.
+
+    Args:
+        edges: n tuples of vertices, of any length. Vertices may be any hashable values. An edge uses each of its
+            vertices once, so a loop takes one place.
+        capacities: as in `PartitionMatroid`, with the vertices as labels.
+    """
+
+    def __init__(self, edges: Iterable[Iterable[Hashable]], capacities: Capacities = 1) -> None:
+        edges = as_list("edges", edges)
+        owners, numbers, vertices = number_members("edges", edges)
+        stars = _membership(numbers, owners, len(vertices), len(edges))
+        super().__init__(stars, values_by_label("capacities", capacities, vertices))
+
+
+def _membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:
+    matrix = SparseMatrix.from_entries(sets, elements, torch.ones_like(sets, dtype=torch.float64), count, n)
+    return matrix.with_values(matrix.values.clamp(max=1))
+
+
+def _check_laminar(family: SparseMatrix) -> None:
+    """In a laminar family, all elements of a set have the same set before it on their paths."""
+    paths = nesting(family)
+    parents = torch.cat([paths.new_full((len(paths), 1), family.n), paths], 1)[:, :-1]
+    sets, parents = paths[paths < family.n], parents[paths < family.n]
+    crossing = sets[parents != maxima(sets, parents, family.n)[sets]]
+    if len(crossing):
+        inside = (paths == crossing[0]).any(1)
+        shared, sizes = family.times(inside.double()[None])[0], family.row_sums()
+        other = ((shared > 0) & (shared < sizes) & (shared < inside.sum())).nonzero()[0]
+        first, second = sorted([int(crossing[0]), int(other)])
+        raise InputError(
+            f"sets[{first}] and sets[{second}] overlap, but neither holds the other, so the sets are not laminar. "
+            "Put them in two matroids, and intersect those with &."
+        )

@@ -1,0 +1,84 @@
+"""Linear independence in floating point, with a verdict that doesn't depend on the order."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod.independence.base import Step, Stepwise
+
+#: Unit vectors are independent if their least singular value exceeds this.
+THRESHOLD = 1e-6
+# Balancing the directions may raise the data's rounding errors to this size, and no further.
+_NOISE = 1e-8
+_SCALING_SWEEPS, _UNIT_BITS = 10, 6
+
+
+class Vectors(Stepwise):
+    """V is independent if VVᵀ − THRESHOLD²·I has a Cholesky factor, which grows by a row for each insertion.
+
+    A test on the residual after projection would accept a set in one order and refuse it in another.
+    """
+
+    vectors: Tensor
+
+    def __init__(self, vectors: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("vectors", _balanced(vectors))
+
+    def _state_size(self, length: int) -> int:
+        dimension = self.vectors.shape[1]
+        return min(length, dimension) * dimension
+
+    def _start(self, rows: int, length: int, device: torch.device) -> Step:
+        dimension = self.vectors.shape[1]
+        most = min(length, dimension)
+        basis, sizes = self.vectors.new_zeros(rows, most, dimension), torch.zeros(rows, dtype=torch.long, device=device)
+        factor = torch.eye(most, dtype=basis.dtype, device=device).repeat(rows, 1, 1)
+        row = torch.arange(rows, device=device)
+
+        def step(elements: Tensor, wanted: Tensor) -> Tensor:
+            vector = self.vectors.index_select(0, elements)
+            shadow = torch.linalg.solve_triangular(factor, basis @ vector[..., None], upper=False)[..., 0]
+            pivot = vector.square().sum(1) - THRESHOLD**2 - shadow.square().sum(1)
+            fits = (pivot > 0) & (sizes < most)
+            taken, slot = (fits & wanted)[:, None], sizes.clamp(max=most - 1)
+            shadow.scatter_(1, slot[:, None], pivot.sqrt()[:, None])
+            basis[row, slot] = torch.where(taken, vector, basis[row, slot])
+            factor[row, slot] = torch.where(taken, shadow, factor[row, slot])
+            sizes.add_(taken[:, 0])
+            return fits
+
+        return step
+
+
+def _balanced(vectors: Tensor) -> Tensor:
+    """The same matroid as unit vectors in float64, in coordinates that give each direction an equal share."""
+    if vectors.numel() == 0:
+        return torch.zeros(len(vectors), 1, dtype=torch.float64)
+    eps = torch.finfo(vectors.dtype).eps
+    unit = _unit(_in_common_units(_unit(vectors.double()), eps))
+    _, strengths, directions = torch.linalg.svd(unit, full_matrices=False)
+    weakest = strengths[0].clamp(min=1) * eps / _NOISE
+    stretch = 1 / strengths.clamp(min=weakest)
+    # Directions that hold only rounding errors are dropped, which leaves as many as the rank.
+    real = strengths * stretch > 10 * _NOISE * (strengths[0] * stretch[0])
+    real[0] = True
+    return _unit((unit @ directions.T * stretch)[:, real])
+
+
+def _in_common_units(unit: Tensor, eps: float) -> Tensor:
+    """Rescale the coordinates whose entries are orders of magnitude smaller than the others in their rows."""
+    real = unit.abs() > 8 * eps
+    logs, shifts = unit.abs().log2().where(real, 0), unit.new_zeros(unit.shape[1])
+    # Least squares for log |v_ij| ≈ row_i + shift_j, by turns.
+    for _ in range(_SCALING_SWEEPS):
+        rows = ((logs - shifts) * real).sum(1, keepdim=True) / real.sum(1, keepdim=True).clamp(min=1)
+        shifts = ((logs - rows) * real).sum(0) / real.sum(0).clamp(min=1)
+    deficits = ((shifts.max() - shifts) / _UNIT_BITS).floor() * _UNIT_BITS
+    return unit * real.any(0) * deficits.exp2()
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    tiny = torch.finfo(vectors.dtype).tiny
+    # Squares could overflow or vanish.
+    scaled = vectors / vectors.abs().amax(1, keepdim=True).clamp(min=tiny)
+    return scaled / scaled.norm(dim=1, keepdim=True).clamp(min=tiny)

@@ -1,0 +1,37 @@
+"""A matroid from a user's test."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsubmod._callables import ask
+from torchsubmod._inputs import ArrayLike, require
+from torchsubmod.independence.base import Step, Stepwise
+
+
+class Tested(Stepwise):
+    def __init__(self, n: int, test: Callable[[Tensor], ArrayLike], batched: bool) -> None:
+        super().__init__()
+        self._n, self._test, self._batched = n, test, batched
+
+    def is_independent(self, masks: Tensor) -> Tensor:
+        verdicts = ask("is_independent", self._test, masks, self._batched)
+        if verdicts.dtype != torch.bool:
+            require((verdicts == 0) | (verdicts == 1), "is_independent(mask)", verdicts, "must be true or false")
+        return verdicts.bool()
+
+    def _state_size(self, length: int) -> int:
+        return self._n
+
+    def _start(self, rows: int, length: int, device: torch.device) -> Step:
+        chosen = torch.zeros(rows, self._n, dtype=torch.bool, device=device)
+
+        def step(elements: Tensor, wanted: Tensor) -> Tensor:
+            column = elements[:, None]
+            member = chosen.gather(1, column)
+            fits = ~member & self.is_independent(chosen.scatter(1, column, True))[:, None]
+            chosen.scatter_(1, column, member | (fits & wanted[:, None]))
+            return fits[:, 0]
+
+        return step
