@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint paper benchmark
 
 demo: $(READY)
 	$(BIN)/python scripts/demo.py
@@ -16,8 +16,13 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+paper: $(READY)
+	$(BIN)/python scripts/reproduce_paper.py configs/paper.toml
+
+# DATA is a folder with gset/G22.txt and tkp/I25.
 benchmark: $(READY)
-	$(BIN)/python scripts/benchmark_pipeline.py $(ARGS)
+	$(BIN)/python scripts/benchmark_pipeline.py "$(DATA)/gset/G22.txt"
+	$(BIN)/python scripts/benchmark_schemes.py "$(DATA)/tkp/I25"
 
 # torch goes in first, so that the package's range doesn't pull another build.
 $(READY): pyproject.toml

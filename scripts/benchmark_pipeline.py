@@ -1,16 +1,14 @@
 """Time the batched pipeline against plain loops, as ratios within one run. docs/benchmarks.md has the method."""
 
 import argparse
-import multiprocessing
-import statistics
 import time
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from measuring import in_fresh_process, seconds
 from scipy.sparse import coo_array, csr_array
 from sklearn.datasets import load_digits
 from torch import Tensor
@@ -40,8 +38,7 @@ def main() -> None:
     balance_against_loop(samples=10_000)
     print("\nA million samples, each job in a fresh process")
     for job in JOBS:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(scaling, job, graph).result())
+        print(in_fresh_process(partial(scaling, job, graph)))
 
 
 def read_gset(path: Path) -> csr_array:
@@ -52,18 +49,6 @@ def read_gset(path: Path) -> csr_array:
     except ValueError as error:
         raise ValueError(f"{path} is not a Gset file: {error}") from None
     return csr_array(edges + edges.T)
-
-
-def seconds(*jobs: Callable[[], object], repeats: int = 15) -> list[float]:
-    """Each job's median time. They take turns, so that they share any drift of the machine."""
-    rounds = [[seconds_once(job) for job in jobs] for _ in range(repeats + 1)]
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
-
-
-def seconds_once(job: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    job()
-    return time.perf_counter() - started
 
 
 def gradient_by_loop(f: ts.SetFunction, masks: Tensor) -> Tensor:
@@ -145,17 +130,9 @@ JOBS = {"measure_balance": balance_job, "sampled gradient on Gset": gradient_job
 
 
 def scaling(name: str, graph: csr_array) -> str:
-    resident = megabytes("VmRSS")
     job = JOBS[name]
     in_tenths, at_once = seconds(lambda: [job(graph, 10**5) for _ in range(10)], lambda: job(graph, 10**6), repeats=3)
-    memory = megabytes("VmHWM") - resident
-    return f"  {name}: {at_once:.1f} s, {at_once / in_tenths:.2f}× ten runs of 100,000; {memory:.0f} MB above the start"
-
-
-def megabytes(field: str) -> float:
-    """From Linux's own record. `ru_maxrss` would start at the parent process's size."""
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
+    return f"  {name}: {at_once:.1f} s, {at_once / in_tenths:.2f}× ten runs of 100,000"
 
 
 if __name__ == "__main__":

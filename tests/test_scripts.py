@@ -1,0 +1,39 @@
+"""The paper's script runs from a config, and refuses a bad one."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SMALL = {"scales": "[0.1]", "samples": 200, "points": 1, "elements": 5, "runs": 2, "steps": 2, "guess": 1}
+
+
+def reproduce(folder, **changes):
+    text = (ROOT / "configs/paper.toml").read_text("utf-8")
+    for key, value in {**SMALL, "figure": '"paper.png"', **changes}.items():
+        text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
+    (folder / "paper.toml").write_text(text, "utf-8")
+    command = [sys.executable, "-X", "utf8", ROOT / "scripts/reproduce_paper.py", folder / "paper.toml"]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
+
+
+def test_the_figure_and_the_table(tmp_path):
+    run = reproduce(tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert (tmp_path / "paper.png").read_bytes().startswith(b"\x89PNG")
+    guarantees = [float(row.split("|")[4]) for row in run.stdout.splitlines()[2:]]
+    assert len(guarantees) == 12
+    assert all(0 < guarantee <= 1 for guarantee in guarantees)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [({"runs": "2\nrnus = 3"}, "table.rnus is unknown"), ({"elements": 40}, "at most 20")]
+)
+def test_a_bad_config(tmp_path, change, message):
+    run = reproduce(tmp_path, **change)
+    assert run.returncode == 2
+    assert message in run.stderr
+    assert not (tmp_path / "paper.png").exists()
