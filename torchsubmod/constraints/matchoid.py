@@ -11,6 +11,7 @@ from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, 
 from torchsubmod._labels import as_list
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.quotas import merge_quotas
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.packing import PackingPolytope
@@ -30,9 +31,8 @@ class Matchoid(Constraint):
 
     def __init__(self, n: int, parts: Iterable[tuple[ArrayLike, Constraint]]) -> None:
         self.n = as_count("n", n)
-        self._parts = [
-            self._checked(f"parts[{position}]", part) for position, part in enumerate(as_list("parts", parts))
-        ]
+        checked = [self._checked(f"parts[{position}]", part) for position, part in enumerate(as_list("parts", parts))]
+        self._parts = merge_quotas(self.n, checked)
         cube: Polytope = PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
         regions = [cube, *(part.polytope.lifted(elements, self.n) for elements, part in self._parts)]
         # In pairs, so that no region's rows are copied more than a few times.
@@ -71,4 +71,4 @@ class Matchoid(Constraint):
         return Matchoid(self.n, parts)
 
     def __repr__(self) -> str:
-        return f"Matchoid(n={self.n}, parts={len(self._parts)})"
+        return f"Matchoid(n={self.n})"

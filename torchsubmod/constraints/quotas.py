@@ -12,6 +12,7 @@ from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, 
 from torchsubmod._labels import as_list, number_labels, number_members, values_by_label
 from torchsubmod._matrix import SparseMatrix, maxima, totals
 from torchsubmod._random import Seed
+from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint
 from torchsubmod.constraints.matroid import Matroid
 from torchsubmod.errors import InputError
@@ -128,6 +129,23 @@ class Matching(_Pivoted):
         owners, numbers, vertices = number_members("edges", edges)
         stars = _membership(numbers, owners, len(vertices), len(edges))
         super().__init__(stars, values_by_label("capacities", capacities, vertices))
+
+
+def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[Tensor, Constraint]]:
+    """Of constraints on some of n elements each, join the plain quotas into one, which rounds them in one pass."""
+    plain = [(elements, part) for elements, part in parts if isinstance(part, _Pivoted)]
+    if len(plain) < 2:
+        return parts
+    sets, members = [], []
+    capacities: list[float] = []
+    for elements, part in plain:
+        rows, closed = part._rows.host, elements[part._unusable.host]
+        sets += [rows.rows + len(capacities), torch.full_like(closed, len(capacities) + rows.n)]
+        members += [elements[rows.columns], closed]
+        capacities += [*part._capacities.tolist(), 0]
+    membership = _membership(torch.cat(sets), torch.cat(members), len(capacities), n)
+    merged = _Pivoted(membership, (("capacity", capacity) for capacity in capacities))
+    return [(torch.arange(n, device=HOST), merged), *(pair for pair in parts if not isinstance(pair[1], _Pivoted))]
 
 
 def _membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:
