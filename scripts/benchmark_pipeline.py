@@ -107,7 +107,10 @@ def balance_by_loop(costs: np.ndarray, budget: float, samples: int) -> np.ndarra
 
 def balance_against_loop(samples: int) -> None:
     costs, budget, scheme = knapsack()
-    ours, loop = seconds(lambda: ts.measure_balance(scheme, samples), lambda: balance_by_loop(costs, budget, samples))
+    # A short job on two threads feels a shared machine's slow spells most, so its rounds span half a minute.
+    ours, loop = seconds(
+        lambda: ts.measure_balance(scheme, samples), lambda: balance_by_loop(costs, budget, samples), repeats=250
+    )
     means = float(ts.measure_balance(scheme, samples).estimate.mean()), balance_by_loop(costs, budget, samples).mean()
     print(f"  {samples:,} samples: {ours * 1e3:.1f} ms against {loop * 1e3:.0f} ms, {loop / ours:.1f}× faster")
     print(f"    mean balance {means[0]:.3f} against {means[1]:.3f}")

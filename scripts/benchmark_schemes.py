@@ -61,7 +61,7 @@ def graphic(name: str, edges: np.ndarray, rng: np.random.Generator) -> None:
         lambda: scheme(sampled),
         lambda: union_find(edges, rows, order),
         lambda: tuned_union_find(edges, rows, order),
-        repeats=9,
+        repeats=21,
     )
     print(f"    {SAMPLES:,} samples in {ours * 1e3:.0f} ms: {plain / ours:.1f}× union-find, {tuned / ours:.1f}× tuned")
 
