@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._chunks import as_rows, sizes
-from torchsubmod._inputs import ArrayLike, as_batch, as_count, check_range, check_type
+from torchsubmod._inputs import ArrayLike, as_batch, as_count, check_range
 from torchsubmod._random import Sampler, Seed, Stream, draw_coupled
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.base import SetFunction, check_objective
 
 DEFAULT_SAMPLES = 256
 
@@ -38,7 +38,7 @@ class MultilinearExtension(nn.Module):
 
     def __init__(self, f: SetFunction, samples: int | None = None, seed: Seed = 0) -> None:
         super().__init__()
-        check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+        check_objective(f)
         self.f = f
         self.exact = samples is None and f.has_closed_form
         self.samples = DEFAULT_SAMPLES if samples is None else as_count("samples", samples, low=1)

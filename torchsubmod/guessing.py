@@ -33,7 +33,7 @@ def run_with_guesses(f: SetFunction, c: Constraint, size: int, options: Options)
     budgets = c._knapsack_shares()[0]
     omitted = _items_to_omit(best_ratio(f, c.polytope, options.algorithm), f.monotone, budgets, size)
     values = f(guesses.to(f.device))
-    attempts = [Attempt(guesses[int(values.argmax())].to(f.device), float(values.max()), guarantee=1.0)]
+    best, alpha = Attempt(guesses[int(values.argmax())].to(f.device), float(values.max()), None), 1.0
 
     full = guesses[guesses.sum(1) == size]
     with progress_bar("guess", len(full), options.progress) as bar:
@@ -41,13 +41,12 @@ def run_with_guesses(f: SetFunction, c: Constraint, size: int, options: Options)
             residual = c._residual(guess, torch.ones_like(guess))
             residual = c._residual(guess, residual._knapsack_shares()[1] <= 1 / (omitted + 1))
             found = run_pipeline(Given(f, guess, relative=False), residual, replace(options, progress=False))
-            attempts.append(replace(found, mask=found.mask | guess.to(f.device)))
-            # Only the best attempt's point is kept, and the weakest ratio, since T is not known.
-            ratios = [attempt.guarantee or 0.0 for attempt in attempts]
-            attempts = [best_of(attempts, min(ratios))]
+            best = best_of([best, replace(found, mask=found.mask | guess.to(f.device))], None)
+            # T is not known, so the weakest ratio counts.
+            alpha = min(alpha, found.guarantee or 0.0)
             bar.update()
-    alpha, loss = attempts[0].guarantee, budgets * omitted / size if len(full) else 0.0
-    return replace(attempts[0], guarantee=_overall(alpha, loss, f.monotone) if alpha and f.is_nonnegative() else None)
+    loss = budgets * omitted / size if len(full) else 0.0
+    return replace(best, guarantee=_overall(alpha, loss, f.monotone) if alpha and f.is_nonnegative() else None)
 
 
 def _overall(alpha: float, loss: float, monotone: bool) -> float:

@@ -14,7 +14,7 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.guessing import run_with_guesses
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.base import SetFunction, check_objective
 from torchsubmod.pipeline import Options, run_pipeline
 from torchsubmod.solution import Solution, Stage, relative_gap
 
@@ -48,7 +48,7 @@ def relax_and_round(
             items (Corollary 4.16). It runs the pipeline once for each, and refuses more than 10,000.
         gradient_samples: the `samples` of the `MultilinearExtension`.
     """
-    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+    check_objective(f)
     c = Cardinality(f.n, f.n) if c is None else c
     check_type("c", c, Constraint, "For at most k elements, pass Cardinality(n, k)")
     check_same_ground_set("The objective and the constraint", f.n, c.n)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import ArrayLike, as_point, check_range, check_type
+from torchsubmod._inputs import ArrayLike, as_point, check_range
 from torchsubmod._masks import all_masks
 from torchsubmod._random import Seed, Stream
 from torchsubmod.bounds import majorants
 from torchsubmod.errors import SolverError
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.base import SetFunction, check_objective
 from torchsubmod.polytopes.program import solve_lp
 
 #: Up to this many fractional coordinates, every set is a column of the LP.
@@ -40,7 +40,7 @@ def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
     It is exact if at most 14 coordinates are fractional. Otherwise both ends of the interval are proved: the lower
     one, which is also the estimate, by a distribution, and the upper one by a modular function above a submodular f.
     """
-    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+    check_objective(f)
     f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device, torch.float64)
     is_free = (x > 0) & (x < 1)
     free = is_free.nonzero()[:, 0]

@@ -49,8 +49,9 @@ def _of_function(f: SetFunction, x: ArrayLike, samples: int, seed: int) -> Inter
     if closure.exact:
         mean = float(all_subsets(x[(x > 0) & (x < 1)])[1] @ values_of(f, sets_around(x)))
     else:
-        estimate = MultilinearExtension(f, None if f.has_closed_form else samples, seed)
-        value, stderr = estimate.difference(x, torch.zeros_like(x))
+        F = MultilinearExtension(f, None if f.has_closed_form else samples, seed)
+        # Unlike `estimate`, this gives a standard error without paying for the gains.
+        value, stderr = F.difference(x, torch.zeros_like(x))
         mean, margin = float(value + f(torch.zeros_like(x))), NormalDist().inv_cdf(1 - _RISK / 2) * float(stderr)
     if mean + margin < -f.roundoff * abs(closure.upper):
         raise InputError(f"F(x) is {mean:g}, but the correlation gap is defined for non-negative functions.")

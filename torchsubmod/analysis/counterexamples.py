@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchsubmod._chunks import sizes
-from torchsubmod._inputs import as_count, check_type
+from torchsubmod._inputs import as_count
 from torchsubmod._masks import all_masks
 from torchsubmod._random import Seed, Stream
 from torchsubmod.analysis.closure import values_of
-from torchsubmod.objectives.base import ENUMERATION_LIMIT, SetFunction
+from torchsubmod.objectives.base import ENUMERATION_LIMIT, SetFunction, check_objective
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,13 @@ def find_counterexample(f: SetFunction, trials: int = 10_000, seed: Seed = 0) ->
     Up to n = 12 it tries every case, so None is a proof. Beyond that it tries random ones, and None is only
     evidence. A counter-example is shrunk until no single element can leave its set.
     """
-    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+    check_objective(f)
     trials, generator = as_count("trials", trials, low=1), Stream(seed, "counterexample").on(f.device)
     f = f.detached(torch.float64)
     if f.n == 0:
         return None
-    for count in sizes(trials, 4 * f.n, f.device) if f.n > ENUMERATION_LIMIT else [0]:
-        bases, pairs = _random_cases(f.n, count, generator) if count else _suspects(f)
+    random_cases = (_random_cases(f.n, count, generator) for count in sizes(trials, 4 * f.n, f.device))
+    for bases, pairs in random_cases if f.n > ENUMERATION_LIMIT else [_first_failure(f)]:
         refuted = _refutes(f, bases, pairs).nonzero()[:, 0]
         if len(refuted):
             smallest = int(refuted[bases[refuted].sum(1).argmin()])
@@ -67,8 +67,8 @@ def _random_cases(n: int, count: int, generator: torch.Generator) -> tuple[Tenso
     return (torch.rand(count, n, generator=generator, device=device) < density).scatter_(1, pairs, False), pairs
 
 
-def _suspects(f: SetFunction) -> tuple[Tensor, Tensor]:
-    """The cases that fail in a table of all values, so that f is asked for each set only once."""
+def _first_failure(f: SetFunction) -> tuple[Tensor, Tensor]:
+    """At most one case that fails, found in a table of all values, so that f is asked for each set only once."""
     masks, elements = all_masks(f.n, f.device), torch.arange(f.n, device=f.device)
     pairs = torch.cartesian_prod(elements, elements)
     sets, cases = (~masks[:, pairs].any(2)).nonzero().T
@@ -77,8 +77,8 @@ def _suspects(f: SetFunction) -> tuple[Tensor, Tensor]:
     failing = _violations(
         f, table[torch.stack([sets, sets | first, sets | second, sets | first | second])], pairs[cases]
     )
-    worst = failing.nonzero()[:1, 0]
-    return masks[sets[worst]], pairs[cases[worst]]
+    found = failing.nonzero()[:1, 0]
+    return masks[sets[found]], pairs[cases[found]]
 
 
 def _corners(f: SetFunction, bases: Tensor, pairs: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._inputs import HOST, ArrayLike, as_number, as_vector, require
-from torchsubmod._matrix import SparseMatrix, as_matrix, totals
+from torchsubmod._matrix import SparseMatrix, as_matrix, products
 from torchsubmod._random import Seed
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities, with_slack
@@ -38,7 +38,7 @@ class Demands(LinearConstraint):
 
     def _product(self, elements: Tensor, losses: Tensor) -> Tensor:
         # Surviving in a lane is a decreasing event, so the chances multiply (the FKG inequality).
-        return totals(elements, torch.log1p(-losses), self.n).exp()
+        return products(elements, 1 - losses, self.n)
 
     @cached_property
     def _has_bottleneck(self) -> bool:

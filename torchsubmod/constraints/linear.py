@@ -25,12 +25,13 @@ class LinearConstraint(Constraint):
     """The sets S with A·1_S ≤ b, for A ≥ 0, decided in float64."""
 
     def __init__(self, rows: SparseMatrix, capacities: Tensor) -> None:
-        capacities, limits = _own_copy(capacities).double(), with_slack(_own_copy(capacities), rows.values.dtype)
+        capacities = _own_copy(capacities)
+        limits = with_slack(capacities, rows.values.dtype)
         values = _own_copy(rows.values).double()
         rows = SparseMatrix(rows.rows.cpu(), rows.columns.cpu(), values, rows.n, rows.m).where(values > 0)
 
         self.n = rows.m
-        self._set_up(rows, capacities, limits, offered=values.new_ones(self.n, dtype=torch.bool))
+        self._set_up(rows, capacities.double(), limits, offered=values.new_ones(self.n, dtype=torch.bool))
 
     def _set_up(self, rows: SparseMatrix, capacities: Tensor, limits: Tensor, offered: Tensor) -> None:
         """Subclasses derive what else they need in cached properties, so that `_residual` can start them afresh."""

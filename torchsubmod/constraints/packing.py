@@ -5,7 +5,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchsubmod._inputs import ArrayLike, as_number, as_vector
-from torchsubmod._matrix import DenseMatrix, as_matrix, maxima, totals
+from torchsubmod._matrix import DenseMatrix, as_matrix, maxima, products, totals
 from torchsubmod._random import Seed
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities
 from torchsubmod.schemes.base import Scheme
@@ -26,7 +26,7 @@ class _Budgets(LinearConstraint):
         # Each row's rule is monotone, so an element's balances multiply (Lemma 1.6). That is at least the
         # union bounds of Lemmas 4.17 and 4.18, 1 − 2kb and 1 − k(2eb)^(W−1).
         rows, by_row = self._rows.host, budget_balance(self._largest_shares, as_number("b", b, high=1))
-        return totals(rows.columns, by_row.log()[rows.rows], self.n).exp()
+        return products(rows.columns, by_row[rows.rows], self.n)
 
 
 class Knapsack(_Budgets):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsubmod._cache import Portable
 from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_number
 from torchsubmod._labels import as_list, number_labels, number_members, values_by_label
-from torchsubmod._matrix import SparseMatrix, maxima, totals
+from torchsubmod._matrix import SparseMatrix, maxima, products
 from torchsubmod._random import Seed
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint
@@ -42,7 +42,7 @@ class _Pivoted(_Quotas):
     def balance(self, b: float) -> Tensor:
         sets = self._rows.host
         by_set = uniform_balance(sets.row_starts().diff(), self._capacities, as_number("b", b, high=1))
-        return totals(sets.columns, by_set.log()[sets.rows], self.n).exp()
+        return products(sets.columns, by_set[sets.rows], self.n)
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)

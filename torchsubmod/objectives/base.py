@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsubmod._cache import tensors_of
 from torchsubmod._chunks import as_rows, spans
-from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number
+from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number, check_type
 from torchsubmod._masks import all_masks
 from torchsubmod.errors import InputError
 
@@ -153,3 +153,7 @@ class SetFunction(nn.Module):
 
     def extra_repr(self) -> str:
         return f"n={self.n}"
+
+
+def check_objective(f: object) -> None:
+    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")

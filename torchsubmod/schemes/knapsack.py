@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsubmod._masks import less, narrowest_integer
+from torchsubmod._masks import all_masks, less, narrowest_integer
 from torchsubmod._random import Seed
 from torchsubmod.schemes.base import Scheme
 
@@ -28,9 +28,8 @@ class KnapsackPrefix(Scheme):
         self._places = places.new_full(x.shape, -1).index_copy_(0, contending[order], places)
 
         # Eight items of a sample pack into a byte, and a table gives their load: an eighth of the additions.
-        bits = torch.arange(_BYTE, device=x.device)
-        self._bit_values = (2**bits).to(torch.uint8)
-        self._unpacked = ((torch.arange(2**_BYTE, device=x.device)[:, None] >> bits) % 2).double()
+        self._bit_values = (2 ** torch.arange(_BYTE, device=x.device)).to(torch.uint8)
+        self._unpacked = all_masks(_BYTE, x.device).double()
         self._costs = pad(costs, padding).view(-1, _BYTE)
         self._byte_loads = self._costs @ self._unpacked.T
 

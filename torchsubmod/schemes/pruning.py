@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import ArrayLike, as_mask, check_type
+from torchsubmod._inputs import ArrayLike, as_mask
 from torchsubmod._masks import less, members, narrowest_integer
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.base import SetFunction, check_objective
 
 
 @torch.no_grad()
@@ -15,7 +15,7 @@ def prune(f: SetFunction, mask: ArrayLike) -> Tensor:
 
     This is η_f of Chekuri, Vondrák and Zenklusen, Theorem 1.3. It never lowers the value.
     """
-    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+    check_objective(f)
     f, mask = f.detached(f.dtype), as_mask("mask", mask, f.n).to(f.device)
     return map_rows(lambda sets: _pruned(f, sets), mask, f.n) if mask.numel() else mask.clone()
 
