@@ -19,8 +19,9 @@ lint: $(READY)
 paper: $(READY)
 	$(BIN)/python scripts/reproduce_paper.py configs/paper.toml
 
-# DATA is a folder with gset/G22.txt and tkp/I25.
+# DATA is the folder that docs/benchmarks.md describes.
 benchmark: $(READY)
+	$(BIN)/python scripts/benchmark_maximize.py configs/maximize.toml --data "$(DATA)"
 	$(BIN)/python scripts/benchmark_pipeline.py "$(DATA)/gset/G22.txt"
 	$(BIN)/python scripts/benchmark_schemes.py "$(DATA)/tkp/I25"
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from instances import read_gset
 from measuring import in_fresh_process, seconds
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 from sklearn.datasets import load_digits
 from torch import Tensor
 
@@ -39,16 +40,6 @@ def main() -> None:
     print("\nA million samples, each job in a fresh process")
     for job in JOBS:
         print(in_fresh_process(partial(scaling, job, graph)))
-
-
-def read_gset(path: Path) -> csr_array:
-    try:
-        n, m, *entries = (int(token) for token in path.read_text("utf-8-sig").split())
-        tails, heads, weights = np.array(entries).reshape(m, 3).T
-        edges = coo_array((weights.astype(np.float32), (tails - 1, heads - 1)), shape=(n, n))
-    except ValueError as error:
-        raise ValueError(f"{path} is not a Gset file: {error}") from None
-    return csr_array(edges + edges.T)
 
 
 def gradient_by_loop(f: ts.SetFunction, masks: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from instances import read_tkp
 from measuring import in_fresh_process, seconds
 
 import torchsubmod as ts
@@ -33,14 +34,6 @@ def main() -> None:
     print(f"\nTreeFlow with {len(tasks):,} pairs, each job in a fresh process")
     for b in (1.0, 0.05):
         print(in_fresh_process(partial(flow, capacity, tasks, b)))
-
-
-def read_tkp(path: Path) -> tuple[int, np.ndarray]:
-    try:
-        n, capacity, *tokens = path.read_text("utf-8-sig").split()
-        return int(capacity), np.array(tokens[: 4 * int(n)], dtype=np.int64).reshape(int(n), 4)
-    except ValueError as error:
-        raise ValueError(f"{path} is not a temporal knapsack file: {error}") from None
 
 
 def graphic(name: str, edges: np.ndarray, rng: np.random.Generator) -> None:

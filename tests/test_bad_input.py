@@ -171,6 +171,13 @@ CASES = {
     "max_weight returned shape (1,)": lambda: ts.optimal_scheme([0.5], lambda sampled, weights: sampled[0]),
     "subject must be": lambda: ts.correlation_gap(len, [0.5]),
     "defined for non-negative functions": lambda: ts.correlation_gap(ts.Modular([-1]), [0.5]),
+    "time_limit is 0": lambda: ts.maximize(f, time_limit=0),
+    "time_limit is nan": lambda: ts.maximize(f, time_limit=NAN),
+    "time_limit is '10'": lambda: ts.maximize(f, time_limit="10"),
+    "c must be a Constraint, not int. For at most k": lambda: ts.greedy(f, 2),
+    "f must be a SetFunction, not list": lambda: ts.maximize([1, 2]),
+    "f.gains[0] is nan": lambda: ts.greedy(nan_function()),
+    "The value of f[0] is nan": lambda: ts.maximize(nan_function()),
     "f(mask)[0] is nan": lambda: ts.find_counterexample(nan_function()),
 }
 

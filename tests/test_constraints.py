@@ -8,6 +8,7 @@ import torch
 from truth import all_sets, assert_close, host
 
 import torchsubmod as ts
+from torchsubmod.polytopes.program import HIGHS_OPTIONS
 
 BUDGETS = {"knapsack": ts.Knapsack, "packing": lambda costs, budget: ts.Packing(costs[None], [budget])}
 
@@ -134,7 +135,10 @@ def test_the_problem_is_built_once():
 
 
 def test_a_solver_that_gives_up_raises(monkeypatch):
-    monkeypatch.setattr("torchsubmod.polytopes.program._HIGHS_OPTIONS", {"time_limit": 0.0})
+    monkeypatch.setitem(HIGHS_OPTIONS, "simplex_iteration_limit", 0)
     rng = np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="inaccurate"), pytest.raises(ts.SolverError, match="user_limit"):
-        ts.Packing(rng.random((30, 60)), np.full(30, 5)).polytope.maximize_linear(rng.random(60))
+    A, w = rng.random((30, 60)), rng.random(60)
+    with pytest.raises(ts.SolverError, match="kIterationLimit"):
+        ts.Packing(A, 5).polytope.maximize_linear(w)
+    with pytest.raises(ts.SolverError, match="user_limit"):
+        ts.CvxpyPolytope(60, lambda x: [A @ x <= 5]).maximize_linear(w)

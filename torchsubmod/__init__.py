@@ -25,7 +25,7 @@ from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.optimal import optimal_scheme
 from torchsubmod.schemes.pruning import prune
 from torchsubmod.solution import Solution
-from torchsubmod.solve import relax_and_round
+from torchsubmod.solve import greedy, maximize, relax_and_round
 
 __all__ = [
     "Cardinality",
@@ -56,6 +56,8 @@ __all__ = [
     "concave_closure",
     "correlation_gap",
     "find_counterexample",
+    "greedy",
+    "maximize",
     "measure_balance",
     "optimal_scheme",
     "prune",

@@ -1,10 +1,12 @@
-"""Cut batches into chunks that fit a memory budget."""
+"""Cut batches into chunks that fit a memory budget. Between two chunks, a time limit may end the work."""
 
 import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+
+from torchsubmod._effort import spend
 
 # Entries in one working tensor. A CPU wants them in its cache, an accelerator wants few large kernels.
 CPU_BUDGET = 2**20
@@ -24,7 +26,9 @@ def rows_per_chunk(width: int, device: torch.device) -> int:
 def spans(total: int, width: int, device: torch.device) -> Iterator[slice]:
     """Slices that cover `total` rows of `width` entries."""
     step = rows_per_chunk(width, device)
-    return (slice(start, min(start + step, total)) for start in range(0, total, step))
+    for start in range(0, total, step):
+        spend()
+        yield slice(start, min(start + step, total))
 
 
 def sizes(total: int, width: int, device: torch.device) -> Iterator[int]:
@@ -50,8 +54,10 @@ def map_rows_to_pair(
     return _joined(list(firsts), batch), _joined(list(seconds), batch)
 
 
-def _chunks(batch: Tensor, width: int) -> tuple[Tensor, ...]:
-    return as_rows(batch).split(rows_per_chunk(width, batch.device))
+def _chunks(batch: Tensor, width: int) -> Iterator[Tensor]:
+    for chunk in as_rows(batch).split(rows_per_chunk(width, batch.device)):
+        spend()
+        yield chunk
 
 
 def stacked(chunks: list[Tensor]) -> Tensor:

@@ -1,21 +1,25 @@
 """Dense and sparse matrices behind one interface, stored as plain buffers."""
 
+import itertools
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torchsubmod._cache import derived
-from torchsubmod._chunks import spans
+from torchsubmod._chunks import spans, stacked
 from torchsubmod._inputs import ArrayLike, as_floats, as_tensor, check_range
-from torchsubmod._masks import as_numbers
+from torchsubmod._masks import as_numbers, members
 from torchsubmod.errors import InputError
 
 # From this share of non-zero entries, a dense product beats a sparse one.
 _DENSE_FROM = 0.25
+
+#: Maps a copy of some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
+Terms = Callable[[Tensor, Tensor | slice], Tensor]
 
 
 def hold(module: nn.Module, name: str, tensor: Tensor) -> None:
@@ -30,6 +34,8 @@ class Matrix(nn.Module, ABC):
     """An (n, m) matrix. `values` holds the stored entries, and all others are 0."""
 
     values: Tensor
+    #: The work of an elementwise pass, for each stored entry.
+    entry_work = 1
 
     def __init__(self, values: Tensor, n: int, m: int) -> None:
         super().__init__()
@@ -43,6 +49,34 @@ class Matrix(nn.Module, ABC):
     @abstractmethod
     def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
         """For each k, the sum of row `rows[k]` over the columns that `masks[k]` marks."""
+
+    @abstractmethod
+    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
+        """A row's stored entries, and what picks their columns."""
+
+    @abstractmethod
+    def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
+        """The sum of the terms in each of `rows` `(count,)`. The term of a 0 must be 0."""
+
+    @abstractmethod
+    def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
+        """The sum of the terms in each column, `(m,)`, over `rows` with these `factors`."""
+
+    @abstractmethod
+    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+        """For each group of `rows` `(count, width)`, the columns with an entry above the group's `floors` `(count, m)`.
+
+        Returns their entries `(count, width, most)` and their numbers `(count, most)`. Other entries may read as 0.
+        """
+
+    @abstractmethod
+    def submatrices(self, indices: Tensor) -> Tensor:
+        """The rows and columns `indices` `(count, width)` of a square matrix, `(count, width, width)`."""
+
+    @property
+    def product_work(self) -> float:
+        """The work of `times` for each vector of a batch."""
+        return min(self.values.numel() / 4, self.n * self.m / 30) + self.n + self.m
 
     @abstractmethod
     def transposed(self) -> "Matrix": ...
@@ -78,6 +112,27 @@ class DenseMatrix(Matrix):
     def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
         return (self.values.index_select(0, rows) * as_numbers(masks, self.values.dtype)).sum(1)
 
+    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
+        return self.values[row], slice(None)
+
+    def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
+        pieces = list(spans(len(rows), self.m, rows.device)) or [slice(0)]
+        return stacked([terms(self.values.index_select(0, rows[span]), slice(None)).sum(1) for span in pieces])
+
+    def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
+        result = factors.new_zeros(self.m)
+        for span in spans(len(rows), self.m, rows.device):
+            result += factors[span] @ terms(self.values.index_select(0, rows[span]).to(factors.dtype), slice(None))
+        return result
+
+    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+        whole = self.values.index_select(0, rows.flatten()).view(*rows.shape, self.m)
+        columns, real = members(whole.amax(1) > floors)
+        return whole.gather(2, columns[:, None].expand(-1, rows.shape[1], -1)).mul_(real[:, None]), columns
+
+    def submatrices(self, indices: Tensor) -> Tensor:
+        return self.values[indices[:, :, None], indices[:, None]]
+
     def transposed(self) -> Matrix:
         return DenseMatrix(self.values.T)
 
@@ -102,6 +157,7 @@ class SparseMatrix(Matrix):
 
     rows: Tensor
     columns: Tensor
+    entry_work = 5
 
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> None:
         super().__init__(values, n, m)
@@ -165,6 +221,51 @@ class SparseMatrix(Matrix):
         owners, entries = self.entries_in(rows)
         return totals(owners, self.values[entries] * masks[owners, self.columns[entries]], len(rows))
 
+    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
+        start, end = self.row_starts()[row : row + 2].tolist()
+        return self.values[start:end], self.columns[start:end]
+
+    def _terms_in(self, rows: Tensor, terms: Terms) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """For chunks of `rows`: each entry's place in the chunk, its column, and its term."""
+        for span in list(spans(len(rows), len(self.values) // max(self.n, 1), rows.device)) or [slice(0)]:
+            owners, entries = self.entries_in(rows[span])
+            columns = self.columns.index_select(0, entries)
+            yield span, owners, columns, terms(self.values.index_select(0, entries), columns)
+
+    def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
+        chunks = self._terms_in(rows, terms)
+        return stacked([totals(owners, values, len(rows[span])) for span, owners, _, values in chunks])
+
+    def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
+        result = factors.new_zeros(self.m)
+        for span, owners, columns, values in self._terms_in(rows, terms):
+            result.index_add_(0, columns, factors[span].index_select(0, owners) * values)
+        return result
+
+    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+        count, width = rows.shape
+        owners, entries = self.entries_in(rows.flatten())
+        values, keys = self.values[entries], self.columns[entries].add_(owners // width, alpha=self.m)
+        above = (values > floors.flatten()[keys]).nonzero()[:, 0]
+        keys, key_of = keys[above].unique(return_inverse=True)
+        groups = keys // self.m
+        slots = torch.arange(len(keys), device=keys.device) - torch.searchsorted(groups, groups)
+        most = int(slots.max()) + 1 if len(slots) else 0
+        blocks = values.new_zeros(count * width, most).index_put_((owners[above], slots[key_of]), values[above])
+        return blocks.view(count, width, most), keys.new_zeros(count, most).index_put_((groups, slots), keys % self.m)
+
+    def submatrices(self, indices: Tensor) -> Tensor:
+        count, width = indices.shape
+        places = torch.arange(width, device=indices.device).expand(count, -1)
+        slot_of = indices.new_full((count, self.m), -1).scatter_(1, indices, places)
+        owners, entries = self.entries_in(indices.flatten())
+        slots = slot_of[owners // width, self.columns[entries]]
+        inside = (slots >= 0).nonzero()[:, 0]
+        result = self.values.new_zeros(count * width, width)
+        return result.index_put_((owners[inside], slots[inside]), self.values[entries[inside]]).view(
+            count, width, width
+        )
+
     @derived
     def transposed(self) -> "SparseMatrix":
         columns, order = self.columns.sort(stable=True)
@@ -197,6 +298,14 @@ class SparseMatrix(Matrix):
     def row_maxima(self) -> Tensor:
         """Each row's largest entry, and at least 0."""
         return maxima(self.rows, self.values, self.n)
+
+
+def stack_rows(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
+    """One matrix below another."""
+    starts = [0, *itertools.accumulate(matrix.n for matrix in matrices)]
+    rows = torch.cat([matrix.rows + start for matrix, start in zip(matrices, starts, strict=False)])
+    columns, values = (torch.cat([getattr(matrix, name) for matrix in matrices]) for name in ("columns", "values"))
+    return SparseMatrix(rows, columns, values, starts[-1], matrices[0].m)
 
 
 def totals(groups: Tensor, values: Tensor, count: int) -> Tensor:

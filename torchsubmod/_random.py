@@ -1,6 +1,7 @@
 """Seeds, and batched draws of the random set R(x). The global generators are never used."""
 
 import hashlib
+import random
 from numbers import Integral
 from typing import TypeAlias
 
@@ -38,6 +39,10 @@ class Stream:
         if device not in self._generators:
             self._generators[device] = torch.Generator(device=device).manual_seed(self._seed)
         return self._generators[device]
+
+    def dice(self) -> random.Random:
+        """For single choices on the host."""
+        return random.Random(self._seed)
 
 
 class Sampler:

@@ -1,34 +1,105 @@
-"""Proved upper bounds on the optimum."""
+"""Proved upper bounds on the optimum: the maximum of a majorant of f over the constraint's polytope."""
+
+import math
 
 import torch
 from torch import Tensor
 
+from torchsubmod._effort import STEP, Effort, spend
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import SLACK
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.majorants import Majorants, anchored_majorants
+from torchsubmod.polytopes.base import Polytope
 
 # A feasible set may use the slack of its budgets, and so lie this far outside the polytope.
 _OUTSIDE = 2 * max(SLACK.values())
 
+# The descent's step shrinks whenever this many in a row fail to lower the bound noticeably.
+_PATIENCE, _NOTICEABLE, _SHRINKAGE, _SHORTEST_STEP = 8, 1e-8, 0.75, 1e-3
+_MOMENTUM, _MEMORY, _FLAT = 0.7, 50, 1e-16
+# A proof may cost another LP. It comes every few steps, and before the share ends.
+_PROVE_EVERY, _PROVE_BY = 16, 0.9
 
-def majorants(f: SetFunction, anchors: Tensor) -> tuple[Tensor, Tensor]:
-    """For each set S of `anchors` `(rows, n)`, a constant and slopes of a modular function above a submodular f.
 
-    For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j).
-    """
-    sets = torch.cat([anchors, anchors.new_ones(1, f.n)])
-    values, gains = (result.double() for result in f.value_and_gains(sets))
-    # A gain may be the difference of two values, and inherit their rounding errors.
-    value_errors, hidden = f.roundoff * values.abs(), f._cancellation()
-    errors = value_errors[:, None] + f.roundoff * gains.abs() + (0 if f.has_closed_form else hidden)
-    most_added, least_lost = gains + errors, gains[-1] - errors[-1]
-    constants = values + value_errors + hidden * sets.any(1).double() - (least_lost * sets).sum(1)
-    return constants[:-1], torch.where(sets, least_lost, most_added)[:-1]
+def bound_over(region: Polytope, constants: Tensor, slopes: Tensor) -> float:
+    """The least of the bounds that some majorants give."""
+    linear = region.linear_bound(slopes)
+    return float((constants + linear + _OUTSIDE * linear.abs()).min())
+
+
+def plain_majorants(f: SetFunction, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Those that any submodular f in float64 has at `mask`, ∅ and the full set."""
+    return anchored_majorants(f, torch.stack([mask, torch.zeros_like(mask), torch.ones_like(mask)]))
 
 
 @torch.no_grad()
 def modular_bound(f: SetFunction, constraint: Constraint, mask: Tensor) -> float:
-    """A bound on OPT for f in float64: the least maximum over P of the majorants at `mask`, ∅ and the full set."""
-    constants, slopes = majorants(f, torch.stack([mask, torch.zeros_like(mask), torch.ones_like(mask)]))
-    linear = constraint.polytope.remembering().linear_bound(slopes)
-    return float((constants + linear + _OUTSIDE * linear.abs()).min())
+    """The bound from `plain_majorants`."""
+    return bound_over(constraint.polytope.remembering(), *plain_majorants(f, mask))
+
+
+class Descent:
+    """Looks for a family's lowest bound by subgradient steps with momentum, and can be resumed.
+
+    Attributes:
+        bound: the least that is proved so far.
+        slopes: those of the best majorant.
+        x: a running mean of the oracle's answers. It tends to a solution of the relaxation that is dual to the
+            family, and where the bound is tight, that is a far better point to round than any maximiser of F.
+    """
+
+    def __init__(self, family: Majorants, region: Polytope) -> None:
+        self._family, self._region = family, region
+        self._step, self._steps, self._failures = 1.0, 0, 0
+        self.bound = self._height = math.inf
+        self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)
+        self._visit(family.project(family.start))
+        self._prove()
+
+    @property
+    def is_settled(self) -> bool:
+        return self._step < _SHORTEST_STEP
+
+    def run(self, value: float, enough: float, effort: Effort) -> None:
+        """Descend towards the `value` of the best known set, until the bound is `enough` or the share is spent."""
+        while not self.is_settled and self.bound > enough and effort.progress < _PROVE_BY:
+            self._advance(self._height - value)
+            if self._steps % _PROVE_EVERY == 0:
+                self._prove()
+        self._prove()
+
+    def _visit(self, theta: Tensor) -> None:
+        spend(self._family.work + 70 * STEP + 60 * self._region.n)
+        constant, slopes = self._family.at(theta)
+        x = self._region.maximize_linear(slopes)
+        self._theta, self._derivative, self._steps = theta, self._family.derivative(theta, x), self._steps + 1
+        self._direction = self._direction.lerp(self._derivative, max(1 - _MOMENTUM, 1 / self._steps))
+        self.x = self.x.lerp(x, max(1 / _MEMORY, 2 / (self._steps + 1)))
+        height = float(constant + slopes @ x)
+        self._failures = 0 if height < self._height - _NOTICEABLE * abs(height) else self._failures + 1
+        if self._failures and self._failures % _PATIENCE == 0:
+            self._step *= _SHRINKAGE
+        if height < self._height:
+            self._height, self._constant, self.slopes, self._is_proved = height, constant, slopes, False
+
+    def _advance(self, distance: float) -> None:
+        """Polyak's step, for a bound that is `distance` above the best set."""
+        length = self._length(self._direction, distance) * self._length(self._derivative, distance)
+        if length < _FLAT:
+            self._step = 0
+        else:
+            self._visit(self._family.project(self._theta - self._direction * (self._step * distance / length)))
+
+    def _length(self, direction: Tensor, distance: float) -> float:
+        """Without the part that points out of the family, which would only shorten the step."""
+        probe = 1e-3 * distance / (float(direction @ direction) or 1.0)
+        return (
+            float((self._family.project(self._theta - probe * direction) - self._theta).norm()) / probe
+            if probe > 0
+            else 0
+        )
+
+    def _prove(self) -> None:
+        if not self._is_proved:
+            self.bound, self._is_proved = min(self.bound, bound_over(self._region, self._constant, self.slopes)), True

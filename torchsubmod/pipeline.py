@@ -28,14 +28,14 @@ from torchsubmod.solution import Rounding
 class Options:
     """The checked arguments of `relax_and_round`."""
 
-    algorithm: str | None
-    samples: int | None
     seed: int
-    b: float | None
-    rounding: str | None
-    gradient_samples: int | None
-    steps: int | None
     progress: bool | None
+    algorithm: str | None = None
+    samples: int | None = None
+    b: float | None = None
+    rounding: str | None = None
+    gradient_samples: int | None = None
+    steps: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,15 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Moment:
+    """The best value and the least bound, so many seconds after the call."""
+
+    seconds: float
+    value: float
+    upper_bound: float
+
+
+@dataclass(frozen=True)
 class Rounding:
     """The rounded samples: the method, their number, their mean value, and the proven share c of F(x) in it."""
 
@@ -40,11 +49,13 @@ class Solution:
         upper_bound: proved for this instance: no feasible set is worth more, if f is submodular.
         guarantee: the theorem's E[f] / OPT for the algorithm and scheme that ran, in the limit of exact gradients
             and small steps. None where a premise fails.
-        status: "optimal" if the bound proves it to 1e-6, "not_submodular" if f contradicted the bound, and
-            otherwise "completed".
+        status: "optimal" if the bound proves it to 1e-6, "not_submodular" if f contradicted the bound,
+            "interrupted" after Ctrl-C, "no_gain" if greedy stopped with room to spare, and otherwise "completed".
         stages: what each stage reached and took.
         relaxation: the fractional solution, if the solver had one.
         rounding: how it was rounded.
+        gains: from `greedy`, what each of `indices` added to those before it.
+        history: from `maximize`, each change of the value or the bound.
     """
 
     indices: Tensor
@@ -56,6 +67,8 @@ class Solution:
     stages: tuple[Stage, ...]
     relaxation: Relaxation | None = None
     rounding: Rounding | None = None
+    gains: Tensor | None = None
+    history: tuple[Moment, ...] = ()
 
     @property
     def gap(self) -> float:

@@ -1,24 +1,102 @@
 """The solvers that go from an objective and a constraint to a `Solution`."""
 
-import math
 import time
-import warnings
 
 import torch
-from torch import Tensor
 
+from torchsubmod._effort import SECOND, Effort
 from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
+from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
-from torchsubmod.bounds import modular_bound
+from torchsubmod.baseline import run_greedy
+from torchsubmod.bounds import bound_over, modular_bound, plain_majorants
+from torchsubmod.certificate import certify
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.guessing import run_with_guesses
 from torchsubmod.objectives.base import SetFunction, check_objective
 from torchsubmod.pipeline import Options, run_pipeline
-from torchsubmod.solution import Solution, Stage, relative_gap
+from torchsubmod.portfolio import GRACE, Portfolio, default_work
+from torchsubmod.search.greedy import Picks
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Solution, Stage
 
-OPTIMAL_GAP = 1e-6
+
+@torch.no_grad()
+def maximize(
+    f: SetFunction,
+    c: Constraint | None = None,
+    *,
+    seed: Seed = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The best set that a search from `greedy` and `relax_and_round` finds, with a proved bound on the optimum.
+
+    It ends early once the bound proves the set optimal. Ctrl-C returns the best set so far.
+
+    Args:
+        c: the constraint. None allows every set.
+        time_limit: seconds for the whole call. Without it, the work is fixed by the problem's size, and one seed
+            gives one answer.
+        progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
+    """
+    started = time.perf_counter()
+    clock = None if time_limit is None else _clock(time_limit)
+    problem = Problem(f, _checked_constraint(f, c), fixed_seed(seed))
+    effort, ending = clock or Effort(default_work(problem), by_clock=False), "completed"
+    with progress_bar("maximize", 100, progress) as bar:
+        run = Portfolio(problem, effort, bar, started)
+        try:
+            run.run()
+        except KeyboardInterrupt:
+            ending = "interrupted"
+    mask, value = run.population.masks[0].clone(), run.population.best
+    upper_bound, status = certify(problem.precise, value, run.bound, ending)
+    return Solution(
+        indices=mask.nonzero()[:, 0],
+        mask=mask,
+        value=value,
+        upper_bound=upper_bound,
+        guarantee=None if status == "not_submodular" else max(filter(None, run.guarantees), default=None),
+        status=status,
+        stages=tuple(run.stages),
+        relaxation=run.pipeline.relaxation if run.pipeline else None,
+        rounding=run.pipeline.rounding if run.pipeline else None,
+        history=tuple(run.history),
+    )
+
+
+@torch.no_grad()
+def greedy(f: SetFunction, c: Constraint | None = None, *, seed: Seed = 0) -> Solution:
+    """Add the element that gains most, while one gains and fits. Ties go to the lowest index.
+
+    Where elements differ in cost, it also goes by gain per cost, and for a non-monotone f with no constraint it
+    also runs double greedy. The best pass is returned, with `indices` in the order picked and their `gains`.
+    """
+    started, problem = time.perf_counter(), Problem(f, _checked_constraint(f, c), fixed_seed(seed))
+    passes: list[Picks] = []
+    guarantee = run_greedy(problem, passes)
+    precise, c = problem.precise, problem.c
+    value, picks = max(((float(precise(picks.mask(f))), picks) for picks in passes), key=lambda pair: pair[0])
+    mask, picked = picks.mask(f), time.perf_counter()
+    if not c.is_feasible(mask):
+        raise SolverError(f"Greedy built a set that {c!r} does not allow.")
+    majorants = plain_majorants(precise, mask)
+    bound = min(bound_over(region, *majorants) for region in c.polytope.outer_regions())
+    ending = "no_gain" if problem.rules.addable(mask[None]).any() else "completed"
+    upper_bound, status = certify(precise, value, bound, ending)
+    return Solution(
+        indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
+        mask=mask,
+        value=value,
+        upper_bound=upper_bound,
+        guarantee=None if status == "not_submodular" else guarantee,
+        status=status,
+        stages=(Stage("greedy", value, picked - started), Stage("bound", upper_bound, time.perf_counter() - picked)),
+        gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
+    )
 
 
 @torch.no_grad()
@@ -48,10 +126,7 @@ def relax_and_round(
             items (Corollary 4.16). It runs the pipeline once for each, and refuses more than 10,000.
         gradient_samples: the `samples` of the `MultilinearExtension`.
     """
-    check_objective(f)
-    c = Cardinality(f.n, f.n) if c is None else c
-    check_type("c", c, Constraint, "For at most k elements, pass Cardinality(n, k)")
-    check_same_ground_set("The objective and the constraint", f.n, c.n)
+    c = _checked_constraint(f, c)
     if rounding not in (None, "swap", "contention"):
         raise InputError(f"rounding is {rounding!r}, but must be 'swap' or 'contention'.")
     options = Options(
@@ -71,7 +146,7 @@ def relax_and_round(
 
     started, precise = time.perf_counter(), f.detached(torch.float64)
     value = float(precise(best.mask))
-    upper_bound, status = _certify(precise, c, best.mask, value)
+    upper_bound, status = certify(precise, value, modular_bound(precise, c, best.mask))
     return Solution(
         indices=best.mask.nonzero()[:, 0],
         mask=best.mask,
@@ -89,19 +164,19 @@ def relax_and_round(
     )
 
 
+def _clock(time_limit: float) -> Effort:
+    if not (seconds := as_number("time_limit", time_limit)):
+        raise InputError("time_limit is 0, but must be positive. For no limit, pass None.")
+    return Effort(seconds * SECOND, by_clock=True, grace=GRACE)
+
+
 def _optional_count(name: str, value: int | None) -> int | None:
     return None if value is None else as_count(name, value, low=1)
 
 
-def _certify(f: SetFunction, c: Constraint, mask: Tensor, value: float) -> tuple[float, str]:
-    """The upper bound, and the status that follows from it."""
-    upper_bound = modular_bound(f, c, mask)
-    gap = relative_gap(value, upper_bound)
-    if gap < -OPTIMAL_GAP and value - upper_bound > f._cancellation():
-        warnings.warn(
-            f"f is not submodular: a set is worth {value:g}, where its gains allow at most {upper_bound:g}. "
-            "The solution is feasible, but has no bound and no guarantee.",
-            stacklevel=4,
-        )
-        return math.inf, "not_submodular"
-    return max(upper_bound, value), "optimal" if gap <= OPTIMAL_GAP else "completed"
+def _checked_constraint(f: SetFunction, c: Constraint | None) -> Constraint:
+    check_objective(f)
+    c = Cardinality(f.n, f.n) if c is None else c
+    check_type("c", c, Constraint, "For at most k elements, pass Cardinality(n, k)")
+    check_same_ground_set("The objective and the constraint", f.n, c.n)
+    return c

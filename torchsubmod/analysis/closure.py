@@ -9,9 +9,9 @@ from torch import Tensor
 from torchsubmod._inputs import ArrayLike, as_point, check_range
 from torchsubmod._masks import all_masks
 from torchsubmod._random import Seed, Stream
-from torchsubmod.bounds import majorants
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.majorants import anchored_majorants
 from torchsubmod.polytopes.program import solve_lp
 
 #: Up to this many fractional coordinates, every set is a column of the LP.
@@ -60,7 +60,7 @@ def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
         found = _climb(f, starts, x.new_zeros(f.n).index_copy_(0, free, prices), is_free)
         sets, values = torch.cat([sets, fresh, found]), torch.cat([values, values_of(f, torch.cat([fresh, found]))])
     lower = _best_distribution(values, sets[:, free], x[free])[0]
-    constants, slopes = majorants(f, torch.cat([*levels, found, (x > 0)[None]]))
+    constants, slopes = anchored_majorants(f, torch.cat([*levels, found, (x > 0)[None]]))
     return Interval(lower, lower, max(lower, float((constants + slopes @ x).min())))
 
 

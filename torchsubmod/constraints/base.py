@@ -10,8 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._callables import ask_neighbours
+from torchsubmod._effort import paced
 from torchsubmod._inputs import HOST, ArrayLike, as_number, as_point, check_same_ground_set
 from torchsubmod._random import Seed, fixed_seed
+from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.schemes.base import Scheme
@@ -84,6 +87,22 @@ class Constraint(ABC):
         # Within the tolerance, an element that can never be chosen may hold a trace of mass.
         return torch.minimum(x, region.upper(x.device).to(x.dtype)), b
 
+    def _rules(self) -> Rules:
+        """The constraint for the searches, on the host. This version asks `is_feasible` about each addition."""
+        return Rules.of_test(self._could_join, self.polytope.upper() > 0)
+
+    def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return ask_neighbours(lambda sets: paced(self.is_feasible, sets, self), masks, elements, torch.bool)
+
+    def _matroid_count(self) -> int | None:
+        """The most matroids that limit one element, if the constraint consists of matroids."""
+        return None
+
+    def _greedy_ratio(self, is_modular: bool) -> float | None:
+        """What `greedy` proves for a monotone f ≥ 0 (Fisher, Nemhauser and Wolsey 1978)."""
+        count = self._matroid_count()
+        return None if count is None else 1 / max(count + (not is_modular), 1)
+
     def _lossless_rounding(self) -> Lossless | None:
         """A way to round points of P with E[f] ≥ F(x), if the family has one."""
         return None
@@ -126,6 +145,13 @@ class Intersection(Constraint):
         x, b = self.admit(x, b)
         seed = fixed_seed(seed)
         return Composition(x, b, [(slice(None), part.scheme(x, b, seed)) for part in self.parts], seed)
+
+    def _rules(self) -> Rules:
+        return Rules.joined([part._rules() for part in self.parts])
+
+    def _matroid_count(self) -> int | None:
+        counts = [part._matroid_count() for part in self.parts]
+        return None if None in counts else sum(filter(None, counts))
 
     def _splits(self) -> list[Constraint]:
         choices = list(itertools.product(*(part._splits() for part in self.parts)))

@@ -13,6 +13,7 @@ from torchsubmod._inputs import ArrayLike, as_mask, as_tensor, as_vector, requir
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import SparseMatrix
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.rules import Rules
 from torchsubmod.polytopes.packing import PackingPolytope
 
 #: A load may pass its capacity by this share of it, according to the precision in which the data came...
@@ -52,6 +53,9 @@ class LinearConstraint(Constraint):
         capacities, limits = (self._capacities - used).clamp(min=0), self._limits.host - used
         twin._set_up(rows, capacities, limits, allowed & ~chosen & ~self._unusable.host)
         return twin
+
+    def _rules(self) -> Rules:
+        return Rules(self._rows.host, self._limits.host, ~self._unusable.host)
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)

@@ -11,7 +11,8 @@ from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, 
 from torchsubmod._labels import as_list
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.quotas import merge_quotas
+from torchsubmod.constraints.quotas import Cardinality, merge_quotas
+from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.packing import PackingPolytope
@@ -65,6 +66,18 @@ class Matchoid(Constraint):
         seed = fixed_seed(seed)
         schemes = [(elements.to(x.device), part.scheme(x[elements], b, seed)) for elements, part in self._parts]
         return Composition(x, b, [(elements, scheme) for elements, scheme in schemes if len(elements)], seed)
+
+    def _rules(self) -> Rules:
+        parts = [part._rules().lifted(elements, self.n) for elements, part in self._parts]
+        return Rules.joined([Cardinality(self.n, self.n)._rules(), *parts])
+
+    def _matroid_count(self) -> int | None:
+        counts = torch.zeros(self.n, dtype=torch.long, device=HOST)
+        for elements, part in self._parts:
+            if (count := part._matroid_count()) is None:
+                return None
+            counts[elements] += count
+        return int(counts.max()) if self.n else 0
 
     def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
         parts = [(elements, part._residual(chosen[elements], allowed[elements])) for elements, part in self._parts]

@@ -63,6 +63,9 @@ class Matroid(Constraint):
         """The objective S ↦ the weight of S's heaviest independent subset, for `weights` `(n,)` ≥ 0."""
         return WeightedRank(self._independence.host, as_vector("weights", weights, self.n, low=0))
 
+    def _matroid_count(self) -> int | None:
+        return 1
+
     def _lossless_rounding(self) -> Lossless:
         return self._rounding
 
@@ -89,6 +92,9 @@ class ImplicitMatroid(Matroid):
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
         return map_rows(self._independence.on(mask.device).is_independent, mask, self.n)
+
+    def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return self._independence.on(masks.device).could_join(masks, elements)
 
     def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
         return ImplicitMatroid(self.n, Minor(self._independence.host, chosen, allowed))

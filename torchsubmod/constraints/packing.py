@@ -1,5 +1,6 @@
 """Budgets: one knapsack, or any system Ax ≤ b with A ≥ 0."""
 
+import math
 from functools import cached_property
 
 from torch import Tensor
@@ -47,6 +48,10 @@ class Knapsack(_Budgets):
         row = self._rows.on(x.device)
         costs = totals(row.columns, row.values, self.n)
         return KnapsackPrefix(x, b, self.balance(b), costs, float(self._limits.host), seed)
+
+    def _greedy_ratio(self, is_modular: bool) -> float | None:
+        """For the better of greedy by gain per cost and the best single element."""
+        return 0.5 if is_modular else (1 - 1 / math.e) / 2
 
     def __repr__(self) -> str:
         return f"Knapsack(n={self.n}, budget={self._budget:g})"

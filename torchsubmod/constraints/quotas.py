@@ -1,5 +1,6 @@
 """Quotas on sets of elements: disjoint, nested, or overlapping as in a matching."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -39,6 +40,9 @@ class _Quotas(LinearConstraint):
 class _Pivoted(_Quotas):
     """Quotas that are rounded one by one, each as a uniform matroid."""
 
+    def _matroid_count(self) -> int | None:
+        return int(self._rows.host.columns.bincount(minlength=1).max())
+
     def balance(self, b: float) -> Tensor:
         sets = self._rows.host
         by_set = uniform_balance(sets.row_starts().diff(), self._capacities, as_number("b", b, high=1))
@@ -71,6 +75,10 @@ class Cardinality(_Pivoted, _Nested):
         self._k = as_count("k", k)
         elements = torch.arange(as_count("n", n), device=HOST)
         super().__init__(_membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
+
+    def _greedy_ratio(self, is_modular: bool) -> float | None:
+        """Nemhauser, Wolsey and Fisher (1978)."""
+        return 1.0 if is_modular or self._k >= self.n else 1 - 1 / math.e
 
     def __repr__(self) -> str:
         return f"Cardinality({self.n}, {self._k})"

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._chunks import spans
+from torchsubmod._effort import STEP, spend
 from torchsubmod._masks import count, members
 
 #: Offers one element `(rows,)` to each row, inserts it where wanted `(rows,)`, and says where it would fit.
@@ -36,6 +37,12 @@ class Independence(nn.Module, ABC):
         queue, present = members(masks)
         return (self.insert(queue, present) == present).all(1)
 
+    def could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
+        """Whether each of `elements` `(rows, count)` lies outside the span of its independent set `(rows, n)`."""
+        queue, present = members(masks)
+        asked = torch.cat([present, torch.zeros_like(elements, dtype=torch.bool)], 1)
+        return self.unspanned(torch.cat([queue, elements], 1), asked)[:, queue.shape[1] :]
+
     def greedy(self, masks: Tensor, orders: Tensor, choices: Tensor) -> Tensor:
         """What is kept of each set `(rows, n)`, if row k is inserted in `orders[choices[k]]`, which lists all of it."""
         queue = orders.index_select(0, choices)
@@ -64,6 +71,7 @@ class Stepwise(Independence):
         for span in spans(rows, self._state_size(length), queue.device):
             step = self._start(span.stop - span.start, length, queue.device)
             for position, offer in enumerate(zip(queue[span].T.contiguous(), present[span].T, strict=True)):
+                spend(20 * STEP + (span.stop - span.start) * self._state_size(length))
                 fits[position, span] = step(*offer)
         return fits.T
 

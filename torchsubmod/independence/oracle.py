@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._callables import ask
+from torchsubmod._callables import ask, ask_neighbours
 from torchsubmod._inputs import ArrayLike, require
 from torchsubmod.independence.base import Step, Stepwise
 
@@ -20,6 +20,9 @@ class Tested(Stepwise):
         if verdicts.dtype != torch.bool:
             require((verdicts == 0) | (verdicts == 1), "is_independent(mask)", verdicts, "must be true or false")
         return verdicts.bool()
+
+    def could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return ask_neighbours(self.is_independent, masks, elements, torch.bool)
 
     def _state_size(self, length: int) -> int:
         return self._n

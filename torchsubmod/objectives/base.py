@@ -7,15 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._cache import tensors_of
-from torchsubmod._chunks import as_rows, spans
+from torchsubmod._callables import ask_neighbours
+from torchsubmod._chunks import as_rows
+from torchsubmod._effort import paced
 from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number, check_type
 from torchsubmod._masks import all_masks
+from torchsubmod._matrix import Matrix
 from torchsubmod.errors import InputError
+from torchsubmod.objectives.incremental import Growth, Windows
+from torchsubmod.objectives.majorants import Blends, Majorants, anchored_majorants
 
 Value = TypeVar("Value")
 
 # Up to this n, non-negativity is settled by trying every set.
 ENUMERATION_LIMIT = 12
+_WORK_PER_ELEMENT = 20
+# The generic bound is anchored at a good set, and at what is left as it loses one of these parts after another.
+_ANCHOR_PARTS = 4
 
 
 class _overridable(Generic[Value]):
@@ -45,6 +53,8 @@ class SetFunction(nn.Module):
     #: The relative error allowed for in each value of `detached(torch.float64)`. Users' code may be float32.
     roundoff: float = 2.0**-22
 
+    # Whether the code is ours, and so looks at the clock by itself.
+    _is_own: bool = False
     _placement: Tensor
 
     def __init__(self, n: int | None = None) -> None:
@@ -70,6 +80,9 @@ class SetFunction(nn.Module):
 
     def __call__(self, mask: ArrayLike) -> Tensor:
         mask = self._as_mask(mask)
+        return self._checked_values(mask) if self._is_own else paced(self._checked_values, mask, self)
+
+    def _checked_values(self, mask: Tensor) -> Tensor:
         values = super().__call__(mask)
         if not isinstance(values, Tensor) or values.shape != mask.shape[:-1]:
             found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
@@ -88,14 +101,22 @@ class SetFunction(nn.Module):
         """f(S + i) − f(S − i) for every element i, `(*batch, n)`. This version evaluates n + 1 sets for each."""
         mask = self._as_mask(mask)
         sets = as_rows(mask)
+        return self._differences(sets, torch.arange(self.n, device=sets.device).expand_as(sets)).reshape(mask.shape)
+
+    def _differences(self, sets: Tensor, elements: Tensor) -> Tensor:
         values = self(sets)
-        neighbours = values.new_empty(sets.numel())
-        for span in spans(sets.numel(), self.n, sets.device):
-            pairs = torch.arange(span.start, span.stop, device=sets.device)
-            copies, flipped = sets.index_select(0, pairs // self.n), (pairs % self.n)[:, None]
-            neighbours[span] = self(copies.scatter_(1, flipped, ~copies.gather(1, flipped)))
-        changes = neighbours.view(sets.shape) - values[:, None]
-        return torch.where(sets, -changes, changes).reshape(mask.shape)
+        changes = ask_neighbours(self, sets, elements, values.dtype) - values[:, None]
+        return torch.where(sets.gather(1, elements), -changes, changes)
+
+    @property
+    def _has_own_gains(self) -> bool:
+        return type(self).gains is not SetFunction.gains
+
+    def _gains_of(self, sets: Tensor, elements: Tensor) -> Tensor:
+        """`gains` of `sets` `(rows, n)` for some `elements` `(rows, count)` alone."""
+        if not self._has_own_gains:
+            return self._differences(sets, elements)
+        return paced(self.gains, sets, type(self)).gather(1, elements)
 
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         """`f(mask)` and `f.gains(mask)`, for functions that can share the work."""
@@ -108,6 +129,39 @@ class SetFunction(nn.Module):
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The exact F(x) `(*batch,)` and ∇F(x) `(*batch, n)`, if `has_closed_form`. x is already checked."""
         raise NotImplementedError(f"{type(self).__name__} has no closed form. Use MultilinearExtension.")
+
+    def _gradient(self, points: Tensor) -> Tensor:
+        """∇F alone, for `points` `(rows, n)` in f's dtype. It may be stored element by element."""
+        return self.multilinear(points)[1]
+
+    def _work(self, count: int) -> float:
+        """The work of `count` gains of one set in a batch, or of its value for 0. A user's function is a guess."""
+        return _WORK_PER_ELEMENT * self.n * (min(count, 4) + 1 if self._has_own_gains else count + 1)
+
+    def _extension_work(self) -> float:
+        """The work of `multilinear` for one point in a batch."""
+        return self._work(self.n)
+
+    def _growth(self) -> Growth:
+        return Growth(self)
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return Windows(self, masks, elements, factor)
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        """Families to search for a bound, on a float64 f. `mask` is a good set for f + tilt·x, as a hint."""
+        members = mask.cumsum(0)
+        parts = [mask & (members % _ANCHOR_PARTS >= part) for part in range(_ANCHOR_PARTS + 1)]
+        constants, slopes = anchored_majorants(self, torch.stack([*parts, torch.ones_like(mask)]))
+        return [Blends(constants, slopes, float(constants.abs().max()))]
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
+        return []
+
+    def _is_whole(self) -> bool:
+        """Whether every value is known to be a whole number, so that a bound may be rounded down."""
+        return False
 
     def is_nonnegative(self) -> bool:
         """Whether f ≥ 0 is known to hold, as the guarantees require."""

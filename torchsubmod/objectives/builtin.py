@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._cache import tensors_of
-from torchsubmod._chunks import map_rows, map_rows_to_pair
+from torchsubmod._chunks import map_rows, map_rows_to_pair, rows_per_chunk
 from torchsubmod._inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 
@@ -17,6 +17,7 @@ class BuiltinFunction(SetFunction, ABC):
 
     has_closed_form = True
     roundoff = 2.0**-44
+    _is_own = True
 
     def __init__(self, n: int, clients: int = 0) -> None:
         super().__init__(n)
@@ -49,6 +50,12 @@ class BuiltinFunction(SetFunction, ABC):
             return self
         replacements = {id(t): t.detach().to(dtype) if t.is_floating_point() else t for t in data}
         return copy.deepcopy(self, replacements)
+
+
+def are_whole(*tensors: Tensor) -> bool:
+    """Whether all entries are whole numbers."""
+    chunks = (chunk for tensor in tensors for chunk in tensor.split(rows_per_chunk(tensor[:1].numel(), tensor.device)))
+    return not any(chunk.frac().any() for chunk in chunks)
 
 
 def never_hurts(f: SetFunction) -> bool:

@@ -7,13 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._inputs import ArrayLike, as_indices, check_same_ground_set
+from torchsubmod._matrix import Matrix
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import never_hurts
+from torchsubmod.objectives.incremental import Growth, JointGrowth, JointWindows, LaterGrowth, LaterWindows, Windows
+from torchsubmod.objectives.majorants import Conditioned, Majorants, Sums
 
 
 class Mixture(SetFunction):
     """Σ_k a_k f_k with every a_k ≥ 0, as built by `f + g` and `2.0 * f`."""
+
+    _is_own = True
 
     def __init__(self, parts: Sequence[SetFunction], factors: Sequence[float]) -> None:
         first = parts[0]
@@ -67,6 +72,36 @@ class Mixture(SetFunction):
         values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
         return self._mix(values), self._mix(gradients)
 
+    def _work(self, count: int) -> float:
+        return sum(part._work(count) for part in self.parts)
+
+    def _extension_work(self) -> float:
+        return sum(part._extension_work() for part in self.parts)
+
+    def _growth(self) -> Growth:
+        return JointGrowth([part._growth() for part in self.parts], self._mix)
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        terms = zip(self.factors, self.parts, strict=True)
+        return JointWindows([part._windows(masks, elements, factor * a) for a, part in terms])
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        # To each part, the others look like a further tilt.
+        gains = [part.gains(mask).double() for part in self.parts]
+        total = tilt + self._mix(gains)
+        choices = [
+            part._majorants(mask, total / (a or 1) - own)
+            for a, part, own in zip(self.factors, self.parts, gains, strict=True)
+        ]
+        count = max(map(len, choices))
+        return [Sums([families[k % len(families)] for families in choices], self.factors) for k in range(count)]
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        return [links for part in self.parts for links in part._links(mask)]
+
+    def _is_whole(self) -> bool:
+        return all(a.is_integer() and part._is_whole() for a, part in zip(self.factors, self.parts, strict=True))
+
     def _mix(self, terms: Iterable[Tensor]) -> Tensor:
         return functools.reduce(torch.add, (a * term for a, term in zip(self.factors, terms, strict=True)))
 
@@ -74,6 +109,7 @@ class Mixture(SetFunction):
 class Given(SetFunction):
     """S ↦ f(S ∪ T) − f(T), as built by `f.given(T)`, or f(S ∪ T) if not `relative`. The elements of T gain nothing."""
 
+    _is_own = True
     chosen: Tensor
 
     def __init__(self, base: SetFunction, indices: ArrayLike, relative: bool = True) -> None:
@@ -119,6 +155,28 @@ class Given(SetFunction):
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         values, gradient = self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1))
         return self._shifted(values), gradient * ~self.chosen
+
+    def _work(self, count: int) -> float:
+        return self.base._work(count)
+
+    def _extension_work(self) -> float:
+        return self.base._extension_work()
+
+    def _growth(self) -> Growth:
+        return LaterGrowth(self.base._growth(), self.chosen)
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return LaterWindows(self.base, masks | self.chosen, elements, factor, self.chosen)
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        shift = self._cancellation() - self._is_relative * float(self.base(self.chosen))
+        return [Conditioned(family, self.chosen, shift) for family in self.base._majorants(mask | self.chosen, tilt)]
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        return self.base._links(mask | self.chosen)
+
+    def _is_whole(self) -> bool:
+        return self.base._is_whole()
 
     def _shifted(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
         if not self._is_relative:

@@ -8,7 +8,15 @@ from torchsubmod._inputs import ArrayLike, as_vector
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import Matrix, as_matrix, hold
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards, never_zero
-from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives._service_search import Levels
+from torchsubmod.objectives._tangents import Tangents
+from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
+from torchsubmod.objectives.incremental import Growth, Windows, first_rows, outside
+from torchsubmod.objectives.majorants import Majorants
+
+# exp(−this) is below all rounding error.
+_CERTAIN = 50.0
+_TANGENTS = 1024
 
 
 class Coverage(BuiltinFunction):
@@ -75,6 +83,87 @@ class Coverage(BuiltinFunction):
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         weights = self.weights.to(points.dtype)
         return expected_rewards(self._queues(), points, lambda block: (weights[block.clients, None], block.values))
+
+    def _work(self, count: int) -> float:
+        return (3 if count else 1) * (self.incidence.product_work + self.incidence.m)
+
+    def _extension_work(self) -> float:
+        return 10 * sum(block.values.numel() for block in self._queues())
+
+    def _growth(self) -> Growth:
+        return _CoverageGrowth(self.incidence, self.weights.to(self.dtype))
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        fixed, logarithms = as_numbers(outside(masks, elements), self.dtype), self._logarithms()
+        missed = logarithms[0].times(fixed).exp() if logarithms else self.incidence.transposed().times(fixed) == 0
+        left = missed * self.weights
+        chances, concepts = self.incidence.blocks(elements, (left == 0).to(self.dtype))
+        weighted = (chances * (factor * left.gather(1, concepts))[:, None]).float()
+        return (_ChanceWindows if logarithms else _CountingWindows)(chances.float(), weighted)
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        p = self.incidence.sparse()
+        if not self._logarithms():
+            return [Levels(p.with_values(p.values * self.weights[p.columns]), mask)]
+        # A concept is covered with probability 1 − exp(−Σ a), for a = −log(1 − p).
+        amounts = p.with_values(-torch.log1p(-p.values).clamp(min=-_CERTAIN))
+        points = torch.logspace(-9, 1.5, _TANGENTS, dtype=torch.float64, device=self.device)
+        sums = amounts.transposed().times(mask.double()[None])[0].clamp(max=2)
+        return [Tangents(amounts, self.weights, lambda t: -(-t).expm1(), points, (-points).exp(), sums)]
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        return [self.incidence]
+
+    def _is_whole(self) -> bool:
+        return are_whole(self.incidence.values, self.weights)
+
+
+class _CoverageGrowth(Growth):
+    def __init__(self, incidence: Matrix, weights: Tensor) -> None:
+        self._incidence, self._left = incidence, weights.clone()
+
+    def gains(self, elements: Tensor) -> Tensor:
+        return self._incidence.row_totals(elements, lambda chances, columns: chances.mul_(self._left[columns]))
+
+    def add(self, element: int) -> None:
+        chances, columns = self._incidence.row(element)
+        self._left[columns] *= 1 - chances
+
+
+class _CountingWindows(Windows):
+    _before: Tensor
+
+    def __init__(self, covers: Tensor, weighted: Tensor) -> None:
+        """Both are `(windows, width, concepts)`: zeros and ones, and the same times the concepts' weights."""
+        self._covers, self._weighted = covers, weighted.transpose(1, 2).contiguous()
+        self._first_rows = first_rows(covers)
+        self.work = covers.shape[2] * (2 + covers.shape[1] / 30)
+
+    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
+        if flipped is None:
+            self._counts = chosen @ self._covers
+            self._flags = chosen.new_empty(len(chosen), 2, *self._counts.shape[1:])
+            self._zero_and_one = chosen.new_tensor([0, 1])[:, None, None]
+        else:
+            rows = self._covers.flatten(0, 1).index_select(0, (flipped + self._first_rows).flatten())
+            self._counts.addcmul_(rows.view_as(self._counts), (chosen - self._before).gather(2, flipped))
+        self._before = chosen.clone()
+        torch.eq(self._counts[:, None], self._zero_and_one, out=self._flags)
+        added, lost = (self._flags.flatten(1, 2) @ self._weighted).chunk(2, 1)
+        return added.lerp(lost, chosen)
+
+
+class _ChanceWindows(Windows):
+    def __init__(self, chances: Tensor, weighted: Tensor) -> None:
+        misses = never_zero(1 - chances)
+        self._logs = torch.where(chances < 0.5, torch.log1p(-chances), misses.log())
+        self._weighted = torch.cat([weighted, weighted / misses], 1).transpose(1, 2).contiguous()
+        self.work = chances.shape[2] * (3 + chances.shape[1] / 20)
+
+    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
+        # The floor keeps the products clear of subnormal numbers, which are slow.
+        added, lost = ((chosen @ self._logs).clamp_(min=-60).exp_() @ self._weighted).chunk(2, 2)
+        return torch.where(chosen > 0, lost, added)
 
 
 def _covered(log_missed: Tensor) -> Tensor:

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike
-from torchsubmod._matrix import as_matrix
+from torchsubmod._matrix import Matrix, as_matrix
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards
 from torchsubmod.objectives._service import best_and_losses, best_similarities, surplus
+from torchsubmod.objectives._service_search import Levels, ServiceGrowth, ServiceWindows, rivalry
 from torchsubmod.objectives._similarity import similarity_from_features
-from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
+from torchsubmod.objectives.incremental import Growth, Windows
+from torchsubmod.objectives.majorants import Majorants
 
 
 class FacilityLocation(BuiltinFunction):
@@ -50,3 +53,25 @@ class FacilityLocation(BuiltinFunction):
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
+
+    def _work(self, count: int) -> float:
+        entries = self.similarity.values.numel()
+        return self.n + self.similarity.m + (entries / 4 if count else entries / 40) * self.similarity.entry_work
+
+    def _extension_work(self) -> float:
+        return 8 * self.similarity.values.numel()
+
+    def _growth(self) -> Growth:
+        return ServiceGrowth(self.similarity)
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return ServiceWindows(self.similarity, masks, elements, factor)
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        return [Levels(self.similarity, mask)]
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        return [rivalry(self.similarity, mask)]
+
+    def _is_whole(self) -> bool:
+        return are_whole(self.similarity.values)

@@ -1,5 +1,6 @@
 """Cuts, and their relatives that trade relevance against redundancy."""
 
+import torch
 from torch import Tensor
 
 from torchsubmod._cache import derived
@@ -7,7 +8,10 @@ from torchsubmod._inputs import ArrayLike, as_number
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import Matrix, as_matrix
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.builtin import BuiltinFunction, never_hurts
+from torchsubmod.objectives._quadratic import EdgeBounds, eigenvalue_bound
+from torchsubmod.objectives.builtin import BuiltinFunction, are_whole, never_hurts
+from torchsubmod.objectives.incremental import Growth, Windows, outside
+from torchsubmod.objectives.majorants import Majorants
 
 
 class GraphCut(BuiltinFunction):
@@ -50,7 +54,59 @@ class GraphCut(BuiltinFunction):
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # f is quadratic with no squares, so one formula serves sets and fractional points.
-        degrees, loops, neighbours = self._parts()
-        alone = degrees - self.tradeoff * loops
-        gradient = alone.sub(neighbours.times(points), alpha=self.tradeoff)
-        return (points * (alone + gradient)).sum(1) / 2, gradient
+        gradient = self._gradient(points)
+        return (points * (self._alone() + gradient)).sum(1) / 2, gradient
+
+    def _alone(self) -> Tensor:
+        """The value of each element by itself."""
+        degrees, loops, _ = self._parts()
+        return degrees.sub(loops, alpha=self.tradeoff)
+
+    def _gradient(self, points: Tensor) -> Tensor:
+        return self._alone().sub(self._parts()[2].times(points), alpha=self.tradeoff)
+
+    def _work(self, count: int) -> float:
+        return self._parts()[2].product_work + 2 * self.n
+
+    def _growth(self) -> Growth:
+        return _CutGrowth(self._alone(), self._parts()[2], self.tradeoff)
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        alone = self.gains(outside(masks, elements)).gather(1, elements)
+        overlaps = self._parts()[2].submatrices(elements)
+        return _CutWindows((factor * alone).float()[:, None], (factor * self.tradeoff * overlaps).float())
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        degrees, _, neighbours = self._parts()
+        alone, pairs = self._alone(), neighbours.with_values(self.tradeoff * neighbours.values)
+        # These are not convex in z, so both a start for small sets and one for large sets are worth a try.
+        level = (alone.sum() / pairs.values.sum()).nan_to_num(0).clamp(0, 1).sqrt().expand(self.n)
+        by_edges = [EdgeBounds(alone, pairs, degrees, z) for z in (mask.double(), level)]
+        return [*by_edges, *filter(None, [eigenvalue_bound(alone, pairs, degrees, tilt)])]
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        return [self._parts()[2]]
+
+    def _is_whole(self) -> bool:
+        return self.tradeoff.is_integer() and are_whole(self.weights.values)
+
+
+class _CutGrowth(Growth):
+    def __init__(self, alone: Tensor, neighbours: Matrix, tradeoff: float) -> None:
+        self._gains, self._neighbours, self._tradeoff = alone, neighbours, tradeoff
+
+    def gains(self, elements: Tensor) -> Tensor:
+        return self._gains.index_select(0, elements)
+
+    def add(self, element: int) -> None:
+        weights, others = self._neighbours.row(element)
+        self._gains[others] -= self._tradeoff * weights
+
+
+class _CutWindows(Windows):
+    def __init__(self, alone: Tensor, overlaps: Tensor) -> None:
+        self._alone, self._overlaps = alone, overlaps
+        self.work = overlaps.shape[1] ** 2 / 30
+
+    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
+        return torch.baddbmm(self._alone, chosen, self._overlaps, alpha=-1)

@@ -5,7 +5,9 @@ from torch import Tensor
 from torchsubmod._inputs import ArrayLike, as_vector
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import hold
-from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
+from torchsubmod.objectives.incremental import Growth, Windows
+from torchsubmod.objectives.majorants import Blends, Majorants
 
 
 class Modular(BuiltinFunction):
@@ -39,3 +41,39 @@ class Modular(BuiltinFunction):
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # A copy, so that writing to the gains can't change the weights.
         return points @ self.weights, self.weights.repeat(len(points), 1)
+
+    def _work(self, count: int) -> float:
+        return self.n
+
+    def _growth(self) -> Growth:
+        return _FixedGrowth(self.weights)
+
+    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return _FixedWindows((factor * self.weights[elements]).float()[:, None])
+
+    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        return [Blends(self.weights.new_zeros(1), self.weights[None])]
+
+    def _is_whole(self) -> bool:
+        return are_whole(self.weights)
+
+
+class _FixedGrowth(Growth):
+    def __init__(self, weights: Tensor) -> None:
+        self._weights = weights
+
+    def gains(self, elements: Tensor) -> Tensor:
+        return self._weights.index_select(0, elements)
+
+    def add(self, element: int) -> None:
+        """No gain depends on the set."""
+
+
+class _FixedWindows(Windows):
+    work = 0
+
+    def __init__(self, weights: Tensor) -> None:
+        self._weights = weights
+
+    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
+        return self._weights

@@ -9,6 +9,8 @@ from torchsubmod._chunks import map_rows
 from torchsubmod._inputs import ArrayLike, check_range
 from torchsubmod.objectives.base import SetFunction
 
+_CALL_WORK = 3e4
+
 
 class Oracle(SetFunction):
     """Any submodular function, known by its values alone. `.to(device)` sets where its masks are made.
@@ -19,6 +21,8 @@ class Oracle(SetFunction):
         monotone: your promise that adding an element never lowers the value.
         nonnegative: your promise that no value is negative. A non-monotone function needs it for a guarantee.
     """
+
+    _is_own = True
 
     def __init__(
         self,
@@ -35,6 +39,9 @@ class Oracle(SetFunction):
 
     def is_nonnegative(self) -> bool:
         return self._nonnegative or super().is_nonnegative()
+
+    def _work(self, count: int) -> float:
+        return super()._work(count) + (0 if self.batched else _CALL_WORK * (count + 1))
 
     def forward(self, mask: Tensor) -> Tensor:
         values = map_rows(self._values, mask, self.n)

@@ -79,6 +79,12 @@ class Polytope(ABC):
         """The same region for one run of a solver. It may keep what its oracle finds, and so break ties by it."""
         return self
 
+    def outer_regions(self) -> "list[Polytope]":
+        """Regions that hold this one, and whose oracles are quick. The loosest and quickest comes first."""
+        from torchsubmod.polytopes.packing import PackingPolytope
+
+        return [self] if self.has_closed_form else [PackingPolytope.box(self.upper()), self]
+
     def scaled(self, b: float) -> "Polytope":
         """bP = {b·x : x ∈ P}, for b in [0, 1]."""
         b = as_number("b", b, high=1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchsubmod._effort import spend
 from torchsubmod.independence.base import Independence
 from torchsubmod.polytopes.base import TOLERANCE
 
@@ -42,6 +43,7 @@ def nearest_cover(
     q, r = np.linalg.qr(np.r_[1, cover.bases[0] - target][:, None])
     surplus = cover.bases[0] - target
     while surplus.min() < -TOLERANCE / 2 and steps != 0:
+        spend()
         steps = None if steps is None else steps - 1
         order = np.argsort(surplus, kind="stable")
         base = greedy_bases(matroid, elements, order[None])[0]

@@ -44,6 +44,11 @@ class MatroidPolytope(Polytope):
         blocks = [replace(block, memory=Memory()) if block.memory is None else block for block in self._blocks]
         return MatroidPolytope(blocks, self._rest)
 
+    def outer_regions(self) -> list[Polytope]:
+        box = PackingPolytope.box(self.upper())
+        alone = [MatroidPolytope([block], box) for block in self._blocks]
+        return [*self._rest.outer_regions(), *(region for region in alone if region.has_closed_form)]
+
     def describe(self, x: Any) -> list[Any]:
         raise InputError("A matroid polytope has too many inequalities to write down. Use its linear oracle.")
 

@@ -9,10 +9,13 @@ from torch import Tensor
 
 from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
-from torchsubmod._matrix import SparseMatrix, totals
+from torchsubmod._matrix import SparseMatrix, maxima, stack_rows, totals
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
+from torchsubmod.polytopes.kept import KeptProgram
 from torchsubmod.polytopes.knapsacks import DisjointKnapsacks
-from torchsubmod.polytopes.program import Program
+
+# HiGHS solves an LP with up to this many entries in a moment.
+_QUICK_LP = 2**16
 
 
 class PackingPolytope(Polytope):
@@ -20,8 +23,9 @@ class PackingPolytope(Polytope):
 
     down_closed = True
 
-    def __init__(self, rows: SparseMatrix, capacities: Tensor, upper: Tensor) -> None:
+    def __init__(self, rows: SparseMatrix, capacities: Tensor, upper: Tensor, warm: bool = False) -> None:
         super().__init__(upper)
+        self._warm = warm
         # Solvers' tolerances are absolute, so bring each row's entries near 1. A power of two does it exactly.
         shifts = -torch.frexp(rows.row_maxima()).exponent
         self._rows = Portable(rows.with_values(rows.values.ldexp(shifts[rows.rows])))
@@ -39,8 +43,22 @@ class PackingPolytope(Polytope):
         return Portable(DisjointKnapsacks(self._rows.host, self._capacities.host))
 
     @cached_property
-    def _program(self) -> Program:
-        return Program(self.upper(), self.describe)
+    def _program(self) -> KeptProgram:
+        return KeptProgram(self._rows.host, self._capacities.host, self.upper(), self._warm)
+
+    def remembering(self) -> "PackingPolytope":
+        if self._warm or self.has_closed_form:
+            return self
+        return PackingPolytope(self._rows.host, self._capacities.host, self.upper(), warm=True)
+
+    def outer_regions(self) -> list[Polytope]:
+        if self.has_closed_form:
+            return [self]
+        rows, capacities = self._rows.host, self._capacities.host
+        # Each element counts towards one row: that in which it takes the largest share, or the one with most elements.
+        keys = rows.values / capacities[rows.rows], rows.row_starts().diff()[rows.rows].double()
+        looser = [PackingPolytope(_one_entry_per_column(rows, key), capacities, self.upper()) for key in keys]
+        return [*looser, self.remembering()] if len(rows.values) <= _QUICK_LP else [*looser]
 
     def describe(self, x: Any) -> list[Any]:
         from scipy.sparse import csr_array
@@ -52,6 +70,8 @@ class PackingPolytope(Polytope):
         return [csr_array(entries, shape=(rows.n, rows.m)) @ x <= self._capacities.host.numpy()]
 
     def _maximize(self, w: Tensor) -> Tensor:
+        if self.is_box:
+            return self.upper(w.device) * (w > 0)
         if self.has_closed_form:
             closed_form, upper = self._closed_form.on(w.device), self.upper(w.device)
             return map_rows(lambda chunk: closed_form(chunk, upper), w, self.n)
@@ -78,6 +98,19 @@ class PackingPolytope(Polytope):
         profits = (w - self._rows.on(w.device).transposed().times(prices)).clamp(min=0)
         return prices @ self._capacities.on(w.device) + profits @ self.upper(w.device)
 
+    def charges(self, w: Tensor) -> Tensor:
+        """What the duals of max w·x charge each element for the capacity that it uses, for one w `(n,)`."""
+        if self.is_box:
+            return torch.zeros_like(w)
+        rows = self._rows.on(w.device)
+        if self.has_closed_form:
+            # A budget's price is the best rate among the elements that it turns away.
+            refused = self._maximize(w[None])[0] < self.upper(w.device)
+            prices = maxima(rows.rows, (w * refused)[rows.columns] / rows.values, rows.n)
+        else:
+            prices = self._by_lp(w[None])[1][0]
+        return totals(rows.columns, prices[rows.rows] * rows.values, self.n)
+
     def maximize_with_charges(self, w: Tensor, last_rows: Sequence[int]) -> tuple[Tensor, Tensor]:
         if self.is_box:
             return super().maximize_with_charges(w, last_rows)
@@ -99,10 +132,10 @@ class PackingPolytope(Polytope):
         return map_rows(lambda chunk: (self._loads(chunk) <= limits).all(1), inside, max(self.n, len(limits)))
 
     def _scaled(self, b: float) -> Polytope:
-        return PackingPolytope(self._rows.host, b * self._capacities.host, b * self.upper())
+        return PackingPolytope(self._rows.host, b * self._capacities.host, b * self.upper(), self._warm)
 
     def _within(self, upper: Tensor) -> Polytope:
-        return PackingPolytope(self._rows.host, self._capacities.host, upper)
+        return PackingPolytope(self._rows.host, self._capacities.host, upper, self._warm)
 
     def lifted(self, elements: Tensor, n: int) -> Polytope:
         own = self._rows.host
@@ -112,13 +145,16 @@ class PackingPolytope(Polytope):
     def _intersected(self, other: Polytope) -> Polytope:
         if not isinstance(other, PackingPolytope):
             return super()._intersected(other)
-        top, bottom = self._rows.host, other._rows.host
-        rows = SparseMatrix(
-            torch.cat([top.rows, bottom.rows + top.n]),
-            torch.cat([top.columns, bottom.columns]),
-            torch.cat([top.values, bottom.values]),
-            top.n + bottom.n,
-            self.n,
-        )
+        rows = stack_rows([self._rows.host, other._rows.host])
         capacities = torch.cat([self._capacities.host, other._capacities.host])
         return PackingPolytope(rows, capacities, torch.minimum(self.upper(), other.upper()))
+
+
+def _one_entry_per_column(matrix: SparseMatrix, keys: Tensor) -> SparseMatrix:
+    """Of the entries with the largest key in each column, the last."""
+    places = torch.arange(len(keys), device=keys.device) * (
+        keys == maxima(matrix.columns, keys, matrix.m)[matrix.columns]
+    )
+    return matrix.where(
+        torch.arange(len(keys), device=keys.device) == maxima(matrix.columns, places, matrix.m)[matrix.columns]
+    )

@@ -1,5 +1,6 @@
 """The general linear oracle, a cvxpy problem. This is where tensors cross to the host."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._effort import seconds_left, spend
 from torchsubmod.errors import InputError, SolverError
 
 Description = Callable[[Any], list[Any]]
@@ -15,8 +17,9 @@ Description = Callable[[Any], list[Any]]
 # The solver sees costs of at most 1, so its default of 1e-7 would ignore the seventh digit.
 _HIGHS_TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 # Presolve would run again for every cost, and takes longer than it saves.
-_HIGHS_OPTIONS = {**_HIGHS_TOLERANCES, "presolve": "off"}
+HIGHS_OPTIONS = {**_HIGHS_TOLERANCES, "presolve": "off"}
 _INFEASIBLE = 2  # linprog's status
+_SOLVE_WORK, _COLUMN_WORK = 3e6, 1e4
 
 
 class EmptyRegion(InputError):
@@ -54,27 +57,23 @@ class Program:
 
     def maximize(self, w: Tensor) -> Tensor:
         """An optimum for each of `w` `(rows, n)`."""
-        points = np.stack([self._solve(row)[0] for row in w.cpu().numpy()])
+        points = np.stack([self._solve(row) for row in w.cpu().numpy()])
         return torch.from_numpy(points).to(w.device)
 
-    def maximize_with_prices(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """`maximize`, and the dual values of the first constraint, `(rows, its length)`."""
-        points, prices = [], []
-        for row in w.cpu().numpy():
-            point, scale = self._solve(row)
-            points.append(point)
-            prices.append(scale * self._model.problem.constraints[0].dual_value)
-        return w.new_tensor(np.stack(points)), w.new_tensor(np.stack(prices)).clamp(min=0)
-
-    def _solve(self, w: np.ndarray) -> tuple[np.ndarray, float]:
-        """The optimum, and the scale by which w was divided for the solver's absolute tolerances."""
+    def _solve(self, w: np.ndarray) -> np.ndarray:
+        spend(_SOLVE_WORK + _COLUMN_WORK * len(w))
         upper = self._upper.numpy()
-        w = w * (upper > 0)
-        scale = float(np.abs(w).max()) or 1.0
-        self._model.cost.value = w / scale
+        self._model.cost.value = unit_costs(w, upper)[0]
         if not _solved(self._model.problem, self._model.options):
             raise EmptyRegion
-        return np.clip(self._model.x.value, 0, upper), scale
+        return np.clip(self._model.x.value, 0, upper)
+
+
+def unit_costs(w: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, float]:
+    """w with a largest magnitude of 1, for the solvers' absolute tolerances, and the scale by which it was divided."""
+    w = w * (upper > 0)
+    scale = float(np.abs(w).max()) or 1.0
+    return w / scale, scale
 
 
 def solve(problem: Any) -> bool:
@@ -91,9 +90,9 @@ def solve_lp(cost: np.ndarray, A: Any, b: np.ndarray, equal: bool = False) -> Li
     """min cost·x over x ≥ 0 with Ax ≤ b, or Ax = b, or None if there is no such x. It is solved once, without cvxpy."""
     from scipy.optimize import linprog
 
-    result = linprog(
-        cost, **({"A_eq": A, "b_eq": b} if equal else {"A_ub": A, "b_ub": b}), method="highs", options=_HIGHS_TOLERANCES
-    )
+    rows = {"A_eq": A, "b_eq": b} if equal else {"A_ub": A, "b_ub": b}
+    result = linprog(cost, **rows, method="highs", options={**_HIGHS_TOLERANCES, "time_limit": seconds_left()})
+    spend()
     if result.status == _INFEASIBLE:
         return None
     if not result.success:
@@ -105,7 +104,7 @@ def solve_lp(cost: np.ndarray, A: Any, b: np.ndarray, equal: bool = False) -> Li
 def _solver_options(problem: Any) -> dict[str, Any]:
     if not problem.is_dcp() or problem.is_mixed_integer():
         raise InputError("The region must be convex: keep to cvxpy's DCP rules, and use no integer variables.")
-    return {"solver": "HIGHS", **_HIGHS_OPTIONS} if problem.is_lp() else {"solver": "CLARABEL"}
+    return {"solver": "HIGHS", **HIGHS_OPTIONS} if problem.is_lp() else {"solver": "CLARABEL"}
 
 
 def _solved(problem: Any, options: dict[str, Any]) -> bool:
@@ -113,10 +112,15 @@ def _solved(problem: Any, options: dict[str, Any]) -> bool:
     import cvxpy as cp
 
     try:
-        # A warm start would let earlier solves decide ties.
-        problem.solve(warm_start=False, **options)
+        with warnings.catch_warnings():
+            # The status tells the same, and is checked.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            # A warm start would let earlier solves decide ties.
+            problem.solve(warm_start=False, time_limit=seconds_left(), **options)
     except cp.SolverError as error:
+        spend()
         raise SolverError(f"{options['solver']} failed on the linear oracle: {error}") from error
+    spend()
     if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE):
         raise SolverError(f"{options['solver']} ended the linear oracle with the status {problem.status!r}.")
     return problem.status == cp.OPTIMAL

@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchsubmod._effort import spend
 from torchsubmod._progress import progress_bar
 from torchsubmod.extension import Estimate, MultilinearExtension
 from torchsubmod.polytopes.base import Polytope
@@ -62,6 +63,7 @@ def frank_wolfe(walk: Walk, steps: int, progress: bool | None) -> Run:
     status = walk.out_of_steps
     with progress_bar("relax", steps, progress) as bar:
         for _ in range(steps):
+            spend()
             if stop := walk.advance(walk.region.maximize_linear(walk.weights())):
                 status = stop
                 break

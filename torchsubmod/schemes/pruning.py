@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._chunks import map_rows
+from torchsubmod._effort import spend
 from torchsubmod._inputs import ArrayLike, as_mask
 from torchsubmod._masks import less, members, narrowest_integer
 from torchsubmod.objectives.base import SetFunction, check_objective
@@ -27,6 +28,7 @@ def _pruned(f: SetFunction, sets: Tensor) -> Tensor:
     positions = torch.arange(f.n, dtype=narrowest_integer(f.n), device=sets.device)
     kept = sets.clone(memory_format=torch.contiguous_format)
     for element, in_doubt in zip(doubtful.T, filled.gather(1, order).T, strict=True):
+        spend()
         column = element[:, None]
         useless = f._gain_from_adding(less(positions, column.to(positions.dtype)) & kept, element) <= 0
         kept.scatter_(1, column, kept.gather(1, column) & ~(useless & in_doubt)[:, None])

@@ -1,0 +1,171 @@
+"""The public benchmark families, read from their own formats. Each gives a `Problem`, in plain arrays."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import shortest_path
+
+import torchsubmod as ts
+
+
+@dataclass
+class Problem:
+    """Maximise an objective over A·x ≤ b. The arrays also serve the rival, which shares no code with the library."""
+
+    kind: str  # "modular", "coverage", "facility" or "cut"
+    data: np.ndarray | sparse.csr_array
+    constraint: Callable[[], ts.Constraint | None]
+    A: sparse.csr_array = field(default_factory=lambda: sparse.csr_array((0, 0)))
+    b: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    weights: np.ndarray | None = None
+    #: If published values are costs, then cost = this − value.
+    cost_offset: float | None = None
+
+    def objective(self) -> ts.SetFunction:
+        if self.kind == "coverage":
+            return ts.Coverage(self.data, self.weights)
+        return {"modular": ts.Modular, "facility": ts.FacilityLocation, "cut": ts.GraphCut}[self.kind](self.data)
+
+
+class Tokens:
+    """The numbers of a text file, in order."""
+
+    def __init__(self, path: Path, clean: Callable[[str], str] = str) -> None:
+        self._path, self._words, self._taken = path, clean(path.read_text("utf-8-sig")).split(), 0
+
+    def take(self, *shape: int) -> np.ndarray:
+        start, self._taken = self._taken, self._taken + int(np.prod(shape))
+        try:
+            return np.array(self._words[start : self._taken], dtype=float).reshape(shape)
+        except ValueError as error:
+            raise ValueError(f"{self._path} has no {shape} numbers from word {start + 1} on: {error}") from None
+
+    def counts(self, count: int) -> list[int]:
+        return self.take(count).astype(int).tolist()
+
+
+def read_gset(path: Path) -> sparse.csr_array:
+    tokens = Tokens(path)
+    n, m = tokens.counts(2)
+    tails, heads, weights = tokens.take(m, 3).T
+    edges = sparse.coo_array((weights.astype(np.float32), (tails.astype(int) - 1, heads.astype(int) - 1)), shape=(n, n))
+    return sparse.csr_array(edges + edges.T)
+
+
+def read_tkp(path: Path) -> tuple[int, np.ndarray]:
+    """The capacity, and each item's profit, weight, start and end."""
+    tokens = Tokens(path)
+    n, capacity = tokens.counts(2)
+    return capacity, tokens.take(n, 4).astype(np.int64)
+
+
+def gset(path: Path) -> Iterator[Problem]:
+    yield Problem("cut", read_gset(path), lambda: None)
+
+
+def bmcp(path: Path) -> Iterator[Problem]:
+    # The header's numbers follow an equals sign. The other lines with letters are labels.
+    tokens = Tokens(path, lambda text: re.sub(r"(?m)^.*[A-Za-z].*$", "", re.sub(r"[A-Za-z ]+=", " ", text)))
+    n, m, budget = tokens.counts(3)
+    costs, profits, incidence = tokens.take(n), tokens.take(m), sparse.csr_array(tokens.take(n, m))
+    row = sparse.csr_array(costs[None])
+    yield Problem("coverage", incidence, lambda: ts.Knapsack(costs, budget), row, np.array([budget]), profits)
+
+
+def _packed(profits: np.ndarray, A: np.ndarray, b: np.ndarray) -> Problem:
+    return Problem("modular", profits, lambda: ts.Packing(A, b), sparse.csr_array(A), b)
+
+
+def mknap(path: Path) -> Iterator[Problem]:
+    tokens = Tokens(path)
+    for _ in range(*tokens.counts(1)):
+        n, m, _ = tokens.counts(3)
+        yield _packed(tokens.take(n), tokens.take(m, n), tokens.take(m))
+
+
+def _at_most(k: int, similarity: np.ndarray, cost_offset: float | None = None) -> Problem:
+    n = len(similarity)
+    row = sparse.csr_array(np.ones((1, n)))
+    return Problem("facility", similarity, lambda: ts.Cardinality(n, k), row, np.array([k]), None, cost_offset)
+
+
+def pmed(path: Path) -> Iterator[Problem]:
+    tokens = Tokens(path)
+    n, m, p = tokens.counts(3)
+    lengths = np.zeros((n, n))
+    for u, v, length in tokens.take(m, 3):
+        # The last copy of a repeated edge counts.
+        lengths[int(u) - 1, int(v) - 1] = lengths[int(v) - 1, int(u) - 1] = length
+    distances = shortest_path(lengths)
+    yield _at_most(p, distances.max() - distances, n * distances.max())
+
+
+def _membership(groups: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+
+
+def _assignment(profits: np.ndarray, resources: np.ndarray, capacities: np.ndarray) -> Problem:
+    agents, jobs = np.indices(profits.shape).reshape(2, -1)
+    uses = sparse.csr_array(_membership(agents) * resources.ravel())
+    A, b = sparse.vstack([_membership(jobs), uses], "csr"), np.r_[np.ones(profits.shape[1]), capacities]
+    return Problem(
+        "modular", profits.ravel(), lambda: ts.PartitionMatroid(jobs, 1) & ts.Packing(uses, capacities), A, b
+    )
+
+
+def gap(path: Path) -> Iterator[Problem]:
+    tokens = Tokens(path)
+    for _ in range(*tokens.counts(1)):
+        m, n = tokens.counts(2)
+        yield _assignment(tokens.take(m, n), tokens.take(m, n), tokens.take(m))
+
+
+def tkp(path: Path) -> Iterator[Problem]:
+    capacity, items = read_tkp(path)
+    profits, weights, starts, ends = items.T
+    times = np.arange(starts.min(), ends.max())
+    A = sparse.csr_array(sparse.csr_array((starts <= times[:, None]) & (times[:, None] < ends)) * weights)
+    edges, b = np.c_[times, times + 1], np.full(len(times), capacity)
+    yield Problem("modular", profits, lambda: ts.TreeFlow(edges, capacity, items[:, 2:], weights), A, b)
+
+
+def digits(k: int) -> Problem:
+    from sklearn.datasets import load_digits
+    from sklearn.metrics import pairwise_distances
+
+    distances = pairwise_distances(load_digits().data, metric="sqeuclidean")
+    return _at_most(k, distances.max() - distances)
+
+
+def email(edges: Path, departments: Path, per_department: int, budget: float) -> Problem:
+    """Reach the most people, oneself included. Someone who writes to d people costs 1 + √d."""
+    people, groups = np.loadtxt(departments, dtype=int, encoding="utf-8-sig").T
+    groups, n = groups[people.argsort()], len(people)
+    senders, readers = np.loadtxt(edges, dtype=int, encoding="utf-8-sig").T
+    reach = (sparse.csr_array((np.ones(len(senders)), (senders, readers)), shape=(n, n)) + sparse.eye_array(n)).sign()
+    costs = 1 + np.sqrt(reach.sum(1) - 1)
+    A, b = sparse.vstack([_membership(groups), [costs]], "csr"), np.r_[[per_department] * (groups.max() + 1), budget]
+    return Problem(
+        "coverage", reach, lambda: ts.PartitionMatroid(groups, per_department) & ts.Knapsack(costs, budget), A, b
+    )
+
+
+def movielens(ratings: Path, movies: Path, per_genre: int, k: int) -> Problem:
+    """k films, and each user counts the one that they rated highest. A film counts towards each of its genres."""
+    users, films, stars = np.loadtxt(ratings, delimiter=",", skiprows=1, usecols=(0, 1, 2), encoding="utf-8-sig").T
+    rated, rows = np.unique(films.astype(int), return_inverse=True)
+    similarity = sparse.csr_array((stars, (rows, np.unique(users, return_inverse=True)[1])))
+    with movies.open(encoding="utf-8-sig", newline="") as file:
+        genres = {int(row["movieId"]): row["genres"].split("|") for row in csv.DictReader(file)}
+    names = sorted({name for film in rated for name in genres[film]})
+    caps = sparse.csr_array(np.array([[name in genres[film] for film in rated] for name in names], dtype=float))
+    A, b = sparse.vstack([caps, np.ones((1, len(rated)))], "csr"), np.r_[[per_genre] * len(names), k]
+    return Problem("facility", similarity, lambda: ts.Packing(caps, b[:-1]) & ts.Cardinality(len(rated), k), A, b)
+
+
+FAMILIES = {"gset": gset, "bmcp": bmcp, "mknap": mknap, "pmed": pmed, "gap": gap, "tkp": tkp}

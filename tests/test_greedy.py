@@ -1,0 +1,104 @@
+"""`greedy` against a plain loop over tables of values."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from registry import CONSTRAINTS, OBJECTIVES, N, cardinality, knapsack
+from truth import hoeffding, numbers_of
+
+import torchsubmod as ts
+
+
+def plain_greedy(table, feasible, n):
+    order, number = [], 0
+    while True:
+        gains = [(table[number | 1 << i] - table[number]) * feasible[number | 1 << i] for i in range(n)]
+        if max(gains, default=0) <= 1e-12:
+            return order
+        order.append(int(np.argmax(np.round(gains, 12))))
+        number |= 1 << order[-1]
+
+
+def check(case, limits, device, dtype=torch.float64):
+    best = ts.greedy(case.build().to(device, dtype), limits.build())
+    order, optimum = best.indices.tolist(), case.table[limits.feasible].max()
+    tolerance, prefixes = 1e-5 if dtype == torch.float32 else 1e-12, np.cumsum([0, *(1 << i for i in order)])
+    assert best.mask.device.type == best.indices.device.type == best.gains.device.type == device
+    assert numbers_of(best.mask) == prefixes[-1]
+    assert limits.feasible[prefixes[-1]]
+    assert best.gains.tolist() == pytest.approx(np.diff(case.table[prefixes]), abs=tolerance)
+    assert best.value == pytest.approx(case.table[prefixes[-1]], abs=tolerance)
+    assert best.value >= case.table[sum(1 << i for i in plain_greedy(case.table, limits.feasible, case.n))] - tolerance
+    assert (best.guarantee or 0) * optimum - tolerance <= best.value <= best.upper_bound
+    assert optimum - tolerance <= best.upper_bound < math.inf
+    return best
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_every_objective(name, device, dtype):
+    case = OBJECTIVES[name]
+    check(case, cardinality(case.n, case.n), device, dtype)
+    check(case, knapsack(list(range(case.n)), 9), device, dtype)
+
+
+@pytest.mark.parametrize("objective", ["modular", "facility", "cut-directed"])
+@pytest.mark.parametrize("name", [name for name, limits in CONSTRAINTS.items() if limits.n == N])
+def test_every_constraint(name, objective, device):
+    check(OBJECTIVES[objective], CONSTRAINTS[name], device)
+
+
+@pytest.mark.parametrize("shortlist", [3, 2048])
+@pytest.mark.parametrize("seed", range(5))
+def test_laziness_changes_no_pick_and_ties_go_to_the_lowest_index(seed, shortlist, monkeypatch):
+    monkeypatch.setattr("torchsubmod.search.greedy._SHORTLIST", shortlist)
+    rng = np.random.default_rng(seed)
+    offers, groups = rng.integers(0, 4, (300, 60)) * (rng.random((300, 60)) < 0.05), rng.integers(0, 5, 300)
+    order, served = [], np.zeros(60)
+    while (
+        gains := np.maximum(offers - served, 0).sum(1) * (np.bincount(groups[order], minlength=5) < 3)[groups]
+    ).any():
+        order.append(int(gains.argmax()))
+        served = np.maximum(served, offers[order[-1]])
+    assert ts.greedy(ts.FacilityLocation(offers), ts.PartitionMatroid(groups, 3)).indices.tolist() == order
+
+
+def test_the_better_of_gain_and_gain_per_cost():
+    assert ts.greedy(ts.Modular([0.02, 1]), ts.Knapsack([0.01, 1], 1)).indices.tolist() == [1]
+    assert ts.greedy(ts.Modular([3, 2, 2]), ts.Knapsack([2, 1, 1], 2)).indices.tolist() == [1, 2]
+
+
+def test_double_greedy_reaches_half_where_plain_greedy_fails():
+    """The mean of 200 runs is held to 1/2 by Hoeffding's inequality: 1e-6 false alarms."""
+    arcs = np.zeros((12, 12))
+    arcs[1:11, 0], arcs[0, 11] = 1, 1.1
+    f = ts.GraphCut(arcs)
+    runs = [ts.greedy(f, seed=seed) for seed in range(200)]
+    assert {run.guarantee for run in runs} == {0.5}
+    assert np.mean([run.value for run in runs]) >= 10 * (0.5 - hoeffding(200, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "general", "modular"),
+    [
+        ("cardinality", 1 - 1 / math.e, 1),
+        ("graphic", 1 / 2, 1),
+        ("laminar", 1 / 2, 1),
+        ("matching", 1 / 3, 1 / 2),
+        ("two-matroids", 1 / 3, 1 / 2),
+        ("knapsack", (1 - 1 / math.e) / 2, 1 / 2),
+        ("quotas-and-budget", None, None),
+    ],
+)
+def test_known_guarantees(name, general, modular):
+    c = CONSTRAINTS[name].build()
+    found = [ts.greedy(OBJECTIVES[objective].build(), c).guarantee for objective in ("facility", "modular", "cut")]
+    assert found == [general, modular, None]
+
+
+def test_the_status_says_why_it_stopped():
+    f = OBJECTIVES["cut"].build()
+    assert ts.greedy(f, ts.Cardinality(N, 3)).status == "completed"
+    assert ts.greedy(f, ts.Cardinality(N, 7)).status == "no_gain"
+    assert ts.greedy(ts.Modular([1, 2]), ts.Cardinality(2, 1)).status == "optimal"

@@ -1,0 +1,127 @@
+"""How much a solver may still do: an amount of work, which repeats exactly, or a span on the clock.
+
+Work is counted in nominal nanoseconds of a two-core CPU. An operation costs `STEP`, and about 1 for each entry.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+SECOND = 1e9
+STEP = 4e3
+# How long a user's function may keep the clock out of sight.
+_PACE_SECONDS = 0.05
+
+
+class OutOfTime(BaseException):
+    """Ends a share of the effort from wherever it is. Like Ctrl-C, it must pass through users' handlers."""
+
+
+class Effort:
+    """A budget in work, or in nanoseconds on the clock. Loops ask whether it is spent; only the clock interrupts."""
+
+    def __init__(self, budget: float, by_clock: bool, grace: float = 0.0) -> None:
+        """The clock interrupts `grace` after the budget is spent."""
+        self.by_clock = by_clock
+        self._work = 0.0
+        self._seconds_per_row: dict[int, float] = {}
+        self._start = self.now()
+        self._end, self._deadline = self._start + budget, self._start + budget + grace
+        self._whole = self._start, budget
+
+    def now(self) -> float:
+        return time.perf_counter() * SECOND if self.by_clock else self._work
+
+    @property
+    def left(self) -> float:
+        return max(self._end - self.now(), 0.0)
+
+    @property
+    def progress(self) -> float:
+        """The part of the present share that is spent, from 0 to 1."""
+        return 1 - self.left / (self._end - self._start) if self._end > self._start else 1.0
+
+    @property
+    def percent(self) -> int:
+        """The part of the whole budget that is spent."""
+        start, budget = self._whole
+        return int(100 * min((self.now() - start) / (budget or 1), 1))
+
+    @contextlib.contextmanager
+    def share(self, budget: float, patience: float = 1.0) -> Iterator[None]:
+        """Give a block `budget`, or what is left. After `patience` times as long, the clock ends it where it is."""
+        outer, token = (self._start, self._end, self._deadline), _ACTIVE.set(self)
+        self._start = self.now()
+        self._end = min(self._end, self._start + budget)
+        self._deadline = min(self._deadline, self._start + patience * budget)
+        try:
+            yield
+        except OutOfTime:
+            pass
+        finally:
+            self._start, self._end, self._deadline = outer
+            _ACTIVE.reset(token)
+
+    @contextlib.contextmanager
+    def free_of_charge(self) -> Iterator[None]:
+        """Don't count the work of a block. The clock runs on."""
+        before = self._work
+        yield
+        self._work = before
+
+
+_ACTIVE: ContextVar[Effort | None] = ContextVar("effort", default=None)
+
+
+def spend(work: float = 0.0) -> None:
+    """Record work that is about to be done, and end the present share if its time is up."""
+    if effort := _ACTIVE.get():
+        effort._work += work
+        if effort.by_clock and effort.now() >= effort._deadline:
+            raise OutOfTime
+
+
+@contextlib.contextmanager
+def unhurried() -> Iterator[None]:
+    """Let a short block finish whatever the clock says, so that work already done isn't lost."""
+    token = _ACTIVE.set(None)
+    try:
+        yield
+    finally:
+        _ACTIVE.reset(token)
+
+
+def affordable(work: float) -> bool:
+    """Whether the present share has room for work that can't be interrupted."""
+    effort = _ACTIVE.get()
+    return effort is None or work <= effort.left
+
+
+def seconds_left() -> float:
+    """For work that watches the clock by itself."""
+    effort = _ACTIVE.get()
+    return max(effort._deadline - effort.now(), 0) / SECOND if effort and effort.by_clock else math.inf
+
+
+def paced(function: Callable[[Tensor], Tensor], masks: Tensor, owner: object) -> Tensor:
+    """`function(masks)` for a user's code, whose speed is unknown. Against the clock, it gets the rows in slices."""
+    effort = _ACTIVE.get()
+    if effort is None or not effort.by_clock or masks.dim() < 2 or masks.numel() == 0:
+        return function(masks)
+    rows, results, done = masks.flatten(0, -2), [], 0
+    while done < len(rows):
+        spend()
+        count = max(int(_PACE_SECONDS / effort._seconds_per_row.get(id(owner), _PACE_SECONDS)), 1)
+        started, piece = time.perf_counter(), rows[done : done + count]
+        results.append(function(piece))
+        # A slow call's fixed cost must not shrink the slices to single rows.
+        rate, seconds = effort._seconds_per_row.get(id(owner), math.inf), time.perf_counter() - started + 1e-9
+        if len(piece) == count or seconds / len(piece) < rate:
+            effort._seconds_per_row[id(owner)] = seconds / len(piece)
+        done += count
+    return torch.cat(results).unflatten(0, masks.shape[:-1])

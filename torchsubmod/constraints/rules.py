@@ -1,0 +1,121 @@
+"""A constraint as the searches see it: linear budgets, and parts that can only be asked."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsubmod._chunks import spans
+from torchsubmod._masks import as_numbers
+from torchsubmod._matrix import SparseMatrix, stack_rows, totals
+from torchsubmod.polytopes.packing import PackingPolytope
+
+#: Says for feasible sets `(rows, n)` whether each of some elements `(rows, count)` could join, if they are outside.
+Test = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """A set is feasible if its loads `rows`·1_S are within `limits`, it is all `usable`, and it passes `tests`."""
+
+    rows: SparseMatrix
+    limits: Tensor
+    usable: Tensor
+    tests: tuple[Test, ...] = ()
+
+    @staticmethod
+    def of_test(test: Test, usable: Tensor) -> "Rules":
+        nothing = torch.empty(0, dtype=torch.float64, device=usable.device)
+        return Rules(SparseMatrix(nothing.long(), nothing.long(), nothing, 0, len(usable)), nothing, usable, (test,))
+
+    @staticmethod
+    def joined(parts: Sequence["Rules"]) -> "Rules":
+        return Rules(
+            stack_rows([part.rows for part in parts]),
+            torch.cat([part.limits for part in parts]),
+            functools.reduce(torch.logical_and, (part.usable for part in parts)),
+            tuple(test for part in parts for test in part.tests),
+        )
+
+    def lifted(self, elements: Tensor, n: int) -> "Rules":
+        """The same rules for the part `elements` of a larger ground set."""
+        own = self.rows
+        rows = SparseMatrix.from_entries(own.rows, elements[own.columns], own.values, own.n, n)
+        usable = self.usable.new_ones(n).index_copy_(0, elements, self.usable)
+        places = elements.new_full((n,), -1).index_copy_(
+            0, elements, torch.arange(len(elements), device=elements.device)
+        )
+        tests = [functools.partial(_on_part, test, elements, places) for test in self.tests if len(elements)]
+        return Rules(rows, self.limits, usable, tuple(tests))
+
+    def to(self, device: torch.device) -> "Rules":
+        own = self.rows
+        rows = SparseMatrix(own.rows.to(device), own.columns.to(device), own.values.to(device), own.n, own.m)
+        return replace(self, rows=rows, limits=self.limits.to(device), usable=self.usable.to(device))
+
+    @property
+    def is_free(self) -> bool:
+        """Whether every set of usable elements is feasible."""
+        return not self.tests and not len(self.rows.values)
+
+    @property
+    def work(self) -> float:
+        """Of `addable` for one set. A test is a guess."""
+        return 3 * len(self.rows.values) + self.rows.m * (1 + 200 * len(self.tests))
+
+    @cached_property
+    def uses(self) -> SparseMatrix:
+        """`rows`, with a row for each element."""
+        return self.rows.transposed()
+
+    @cached_property
+    def costs(self) -> Tensor:
+        """The shares of all budgets that each element takes, added up, `(n,)`."""
+        return totals(self.rows.columns, self.rows.values / self.limits[self.rows.rows], self.rows.m)
+
+    @cached_property
+    def region(self) -> PackingPolytope:
+        """The polytope of the budgets alone."""
+        host = self.to(torch.device("cpu"))
+        return PackingPolytope(host.rows, host.limits, host.usable.double(), warm=True)
+
+    def room(self, masks: Tensor) -> Tensor:
+        """What the sets `(rows, n)` leave of each budget."""
+        return self.limits - self.rows.times(as_numbers(masks, torch.float64))
+
+    def addable(self, masks: Tensor) -> Tensor:
+        """Which elements could join each of the feasible sets `(rows, n)`."""
+        room, rows = self.room(masks).T.contiguous(), self.rows
+        refusals = room.new_zeros(rows.m, len(masks))
+        for span in spans(len(rows.values), len(masks), masks.device):
+            lacking = room.index_select(0, rows.rows[span]).lt_(rows.values[span, None])
+            refusals.index_add_(0, rows.columns[span], lacking)
+        fits = (refusals == 0).T & self.usable & ~masks
+        return fits & self.pass_tests(masks, torch.arange(rows.m, device=masks.device).expand_as(masks))
+
+    def within_room(self, masks: Tensor, queues: Tensor, joining: Tensor) -> Tensor:
+        """Of the elements `queues` `(rows, length)` that are `joining`, those that fit beside all who join earlier."""
+        places = joining.flatten().nonzero()[:, 0]
+        owners, entries = self.uses.entries_in(queues.flatten()[places])
+        places = places[owners]
+        lanes, order = (places // queues.shape[1] * self.rows.n + self.uses.columns[entries]).sort(stable=True)
+        # As shares of their budgets, so that one running sum serves lanes of any scale.
+        limits = self.limits[lanes % max(self.rows.n, 1)]
+        shares = self.uses.values[entries[order]] / limits
+        sums, firsts = shares.cumsum(0), torch.searchsorted(lanes, lanes)
+        overruns = sums - (sums - shares)[firsts] - self.room(masks).flatten()[lanes] / limits
+        is_late = (overruns > 0) & (firsts < torch.arange(len(lanes), device=lanes.device))
+        return joining.flatten().index_fill(0, places[order[is_late]], False).view_as(joining)
+
+    def pass_tests(self, masks: Tensor, elements: Tensor) -> Tensor:
+        """All `tests` in one."""
+        verdicts = (test(masks, elements) for test in self.tests)
+        return functools.reduce(torch.logical_and, verdicts, torch.ones_like(elements, dtype=torch.bool))
+
+
+def _on_part(test: Test, part: Tensor, places: Tensor, masks: Tensor, elements: Tensor) -> Tensor:
+    asked = places.to(masks.device)[elements]
+    return (asked < 0) | test(masks[:, part.to(masks.device)], asked.clamp(min=0))

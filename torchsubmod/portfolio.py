@@ -1,0 +1,194 @@
+"""The stages of `maximize`, and the effort that each may take."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from torchsubmod._effort import SECOND, Effort, unhurried
+from torchsubmod._masks import all_masks
+from torchsubmod.baseline import run_greedy
+from torchsubmod.bounds import Descent, bound_over, plain_majorants
+from torchsubmod.certificate import OPTIMAL_GAP
+from torchsubmod.extension import DEFAULT_SAMPLES
+from torchsubmod.objectives.base import ENUMERATION_LIMIT
+from torchsubmod.pipeline import Attempt, Options, run_pipeline
+from torchsubmod.search.greedy import Picks
+from torchsubmod.search.improve import Improvement
+from torchsubmod.search.population import Population
+from torchsubmod.search.problem import Problem
+from torchsubmod.search.starts import round_and_refill
+from torchsubmod.solution import Moment, Stage
+
+#: How far the first stages may overrun a time limit. With a very short one, they are what makes the answer useful.
+GRACE = 0.3 * SECOND
+_POPULATION = 32
+# The default effort: so much for each element up to a limit, but enough for many passes over a large objective.
+_WORK_PER_ELEMENT, _USUAL_WORK, _FEWEST_PASSES = 0.004 * SECOND, 5.5 * SECOND, 200
+# The most that each stage may take of the whole. The search has the rest.
+_GREEDY, _FIRST_BOUND, _PIPELINE, _BOUND, _ROUNDING, _LAST_BOUND = 0.75, 0.25, 0.12, 0.2, 0.08, 0.08
+# What sampled gradients may take of the whole, and the limits within which the pipeline is fitted to that.
+_SAMPLING, _USUAL_STEPS, _FEWEST_STEPS, _FEWEST_SAMPLES = 0.1, 100, 10, 4
+
+
+def default_work(problem: Problem) -> float:
+    f = problem.f
+    passes = _FEWEST_PASSES * (f._work(f.n) + problem.rules.work) if f._has_own_gains else 0
+    return max(min(_WORK_PER_ELEMENT * f.n, _USUAL_WORK), passes)
+
+
+class Portfolio:
+    """One run. Whenever it is interrupted, the population and the bound are valid."""
+
+    def __init__(self, problem: Problem, effort: Effort, bar: Any, started: float) -> None:
+        self._problem, self._effort, self._bar, self._started = problem, effort, bar, started
+        self._total = effort.left
+        self.population, self.bound = Population(problem, _POPULATION), math.inf
+        self.stages: list[Stage] = []
+        self.history: list[Moment] = []
+        self.guarantees: list[float | None] = []
+        self.pipeline: Attempt | None = None
+        self._descent: Descent | None = None
+        self._is_whole = False
+
+    def run(self) -> None:
+        # Without a time limit, these three are whole, and are not part of the budget.
+        with self._effort.free_of_charge():
+            self._greedy()
+            self._first_bound()
+            self._relax_and_round()
+        if self._problem.f.n <= ENUMERATION_LIMIT and self.bound > self._enough():
+            self._enumerate()
+        for stage in self._tighten, self._round, self._search:
+            if not self._is_done():
+                stage()
+
+    def _enough(self) -> float:
+        """A bound at or below this ends the run."""
+        best = self.population.best
+        return max(best + OPTIMAL_GAP * abs(best), best + 0.999 * self._is_whole)
+
+    def _is_done(self) -> bool:
+        return self.bound <= self._enough() or not self._effort.left
+
+    @contextlib.contextmanager
+    def _stage(self, name: str, budget: float, is_bound: bool = False) -> Iterator[None]:
+        started = time.perf_counter()
+        self._bar.set_description(name, refresh=False)
+        try:
+            with self._effort.share(budget):
+                yield
+        finally:
+            self._report()
+            self.stages.append(
+                Stage(name, self.bound if is_bound else self.population.best, time.perf_counter() - started)
+            )
+
+    def _report(self) -> None:
+        best, seconds = self.population.best, time.perf_counter() - self._started
+        if not self.history or (best, self.bound) != (self.history[-1].value, self.history[-1].upper_bound):
+            self.history.append(Moment(seconds, best, self.bound))
+        self._bar.set_postfix_str(f"{best:,.8g} of at most {self.bound:,.8g}", refresh=False)
+        self._bar.update(max(self._effort.percent - self._bar.n, 0))
+
+    def _prove(self, bound: float) -> None:
+        if self._is_whole and abs(bound) < 2**52:
+            bound = float(math.floor(bound))
+        self.bound = min(self.bound, bound)
+
+    def _greedy(self) -> None:
+        passes: list[Picks] = []
+        with self._stage("greedy", _GREEDY * self._total + GRACE / 2):
+            try:
+                self.guarantees.append(run_greedy(self._problem, passes))
+            finally:
+                with unhurried():
+                    for picks in passes:
+                        self.population.offer(picks.mask(self._problem.f)[None])
+
+    def _first_bound(self) -> None:
+        f, c = self._problem.precise, self._problem.c
+        with self._stage("first bound", _FIRST_BOUND * self._total + GRACE / 2, is_bound=True):
+            majorants = plain_majorants(f, self.population.masks[0])
+            for region in c.polytope.outer_regions():
+                self._prove(bound_over(region, *majorants))
+            self._is_whole = f._is_whole()
+            self._prove(self.bound)
+
+    def _relax_and_round(self) -> None:
+        problem = self._problem
+        with self._stage("relax and round", _PIPELINE * self._total + GRACE / 2):
+            self.pipeline = run_pipeline(problem.f, problem.c, self._pipeline_options())
+            with unhurried():
+                self.population.offer(self.pipeline.mask[None])
+            self.guarantees.append(self.pipeline.guarantee)
+
+    def _pipeline_options(self) -> Options:
+        """The defaults, unless a sampled gradient would make them cost more than the whole search."""
+        f, options = self._problem.f, Options(seed=self._problem.seed, progress=False)
+        samples = _SAMPLING * self._total / max(f._work(f.n), 1)
+        if f.has_closed_form or samples >= _USUAL_STEPS * DEFAULT_SAMPLES:
+            return options
+        steps = int(min(max(samples**0.5, _FEWEST_STEPS), _USUAL_STEPS))
+        each = max(int(samples / steps), _FEWEST_SAMPLES)
+        return replace(options, steps=steps, gradient_samples=each, samples=4 * each)
+
+    def _enumerate(self) -> None:
+        with self._stage("enumerate", math.inf):
+            f = self._problem.precise
+            self.population.offer(all_masks(f.n, self._problem.device))
+            best = self.population.best
+            self._prove(best + (f.roundoff * abs(best) + f._cancellation() if best else 0))
+
+    def _tighten(self) -> None:
+        problem, effort, mask = self._problem, self._effort, self.population.masks[0]
+        with self._stage("bound", _BOUND * self._total, is_bound=True):
+            tilt = -problem.rules.region.charges(problem.f.gains(mask).double())
+            families, region = problem.precise._majorants(mask, tilt), problem.c.polytope.remembering()
+            descents = []
+            for family in families:
+                descents.append(Descent(family, region))
+                self._note(descents[-1])
+            for descent in sorted(descents, key=lambda descent: descent.bound):
+                if not self._is_done():
+                    with effort.share(effort.left / min(len(descents), 2)):
+                        self._descend(descent)
+
+    def _descend(self, descent: Descent) -> None:
+        try:
+            descent.run(self.population.best, self._enough(), self._effort)
+        finally:
+            self._note(descent)
+
+    def _note(self, descent: Descent) -> None:
+        self._prove(descent.bound)
+        if self._descent is None or descent.bound < self._descent.bound:
+            self._descent = descent
+
+    def _round(self) -> None:
+        effort, points = self._effort, []
+        if self._descent:
+            points += [(self._descent.x, 1.0), (self._descent.x, 0.9)]
+        if self.pipeline and (relaxation := self.pipeline.relaxation) and relaxation.b:
+            points += [(relaxation.x.double() / relaxation.b, b) for b in sorted({relaxation.b, 1.0}, reverse=True)]
+        with self._stage("round and refill", _ROUNDING * self._total):
+            for number, (x, b) in enumerate(points):
+                if not self._is_done():
+                    with effort.share(effort.left / min(len(points) - number, 2), patience=2):
+                        round_and_refill(self._problem, self.population, x, b, effort)
+
+    def _search(self) -> None:
+        problem, effort, descent = self._problem, self._effort, self._descent
+        with self._stage("search", effort.left):
+            slopes = descent.slopes if descent else problem.f.gains(self.population.masks[0]).double()
+            for _ in Improvement(problem, self.population, slopes, effort).turns():
+                if descent and effort.progress > 0.5:
+                    # A better set makes for better steps.
+                    with effort.share(_LAST_BOUND * self._total):
+                        self._descend(descent)
+                    descent = None
+                self._report()
+                if self._is_done():
+                    break

@@ -1,0 +1,75 @@
+"""Annealed ascent on the exact extension: many points roll uphill with momentum, while noise and a pull to the
+middle of the cube fade. It is a damped form of simulated bifurcation (Goto, Tatsumura and Dixon 2019).
+
+Coordinates are spins s = 2x − 1. All settings are relative to scales that are measured from f's gains.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsubmod._effort import STEP, Effort, spend
+from torchsubmod.constraints.rules import Rules
+from torchsubmod.search.problem import Problem
+
+#: With fewer steps than this, a run is no better than a quench.
+FEWEST_STEPS = 150
+_STEP_SIZE, _INERTIA = 0.6, 0.82
+# The gradient is taken at a point this much nearer to the corners, so that it tells of sets, not of blurs.
+_SHARPNESS = 3.0
+_FIRST_PULL, _LAST_PULL = 1.9, 0.37
+_FIRST_NOISE, _LAST_NOISE = 0.45, 0.11
+_PROBES = 16
+
+
+def step_work(problem: Problem, points: int) -> float:
+    f = problem.f
+    return 40 * STEP + points * (f._extension_work() + 3 * f.n + 2 * problem.rules.rows.product_work)
+
+
+def anneal(problem: Problem, points: int, effort: Effort) -> Tensor:
+    """Sets `(points, n)` that are nearly feasible. The schedule stretches over the present share of the effort."""
+    f, usable = problem.f, problem.rules.usable[:, None]
+    # How far an element's gain can move is its mass, which keeps the steps stable.
+    masses = (problem.singles - f.gains(usable[:, 0]))[:, None]
+    wobble = f.gains(problem.uniform(_PROBES, f.n) < 0.5).std(0)
+    coupling = min(float(2 * wobble.sum() / masses.sum()), 1.0) * _STEP_SIZE
+    masses = masses.clamp(min=float(masses.mean()) / 100)
+    rates, shakes = 2 * _STEP_SIZE / masses, (coupling**0.5 * (masses.mean() / masses).clamp(max=10) ** 0.3).float()
+    # Broadcasting along short rows is slow.
+    rates, shakes = rates.float().repeat(1, points), shakes.repeat(1, points)
+    prices = _Prices(problem.rules, masses[:, 0], points)
+    closed = (~usable[:, 0]).nonzero()[:, 0]
+
+    # Element by element, as sparse products like it.
+    spins = 0.1 * problem.noise(f.n, points)
+    velocities, inside, work = torch.zeros_like(spins), torch.empty_like(spins), step_work(problem, points)
+    while (progress := effort.progress / 0.95) < 1:
+        spend(work)
+        x = spins.mul(_SHARPNESS / 2).add_(0.5).clamp_(0, 1).T.to(f.dtype)
+        forces = prices.charge(f._gradient(x), x).T.float()
+        velocities.mul_(_INERTIA).addcmul_(forces, rates)
+        velocities.add_(spins, alpha=-coupling * (_FIRST_PULL + (_LAST_PULL - _FIRST_PULL) * progress))
+        noise = (_FIRST_NOISE + (_LAST_NOISE - _FIRST_NOISE) * progress) * min(1, 30 * (1 - progress))
+        spins.add_(velocities.addcmul_(problem.noise(f.n, points), shakes, value=noise))
+        velocities.mul_(torch.abs(spins, out=inside).le_(1))
+        spins.clamp_(-1, 1).index_fill_(0, closed, -1)
+    return (spins > 0).T
+
+
+class _Prices:
+    """An augmented Lagrangian for the linear budgets, no stiffer than the objective."""
+
+    def __init__(self, rules: Rules, masses: Tensor, points: int) -> None:
+        rows = rules.rows
+        self._rows, self._limits = rows.with_values(rows.values.to(masses.dtype)), rules.limits.to(masses.dtype)
+        self._uses = self._rows.transposed()
+        budgets = self._uses.row_starts().diff()
+        give = self._rows.with_values(self._rows.values.square()).times((budgets / masses)[None])[0]
+        self._stiffness, self._prices = (0.5 / give).where(give > 0, 0), masses.new_zeros(points, rows.n)
+
+    def charge(self, gradients: Tensor, x: Tensor) -> Tensor:
+        if not len(self._rows.values):
+            return gradients
+        pressures = (self._rows.times(x) - self._limits) * self._stiffness
+        self._prices.add_(pressures, alpha=0.1).relu_()
+        return gradients - self._uses.times(pressures.add_(self._prices).relu_())

@@ -1,0 +1,142 @@
+"""Greedy under any constraint: by gain, by gain per cost, and from both ends."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchsubmod._effort import STEP, spend
+from torchsubmod.constraints.rules import Rules
+from torchsubmod.objectives.base import SetFunction
+
+# Of a large ground set, only this many of the best candidates are in play at a time.
+_SHORTLIST = 2048
+_LARGEST_FIRST_BLOCK = 64
+_WINDOW = 128
+_REFUSAL_WORK = 8 * STEP
+
+
+@dataclass
+class Picks:
+    """The elements in the order picked, and what each added. It is complete at every moment, in case time runs out."""
+
+    order: list[int] = field(default_factory=list)
+    gains: list[float] = field(default_factory=list)
+
+    def append(self, element: int, gain: float) -> None:
+        self.gains.append(gain)
+        self.order.append(element)
+
+    def mask(self, f: SetFunction) -> Tensor:
+        members = torch.tensor(self.order, dtype=torch.long, device=f.device)
+        return torch.zeros(f.n, dtype=torch.bool, device=f.device).index_fill_(0, members, True)
+
+
+class Selection:
+    """A feasible set that grows by one element at a time."""
+
+    def __init__(self, f: SetFunction, rules: Rules, picks: Picks) -> None:
+        self.picks, self.growth, self._rules = picks, f._growth(), rules
+        self._mask = torch.zeros(1, f.n, dtype=torch.bool, device=f.device)
+        self._room, self._refusals = rules.limits.tolist(), 0
+
+    def try_adding(self, element: int, gain: float) -> bool:
+        """Add a usable outsider, if it fits."""
+        uses = list(zip(*(part.tolist() for part in self._rules.uses.row(element)), strict=True))  # type: ignore[union-attr]
+        fits = all(size <= self._room[budget] for size, budget in uses)
+        if fits and self._rules.tests:
+            fits = bool(self._rules.pass_tests(self._mask, torch.full((1, 1), element, device=self._mask.device)))
+        if not fits:
+            self._refusals += 1
+            return False
+        for size, budget in uses:
+            self._room[budget] -= size
+        self.growth.add(element)
+        self._mask[0, element] = True
+        self.picks.append(element, gain)
+        return True
+
+    @property
+    def is_cramped(self) -> bool:
+        """Whether refusing elements one by one has by now cost more than one call of `addable`."""
+        return self._refusals * _REFUSAL_WORK > self._rules.work + 10 * _REFUSAL_WORK
+
+    def addable(self) -> Tensor:
+        """The elements that fit, `(n,)`."""
+        self._refusals = 0
+        return self._rules.addable(self._mask)[0]
+
+
+def lazy_greedy(f: SetFunction, rules: Rules, singles: Tensor, picks: Picks, costs: Tensor | None = None) -> None:
+    """Add the element of the highest gain, or gain per cost, while one gains and fits. Ties go to the lowest index.
+
+    Gains only fall as the set grows, so an old one is a bound (Minoux 1978), and only the leaders are asked again.
+    `singles` are the gains at the empty set.
+    """
+    selection = Selection(f, rules, picks)
+    bounds = (singles * rules.usable).double() if costs is None else singles * rules.usable / costs
+    block = int(min(max(10 * STEP * f.n / max(f._work(f.n), 1), 1), _LARGEST_FIRST_BLOCK))
+    size = _SHORTLIST
+    while f.n:
+        cutoff = max(float(bounds.topk(min(size, f.n), sorted=False).values.min()), math.ulp(0))
+        shortlist = (bounds >= cutoff).nonzero()[:, 0]
+        if not len(shortlist):
+            return
+        before, local = len(picks.order), bounds[shortlist]
+        _pick_from(selection, shortlist, local, None if costs is None else costs[shortlist], cutoff, block)
+        bounds[shortlist] = local
+        if selection.is_cramped:
+            bounds *= selection.addable()
+        else:
+            size = _SHORTLIST if len(picks.order) > before else 4 * size
+
+
+def _pick_from(
+    selection: Selection, shortlist: Tensor, bounds: Tensor, costs: Tensor | None, cutoff: float, block: int
+) -> None:
+    """Pick while the best of the shortlist reaches `cutoff`, which all others are below. It updates `bounds`."""
+    gains, stale, size = torch.empty_like(bounds), bounds.clone(), block
+    while not selection.is_cramped:
+        spend(10 * STEP)
+        best, slot = (result.item() for result in bounds.max(0))
+        if not best >= cutoff:
+            return
+        if stale[slot := int(slot)]:
+            leading, slots = stale.topk(min(size, len(stale)), sorted=False)
+            slots = slots.masked_select(leading > 0)
+            fresh = selection.growth.gains(shortlist.index_select(0, slots)).double()
+            gains.index_copy_(0, slots, fresh)
+            bounds.index_copy_(0, slots, fresh if costs is None else fresh / costs.index_select(0, slots))
+            stale.index_fill_(0, slots, 0)
+            size *= 2
+        else:
+            bounds[slot] = 0
+            if selection.try_adding(int(shortlist[slot]), float(gains[slot])):
+                stale, size = bounds.clone(), block
+
+
+def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.Generator) -> Tensor:
+    """Decide each element in turn, between a set that grows from nothing and one that shrinks from everything.
+
+    With no constraint and f ≥ 0, E[f] ≥ OPT / 2 (Buchbinder, Feldman, Naor and Schwartz 2012). `unit` is a large gain.
+    """
+    sets = torch.stack([torch.zeros_like(usable), usable])
+    for elements in usable.nonzero()[:, 0].split(_WINDOW if f.has_closed_form else 1):
+        windows, chosen = f._windows(sets, elements.expand(2, -1), 1 / unit), sets[:, None, elements].float()
+        slots = torch.arange(len(elements), device=f.device).view(-1, 1, 1, 1).expand(-1, 2, 1, 1)
+        coins = torch.rand(len(elements), generator=generator, device=f.device, dtype=torch.float64).tolist()
+        for slot, coin in enumerate(coins):
+            spend(8 * STEP + 2 * windows.work)
+            first, last = windows.gains(chosen, slots[slot - 1] if slot else None)[:, 0, slot].tolist()
+            chosen[:, 0, slot] = first > coin * (max(first, 0) + max(-last, 0))
+        sets[:, elements] = chosen[:, 0] > 0
+    return sets[0]
+
+
+def pick_in_order(f: SetFunction, mask: Tensor, picks: Picks) -> None:
+    """Record a set as picks, by index."""
+    growth = f._growth()
+    for element in mask.nonzero():
+        picks.append(int(element), float(growth.gains(element)))
+        growth.add(picks.order[-1])

@@ -1,0 +1,50 @@
+"""The best distinct sets so far."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsubmod._inputs import check_range
+from torchsubmod.search.problem import Problem
+
+_SAME = 2.0**-42
+
+
+class Population:
+    """Feasible sets with their float64 values, best first. Both change in one step, so Ctrl-C finds them in order."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self._problem, self.size = problem, size
+        nothing = torch.zeros(1, problem.f.n, dtype=torch.bool, device=problem.device)
+        self._state = nothing, self.judge(nothing)
+
+    @property
+    def masks(self) -> Tensor:
+        return self._state[0]
+
+    @property
+    def values(self) -> Tensor:
+        return self._state[1]
+
+    @property
+    def best(self) -> float:
+        return float(self.values[0])
+
+    def judge(self, masks: Tensor) -> Tensor:
+        """The values in float64, and −∞ for a set that is not feasible."""
+        values = self._problem.precise(masks).double()
+        check_range("The value of f", values)
+        return values.where(self._problem.c.is_feasible(masks), -math.inf)
+
+    def offer(self, masks: Tensor, values: Tensor | None = None, leaving: Tensor | None = None) -> None:
+        """Take in those of `masks` that are among the best, in place of the members `leaving`."""
+        values = self.judge(masks) if values is None else values
+        own = self.values if leaving is None else self.values.index_fill(0, leaving, -math.inf)
+        masks, values = torch.cat([self.masks, masks]), torch.cat([own, values])
+        values, order = values.sort(descending=True, stable=True)
+        # Sets of equal value count as one. That also keeps a plateau from filling the population.
+        is_new = torch.cat([values.new_ones(1, dtype=torch.bool), values[1:] < values[:-1] - _SAME * values[1:].abs()])
+        is_new &= values > -math.inf
+        kept = is_new.nonzero()[: self.size, 0]
+        self._state = masks[order[kept]], values[kept]

@@ -1,0 +1,114 @@
+"""Choose a few elements around good sets, search among them, and put the improvements together.
+
+A window's cost hardly depends on n, and on a large set many windows improve different places at once.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsubmod._effort import STEP, Effort, OutOfTime, spend
+from torchsubmod._matrix import Matrix
+from torchsubmod.search.population import Population
+from torchsubmod.search.problem import Problem
+from torchsubmod.search.walk import walk
+
+_WALKERS = 2
+# The windows of one turn hold at most this many elements, and have this many entries in their sets.
+_MOST_SLOTS, _MOST_ENTRIES = 2**13, 2**23
+# The effort spreads over as many of the best sets as hold this many elements together.
+_SPREAD = 400
+# The least part of a window that goes to members, and the most that firmness and distance count against an element.
+_MEMBERS, _FIRMNESS, _DISTANCE = 0.3, 4.0, 10.0
+_MOST_HOPS = 6
+
+
+class WindowSearch:
+    def __init__(self, problem: Problem, population: Population, slopes: Tensor) -> None:
+        """`slopes` are those of the best majorant."""
+        self._problem, self._population, rules = problem, population, problem.rules
+        self._margins = slopes - rules.region.charges(slopes)
+        self._counts: dict[int, float] = {}
+        # A budget that most elements share says nothing about which of them belong together.
+        is_local = rules.rows.row_starts().diff() * 4 <= problem.f.n
+        links = [*problem.f._links(population.masks[0]), rules.uses.where(is_local[rules.uses.columns])]
+        self._links = [_Links(matrix) for matrix in links if matrix.values.numel()]
+
+    def run(self, width: int, effort: Effort) -> None:
+        problem, population, f = self._problem, self._population, self._problem.f
+        started, allowed, count = effort.now(), effort.left, self._counts.setdefault(width, 2)
+        spread = min(_SPREAD / max(int(population.masks[0].sum()), 1), len(population.masks))
+        ranks = (problem.uniform(int(count)).square() * spread).long()
+        parents, parent_of = ranks.unique(return_inverse=True)
+        spend(300 * STEP + len(parents) * f._work(f.n) + len(ranks) * (80 * f.n + 3 * f._work(0)))
+
+        masks, gains = population.masks[ranks], f.gains(population.masks[parents]).double()
+        charges = problem.rules.region.charges(gains[0])
+        elements = self._choose(masks, (gains - charges)[parent_of], width)
+        unit = float(gains[parent_of[:, None], elements].abs().mean()) or float(problem.singles.abs().mean()) or 1.0
+        self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, _WALKERS))
+
+        # Next time, as many windows as will just finish in their turn.
+        pace = 0.8 * allowed / (effort.now() - started)
+        self._counts[width] = max(min(count * min(pace**1.5, 4), _MOST_SLOTS / width, _MOST_ENTRIES / f.n), 1)
+
+    def _choose(self, masks: Tensor, margins: Tensor, width: int) -> Tensor:
+        """Elements whose place is in doubt, near a random one of them. `margins` are the gains beyond the charges."""
+        problem, count, everyone = self._problem, len(masks), self._population.masks
+        margins = torch.where(problem.uniform(count, 1) < 0.5, self._margins, margins)
+        scale = margins.abs().topk(min(2 * width, masks.shape[1]), largest=False).values.mean(1, keepdim=True)
+        # Where another good set differs, nothing is firm.
+        agreed = masks == everyone[(problem.uniform(count) * len(everyone)).long()]
+        firmness = (torch.where(masks, margins, -margins) / scale).nan_to_num_(0).clamp_(0, 1e6).float() * agreed
+        keys = (
+            firmness.log1p_().mul_(-_FIRMNESS * problem.uniform(count, 1)).add_(problem.noise(*masks.shape), alpha=0.5)
+        )
+        keys.masked_fill_(~problem.rules.usable, -math.inf)
+        if self._links:
+            seeds = keys.add(problem.noise(*masks.shape), alpha=2).max(1, keepdim=True).indices
+            keys.addcmul_(self._nearness(seeds, width).add_(1e-9).log_(), _DISTANCE * problem.uniform(count, 1))
+        inside = keys.masked_fill(~masks, -math.inf).topk(math.ceil(_MEMBERS * width))
+        return keys.scatter_add_(1, inside.indices, (inside.values > -math.inf).float() * 1e4).topk(width).indices
+
+    def _nearness(self, seeds: Tensor, width: int) -> Tensor:
+        """Where a short random walk over the links may lead from each seed."""
+        mass = torch.zeros(len(seeds), self._problem.f.n, dtype=torch.float32, device=seeds.device).scatter_(
+            1, seeds, 1
+        )
+        for hop in range(_MOST_HOPS):
+            mass = sum((links.spread(mass) for links in self._links), mass / 2)
+            if hop and int(mass.count_nonzero()) >= 3 * width * len(seeds):
+                break
+        return mass
+
+    def _merge(self, parents: Tensor, ranks: Tensor, found: Tensor) -> None:
+        """Apply the windows' changes to their sets, the best first. Each must stand beside those before it."""
+        problem, population = self._problem, self._population
+        values, changes = population.judge(found), found != population.masks[ranks]
+        useful, order = (values >= population.values[ranks]) & changes.any(1), values.argsort(descending=True)
+        merged, merged_values = population.masks[parents], population.values[parents]
+        places = torch.searchsorted(parents, ranks).tolist()
+        try:
+            for window in order[useful[order]].tolist():
+                spend(50 * STEP + problem.f._work(0) + problem.rules.work)
+                place = places[window]
+                trial = torch.where(changes[window], found[window], merged[place])
+                if (value := population.judge(trial)) >= merged_values[place]:
+                    merged[place], merged_values[place] = trial, value
+        except OutOfTime:
+            pass
+        population.offer(merged, merged_values, leaving=parents)
+
+
+class _Links:
+    """A step from an element to one of its columns, and on to another element."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix.with_values((matrix.values > 0).float())
+        self._back = self._matrix.transposed()
+        self._row_shares, self._column_shares = (1 / way.row_sums().clamp(min=1) for way in (self._matrix, self._back))
+
+    def spread(self, mass: Tensor) -> Tensor:
+        spend(15 * STEP + 2 * len(mass) * self._matrix.product_work)
+        return self._matrix.times(self._back.times(mass * self._row_shares) * self._column_shares)
