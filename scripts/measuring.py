@@ -5,7 +5,11 @@ import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 15) -> list[float]:
@@ -20,18 +24,27 @@ def seconds_once(job: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
+def run_alone(job: Callable[[], Result]) -> Result:
+    """In a fresh process, which shares no cache and no memory with other jobs."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job).result()
+
+
 def in_fresh_process(job: Callable[[], str]) -> str:
     """A job's report, and the most memory that it took."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_memory, job).result()
+    report, added = run_alone(partial(added_megabytes, job))
+    return f"{report}; {added:.0f} MB above the interpreter"
 
 
-def _with_memory(job: Callable[[], str]) -> str:
-    resident, report = _megabytes("VmRSS"), job()
-    return f"{report}; {_megabytes('VmHWM') - resident:.0f} MB above the interpreter's {resident:.0f} MB"
+def added_megabytes(job: Callable[[], Result]) -> tuple[Result, float]:
+    """A job's result, and how far its peak memory lay above what the process held before."""
+    # This resets the recorded peak.
+    Path("/proc/self/clear_refs").write_text("5")
+    resident, result = megabytes("VmRSS"), job()
+    return result, megabytes("VmHWM") - resident
 
 
-def _megabytes(field: str) -> float:
+def megabytes(field: str) -> float:
     """From Linux's own record. `ru_maxrss` would start at the parent process's size."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6

@@ -28,6 +28,9 @@ KINDS = {
     "arcs": lambda rng, n: ts.GraphCut(csr_array(sparse(rng, n, n)), rng.uniform(0.5, 1.5)),
     "sum": lambda rng, n: ts.FacilityLocation(csr_array(sparse(rng, n, 20))) + ts.Modular(-rng.random(n)),
     "given": lambda rng, n: (cut(rng, n) + 3 * KINDS["chances"](rng, n)).given([0, 3]),
+    "features": lambda rng, n: ts.FeatureBased(sparse(rng, n, 8)),
+    "saturated": lambda rng, n: ts.SaturatedCoverage.from_features(rng.random((n, 3)), "rbf", gamma=9, fraction=0.3),
+    "log-det": lambda rng, n: ts.LogDeterminant.from_features(rng.random((n, 3)), regularizer=rng.choice([0.5, 1])),
     "oracle": lambda rng, n: ts.Oracle(cut(rng, n) + KINDS["facility"](rng, n), n, nonnegative=True),
 }
 

@@ -29,6 +29,8 @@ TIED = _rng.integers(0, 3, (N, 40)) * (_rng.random((N, 40)) < 0.3)  # with empty
 ARCS = _random((N, N), 0.5)  # with loops
 EDGES = np.triu(ARCS, 1) + np.triu(ARCS, 1).T
 RING = np.roll(np.diag(_random(12)), 1, axis=1)  # sparse enough for a sparse product
+VECTORS = np.random.default_rng(1).normal(size=(N, 4))[[0, 1, 2, 3, 4, 5, 1, 7]]  # with a duplicate
+KERNEL = VECTORS @ VECTORS.T
 
 
 def modular(weights):
@@ -45,6 +47,18 @@ def facility(s):
 
 def cut(w, tradeoff=1.0):
     return lambda S: sum(w[i].sum() for i in S) - tradeoff * sum(w[i, j] for i in S for j in S)
+
+
+def concave_sum(amounts, curve, weights=1):
+    return lambda S: (weights * curve(amounts[S].sum(0))).sum()
+
+
+def saturated(s, fraction):
+    return concave_sum(s, lambda sums: np.minimum(sums, fraction * s.sum(0)))
+
+
+def log_det(kernel, regularizer):
+    return lambda S: np.linalg.slogdet(kernel[np.ix_(S, S)] + regularizer * np.eye(len(S)))[1]
 
 
 def given(f, T):
@@ -79,6 +93,10 @@ def _hump(mask):
 
 def _all_kinds(matrix, square):
     return ts.FacilityLocation(matrix) + ts.Coverage(matrix) + ts.GraphCut(square) + ts.Modular([0] * square.shape[0])
+
+
+def _all_sampled_kinds(matrix, square):
+    return ts.FeatureBased(matrix) + ts.SaturatedCoverage(matrix) + ts.LogDeterminant(square)
 
 
 class RootOfScore(ts.SetFunction):
@@ -123,6 +141,16 @@ OBJECTIVES = {
     "cut-ring": Objective(lambda: ts.GraphCut(csr_array(RING)), cut(RING), n=12),
     "cut-monotone": Objective(lambda: ts.GraphCut(EDGES, 0.5), cut(EDGES, 0.5)),
     "cut-negative": Objective(lambda: ts.GraphCut(EDGES, 1.5), cut(EDGES, 1.5)),
+    "features": Objective(lambda: ts.FeatureBased(CHANCES), concave_sum(CHANCES, np.sqrt)),
+    "features-sparse": Objective(
+        lambda: ts.FeatureBased(csr_array(CHANCES), "log1p", WEIGHTS), concave_sum(CHANCES, np.log1p, WEIGHTS)
+    ),
+    "features-capped": Objective(lambda: ts.FeatureBased(TIED, 3), concave_sum(TIED, lambda sums: sums.clip(max=3))),
+    "features-own": Objective(lambda: ts.FeatureBased(SIMILARITY, torch.tanh), concave_sum(SIMILARITY, np.tanh)),
+    "saturated": Objective(lambda: ts.SaturatedCoverage(SIMILARITY, 0.3), saturated(SIMILARITY, 0.3)),
+    "saturated-sparse": Objective(lambda: ts.SaturatedCoverage(csr_array(TIED), 0.5), saturated(TIED, 0.5)),
+    "log-det": Objective(lambda: ts.LogDeterminant(KERNEL), log_det(KERNEL, 1)),
+    "log-det-signed": Objective(lambda: ts.LogDeterminant(KERNEL, 0.1), log_det(KERNEL, 0.1)),
     "oracle": Objective(lambda: ts.Oracle(_batched_root, N, monotone=True), root_of_size),
     "oracle-unbatched": Objective(lambda: ts.Oracle(_hump, 3, batched=False), lambda S: len(S) * (3 - len(S)), n=3),
     "subclass": Objective(lambda: RootOfScore(SCORES), lambda S: math.sqrt(modular(SCORES)(S)), knows_itself=False),
@@ -141,6 +169,8 @@ OBJECTIVES = {
     "one-element": Objective(lambda: ts.FacilityLocation([[1, 2]]), lambda S: 3 * len(S), n=1),
     "no-clients": Objective(lambda: _all_kinds(np.zeros((3, 0)), np.zeros((3, 3))), lambda S: 0, n=3),
     "no-entries": Objective(lambda: _all_kinds(csr_array((3, 2)), csr_array((3, 3))), lambda S: 0, n=3),
+    "no-features": Objective(lambda: _all_sampled_kinds(np.zeros((3, 0)), csr_array((3, 3))), lambda S: 0, n=3),
+    "empty-features": Objective(lambda: _all_sampled_kinds(csr_array((0, 2)), np.zeros((0, 0))), lambda S: 0, n=0),
     "empty": Objective(lambda: _all_kinds(np.zeros((0, 2)), np.zeros((0, 0))), lambda S: 0, n=0),
     "empty-sparse": Objective(lambda: _all_kinds(csr_array((0, 0)), csr_array((0, 0))), lambda S: 0, n=0),
 }

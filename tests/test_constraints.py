@@ -142,3 +142,13 @@ def test_a_solver_that_gives_up_raises(monkeypatch):
         ts.Packing(A, 5).polytope.maximize_linear(w)
     with pytest.raises(ts.SolverError, match="user_limit"):
         ts.CvxpyPolytope(60, lambda x: [A @ x <= 5]).maximize_linear(w)
+
+
+@pytest.mark.parametrize("most_cost", [1, 3])
+def test_a_large_budget_sorts_only_its_leaders_and_breaks_ties_alike(most_cost, device):
+    rng = np.random.default_rng(0)
+    costs, w = rng.integers(1, most_cost + 1, 3000), rng.integers(-2, 60, (3, 3000)).astype(float)
+    x = ts.Knapsack(costs, 70.5).polytope.maximize_linear(torch.tensor(w, device=device)).cpu().numpy()
+    for weights, point in zip(w, x, strict=True):
+        order = np.argsort(-weights / costs, kind="stable")
+        assert np.allclose(point[order], np.clip((70.5 - np.cumsum(costs[order])) / costs[order] + 1, 0, 1))

@@ -102,3 +102,33 @@ def test_the_status_says_why_it_stopped():
     assert ts.greedy(f, ts.Cardinality(N, 3)).status == "completed"
     assert ts.greedy(f, ts.Cardinality(N, 7)).status == "no_gain"
     assert ts.greedy(ts.Modular([1, 2]), ts.Cardinality(2, 1)).status == "optimal"
+
+
+@pytest.mark.parametrize("method", ["stochastic", "random"])
+@pytest.mark.parametrize("name", [name for name, limits in CONSTRAINTS.items() if limits.n == N])
+def test_the_drawing_methods_respect_every_constraint_and_leave_nothing_to_gain(name, method, device):
+    case, limits = OBJECTIVES["sum"], CONSTRAINTS[name]
+    best = ts.greedy(case.build().to(device), limits.build(), method=method, epsilon=0.6, seed=1)
+    number = numbers_of(best.mask)
+    larger = number | 1 << np.arange(N)
+    assert limits.feasible[number]
+    assert best.value == pytest.approx(case.table[number]) == pytest.approx(float(best.gains.sum()))
+    assert len(best.indices) == 1 or (case.table[larger] <= case.table[number])[limits.feasible[larger]].all()
+
+
+def test_random_greedy_picks_evenly_among_the_best():
+    """Hoeffding's inequality on 600 runs: 1e-6 false alarms."""
+    f, c = ts.Modular([5, 1, 4, 3, 2, 0]), ts.Cardinality(6, 3)
+    firsts = np.bincount(
+        [int(ts.greedy(f, c, method="random", seed=seed).indices[0]) for seed in range(600)], minlength=6
+    )
+    assert firsts[[1, 4, 5]].sum() == 0
+    assert np.abs(firsts[[0, 2, 3]] / 600 - 1 / 3).max() < hoeffding(600, 3)
+
+
+def test_the_guarantees_of_the_drawing_methods():
+    monotone, cut, c = OBJECTIVES["facility"].build(), OBJECTIVES["cut"].build(), ts.Cardinality(N, 3)
+    assert ts.greedy(monotone, c, method="stochastic", epsilon=0.1).guarantee == pytest.approx(0.9 - 1 / math.e)
+    assert ts.greedy(cut, c, method="stochastic").guarantee is None
+    assert ts.greedy(cut, c, method="random").guarantee == 1 / math.e
+    assert ts.greedy(cut, CONSTRAINTS["knapsack"].build(), method="random").guarantee is None

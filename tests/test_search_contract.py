@@ -18,7 +18,7 @@ def test_growth(case, device, dtype):
     order = np.random.default_rng(0).permutation(case.n)
     for position, element in enumerate(order.tolist()):
         outsiders = order[position:]
-        assert_close(growth.gains(torch.tensor(outsiders, device=device)), gains[number, outsiders])
+        assert_close(growth.gains(torch.tensor(outsiders, device=device)).to(dtype), gains[number, outsiders])
         growth.add(element)
         number += 1 << element
 

@@ -16,9 +16,13 @@ from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location import FacilityLocation
+from torchsubmod.objectives.feature_based import FeatureBased
 from torchsubmod.objectives.graph_cut import GraphCut
+from torchsubmod.objectives.log_determinant import LogDeterminant
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.oracle import Oracle
+from torchsubmod.objectives.saturated_coverage import SaturatedCoverage
+from torchsubmod.objectives.similarity import similarity
 from torchsubmod.polytopes.described import CvxpyPolytope
 from torchsubmod.relaxation.relax import relax
 from torchsubmod.schemes.base import Scheme
@@ -34,12 +38,14 @@ __all__ = [
     "Coverage",
     "CvxpyPolytope",
     "FacilityLocation",
+    "FeatureBased",
     "GraphCut",
     "GraphicMatroid",
     "InputError",
     "Knapsack",
     "LaminarMatroid",
     "LinearMatroid",
+    "LogDeterminant",
     "Matching",
     "Matchoid",
     "Modular",
@@ -48,6 +54,7 @@ __all__ = [
     "OracleMatroid",
     "Packing",
     "PartitionMatroid",
+    "SaturatedCoverage",
     "Scheme",
     "SetFunction",
     "Solution",
@@ -63,5 +70,6 @@ __all__ = [
     "prune",
     "relax",
     "relax_and_round",
+    "similarity",
     "strict_scheme",
 ]

@@ -1,7 +1,6 @@
 """Dense and sparse matrices behind one interface, stored as plain buffers."""
 
 import itertools
-import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -11,18 +10,17 @@ from torch import Tensor, nn
 
 from torchsubmod._cache import derived
 from torchsubmod._chunks import spans, stacked
-from torchsubmod._inputs import ArrayLike, as_floats, as_tensor, check_range
 from torchsubmod._masks import as_numbers, members
-from torchsubmod.errors import InputError
 
 # From this share of non-zero entries, a dense product beats a sparse one.
 _DENSE_FROM = 0.25
+_STRIP = 64
 
 #: Maps a copy of some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
 Terms = Callable[[Tensor, Tensor | slice], Tensor]
 
 
-def hold(module: nn.Module, name: str, tensor: Tensor) -> None:
+def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
     """Register a tensor so that a parameter stays one, and any other keeps its graph."""
     if isinstance(tensor, nn.Parameter):
         module.register_parameter(name, tensor)
@@ -95,8 +93,19 @@ class Matrix(nn.Module, ABC):
     @abstractmethod
     def sparse(self) -> "SparseMatrix": ...
 
-    def row_sums(self) -> Tensor:
-        return self.times(self.values.new_ones(1, self.m))[0]
+    @abstractmethod
+    def by_row(self, vector: Tensor) -> Tensor:
+        """A vector `(n,)` in a shape that lines up with `values`."""
+
+    @abstractmethod
+    def by_column(self, vector: Tensor) -> Tensor:
+        """A vector `(m,)` in a shape that lines up with `values`."""
+
+    @abstractmethod
+    def row_sums(self) -> Tensor: ...
+
+    @abstractmethod
+    def column_sums(self) -> Tensor: ...
 
     def extra_repr(self) -> str:
         return f"{self.n}, {self.m}"
@@ -139,11 +148,26 @@ class DenseMatrix(Matrix):
     def with_values(self, values: Tensor) -> Matrix:
         return DenseMatrix(values)
 
+    def by_row(self, vector: Tensor) -> Tensor:
+        return vector[:, None]
+
+    def by_column(self, vector: Tensor) -> Tensor:
+        return vector
+
+    def row_sums(self) -> Tensor:
+        return self.values.sum(1)
+
+    def column_sums(self) -> Tensor:
+        return self.values.sum(0)
+
     def diagonal(self) -> Tensor:
         return self.values.diagonal()
 
     def both_ways(self) -> Matrix:
-        total = self.values + self.values.T
+        # In strips, because reading a whole matrix across its rows misses the cache at every entry.
+        total = self.values.clone()
+        for start in range(0, self.n, _STRIP):
+            total[:, start : start + _STRIP] += self.values[start : start + _STRIP].T
         total.diagonal().zero_()
         return DenseMatrix(total)
 
@@ -167,7 +191,10 @@ class SparseMatrix(Matrix):
     @staticmethod
     def from_entries(rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> "SparseMatrix":
         """From entries in any order. Repeated ones add up."""
-        keys, place = (rows * m + columns).unique(return_inverse=True)
+        keys = columns.add(rows, alpha=m)
+        if (keys[:-1] < keys[1:]).all():
+            return SparseMatrix(rows.clone(), columns.clone(), values.clone(), n, m)
+        keys, place = keys.unique(return_inverse=True)
         return SparseMatrix(keys // m, keys % m, totals(place, values, len(keys)), n, m)
 
     def times(self, vectors: Tensor) -> Tensor:
@@ -295,6 +322,15 @@ class SparseMatrix(Matrix):
     def row_sums(self) -> Tensor:
         return totals(self.rows, self.values, self.n)
 
+    def column_sums(self) -> Tensor:
+        return totals(self.columns, self.values, self.m)
+
+    def by_row(self, vector: Tensor) -> Tensor:
+        return vector.index_select(0, self.rows)
+
+    def by_column(self, vector: Tensor) -> Tensor:
+        return vector.index_select(0, self.columns)
+
     def row_maxima(self) -> Tensor:
         """Each row's largest entry, and at least 0."""
         return maxima(self.rows, self.values, self.n)
@@ -321,37 +357,3 @@ def products(groups: Tensor, values: Tensor, count: int) -> Tensor:
 def maxima(groups: Tensor, values: Tensor, count: int) -> Tensor:
     """The largest of `values` in each of `count` groups, and at least 0."""
     return values.new_zeros(count).scatter_reduce(0, groups, values, "amax")
-
-
-def as_matrix(
-    name: str, data: ArrayLike, remedy: str, high: float = math.inf, default: torch.dtype = torch.float64
-) -> Matrix:
-    """A matrix with entries in [0, high], sparse if the data is. Integers and bools take `default`."""
-    if not (hasattr(data, "tocoo") or (isinstance(data, Tensor) and data.layout != torch.strided)):
-        values = as_floats(name, data, default)
-        _check_two_dimensions(name, values.shape)
-        check_range(name, values, 0, high, remedy)
-        return DenseMatrix(values)
-
-    _check_two_dimensions(name, data.shape)
-    rows, columns, values = _stored_entries(name, data)
-    matrix = SparseMatrix.from_entries(rows.long(), columns.long(), as_floats(name, values, default), *data.shape)
-    check_range(name, matrix.values, 0, high, remedy, matrix.position)
-    return matrix
-
-
-def _check_two_dimensions(name: str, shape: tuple[int, ...]) -> None:
-    if len(shape) != 2:
-        raise InputError(f"{name} has shape {tuple(shape)}, but must be a matrix.")
-
-
-def _stored_entries(name: str, data: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:
-    if not isinstance(data, Tensor):
-        entries = data.tocoo()
-        return as_tensor(name, entries.row), as_tensor(name, entries.col), as_tensor(name, entries.data)
-    if isinstance(data, nn.Parameter):
-        raise InputError(f"{name} is a sparse parameter. Learn its values, and build the matrix from them.")
-    if data.layout == torch.sparse_csr:
-        return torch.repeat_interleave(data.crow_indices().diff()), data.col_indices(), data.values()
-    entries = data.to_sparse_coo().coalesce()
-    return entries.indices()[0], entries.indices()[1], entries.values()

@@ -6,7 +6,7 @@ from typing import Any
 _QUIET_SECONDS = 1.0
 
 
-def progress_bar(label: str, total: int, show: bool | None) -> Any:
+def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
     """A tqdm bar. With `show=None` it appears only in long runs, on a terminal or in a notebook."""
     from tqdm.auto import tqdm
 

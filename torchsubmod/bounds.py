@@ -1,6 +1,7 @@
 """Proved upper bounds on the optimum: the maximum of a majorant of f over the constraint's polytope."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -28,15 +29,30 @@ def bound_over(region: Polytope, constants: Tensor, slopes: Tensor) -> float:
     return float((constants + linear + _OUTSIDE * linear.abs()).min())
 
 
-def plain_majorants(f: SetFunction, mask: Tensor) -> tuple[Tensor, Tensor]:
-    """Those that any submodular f in float64 has at `mask`, ∅ and the full set."""
+def _plain_majorants(f: SetFunction, mask: Tensor) -> tuple[Tensor, Tensor]:
     return anchored_majorants(f, torch.stack([mask, torch.zeros_like(mask), torch.ones_like(mask)]))
 
 
 @torch.no_grad()
 def modular_bound(f: SetFunction, constraint: Constraint, mask: Tensor) -> float:
-    """The bound from `plain_majorants`."""
-    return bound_over(constraint.polytope.remembering(), *plain_majorants(f, mask))
+    """For f in float64: the least maximum over P of the majorants at `mask`, ∅ and the full set."""
+    return bound_over(constraint.polytope.remembering(), *_plain_majorants(f, mask))
+
+
+def quick_bounds(f: SetFunction, constraint: Constraint, mask: Tensor, singles: Tensor | None) -> Iterator[float]:
+    """Like `modular_bound`, but over regions around P, the quickest first.
+
+    For a monotone f, pass its gains at ∅ in any precision. The full set is then spared, and so is ∅ unless they
+    show that it is worth a pass in float64.
+    """
+    majorants = _plain_majorants(f, mask) if singles is None else anchored_majorants(f, mask[None], is_monotone=True)
+    regions, bounds = constraint.polytope.outer_regions(), []
+    for region in regions:
+        bounds.append(bound_over(region, *majorants))
+        yield bounds[-1]
+    if singles is not None and min(float(region.linear_bound(singles)) for region in regions) < min(bounds):
+        majorants = anchored_majorants(f, torch.zeros_like(mask)[None], is_monotone=True)
+        yield from (bound_over(region, *majorants) for region in regions)
 
 
 class Descent:

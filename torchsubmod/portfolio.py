@@ -9,13 +9,12 @@ from typing import Any
 
 from torchsubmod._effort import SECOND, Effort, unhurried
 from torchsubmod._masks import all_masks
-from torchsubmod.baseline import run_greedy
-from torchsubmod.bounds import Descent, bound_over, plain_majorants
+from torchsubmod.baseline import Greedy
+from torchsubmod.bounds import Descent
 from torchsubmod.certificate import OPTIMAL_GAP
 from torchsubmod.extension import DEFAULT_SAMPLES
 from torchsubmod.objectives.base import ENUMERATION_LIMIT
 from torchsubmod.pipeline import Attempt, Options, run_pipeline
-from torchsubmod.search.greedy import Picks
 from torchsubmod.search.improve import Improvement
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
@@ -99,22 +98,20 @@ class Portfolio:
         self.bound = min(self.bound, bound)
 
     def _greedy(self) -> None:
-        passes: list[Picks] = []
+        greedy = Greedy(self._problem)
         with self._stage("greedy", _GREEDY * self._total + GRACE / 2):
             try:
-                self.guarantees.append(run_greedy(self._problem, passes))
+                self.guarantees.append(greedy.lazy())
             finally:
                 with unhurried():
-                    for picks in passes:
-                        self.population.offer(picks.mask(self._problem.f)[None])
+                    for selection in greedy.passes:
+                        self.population.offer(selection.picks.mask(self._problem.f)[None])
 
     def _first_bound(self) -> None:
-        f, c = self._problem.precise, self._problem.c
         with self._stage("first bound", _FIRST_BOUND * self._total + GRACE / 2, is_bound=True):
-            majorants = plain_majorants(f, self.population.masks[0])
-            for region in c.polytope.outer_regions():
-                self._prove(bound_over(region, *majorants))
-            self._is_whole = f._is_whole()
+            for bound in self._problem.quick_bounds(self.population.masks[0]):
+                self._prove(bound)
+            self._is_whole = self._problem.precise._is_whole()
             self._prove(self.bound)
 
     def _relax_and_round(self) -> None:

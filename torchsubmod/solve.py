@@ -8,8 +8,8 @@ from torchsubmod._effort import SECOND, Effort
 from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
-from torchsubmod.baseline import run_greedy
-from torchsubmod.bounds import bound_over, modular_bound, plain_majorants
+from torchsubmod.baseline import METHODS, Greedy
+from torchsubmod.bounds import modular_bound
 from torchsubmod.certificate import certify
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
@@ -18,7 +18,7 @@ from torchsubmod.guessing import run_with_guesses
 from torchsubmod.objectives.base import SetFunction, check_objective
 from torchsubmod.pipeline import Options, run_pipeline
 from torchsubmod.portfolio import GRACE, Portfolio, default_work
-from torchsubmod.search.greedy import Picks
+from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 
@@ -69,23 +69,47 @@ def maximize(
 
 
 @torch.no_grad()
-def greedy(f: SetFunction, c: Constraint | None = None, *, seed: Seed = 0) -> Solution:
+def greedy(
+    f: SetFunction,
+    c: Constraint | None = None,
+    *,
+    method: str = "lazy",
+    epsilon: float = 0.01,
+    fill: bool = False,
+    seed: Seed = 0,
+    progress: bool | None = None,
+) -> Solution:
     """Add the element that gains most, while one gains and fits. Ties go to the lowest index.
 
     Where elements differ in cost, it also goes by gain per cost, and for a non-monotone f with no constraint it
     also runs double greedy. The best pass is returned, with `indices` in the order picked and their `gains`.
+
+    Args:
+        c: the constraint. None allows every set.
+        method: "lazy" is exact greedy. "stochastic" looks only at a sample in each step, which misses with
+            probability `epsilon`. "random" picks among the best few, which has a guarantee for a non-monotone f.
+        fill: go on with the elements that gain nothing and lose nothing, by index. Use it to get exactly k.
+        progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
     """
     started, problem = time.perf_counter(), Problem(f, _checked_constraint(f, c), fixed_seed(seed))
-    passes: list[Picks] = []
-    guarantee = run_greedy(problem, passes)
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
+    if not 0 < as_number("epsilon", epsilon, high=1) < 1:
+        raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
     precise, c = problem.precise, problem.c
-    value, picks = max(((float(precise(picks.mask(f))), picks) for picks in passes), key=lambda pair: pair[0])
+    with progress_bar("greedy", None, progress) as bar:
+        run = Greedy(problem, bar.update)
+        guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
+        best = max(run.passes, key=lambda own: float(precise(own.picks.mask(f)))) if run.passes[1:] else run.passes[0]
+        if fill:
+            pick_in_order(best, best.addable(), least_gain=0)
+    picks = best.picks
     mask, picked = picks.mask(f), time.perf_counter()
     if not c.is_feasible(mask):
         raise SolverError(f"Greedy built a set that {c!r} does not allow.")
-    majorants = plain_majorants(precise, mask)
-    bound = min(bound_over(region, *majorants) for region in c.polytope.outer_regions())
-    ending = "no_gain" if problem.rules.addable(mask[None]).any() else "completed"
+    value = float(precise(mask))
+    bound = min(problem.quick_bounds(mask))
+    ending = "no_gain" if best.addable().any() else "completed"
     upper_bound, status = certify(precise, value, bound, ending)
     return Solution(
         indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),

@@ -98,6 +98,10 @@ class Constraint(ABC):
         """The most matroids that limit one element, if the constraint consists of matroids."""
         return None
 
+    def _is_uniform(self) -> bool:
+        """Whether only the number of elements is limited."""
+        return False
+
     def _greedy_ratio(self, is_modular: bool) -> float | None:
         """What `greedy` proves for a monotone f ≥ 0 (Fisher, Nemhauser and Wolsey 1978)."""
         count = self._matroid_count()

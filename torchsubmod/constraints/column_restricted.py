@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsubmod._inputs import HOST, ArrayLike, as_number, as_vector, require
-from torchsubmod._matrix import SparseMatrix, as_matrix, products
+from torchsubmod._matrix import SparseMatrix, products
+from torchsubmod._matrix_inputs import as_matrix
 from torchsubmod._random import Seed
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities, with_slack

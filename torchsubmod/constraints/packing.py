@@ -6,7 +6,8 @@ from functools import cached_property
 from torch import Tensor
 
 from torchsubmod._inputs import ArrayLike, as_number, as_vector
-from torchsubmod._matrix import DenseMatrix, as_matrix, maxima, products, totals
+from torchsubmod._matrix import DenseMatrix, maxima, products, totals
+from torchsubmod._matrix_inputs import as_matrix
 from torchsubmod._random import Seed
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities
 from torchsubmod.schemes.base import Scheme

@@ -76,6 +76,9 @@ class Cardinality(_Pivoted, _Nested):
         elements = torch.arange(as_count("n", n), device=HOST)
         super().__init__(_membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
 
+    def _is_uniform(self) -> bool:
+        return True
+
     def _greedy_ratio(self, is_modular: bool) -> float | None:
         """Nemhauser, Wolsey and Fisher (1978)."""
         return 1.0 if is_modular or self._k >= self.n else 1 - 1 / math.e

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,6 +71,16 @@ class Rules:
     def uses(self) -> SparseMatrix:
         """`rows`, with a row for each element."""
         return self.rows.transposed()
+
+    @cached_property
+    def _listed_uses(self) -> tuple[np.ndarray, ...]:
+        return tuple(part.cpu().numpy() for part in (self.uses.row_starts(), self.uses.values, self.uses.columns))
+
+    def uses_of(self, element: int) -> list[tuple[float, int]]:
+        """The sizes and budgets of one element, with no wait for the device."""
+        starts, sizes, budgets = self._listed_uses
+        entries = slice(starts[element], starts[element + 1])
+        return list(zip(sizes[entries].tolist(), budgets[entries].tolist(), strict=True))
 
     @cached_property
     def costs(self) -> Tensor:

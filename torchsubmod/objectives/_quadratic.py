@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsubmod._effort import STEP, affordable, spend
 from torchsubmod._matrix import Matrix
 from torchsubmod._random import Stream
+from torchsubmod.objectives._cholesky import factor_in_place
 from torchsubmod.objectives.majorants import ROUNDING, Majorants
 
 _RANK, _SWEEPS, _MOMENTUM = 16, 300, 0.85
@@ -102,6 +103,4 @@ def _semidefinite_relaxation(field: Tensor, pairs: Matrix, degrees: Tensor, swee
 
 def _is_positive_definite(matrix: Tensor, diagonal: Tensor) -> bool:
     matrix.diagonal().copy_(diagonal)
-    # In place, and column by column as LAPACK likes it. The matrix is symmetric.
-    info = torch.empty((), dtype=torch.int32, device=matrix.device)
-    return bool(torch.linalg.cholesky_ex(matrix.T, out=(matrix.T, info)).info == 0)
+    return factor_in_place(matrix) is not None

@@ -37,19 +37,19 @@ def best_similarities(similarity: Matrix, masks: Tensor) -> Tensor:
     return best
 
 
-def best_and_losses(similarity: Matrix, masks: Tensor) -> tuple[Tensor, Tensor]:
+def best_and_losses(similarity: Matrix, masks: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """`best_similarities`, and f(S) − f(S − i) for each member, with 0 for the others, `(rows, n)`."""
-    best = similarity.values.new_zeros(len(masks), similarity.m)
-    losses = similarity.values.new_zeros(masks.shape)
+    best = masks.new_zeros(len(masks), similarity.m, dtype=dtype)
+    losses = masks.new_zeros(masks.shape, dtype=dtype)
     if isinstance(similarity, SparseMatrix):
         for sets, offers in _sparse_offers(similarity, masks):
-            first, lead = _sparse_leads(offers, best[sets].numel())
+            first, lead = _sparse_leads(offers._replace(values=offers.values.to(dtype)), best[sets].numel())
             best[sets] = first.view_as(best[sets])
             losses[sets] = totals(offers.candidate, lead, losses[sets].numel()).view_as(losses[sets])
     else:
         indices, filled = members(masks)
         for sets, clients, block in _dense_offers(similarity, indices, filled):
-            best[sets, clients], lead = _dense_leads(block)
+            best[sets, clients], lead = _dense_leads(block.to(dtype))
             losses[sets].scatter_add_(1, indices[sets], lead)
     return best, losses
 
@@ -100,7 +100,7 @@ def surplus(similarity: Matrix, levels: Tensor) -> Tensor:
             similarity = similarity.where(similarity.values > levels.amin(0)[similarity.columns])
         return _sparse_surplus(similarity, levels)
     if len(levels) >= _PRUNE_FROM_SETS:
-        matters = less(levels.detach().amin(0), similarity.values.detach())
+        matters = less(levels.detach().amin(0).to(similarity.values.dtype), similarity.values.detach())
         if int(matters.count_nonzero()) * _LIST_COST < matters.numel():
             rows, columns = matters.nonzero().T.contiguous()
             listed = SparseMatrix(rows, columns, similarity.values[rows, columns], similarity.n, similarity.m)
@@ -118,9 +118,11 @@ def _dense_surplus(similarity: Matrix, levels: Tensor) -> Tensor:
 
 
 def _sparse_surplus(similarity: SparseMatrix, levels: Tensor) -> Tensor:
-    below = (-levels).T.contiguous()
+    # For one row, the kernels for vectors are several times faster.
+    below = (-levels).T.contiguous().squeeze(1)
     result = levels.new_zeros(similarity.n, len(levels))
+    values, sums = similarity.values.view(-1, *[1] * (below.dim() - 1)), result.squeeze(1)
     for span in spans(len(similarity.values), len(levels), levels.device):
-        terms = below.index_select(0, similarity.columns[span]).add_(similarity.values[span, None])
-        result.index_add_(0, similarity.rows[span], terms.relu_())
+        terms = below.index_select(0, similarity.columns[span]).add_(values[span])
+        sums.index_add_(0, similarity.rows[span], terms.relu_())
     return result.T

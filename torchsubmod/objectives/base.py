@@ -24,6 +24,8 @@ ENUMERATION_LIMIT = 12
 _WORK_PER_ELEMENT = 20
 # The generic bound is anchored at a good set, and at what is left as it loses one of these parts after another.
 _ANCHOR_PARTS = 4
+# Beyond this n, it spares a monotone f the full set.
+_FULL_SET_LIMIT = 500
 
 
 class _overridable(Generic[Value]):
@@ -130,6 +132,10 @@ class SetFunction(nn.Module):
         """The exact F(x) `(*batch,)` and ∇F(x) `(*batch, n)`, if `has_closed_form`. x is already checked."""
         raise NotImplementedError(f"{type(self).__name__} has no closed form. Use MultilinearExtension.")
 
+    def _singles(self) -> Tensor:
+        """The gains at the empty set."""
+        return self.gains(torch.zeros(self.n, dtype=torch.bool, device=self.device))
+
     def _gradient(self, points: Tensor) -> Tensor:
         """∇F alone, for `points` `(rows, n)` in f's dtype. It may be stored element by element."""
         return self.multilinear(points)[1]
@@ -152,7 +158,10 @@ class SetFunction(nn.Module):
         """Families to search for a bound, on a float64 f. `mask` is a good set for f + tilt·x, as a hint."""
         members = mask.cumsum(0)
         parts = [mask & (members % _ANCHOR_PARTS >= part) for part in range(_ANCHOR_PARTS + 1)]
-        constants, slopes = anchored_majorants(self, torch.stack([*parts, torch.ones_like(mask)]))
+        is_quick = self.monotone and self.n > _FULL_SET_LIMIT
+        constants, slopes = anchored_majorants(
+            self, torch.stack(parts + [torch.ones_like(mask)] * (not is_quick)), is_quick
+        )
         return [Blends(constants, slopes, float(constants.abs().max()))]
 
     def _links(self, mask: Tensor) -> list[Matrix]:

@@ -13,11 +13,13 @@ from torchsubmod.objectives.base import SetFunction
 
 
 class BuiltinFunction(SetFunction, ABC):
-    """A subclass writes three kernels on chunks `(rows, n)` that are on its own device."""
+    """A subclass writes its kernels on chunks `(rows, n)` that are on its own device."""
 
     has_closed_form = True
     roundoff = 2.0**-44
     _is_own = True
+    #: Whether the kernels compute in `dtype` from narrower data, so that float64 results need no copy of it.
+    _widens = False
 
     def __init__(self, n: int, clients: int = 0) -> None:
         super().__init__(n)
@@ -29,8 +31,8 @@ class BuiltinFunction(SetFunction, ABC):
     @abstractmethod
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    @abstractmethod
-    def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
+    def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return SetFunction.multilinear(self, points)
 
     def forward(self, mask: Tensor) -> Tensor:
         return map_rows(self._values, mask, self._width)
@@ -46,8 +48,13 @@ class BuiltinFunction(SetFunction, ABC):
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
         data = [tensor for tensor in tensors_of(self) if tensor is not self._placement]
-        if not any(t.requires_grad or (t.is_floating_point() and t.dtype != dtype) for t in data):
-            return self
+        if not any(t.requires_grad for t in data):
+            if all(t.dtype == dtype for t in data if t.is_floating_point()):
+                return self
+            if self._widens and dtype == torch.float64:
+                wide = copy.copy(self)
+                wide.dtype = dtype
+                return wide
         replacements = {id(t): t.detach().to(dtype) if t.is_floating_point() else t for t in data}
         return copy.deepcopy(self, replacements)
 

@@ -72,6 +72,13 @@ class Mixture(SetFunction):
         values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
         return self._mix(values), self._mix(gradients)
 
+    def _singles(self) -> Tensor:
+        return self._mix(part._singles() for part in self.parts)
+
+    @property
+    def _has_own_gains(self) -> bool:
+        return all(part._has_own_gains for part in self.parts)
+
     def _work(self, count: int) -> float:
         return sum(part._work(count) for part in self.parts)
 
@@ -155,6 +162,10 @@ class Given(SetFunction):
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         values, gradient = self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1))
         return self._shifted(values), gradient * ~self.chosen
+
+    @property
+    def _has_own_gains(self) -> bool:
+        return self.base._has_own_gains
 
     def _work(self, count: int) -> float:
         return self.base._work(count)

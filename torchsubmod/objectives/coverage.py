@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike, as_vector
 from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import Matrix, as_matrix, hold
+from torchsubmod._matrix import Matrix, hold, products
+from torchsubmod._matrix_inputs import as_further_rows, as_matrix
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards, never_zero
 from torchsubmod.objectives._service_search import Levels
 from torchsubmod.objectives._tangents import Tangents
@@ -41,6 +42,18 @@ class Coverage(BuiltinFunction):
         device = weights.device if matrix.values.device.type == "cpu" else matrix.values.device
         self.incidence = matrix.to(device)
         hold(self, "weights", weights.to(device))
+
+    def mutual_information(self, query: ArrayLike) -> "Coverage":
+        """Count a concept only as far as the `query` items `(q, m)` cover it too."""
+        return Coverage(self.incidence, self.weights * (1 - self._missed_by("query", query)))
+
+    def conditional_gain(self, private: ArrayLike) -> "Coverage":
+        """Count a concept only as far as the `private` items `(p, m)` don't cover it."""
+        return Coverage(self.incidence, self.weights * self._missed_by("private", private))
+
+    def _missed_by(self, name: str, items: ArrayLike) -> Tensor:
+        rows = as_further_rows(name, items, self.incidence, high=1)
+        return products(rows.columns, 1 - rows.values, rows.m)
 
     def _data(self) -> list[Tensor]:
         return [self.incidence.values]

@@ -1,23 +1,22 @@
 """Representatives: every client counts its most similar chosen candidate."""
 
-from typing import Self
-
 import torch
 from torch import Tensor
 
 from torchsubmod._cache import derived
-from torchsubmod._inputs import ArrayLike
-from torchsubmod._matrix import Matrix, as_matrix
+from torchsubmod._inputs import ArrayLike, as_number
+from torchsubmod._matrix import Matrix, maxima
+from torchsubmod._matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards
 from torchsubmod.objectives._service import best_and_losses, best_similarities, surplus
 from torchsubmod.objectives._service_search import Levels, ServiceGrowth, ServiceWindows, rivalry
-from torchsubmod.objectives._similarity import similarity_from_features
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.incremental import Growth, Windows
 from torchsubmod.objectives.majorants import Majorants
+from torchsubmod.objectives.similarity import FromFeatures
 
 
-class FacilityLocation(BuiltinFunction):
+class FacilityLocation(FromFeatures, BuiltinFunction):
     """f(S) = Σ_c max_{i∈S} s_ic, and f(∅) = 0.
 
     Args:
@@ -25,26 +24,42 @@ class FacilityLocation(BuiltinFunction):
     """
 
     monotone = True
+    _widens = True
 
     def __init__(self, similarity: ArrayLike) -> None:
-        matrix = as_matrix("similarity", similarity, "Shift the matrix, or clamp it with similarity.clamp(min=0)")
+        matrix = as_matrix("similarity", similarity, SHIFT_OR_CLAMP)
         super().__init__(matrix.n, matrix.m)
         self.similarity = matrix
 
-    @classmethod
-    def from_features(cls, X: ArrayLike, metric: str = "sqeuclidean") -> Self:
-        """Represent the rows of X `(n, d)` by some of themselves.
+    def mutual_information(self, query: ArrayLike, eta: float = 1.0) -> "FacilityLocation":
+        """Σ_c min(max_{i∈S} s_ic, η q_c): represent what is like the query. q_c is the largest in column c of `query`.
 
-        With d the Euclidean distance, `metric` is "sqeuclidean" for s = max d² − d², "euclidean" for
-        s = max d − d, or "cosine" for s = (1 + cos) / 2.
+        Args:
+            query: `(q, m)`, the similarity of the query items to the same clients.
         """
-        return cls(similarity_from_features(X, metric))
+        own, caps = self.similarity, as_number("eta", eta) * self._best_of("query", query)
+        return FacilityLocation(own.with_values(torch.minimum(own.values, own.by_column(caps))))
+
+    def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> "FacilityLocation":
+        """Σ_c max(max_{i∈S} s_ic − ν p_c, 0): represent what the `private` items `(p, m)` don't."""
+        own, floors = self.similarity, as_number("nu", nu) * self._best_of("private", private)
+        return FacilityLocation(own.with_values((own.values - own.by_column(floors)).relu()))
+
+    def conditional_mutual_information(
+        self, query: ArrayLike, private: ArrayLike, eta: float = 1.0, nu: float = 1.0
+    ) -> "FacilityLocation":
+        """Σ_c max(min(max_{i∈S} s_ic, η q_c) − ν p_c, 0): both at once."""
+        return self.mutual_information(query, eta).conditional_gain(private, nu)
+
+    def _best_of(self, name: str, items: ArrayLike) -> Tensor:
+        rows = as_further_rows(name, items, self.similarity)
+        return maxima(rows.columns, rows.values, rows.m)
 
     def _values(self, masks: Tensor) -> Tensor:
-        return best_similarities(self.similarity, masks).sum(1)
+        return best_similarities(self.similarity, masks).to(self.dtype).sum(1)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
-        best, losses = best_and_losses(self.similarity, masks)
+        best, losses = best_and_losses(self.similarity, masks, self.dtype)
         return best.sum(1), torch.where(masks, losses, surplus(self.similarity, best))
 
     @derived
@@ -53,6 +68,9 @@ class FacilityLocation(BuiltinFunction):
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
+
+    def _singles(self) -> Tensor:
+        return self.similarity.row_sums()
 
     def _work(self, count: int) -> float:
         entries = self.similarity.values.numel()

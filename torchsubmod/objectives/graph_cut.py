@@ -6,15 +6,19 @@ from torch import Tensor
 from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike, as_number
 from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import Matrix, as_matrix
+from torchsubmod._matrix import Matrix
+from torchsubmod._matrix_inputs import as_further_rows, as_matrix
 from torchsubmod.errors import InputError
 from torchsubmod.objectives._quadratic import EdgeBounds, eigenvalue_bound
-from torchsubmod.objectives.builtin import BuiltinFunction, are_whole, never_hurts
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.incremental import Growth, Windows, outside
 from torchsubmod.objectives.majorants import Majorants
+from torchsubmod.objectives.modular import Modular
+from torchsubmod.objectives.similarity import FromFeatures
 
 
-class GraphCut(BuiltinFunction):
+class GraphCut(FromFeatures, BuiltinFunction):
     """f(S) = Σ_{i∈S, j} w_ij − tradeoff · Σ_{i,j∈S} w_ij.
 
     Args:
@@ -22,6 +26,8 @@ class GraphCut(BuiltinFunction):
             a symmetric matrix.
         tradeoff: ≥ 0. At 1, f is the weight of the arcs that leave S. Above 1, f can be negative.
     """
+
+    _may_represent_others = False
 
     def __init__(self, weights: ArrayLike, tradeoff: float = 1.0) -> None:
         matrix = as_matrix("weights", weights, "A cut with negative weights is not submodular")
@@ -31,9 +37,22 @@ class GraphCut(BuiltinFunction):
         self.weights = matrix
         self.tradeoff = as_number("tradeoff", tradeoff)
 
+    def mutual_information(self, query: ArrayLike) -> Modular:
+        """2·tradeoff · Σ_{i∈S, q} w_qi, for the similarity `query` `(q, n)` of the query items to the candidates."""
+        return Modular(2 * self.tradeoff * as_further_rows("query", query, self.weights).column_sums())
+
+    def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> SetFunction:
+        """f(S) − 2·tradeoff·ν · Σ_{i∈S, p} w_pi, for the similarity `private` `(p, n)`."""
+        overlaps = as_further_rows("private", private, self.weights).column_sums()
+        return self + Modular(-2 * self.tradeoff * as_number("nu", nu) * overlaps)
+
     @property
     def monotone(self) -> bool:  # type: ignore[override]
-        return never_hurts(self)
+        # The gains at the full set need only the degrees.
+        weights = self.weights.with_values(self.weights.values.detach().double())
+        out, loops = weights.row_sums(), weights.diagonal()
+        last = out - self.tradeoff * (out + weights.column_sums() - loops)
+        return bool((last >= -self.roundoff * out).all())
 
     def is_nonnegative(self) -> bool:
         return self.tradeoff <= 1 or super().is_nonnegative()

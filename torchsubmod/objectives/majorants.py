@@ -44,19 +44,22 @@ class Majorants(ABC):
         """The nearest θ that the family has."""
 
 
-def anchored_majorants(f: "SetFunction", anchors: Tensor) -> tuple[Tensor, Tensor]:
+def anchored_majorants(f: "SetFunction", anchors: Tensor, is_monotone: bool = False) -> tuple[Tensor, Tensor]:
     """For each set S of `anchors` `(rows, n)`, a constant and slopes of a modular function above a submodular f.
 
-    For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j).
+    For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j). The last sum needs the gains at the full
+    set, which can be costly. It is left out if `is_monotone`.
     """
-    sets = torch.cat([anchors, anchors.new_ones(1, f.n)])
-    values, gains = (result.double() for result in f.value_and_gains(sets))
+    sets = anchors if is_monotone else torch.cat([anchors, anchors.new_ones(1, f.n)])
+    # One by one, because a batch may be padded to its largest set.
+    pairs = [f.value_and_gains(mask[None]) for mask in sets]
+    values, gains = (torch.cat(results).double() for results in zip(*pairs, strict=True))
     # A gain may be the difference of two values, and inherit their rounding errors.
     value_errors, hidden = f.roundoff * values.abs(), f._cancellation()
     errors = value_errors[:, None] + f.roundoff * gains.abs() + (0 if f.has_closed_form else hidden)
-    most_added, least_lost = gains + errors, gains[-1] - errors[-1]
+    least_lost = torch.zeros_like(gains[-1]) if is_monotone else gains[-1] - errors[-1]
     constants = values + value_errors + hidden * sets.any(1).double() - (least_lost * sets).sum(1)
-    return constants[:-1], torch.where(sets, least_lost, most_added)[:-1]
+    return constants[: len(anchors)], torch.where(sets, least_lost, gains + errors)[: len(anchors)]
 
 
 class Blends(Majorants):

@@ -40,7 +40,7 @@ class PackingPolytope(Polytope):
 
     @cached_property
     def _closed_form(self) -> Portable[DisjointKnapsacks]:
-        return Portable(DisjointKnapsacks(self._rows.host, self._capacities.host))
+        return Portable(DisjointKnapsacks(self._rows.host, self._capacities.host, self.upper()))
 
     @cached_property
     def _program(self) -> KeptProgram:
@@ -73,8 +73,7 @@ class PackingPolytope(Polytope):
         if self.is_box:
             return self.upper(w.device) * (w > 0)
         if self.has_closed_form:
-            closed_form, upper = self._closed_form.on(w.device), self.upper(w.device)
-            return map_rows(lambda chunk: closed_form(chunk, upper), w, self.n)
+            return map_rows(self._closed_form.on(w.device), w, self.n)
         return self._by_lp(w)[0]
 
     def _by_lp(self, w: Tensor) -> tuple[Tensor, Tensor]:

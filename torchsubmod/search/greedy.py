@@ -1,6 +1,7 @@
 """Greedy under any constraint: by gain, by gain per cost, and from both ends."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -12,7 +13,7 @@ from torchsubmod.objectives.base import SetFunction
 
 # Of a large ground set, only this many of the best candidates are in play at a time.
 _SHORTLIST = 2048
-_LARGEST_FIRST_BLOCK = 64
+_LARGEST_FIRST_BLOCK, _LARGEST_BLOCK = 64, 128
 _WINDOW = 128
 _REFUSAL_WORK = 8 * STEP
 
@@ -21,12 +22,14 @@ _REFUSAL_WORK = 8 * STEP
 class Picks:
     """The elements in the order picked, and what each added. It is complete at every moment, in case time runs out."""
 
+    on_pick: Callable[[], object]
     order: list[int] = field(default_factory=list)
     gains: list[float] = field(default_factory=list)
 
     def append(self, element: int, gain: float) -> None:
         self.gains.append(gain)
         self.order.append(element)
+        self.on_pick()
 
     def mask(self, f: SetFunction) -> Tensor:
         members = torch.tensor(self.order, dtype=torch.long, device=f.device)
@@ -36,14 +39,20 @@ class Picks:
 class Selection:
     """A feasible set that grows by one element at a time."""
 
-    def __init__(self, f: SetFunction, rules: Rules, picks: Picks) -> None:
-        self.picks, self.growth, self._rules = picks, f._growth(), rules
+    def __init__(self, f: SetFunction, rules: Rules, singles: Tensor, picks: Picks) -> None:
+        self.f, self.picks, self.growth, self._rules = f, picks, f._growth(), rules
+        self._singles = singles
         self._mask = torch.zeros(1, f.n, dtype=torch.bool, device=f.device)
         self._room, self._refusals = rules.limits.tolist(), 0
 
+    @property
+    def singles(self) -> Tensor:
+        """The gains at the empty set, which bound all later ones, and 0 for what is chosen or never fits."""
+        return self._singles * (self._rules.usable & ~self._mask[0])
+
     def try_adding(self, element: int, gain: float) -> bool:
         """Add a usable outsider, if it fits."""
-        uses = list(zip(*(part.tolist() for part in self._rules.uses.row(element)), strict=True))  # type: ignore[union-attr]
+        uses = self._rules.uses_of(element)
         fits = all(size <= self._room[budget] for size, budget in uses)
         if fits and self._rules.tests:
             fits = bool(self._rules.pass_tests(self._mask, torch.full((1, 1), element, device=self._mask.device)))
@@ -68,14 +77,13 @@ class Selection:
         return self._rules.addable(self._mask)[0]
 
 
-def lazy_greedy(f: SetFunction, rules: Rules, singles: Tensor, picks: Picks, costs: Tensor | None = None) -> None:
+def lazy_greedy(selection: Selection, costs: Tensor | None = None) -> None:
     """Add the element of the highest gain, or gain per cost, while one gains and fits. Ties go to the lowest index.
 
     Gains only fall as the set grows, so an old one is a bound (Minoux 1978), and only the leaders are asked again.
-    `singles` are the gains at the empty set.
     """
-    selection = Selection(f, rules, picks)
-    bounds = (singles * rules.usable).double() if costs is None else singles * rules.usable / costs
+    f, picks = selection.f, selection.picks
+    bounds = selection.singles.double() if costs is None else selection.singles / costs
     block = int(min(max(10 * STEP * f.n / max(f._work(f.n), 1), 1), _LARGEST_FIRST_BLOCK))
     size = _SHORTLIST
     while f.n:
@@ -103,8 +111,12 @@ def _pick_from(
         if not best >= cutoff:
             return
         if stale[slot := int(slot)]:
-            leading, slots = stale.topk(min(size, len(stale)), sorted=False)
-            slots = slots.masked_select(leading > 0)
+            if size <= _LARGEST_BLOCK:
+                leading, slots = stale.topk(min(size, len(stale)), sorted=False)
+                slots = slots.masked_select(leading > 0)
+            else:
+                # Ranking would cost more than asking all that could still win.
+                slots = (stale >= max(float((bounds - stale).max()), cutoff)).nonzero()[:, 0]
             fresh = selection.growth.gains(shortlist.index_select(0, slots)).double()
             gains.index_copy_(0, slots, fresh)
             bounds.index_copy_(0, slots, fresh if costs is None else fresh / costs.index_select(0, slots))
@@ -122,7 +134,7 @@ def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.
     With no constraint and f ≥ 0, E[f] ≥ OPT / 2 (Buchbinder, Feldman, Naor and Schwartz 2012). `unit` is a large gain.
     """
     sets = torch.stack([torch.zeros_like(usable), usable])
-    for elements in usable.nonzero()[:, 0].split(_WINDOW if f.has_closed_form else 1):
+    for elements in usable.nonzero()[:, 0].split(_WINDOW if f._has_own_gains else 1):
         windows, chosen = f._windows(sets, elements.expand(2, -1), 1 / unit), sets[:, None, elements].float()
         slots = torch.arange(len(elements), device=f.device).view(-1, 1, 1, 1).expand(-1, 2, 1, 1)
         coins = torch.rand(len(elements), generator=generator, device=f.device, dtype=torch.float64).tolist()
@@ -134,9 +146,12 @@ def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.
     return sets[0]
 
 
-def pick_in_order(f: SetFunction, mask: Tensor, picks: Picks) -> None:
-    """Record a set as picks, by index."""
-    growth = f._growth()
-    for element in mask.nonzero():
-        picks.append(int(element), float(growth.gains(element)))
-        growth.add(picks.order[-1])
+def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.inf) -> None:
+    """Go through some outsiders by index, and add each that fits and gains at least `least_gain`."""
+    waiting = mask.nonzero()
+    while len(waiting):
+        element, waiting = waiting[0], waiting[1:]
+        if (gain := float(selection.growth.gains(element))) >= least_gain:
+            selection.try_adding(int(element), gain)
+        if selection.is_cramped:
+            waiting = waiting[selection.addable()[waiting[:, 0]]]

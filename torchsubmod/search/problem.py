@@ -1,5 +1,6 @@
 """What all parts of the search share."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchsubmod._inputs import check_range
 from torchsubmod._random import Stream
+from torchsubmod.bounds import quick_bounds
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
 
@@ -33,9 +35,13 @@ class Problem:
         return self.f.detached(torch.float64)
 
     @cached_property
+    def is_monotone(self) -> bool:
+        return self.precise.monotone
+
+    @cached_property
     def singles(self) -> Tensor:
         """The gains at the empty set."""
-        gains = self.f.gains(torch.zeros_like(self.rules.usable))
+        gains = self.f._singles()
         check_range("f.gains", gains)
         return gains
 
@@ -43,6 +49,9 @@ class Problem:
     def costs(self) -> Tensor:
         """Each element's use of the budgets, for gains per cost. What is free comes first."""
         return positive(self.rules.costs)
+
+    def quick_bounds(self, mask: Tensor) -> Iterator[float]:
+        return quick_bounds(self.precise, self.c, mask, self.singles if self.is_monotone else None)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)

@@ -18,7 +18,8 @@ _WALKERS = 2
 # The windows of one turn hold at most this many elements, and have this many entries in their sets.
 _MOST_SLOTS, _MOST_ENTRIES = 2**13, 2**23
 # The effort spreads over as many of the best sets as hold this many elements together.
-_SPREAD = 400
+# It takes in one more whenever each element has been in this many windows in vain.
+_SPREAD, _PATIENCE = 400, 50
 # The least part of a window that goes to members, and the most that firmness and distance count against an element.
 _MEMBERS, _FIRMNESS, _DISTANCE = 0.3, 4.0, 10.0
 _MOST_HOPS = 6
@@ -29,6 +30,7 @@ class WindowSearch:
         """`slopes` are those of the best majorant."""
         self._problem, self._population, rules = problem, population, problem.rules
         self._margins = slopes - rules.region.charges(slopes)
+        self._record, self._idle = population.best, 0
         self._counts: dict[int, float] = {}
         # A budget that most elements share says nothing about which of them belong together.
         is_local = rules.rows.row_starts().diff() * 4 <= problem.f.n
@@ -38,7 +40,11 @@ class WindowSearch:
     def run(self, width: int, effort: Effort) -> None:
         problem, population, f = self._problem, self._population, self._problem.f
         started, allowed, count = effort.now(), effort.left, self._counts.setdefault(width, 2)
-        spread = min(_SPREAD / max(int(population.masks[0].sum()), 1), len(population.masks))
+        if population.best > self._record:
+            self._record, self._idle = population.best, 0
+        self._idle += int(count) * width
+        spread = _SPREAD / max(int(population.masks[0].sum()), 1) + self._idle / (_PATIENCE * f.n)
+        spread = min(spread, len(population.masks))
         ranks = (problem.uniform(int(count)).square() * spread).long()
         parents, parent_of = ranks.unique(return_inverse=True)
         spend(300 * STEP + len(parents) * f._work(f.n) + len(ranks) * (80 * f.n + 3 * f._work(0)))
@@ -106,6 +112,7 @@ class _Links:
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix.with_values((matrix.values > 0).float())
+        spend()
         self._back = self._matrix.transposed()
         self._row_shares, self._column_shares = (1 / way.row_sums().clamp(min=1) for way in (self._matrix, self._back))
 

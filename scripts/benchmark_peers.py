@@ -1,0 +1,161 @@
+"""Compare values and the speed of greedy with submodlib and apricot. docs/benchmarks.md has the method.
+
+The peers are no dependency of this project: pip install submodlib-py apricot-select
+"""
+
+import argparse
+import importlib.util
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from measuring import added_megabytes, run_alone, seconds_once
+from peer_values import compare_values
+from scipy.sparse import csr_array, csr_matrix
+from sklearn.datasets import load_digits, make_blobs
+from sklearn.metrics import pairwise_distances
+
+import torchsubmod as ts
+
+# A job is timed at least so often, and for so many seconds.
+REPEATS, SECONDS = 3, 3.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """One input, and each library's way from it to k indices."""
+
+    data: Callable[[], Any]
+    k: int
+    objective: Callable[[Any], ts.SetFunction]
+    submodlib: Callable[[Any, Any], Any] | None
+    apricot: Callable[[Any, Any, int], Any] | None
+
+
+def points(n: int) -> np.ndarray:
+    return make_blobs(n, 64, centers=50, cluster_std=4.0, random_state=0)[0].astype(np.float32)
+
+
+def closeness(X: np.ndarray) -> np.ndarray:
+    distances = pairwise_distances(X, metric="euclidean", squared=True)
+    return distances.max() - distances
+
+
+def kernel(n: int) -> np.ndarray:
+    distances = pairwise_distances(points(n), metric="euclidean", squared=True)
+    # Qualities make the diagonal uneven, so that no library's first pick is a tie.
+    qualities = np.random.default_rng(0).uniform(0.8, 1, n).astype(np.float32)
+    return np.exp(-(distances + distances.T) / distances.mean()) * np.outer(qualities, qualities)
+
+
+def counts() -> np.ndarray:
+    """Each column spans [0, 1], so that submodlib's scaling changes nothing."""
+    features = np.random.default_rng(0).exponential(size=(100_000, 25))
+    return (features - features.min(0)) / np.ptp(features, axis=0)
+
+
+def incidence() -> csr_array:
+    return csr_array(np.random.default_rng(0).random((20_000, 5000)) < 0.004, dtype=float)
+
+
+def facility_job(data: Callable[[], np.ndarray], k: int, from_features: bool) -> Job:
+    prepare: Callable[[np.ndarray], np.ndarray] = closeness if from_features else np.asarray
+    return Job(
+        data if from_features else lambda: closeness(data()),
+        k,
+        ts.FacilityLocation.from_features if from_features else ts.FacilityLocation,
+        lambda lib, X: lib.FacilityLocationFunction(len(X), "dense", separate_rep=False, sijs=prepare(X)),
+        lambda lib, X, k: lib.FacilityLocationSelection(k, "euclidean" if from_features else "precomputed").fit(X),
+    )
+
+
+JOBS = {
+    "Facility location, digits, from features": facility_job(lambda: load_digits().data, 100, True),
+    "Facility location, digits, from a matrix": facility_job(lambda: load_digits().data, 100, False),
+    "Facility location, 10,000, from features": facility_job(partial(points, 10_000), 500, True),
+    "Facility location, 10,000, from a matrix": facility_job(partial(points, 10_000), 500, False),
+    "Feature-based, 100,000 × 25": Job(
+        counts,
+        100,
+        ts.FeatureBased,
+        lambda lib, X: lib.FeatureBasedFunction(
+            len(X), X, X.shape[1], sparse=False, mode=lib.functions.featureBased.FeatureBased.squareRoot
+        ),
+        lambda lib, X, k: lib.FeatureBasedSelection(k, "sqrt").fit(X),
+    ),
+    "Graph cut, 5,000": Job(
+        partial(kernel, 5000),
+        200,
+        partial(ts.GraphCut, tradeoff=0.5),
+        lambda lib, K: lib.GraphCutFunction(len(K), "dense", lambdaVal=0.5, separate_rep=False, ggsijs=K),
+        lambda lib, K, k: lib.GraphCutSelection(k, "precomputed", alpha=2, optimizer="lazy").fit(K),
+    ),
+    "Coverage, 20,000 × 5,000": Job(
+        incidence,
+        200,
+        ts.Coverage,
+        lambda lib, A: lib.SetCoverFunction(A.shape[0], [set(row) for row in A.tolil().rows], A.shape[1]),
+        lambda lib, A, k: lib.MaxCoverageSelection(k).fit(csr_matrix(A)),
+    ),
+    "Log-determinant, 5,000": Job(
+        partial(kernel, 5000),
+        200,
+        ts.LogDeterminant,
+        lambda lib, K: lib.LogDeterminantFunction(len(K), "dense", lambdaVal=1, sijs=K),
+        None,
+    ),
+}
+
+
+def select(library: str, job: Job, data: Any) -> list[int]:
+    if library == "torchsubmod":
+        f = job.objective(data)
+        return ts.greedy(f, ts.Cardinality(f.n, job.k)).indices.tolist()
+    peer = importlib.import_module(library)
+    if library == "apricot":
+        return getattr(job, library)(peer, data, job.k).ranking.tolist()
+    picks = getattr(job, library)(peer, data).maximize(job.k, "LazyGreedy", show_progress=False)
+    return [index for index, _ in picks]
+
+
+def measure(library: str, name: str) -> tuple[float, float, float]:
+    """The median time after a first call, the memory beyond the input, and the value of the picks."""
+    importlib.import_module(library)
+    job = JOBS[name]
+    work = partial(select, library, job, data := job.data())
+    picks, megabytes = added_megabytes(work)
+    times: list[float] = []
+    while len(times) < REPEATS or sum(times) < SECONDS:
+        times.append(seconds_once(work))
+    f = job.objective(data).double()
+    return statistics.median(times), megabytes, float(f(np.isin(np.arange(f.n), picks)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run the jobs whose name holds this text")
+    only = parser.parse_args().only
+    if not all(map(importlib.util.find_spec, ("submodlib", "apricot"))):
+        parser.error("the peers are missing: pip install submodlib-py apricot-select")
+    compare_values()
+    print(
+        "\n| Job | torchsubmod | submodlib | apricot | Against the faster peer | Our value / theirs |",
+        "|---" * 6 + "|",
+        sep="\n",
+    )
+    for name in (name for name in JOBS if only in name):
+        libraries = ["torchsubmod", *(peer for peer in ("submodlib", "apricot") if getattr(JOBS[name], peer))]
+        ours, *peers = results = [run_alone(partial(measure, library, name)) for library in libraries]
+        cells = [f"{time:.3g} s, {megabytes:,.0f} MB" for time, megabytes, _ in results] + [""] * (3 - len(results))
+        values = ", ".join(f"{ours[2] / value:.6f}" for _, _, value in peers)
+        print(
+            f"| {name}, k = {JOBS[name].k} | {' | '.join(cells)} | {min(peers)[0] / ours[0]:.1f}× | {values} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""Sparse facility location from 100,000 items to a million. docs/benchmarks.md has the method."""
+
+import argparse
+import time
+from functools import partial
+
+import numpy as np
+from measuring import added_megabytes, megabytes, run_alone
+from scipy.sparse import csc_array
+from scipy.spatial import KDTree
+
+import torchsubmod as ts
+
+NEIGHBOURS, K = 20, 1000
+
+
+def neighbour_graph(n: int) -> csc_array:
+    """Gaussian points in three dimensions. Column c has exp(−d² / mean d²) for the nearest points to c."""
+    points = np.random.default_rng(0).normal(size=(n, 3))
+    distances, nearest = KDTree(points).query(points, NEIGHBOURS, workers=-1)
+    values = np.exp(-(distances**2) / (distances**2).mean()).astype(np.float32)
+    return csc_array((values.ravel(), nearest.astype(np.int32).ravel(), np.arange(n + 1) * NEIGHBOURS), shape=(n, n))
+
+
+def measure(graph: csc_array, time_limit: float | None) -> str:
+    def solve() -> ts.Solution:
+        f, c = ts.FacilityLocation(graph), ts.Cardinality(graph.shape[0], K)
+        return ts.greedy(f, c) if time_limit is None else ts.maximize(f, c, time_limit=time_limit)
+
+    started = time.perf_counter()
+    best, added = added_megabytes(solve)
+    seconds, name = time.perf_counter() - started, "greedy" if time_limit is None else "maximize"
+    cells = (
+        f"{seconds:.1f} s",
+        f"{added:,.0f} MB",
+        f"{megabytes('VmHWM'):,.0f} MB",
+        f"{best.value:,.2f}",
+        f"{best.gap:.3%}",
+    )
+    return f"| {graph.shape[0]:,} | {name} | {' | '.join(cells)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 300_000, 1_000_000])
+    parser.add_argument("--time-limit", type=float, default=60, help="for maximize, on the last size")
+    arguments = parser.parse_args()
+    print("| Items | Solver | Time | Memory added | Whole process | Value | Gap |", "|---" * 7 + "|", sep="\n")
+    for n in arguments.sizes:
+        graph = neighbour_graph(n)
+        print(run_alone(partial(measure, graph, None)), flush=True)
+    print(run_alone(partial(measure, graph, arguments.time_limit)))
+
+
+if __name__ == "__main__":
+    main()
