@@ -6,10 +6,12 @@ READY := $(VENV)/.ready
 .PHONY: demo test lint paper benchmark
 
 demo: $(READY)
-	$(BIN)/python scripts/demo.py
+	$(BIN)/torchsubmod solve configs/digits.toml --overwrite
+	$(BIN)/torchsubmod balance configs/digits.toml --overwrite
 
+# The tests' tensors are tiny, so processes help where threads don't.
 test: $(READY)
-	$(BIN)/python -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -24,6 +26,8 @@ benchmark: $(READY)
 	$(BIN)/python scripts/benchmark_maximize.py configs/maximize.toml --data "$(DATA)"
 	$(BIN)/python scripts/benchmark_pipeline.py "$(DATA)/gset/G22.txt"
 	$(BIN)/python scripts/benchmark_schemes.py "$(DATA)/tkp/I25"
+	$(BIN)/python scripts/benchmark_scale.py
+	$(BIN)/python scripts/benchmark_ranks.py
 
 # torch goes in first, so that the package's range doesn't pull another build.
 $(READY): pyproject.toml

@@ -1,25 +1,52 @@
 """Compare `maximize` with greedy, the paper's pipeline and HiGHS. docs/benchmarks.md has the method."""
 
 import argparse
-import csv
 import itertools
 import math
 import statistics
 import time
-import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import instances
 import milp
 from matplotlib.figure import Figure
 
 import torchsubmod as ts
+from torchsubmod.experiments.data import ItemsFile
+from torchsubmod.experiments.loading import Amount, File, Positive, Section, load
+from torchsubmod.experiments.plots import draw_progress
+from torchsubmod.experiments.reports import markdown_header, markdown_row, save_figure
 
 COLUMNS = "greedy", "relax_and_round", "maximize", "HiGHS", "our gap", "LP gap", "HiGHS gap", "our time", "HiGHS time"
 FORMATS = ".4f", ".4f", ".5f", ".5f", ".3%", ".3%", ".3%", ".1f", ".1f"
+
+
+class Digits(Section):
+    k: Positive
+
+
+class Email(Section):
+    per_department: Positive
+    budget: Amount
+
+
+class MovieLens(Section):
+    per_genre: Positive
+    k: Positive
+
+
+class Config(Section):
+    time_limit: Amount
+    seed: int
+    families: dict[Literal["gset", "bmcp", "mknap", "pmed", "gap", "tkp"], list[str]]
+    figure: File | None = None
+    plotted: list[str] = []
+    digits: Digits | None = None
+    email: Email | None = None
+    movielens: MovieLens | None = None
 
 
 @dataclass
@@ -38,10 +65,8 @@ def main() -> None:
     parser.add_argument("--no-rival", action="store_true", help="leave HiGHS out")
     arguments = parser.parse_args()
     try:
-        config = tomllib.loads(arguments.config.read_text("utf-8-sig"))
-        cases, seed, time_limit = list(read_cases(config, arguments.data)), config["seed"], config["time_limit"]
-    except KeyError as error:
-        parser.error(f"{error} is missing from the config or from best_known.csv, or is no known family")
+        config = load(Config, arguments.config)
+        cases = list(read_cases(config, arguments.data))
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
@@ -49,40 +74,39 @@ def main() -> None:
     rows: dict[str, list[list[float]]] = {}
     runs = {}
     for case in cases:
-        runs[case.name], row = measure(case, seed, None if arguments.no_rival else time_limit)
+        runs[case.name], row = measure(case, config.seed, None if arguments.no_rival else config.time_limit)
         rows.setdefault(case.family, []).append(row)
         print_row(case.name if case.best_known else f"{case.name} (1 = {runs[case.name].value:,.9g})", row)
     print_header("Family (mean)", "least ratio", "at best known", "HiGHS ahead", "HiGHS behind")
-    for family in config["families"]:
+    for family in filter(rows.get, config.families):
         ours, theirs = ([row[COLUMNS.index(name)] for row in rows[family]] for name in ("maximize", "HiGHS"))
         leads = [their - our for our, their in zip(ours, theirs, strict=True)]
         counts = sum(our > 1 - 1e-9 for our in ours), sum(x > 1e-9 for x in leads), sum(x < -1e-9 for x in leads)
         means = [statistics.fmean(column) for column in zip(*rows[family], strict=True)]
         print_row(f"{family} ({len(ours)})", means, f"{min(ours):.5f}", *map(str, counts))
-    if plotted := {name: runs[name] for name in config.get("plotted", []) if name in runs}:
-        draw(plotted).savefig(arguments.config.parent / config["figure"], dpi=110)
+    if config.figure and (plotted := {name: runs[name] for name in config.plotted if name in runs}):
+        save_figure(draw(plotted), config.figure)
 
 
-def read_cases(config: dict[str, Any], data: Path) -> Iterator[Case]:
-    time_limit = config["time_limit"]
-    with (data / "best_known.csv").open(encoding="utf-8-sig", newline="") as file:
-        known = {row["instance"]: float(row["value"]) for row in csv.DictReader(file)}
-    for family, names in config["families"].items():
+def read_cases(config: Config, data: Path) -> Iterator[Case]:
+    table = ItemsFile.model_validate({"file": str(data / "best_known.csv")}).read(["instance", "value"])
+    known = dict(zip(table.distinct_texts("instance"), table.numbers("value").tolist(), strict=True))
+    for family, names in config.families.items():
         for name in names:
             stem, _, number = name.partition("-")
             path = data / family / (stem if (data / family / stem).exists() else f"{stem}.txt")
             problem = next(itertools.islice(instances.FAMILIES[family](path), int(number or 0), None), None)
             if problem is None:
                 raise ValueError(f"{path} has no problem {number}")
-            yield Case(family, name, problem, time_limit, known[name])
-    if "digits" in config:
-        yield Case("", "digits", instances.digits(**config["digits"]), None)
-    if "email" in config:
-        files = data / "graphs/email-Eu-core.txt", data / "graphs/email-Eu-core-department-labels.txt"
-        yield Case("", "email-Eu-core", instances.email(*files, **config["email"]), time_limit)
-    if "movielens" in config:
-        files = data / "movielens/ratings.csv", data / "movielens/movies.csv"
-        yield Case("", "MovieLens", instances.movielens(*files, **config["movielens"]), time_limit)
+            yield Case(family, name, problem, config.time_limit, known.get(name))
+    if config.digits:
+        yield Case("", "digits", instances.digits(config.digits.k), None)
+    if config.email:
+        yield Case("", "email-Eu-core", instances.email(data / "graphs", **dict(config.email)), config.time_limit)
+    if config.movielens:
+        yield Case(
+            "", "MovieLens", instances.movielens(data / "movielens", **dict(config.movielens)), config.time_limit
+        )
 
 
 def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solution, list[float]]:
@@ -94,7 +118,8 @@ def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solutio
     chosen = best.mask.numpy()
     assert not len(problem.b) or (problem.A @ chosen <= problem.b + 1e-9).all()
 
-    reference, offset = case.best_known or best.value, problem.cost_offset
+    offset = problem.cost_offset
+    reference = case.best_known or (best.value if offset is None else offset - best.value)
     known_value = reference if offset is None else offset - reference
     assert best.upper_bound >= known_value - 1e-9
     rival = milp.solve(problem, rival_time) if rival_time else milp.Answer(None, math.nan, math.nan)
@@ -107,28 +132,20 @@ def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solutio
 
 
 def print_header(first: str, *more: str) -> None:
-    names = [first, *COLUMNS, *more]
-    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
+    print(f"\n{markdown_header(first, *COLUMNS, *more)}")
 
 
 def print_row(name: str, row: list[float], *more: str) -> None:
     cells = ["" if math.isnan(cell) else format(cell, spec) for cell, spec in zip(row, FORMATS, strict=True)]
-    print(f"| {' | '.join([name, *cells, *more])} |", flush=True)
+    print(markdown_row(name, *cells, *more), flush=True)
 
 
 def draw(runs: dict[str, ts.Solution]) -> Figure:
     rows = math.ceil(len(runs) / 3)
     figure = Figure(figsize=(12, 3.3 * rows), layout="constrained")
     for number, (name, best) in enumerate(runs.items(), 1):
-        panel, end = figure.add_subplot(rows, 3, number), sum(stage.seconds for stage in best.stages)
-        seconds = [moment.seconds for moment in best.history] + [max(end, best.history[-1].seconds)]
-        for label, field in ("proved upper bound", "upper_bound"), ("best set", "value"):
-            levels = [getattr(moment, field) / best.value for moment in [*best.history, best.history[-1]]]
-            panel.step(seconds, levels, where="post", label=label)
-        span = max(1 - best.history[0].value / best.value, best.upper_bound / best.value - 1, 1e-4)
-        panel.set(title=name, xlabel="seconds", xlim=(0, None), ylim=(1 - 1.2 * span, 1 + 2 * span))
-        if number % 3 == 1:
-            panel.set_ylabel("share of the final value")
+        draw_progress(panel := figure.add_subplot(rows, 3, number), best)
+        panel.set_title(name, parse_math=False)
     figure.axes[0].legend(loc="lower right")
     return figure
 

@@ -19,6 +19,7 @@ from sklearn.datasets import load_digits, make_blobs
 from sklearn.metrics import pairwise_distances
 
 import torchsubmod as ts
+from torchsubmod.experiments.reports import markdown_header, markdown_row
 
 # A job is timed at least so often, and for so many seconds.
 REPEATS, SECONDS = 3, 3.0
@@ -141,10 +142,9 @@ def main() -> None:
     if not all(map(importlib.util.find_spec, ("submodlib", "apricot"))):
         parser.error("the peers are missing: pip install submodlib-py apricot-select")
     compare_values()
+    print()
     print(
-        "\n| Job | torchsubmod | submodlib | apricot | Against the faster peer | Our value / theirs |",
-        "|---" * 6 + "|",
-        sep="\n",
+        markdown_header("Job", "torchsubmod", "submodlib", "apricot", "Against the faster peer", "Our value / theirs")
     )
     for name in (name for name in JOBS if only in name):
         libraries = ["torchsubmod", *(peer for peer in ("submodlib", "apricot") if getattr(JOBS[name], peer))]
@@ -152,8 +152,7 @@ def main() -> None:
         cells = [f"{time:.3g} s, {megabytes:,.0f} MB" for time, megabytes, _ in results] + [""] * (3 - len(results))
         values = ", ".join(f"{ours[2] / value:.6f}" for _, _, value in peers)
         print(
-            f"| {name}, k = {JOBS[name].k} | {' | '.join(cells)} | {min(peers)[0] / ours[0]:.1f}× | {values} |",
-            flush=True,
+            markdown_row(f"{name}, k = {JOBS[name].k}", *cells, f"{min(peers)[0] / ours[0]:.1f}×", values), flush=True
         )
 
 

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 from scipy.spatial import KDTree
 
 import torchsubmod as ts
+from torchsubmod.experiments.reports import markdown_header, markdown_row
 
 NEIGHBOURS, K = 20, 1000
 
@@ -37,7 +38,7 @@ def measure(graph: csc_array, time_limit: float | None) -> str:
         f"{best.value:,.2f}",
         f"{best.gap:.3%}",
     )
-    return f"| {graph.shape[0]:,} | {name} | {' | '.join(cells)} |"
+    return markdown_row(f"{graph.shape[0]:,}", name, *cells)
 
 
 def main() -> None:
@@ -45,7 +46,7 @@ def main() -> None:
     parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 300_000, 1_000_000])
     parser.add_argument("--time-limit", type=float, default=60, help="for maximize, on the last size")
     arguments = parser.parse_args()
-    print("| Items | Solver | Time | Memory added | Whole process | Value | Gap |", "|---" * 7 + "|", sep="\n")
+    print(markdown_header("Items", "Solver", "Time", "Memory added", "Whole process", "Value", "Gap"))
     for n in arguments.sizes:
         graph = neighbour_graph(n)
         print(run_alone(partial(measure, graph, None)), flush=True)

@@ -1,6 +1,5 @@
 """The public benchmark families, read from their own formats. Each gives a `Problem`, in plain arrays."""
 
-import csv
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -11,6 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 import torchsubmod as ts
+from torchsubmod.experiments.data import Data, GraphFile, ItemsFile, PairsFile
+from torchsubmod.experiments.files.text import read_text
 
 
 @dataclass
@@ -36,7 +37,7 @@ class Tokens:
     """The numbers of a text file, in order."""
 
     def __init__(self, path: Path, clean: Callable[[str], str] = str) -> None:
-        self._path, self._words, self._taken = path, clean(path.read_text("utf-8-sig")).split(), 0
+        self._path, self._words, self._taken = path, clean(read_text(path)).split(), 0
 
     def take(self, *shape: int) -> np.ndarray:
         start, self._taken = self._taken, self._taken + int(np.prod(shape))
@@ -50,11 +51,18 @@ class Tokens:
 
 
 def read_gset(path: Path) -> sparse.csr_array:
-    tokens = Tokens(path)
-    n, m = tokens.counts(2)
-    tails, heads, weights = tokens.take(m, 3).T
-    edges = sparse.coo_array((weights.astype(np.float32), (tails.astype(int) - 1, heads.astype(int) - 1)), shape=(n, n))
-    return sparse.csr_array(edges + edges.T)
+    return GraphFile.model_validate({"file": str(path)}).build(None)[1].astype(np.float32)
+
+
+def read_movielens(folder: Path) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """For each film that has a rating: its stars from each user, and its genres."""
+    columns = {"item": "movieId", "element": "userId", "weight": "rating"}
+    films, _, ratings = PairsFile.model_validate({"file": str(folder / "ratings.csv"), **columns}).build(None)
+    table = ItemsFile.model_validate({"file": str(folder / "movies.csv")}).read(["movieId", "genres"])
+    listed = dict(zip(table.distinct_texts("movieId"), table.texts("genres"), strict=True))
+    genres = [listed[film].split("|") for film in films]
+    names = sorted({name for own in genres for name in own})
+    return ratings, sparse.csr_array(np.array([[name in own for name in names] for own in genres], dtype=float))
 
 
 def read_tkp(path: Path) -> tuple[int, np.ndarray]:
@@ -142,12 +150,13 @@ def digits(k: int) -> Problem:
     return _at_most(k, distances.max() - distances)
 
 
-def email(edges: Path, departments: Path, per_department: int, budget: float) -> Problem:
+def email(folder: Path, per_department: int, budget: float) -> Problem:
     """Reach the most people, oneself included. Someone who writes to d people costs 1 + √d."""
-    people, groups = np.loadtxt(departments, dtype=int, encoding="utf-8-sig").T
-    groups, n = groups[people.argsort()], len(people)
-    senders, readers = np.loadtxt(edges, dtype=int, encoding="utf-8-sig").T
-    reach = (sparse.csr_array((np.ones(len(senders)), (senders, readers)), shape=(n, n)) + sparse.eye_array(n)).sign()
+    people = {"file": str(folder / "email-Eu-core-department-labels.txt"), "header": False, "id": 1}
+    items = Data.model_validate(
+        {"items": people, "graph": {"file": str(folder / "email-Eu-core.txt"), "directed": True}}
+    ).read([])
+    groups, reach = items.table.numbers(2).astype(int), items.matrices["graph"] + sparse.eye_array(len(items.ids))
     costs = 1 + np.sqrt(reach.sum(1) - 1)
     A, b = sparse.vstack([_membership(groups), [costs]], "csr"), np.r_[[per_department] * (groups.max() + 1), budget]
     return Problem(
@@ -155,17 +164,12 @@ def email(edges: Path, departments: Path, per_department: int, budget: float) ->
     )
 
 
-def movielens(ratings: Path, movies: Path, per_genre: int, k: int) -> Problem:
+def movielens(folder: Path, per_genre: int, k: int) -> Problem:
     """k films, and each user counts the one that they rated highest. A film counts towards each of its genres."""
-    users, films, stars = np.loadtxt(ratings, delimiter=",", skiprows=1, usecols=(0, 1, 2), encoding="utf-8-sig").T
-    rated, rows = np.unique(films.astype(int), return_inverse=True)
-    similarity = sparse.csr_array((stars, (rows, np.unique(users, return_inverse=True)[1])))
-    with movies.open(encoding="utf-8-sig", newline="") as file:
-        genres = {int(row["movieId"]): row["genres"].split("|") for row in csv.DictReader(file)}
-    names = sorted({name for film in rated for name in genres[film]})
-    caps = sparse.csr_array(np.array([[name in genres[film] for film in rated] for name in names], dtype=float))
-    A, b = sparse.vstack([caps, np.ones((1, len(rated)))], "csr"), np.r_[[per_genre] * len(names), k]
-    return Problem("facility", similarity, lambda: ts.Packing(caps, b[:-1]) & ts.Cardinality(len(rated), k), A, b)
+    ratings, genres = read_movielens(folder)
+    n, count = genres.shape
+    A, b = sparse.vstack([genres.T, np.ones((1, n))], "csr"), np.r_[[per_genre] * count, k]
+    return Problem("facility", ratings, lambda: ts.Packing(genres.T, per_genre) & ts.Cardinality(n, k), A, b)
 
 
 FAMILIES = {"gset": gset, "bmcp": bmcp, "mknap": mknap, "pmed": pmed, "gap": gap, "tkp": tkp}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import torchsubmod as ts
+from torchsubmod.experiments.reports import markdown_header, markdown_row
 
 N, CONCEPTS, OTHERS, PICKS = 40, 12, 3, 8
 # submodlib stores float32.
@@ -71,7 +72,7 @@ def apricot_pairs() -> Iterator[tuple[ts.SetFunction, Any]]:
 
 def compare_values() -> None:
     """submodlib evaluates random sets. apricot tells only the gains of its picks, which add up to values."""
-    print("| Peer's class | Largest relative difference | Agrees |\n|---|---|---|")
+    print(markdown_header("Peer's class", "Largest relative difference", "Agrees"))
     for f, peer in submodlib_pairs():
         orders = [rng.permutation(N)[:size].tolist() for size in range(1, 2 * PICKS)]
         report(f, peer, orders, [peer.evaluate(set(order)) for order in orders])
@@ -82,4 +83,4 @@ def compare_values() -> None:
 def report(f: ts.SetFunction, peer: object, sets: list[Any], values: list[float]) -> None:
     ours = f(np.array([np.isin(np.arange(N), members) for members in sets])).numpy()
     error = np.abs(ours - values).max() / np.abs(ours).max()
-    print(f"| {type(peer).__name__} | {error:.0e} | {'yes' if error < TOLERANCE else 'NO'} |", flush=True)
+    print(markdown_row(type(peer).__name__, f"{error:.0e}", "yes" if error < TOLERANCE else "NO"), flush=True)

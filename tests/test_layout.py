@@ -18,7 +18,7 @@ def test_modules_import_only_from_their_own_layer_and_those_above():
         (path.name, imported)
         for path in PACKAGE.rglob("*.py")
         for imported in re.findall(r"from torchsubmod\.(\w+)", path.read_text("utf-8"))
-        if path != PACKAGE / "__init__.py"
+        if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py")
         and layer_of(imported) > layer_of(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
     ]
     assert upward == []

@@ -30,7 +30,8 @@ def test_the_figure_and_the_table(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"runs": "2\nrnus = 3"}, "table.rnus is unknown"), ({"elements": 40}, "at most 20")]
+    ("change", "message"),
+    [({"runs": "2\nrnus = 3"}, "table.rnus is unknown"), ({"elements": 40}, "table.elements is 40")],
 )
 def test_a_bad_config(tmp_path, change, message):
     run = reproduce(tmp_path, **change)

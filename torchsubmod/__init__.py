@@ -13,6 +13,7 @@ from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching
 from torchsubmod.constraints.tree_flow import TreeFlow
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
+from torchsubmod.layers import RelaxationLayer
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location import FacilityLocation
@@ -22,6 +23,7 @@ from torchsubmod.objectives.log_determinant import LogDeterminant
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.oracle import Oracle
 from torchsubmod.objectives.saturated_coverage import SaturatedCoverage
+from torchsubmod.objectives.sharded import Sharded
 from torchsubmod.objectives.similarity import similarity
 from torchsubmod.polytopes.described import CvxpyPolytope
 from torchsubmod.relaxation.relax import relax
@@ -54,9 +56,11 @@ __all__ = [
     "OracleMatroid",
     "Packing",
     "PartitionMatroid",
+    "RelaxationLayer",
     "SaturatedCoverage",
     "Scheme",
     "SetFunction",
+    "Sharded",
     "Solution",
     "SolverError",
     "TreeFlow",

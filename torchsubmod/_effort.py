@@ -22,12 +22,25 @@ class OutOfTime(BaseException):
     """Ends a share of the effort from wherever it is. Like Ctrl-C, it must pass through users' handlers."""
 
 
+class Clock:
+    """The time, in nanoseconds."""
+
+    #: Whether several ranks read it, and must all take the same turns.
+    is_shared = False
+
+    def read(self) -> float:
+        return time.perf_counter() * SECOND
+
+    def tick(self, work: float) -> None:
+        """Called wherever the work may be interrupted."""
+
+
 class Effort:
     """A budget in work, or in nanoseconds on the clock. Loops ask whether it is spent; only the clock interrupts."""
 
-    def __init__(self, budget: float, by_clock: bool, grace: float = 0.0) -> None:
+    def __init__(self, budget: float, by_clock: bool, grace: float = 0.0, clock: Clock | None = None) -> None:
         """The clock interrupts `grace` after the budget is spent."""
-        self.by_clock = by_clock
+        self.by_clock, self._clock = by_clock, clock or Clock()
         self._work = 0.0
         self._seconds_per_row: dict[int, float] = {}
         self._start = self.now()
@@ -35,7 +48,12 @@ class Effort:
         self._whole = self._start, budget
 
     def now(self) -> float:
-        return time.perf_counter() * SECOND if self.by_clock else self._work
+        return self._clock.read() if self.by_clock else self._work
+
+    @property
+    def is_timed_alone(self) -> bool:
+        """Whether work may look at this process's own clock."""
+        return self.by_clock and not self._clock.is_shared
 
     @property
     def left(self) -> float:
@@ -82,6 +100,7 @@ def spend(work: float = 0.0) -> None:
     """Record work that is about to be done, and end the present share if its time is up."""
     if effort := _ACTIVE.get():
         effort._work += work
+        effort._clock.tick(work)
         if effort.by_clock and effort.now() >= effort._deadline:
             raise OutOfTime
 
@@ -105,13 +124,13 @@ def affordable(work: float) -> bool:
 def seconds_left() -> float:
     """For work that watches the clock by itself."""
     effort = _ACTIVE.get()
-    return max(effort._deadline - effort.now(), 0) / SECOND if effort and effort.by_clock else math.inf
+    return max(effort._deadline - effort.now(), 0) / SECOND if effort and effort.is_timed_alone else math.inf
 
 
 def paced(function: Callable[[Tensor], Tensor], masks: Tensor, owner: object) -> Tensor:
     """`function(masks)` for a user's code, whose speed is unknown. Against the clock, it gets the rows in slices."""
     effort = _ACTIVE.get()
-    if effort is None or not effort.by_clock or masks.dim() < 2 or masks.numel() == 0:
+    if effort is None or not effort.is_timed_alone or masks.dim() < 2 or masks.numel() == 0:
         return function(masks)
     rows, results, done = masks.flatten(0, -2), [], 0
     while done < len(rows):

@@ -109,12 +109,10 @@ class Descent:
 
     def _length(self, direction: Tensor, distance: float) -> float:
         """Without the part that points out of the family, which would only shorten the step."""
-        probe = 1e-3 * distance / (float(direction @ direction) or 1.0)
-        return (
-            float((self._family.project(self._theta - probe * direction) - self._theta).norm()) / probe
-            if probe > 0
-            else 0
-        )
+        family = self._family
+        probe = 1e-3 * distance / (float(family.squared_length(direction)) or 1.0)
+        moved = family.project(self._theta - probe * direction) - self._theta
+        return float(family.squared_length(moved).sqrt()) / probe if probe > 0 else 0
 
     def _prove(self) -> None:
         if not self._is_proved:

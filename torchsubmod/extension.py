@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._chunks import as_rows, sizes
+from torchsubmod._collectives import Group, Team
 from torchsubmod._inputs import ArrayLike, as_batch, as_count, check_range
-from torchsubmod._random import Sampler, Seed, Stream, draw_coupled
+from torchsubmod._random import Sampler, Seed, Stream, draw_coupled, fixed_seed
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, check_objective
 
@@ -34,15 +35,30 @@ class MultilinearExtension(nn.Module):
     Args:
         samples: how many sets an estimate averages. With None, F is exact where f has a closed form, and
             uses 256 samples otherwise.
+        group: a process group whose ranks share the samples. All make the same calls, and get the same results. The
+            gradient in f's data is each rank's own estimate, ready to be averaged.
     """
 
-    def __init__(self, f: SetFunction, samples: int | None = None, seed: Seed = 0) -> None:
+    def __init__(
+        self, f: SetFunction, samples: int | None = None, seed: Seed = 0, *, group: Group | None = None
+    ) -> None:
         super().__init__()
         check_objective(f)
         self.f = f
         self.exact = samples is None and f.has_closed_form
         self.samples = DEFAULT_SAMPLES if samples is None else as_count("samples", samples, low=1)
-        self._stream = Stream(seed, "extension")
+        seed, self._team = fixed_seed(seed), None if group is None else Team(group)
+        self._stream = self._own_stream = Stream(seed, "extension")
+        self._own_samples = self.samples
+        if team := self._team:
+            if f._team:
+                raise InputError("A sharded f needs the same samples on every rank, so group must be None.")
+            team.check_same(n=f.n, samples=(self.exact, self.samples), seed=seed)
+            f._check_same_in(team)
+            self._own_stream, self._own_samples = (
+                Stream(seed, f"extension of rank {team.rank}"),
+                team.share_of(self.samples),
+            )
 
     def forward(self, x: ArrayLike) -> Tensor:
         x = self._as_points("x", x)
@@ -53,11 +69,14 @@ class MultilinearExtension(nn.Module):
             x.new_zeros(x.shape[:-1], dtype=torch.float64),
             torch.zeros_like(x, dtype=torch.float64),
         )
-        for masks in self._draws(x):
+        for masks in self._draws(x, wants_gradient):
             total = total + self.f(masks).sum(0)
             if wants_gradient:
                 with torch.no_grad():
                     slope += self.f.gains(masks).sum(0)
+        if team := self._team:
+            total = team.sum(total.detach()) + (total - total.detach()) * (self.samples / self._own_samples)
+            slope = team.sum(slope) if wants_gradient else slope
         check_range("The mean of f", total)
         # The last term is 0, but its derivative in x is the estimate of ∇F.
         return ((total + ((x - x.detach()) * slope).sum(-1)) / self.samples).to(x.dtype)
@@ -69,7 +88,7 @@ class MultilinearExtension(nn.Module):
         if self.exact:
             value, gradient = self.f.multilinear(x)
             return Estimate(value, gradient, torch.zeros_like(value), torch.zeros_like(gradient))
-        values, gains = _RunningMean("f"), _RunningMean("f.gains")
+        values, gains = _RunningMean("f", self._team), _RunningMean("f.gains", self._team)
         for masks in self._draws(x):
             chunk_values, chunk_gains = self.f.value_and_gains(masks)
             values.add(chunk_values)
@@ -88,7 +107,7 @@ class MultilinearExtension(nn.Module):
         if self.exact:
             first, second = self.f.multilinear(pair)[0]
             return first - second, torch.zeros_like(first)
-        differences = _RunningMean("f")
+        differences = _RunningMean("f", self._team)
         for masks in self._draws(pair):
             first, second = self.f(masks).unbind(1)
             differences.add(first - second)
@@ -101,11 +120,14 @@ class MultilinearExtension(nn.Module):
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
         return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device, self.f.dtype)
 
-    def _draws(self, x: Tensor) -> Iterator[Tensor]:
+    def _draws(self, x: Tensor, wants_gradient: bool = True) -> Iterator[Tensor]:
         """The samples, in chunks `(count, *batch, n)`."""
-        points, generator = as_rows(x), self._stream.on(x.device)
+        if team := self._team:
+            team.check_same(x=x.shape, requires_grad=wants_gradient)
+            team.check_close("x", x.detach())
+        points, generator = as_rows(x), self._own_stream.on(x.device)
         alone = Sampler(points[0]) if len(points) == 1 else None
-        for count in sizes(self.samples, x.numel(), x.device):
+        for count in sizes(self._own_samples, x.numel(), x.device):
             masks = alone.draw(count, generator) if alone else draw_coupled(points, count, generator)
             yield masks.reshape(count, *x.shape)
 
@@ -116,8 +138,8 @@ class MultilinearExtension(nn.Module):
 class _RunningMean:
     """Mean and standard error over chunks, merged in float64 without cancellation."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, team: Team | None) -> None:
+        self._name, self._team = name, team
         self._count = 0
         self._mean = self._squares = torch.zeros((), dtype=torch.float64)
 
@@ -131,7 +153,15 @@ class _RunningMean:
         self._mean = self._mean + shift * share
         self._squares = self._squares + squares + shift.square() * (before * share)
 
+    def _merge(self, team: Team) -> None:
+        totals = team.sum(torch.cat([self._mean.flatten(), self._mean.new_ones(1)]) * self._count)
+        mean = (totals[:-1] / totals[-1]).view_as(self._mean)
+        self._squares = team.sum(self._squares + (self._mean - mean).square() * self._count)
+        self._mean, self._count = mean, int(totals[-1])
+
     def result(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        if team := self._team:
+            self._merge(team)
         check_range(f"The mean of {self._name}", self._mean)
         if self._count == 1:
             return self._mean.to(dtype), torch.full_like(self._mean, torch.inf, dtype=dtype)

@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import torch
+
+from torchsubmod._collectives import Team
 from torchsubmod._effort import SECOND, Effort, unhurried
 from torchsubmod._masks import all_masks
 from torchsubmod.baseline import Greedy
@@ -41,7 +44,9 @@ def default_work(problem: Problem) -> float:
 class Portfolio:
     """One run. Whenever it is interrupted, the population and the bound are valid."""
 
-    def __init__(self, problem: Problem, effort: Effort, bar: Any, started: float) -> None:
+    def __init__(self, problem: Problem, effort: Effort, bar: Any, started: float, rivals: Team | None = None) -> None:
+        """The ranks of `rivals` each search with a population of their own, and trade their best sets."""
+        self._rivals, self._is_over, self.is_interrupted = rivals, False, False
         self._problem, self._effort, self._bar, self._started = problem, effort, bar, started
         self._total = effort.left
         self.population, self.bound = Population(problem, _POPULATION), math.inf
@@ -53,6 +58,23 @@ class Portfolio:
         self._is_whole = False
 
     def run(self) -> None:
+        try:
+            self._run_stages()
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+        if not self._is_over:
+            self._trade(is_done=True)
+
+    def _trade(self, is_done: bool) -> None:
+        """All ranks trade equally often, because the first that is done ends the run for all."""
+        if team := self._rivals:
+            with unhurried():
+                self.population.offer(team.gather(self.population.masks[0].to(torch.uint8)).bool())
+                negated_bound, *flags = team.most(-self.bound, is_done, self.is_interrupted)
+            self.bound, (self._is_over, self.is_interrupted) = -negated_bound, map(bool, flags)
+            self._report()
+
+    def _run_stages(self) -> None:
         # Without a time limit, these three are whole, and are not part of the budget.
         with self._effort.free_of_charge():
             self._greedy()
@@ -179,6 +201,7 @@ class Portfolio:
     def _search(self) -> None:
         problem, effort, descent = self._problem, self._effort, self._descent
         with self._stage("search", effort.left):
+            traded = effort.now()
             slopes = descent.slopes if descent else problem.f.gains(self.population.masks[0]).double()
             for _ in Improvement(problem, self.population, slopes, effort).turns():
                 if descent and effort.progress > 0.5:
@@ -187,5 +210,8 @@ class Portfolio:
                         self._descend(descent)
                     descent = None
                 self._report()
-                if self._is_done():
+                if effort.now() - traded > min(self._total / 8, SECOND):
+                    self._trade(is_done=False)
+                    traded = effort.now()
+                if self._is_over or self._is_done():
                     break

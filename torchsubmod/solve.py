@@ -4,7 +4,8 @@ import time
 
 import torch
 
-from torchsubmod._effort import SECOND, Effort
+from torchsubmod._collectives import Group, Team, TeamClock
+from torchsubmod._effort import SECOND, Clock, Effort
 from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
@@ -21,6 +22,7 @@ from torchsubmod.portfolio import GRACE, Portfolio, default_work
 from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
+from torchsubmod.teamwork import check_same_problem, same_solution
 
 
 @torch.no_grad()
@@ -31,6 +33,7 @@ def maximize(
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool | None = None,
+    group: Group | None = None,
 ) -> Solution:
     """The best set that a search from `greedy` and `relax_and_round` finds, with a proved bound on the optimum.
 
@@ -41,19 +44,40 @@ def maximize(
         time_limit: seconds for the whole call. Without it, the work is fixed by the problem's size, and one seed
             gives one answer.
         progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
+        group: a process group whose ranks each search, and trade their best sets. All pass the same arguments, and
+            get the same result. The ranks of a `Sharded` f run one search together instead.
     """
-    started = time.perf_counter()
-    clock = None if time_limit is None else _clock(time_limit)
-    problem = Problem(f, _checked_constraint(f, c), fixed_seed(seed))
-    effort, ending = clock or Effort(default_work(problem), by_clock=False), "completed"
+    started, c, seed = time.perf_counter(), _checked_constraint(f, c), fixed_seed(seed)
+    time_limit = None if time_limit is None else as_number("time_limit", time_limit)
+    if time_limit == 0:
+        raise InputError("time_limit is 0, but must be positive. For no limit, pass None.")
+    team = f._team or (None if group is None else Team(group))
+    if team is None:
+        return _search(Problem(f, c, seed), time_limit, started, progress, Clock(), None)
+    clock, rivals = TeamClock(team, lockstep=f._team is not None), None if f._team else team
+    with clock.holding_interrupts():
+        check_same_problem(team, f, c, seed, time_limit)
+        problem = Problem(f, c, seed + (team.rank << 64 if rivals else 0))
+        return same_solution(
+            team, _search(problem, time_limit, started, progress if team.rank == 0 else False, clock, rivals)
+        )
+
+
+def _search(
+    problem: Problem, time_limit: float | None, started: float, progress: bool | None, clock: Clock, rivals: Team | None
+) -> Solution:
+    if time_limit is None:
+        effort = Effort(default_work(problem), by_clock=False, clock=clock)
+    else:
+        # A shared clock has run since the call began.
+        spent = 0 if clock.is_shared else time.perf_counter() - started
+        effort = Effort(max(time_limit - spent, 0) * SECOND, by_clock=True, grace=GRACE, clock=clock)
     with progress_bar("maximize", 100, progress) as bar:
-        run = Portfolio(problem, effort, bar, started)
-        try:
-            run.run()
-        except KeyboardInterrupt:
-            ending = "interrupted"
+        run = Portfolio(problem, effort, bar, started, rivals)
+        run.run()
+    ending = "interrupted" if run.is_interrupted else "completed"
     mask, value = run.population.masks[0].clone(), run.population.best
-    upper_bound, status = certify(problem.precise, value, run.bound, ending)
+    upper_bound, status = certify(problem.precise, value, run.bound, ending, depth=5)
     return Solution(
         indices=mask.nonzero()[:, 0],
         mask=mask,
@@ -186,12 +210,6 @@ def relax_and_round(
         relaxation=best.relaxation,
         rounding=best.rounding,
     )
-
-
-def _clock(time_limit: float) -> Effort:
-    if not (seconds := as_number("time_limit", time_limit)):
-        raise InputError("time_limit is 0, but must be positive. For no limit, pass None.")
-    return Effort(seconds * SECOND, by_clock=True, grace=GRACE)
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

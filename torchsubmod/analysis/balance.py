@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsubmod._collectives import Group, Team
 from torchsubmod._inputs import as_count, as_number, check_type
 from torchsubmod._intervals import binomial_interval
 from torchsubmod._random import Seed, Stream, fixed_seed
@@ -28,7 +29,9 @@ class Balance:
 
 
 @torch.no_grad()
-def measure_balance(scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, confidence: float = 0.999) -> Balance:
+def measure_balance(
+    scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, confidence: float = 0.999, group: Group | None = None
+) -> Balance:
     """Estimate each element's balance from `samples` draws of R(x).
 
     Elements that are too rare to count are forced into further draws (Proposition C.1): at most `samples` more
@@ -36,10 +39,21 @@ def measure_balance(scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, co
 
     Args:
         confidence: the chance that all of the intervals hold at once.
+        group: a process group whose ranks share the samples. All pass the same arguments, and get the same result.
     """
     check_type("scheme", scheme, Scheme, "Pass constraint.scheme(x)")
     samples, confidence = as_count("samples", samples, low=1), as_number("confidence", confidence, high=1)
-    kept, trials = tally(scheme.resolve, scheme.x, samples, Stream(seed, "balance").on(scheme.x.device))
+    seed, x = fixed_seed(seed), scheme.x
+    if group is None:
+        kept, trials = tally(scheme.resolve, x, samples, Stream(seed, "balance").on(x.device))
+    else:
+        team = Team(group)
+        team.check_same(
+            n=len(x), samples=samples, seed=seed, confidence=confidence, scheme=(type(scheme).__name__, scheme.b)
+        )
+        team.check_close("scheme", torch.cat([x, scheme.balance]))
+        generator = Stream(seed, f"balance of rank {team.rank}").on(x.device)
+        kept, trials = team.sum(torch.stack(tally(scheme.resolve, x, team.share_of(samples), generator)))
     lower, upper = binomial_interval(kept, trials, (1 - confidence) / max(1, int(scheme.x.count_nonzero())))
     return Balance(kept.double() / trials, lower, upper, trials)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsubmod._cache import tensors_of
 from torchsubmod._callables import ask_neighbours
 from torchsubmod._chunks import as_rows
+from torchsubmod._collectives import Team
 from torchsubmod._effort import paced
 from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number, check_type
 from torchsubmod._masks import all_masks
@@ -57,6 +58,8 @@ class SetFunction(nn.Module):
 
     # Whether the code is ours, and so looks at the clock by itself.
     _is_own: bool = False
+    # The ranks over which the data is spread. They must all make the same calls.
+    _team: Team | None = None
     _placement: Tensor
 
     def __init__(self, n: int | None = None) -> None:
@@ -185,6 +188,18 @@ class SetFunction(nn.Module):
     def _cancellation(self) -> float:
         """The error that a value may have however small it is, because large terms cancel in it."""
         return 0.0
+
+    def _cancellation_in_a_sum(self) -> float:
+        """`_cancellation`, and the error of a value that other terms may cancel."""
+        everything = torch.ones(self.n, dtype=torch.bool, device=self.device)
+        return self.roundoff * abs(float(self(everything))) + self._cancellation()
+
+    @torch.no_grad()
+    def _check_same_in(self, team: Team) -> None:
+        """Raise on every rank if the ranks hold different functions on one ground set, as far as some gains tell."""
+        numbers = torch.arange(self.n, device=self.device)
+        for mask in numbers < 0, numbers % max(int(self.n**0.5), 2) == 0:
+            team.check_close("f", self.gains(mask))
 
     def detached(self, dtype: torch.dtype) -> "SetFunction":
         """The same function for a solver to read: without a graph and in `dtype`, where it knows how."""

@@ -35,6 +35,7 @@ class Mixture(SetFunction):
         self.parts: Sequence[SetFunction] = nn.ModuleList(flat)  # type: ignore[assignment]
         self.has_closed_form = all(part.has_closed_form for part in flat)
         self.is_modular = all(part.is_modular for part in flat)
+        self._team = next((part._team for part in flat if part._team), None)
         self.roundoff = max(part.roundoff for part in flat)
 
     def _data(self) -> list[Tensor]:
@@ -49,8 +50,7 @@ class Mixture(SetFunction):
         return all(part.is_nonnegative() for part in self.parts) or super().is_nonnegative()
 
     def _cancellation(self) -> float:
-        everything = torch.ones(self.n, dtype=torch.bool, device=self.device)
-        return float(self._mix(part.roundoff * part(everything).abs() + part._cancellation() for part in self.parts))
+        return sum(a * part._cancellation_in_a_sum() for a, part in zip(self.factors, self.parts, strict=True))
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
         return Mixture([part.detached(dtype) for part in self.parts], self.factors)
@@ -127,7 +127,7 @@ class Given(SetFunction):
             "chosen", chosen.index_fill_(0, as_indices("indices", indices, base.n).to(base.device), True)
         )
         self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
-        self.roundoff = base.roundoff
+        self.roundoff, self._team = base.roundoff, base._team
 
     def _data(self) -> list[Tensor]:
         return [self.chosen.new_empty(0, dtype=self.base.dtype)]

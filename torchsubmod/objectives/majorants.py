@@ -43,6 +43,10 @@ class Majorants(ABC):
     def project(self, theta: Tensor) -> Tensor:
         """The nearest θ that the family has."""
 
+    def squared_length(self, step: Tensor) -> Tensor:
+        """Of a change of θ, which may be spread over several ranks."""
+        return step @ step
+
 
 def anchored_majorants(f: "SetFunction", anchors: Tensor, is_monotone: bool = False) -> tuple[Tensor, Tensor]:
     """For each set S of `anchors` `(rows, n)`, a constant and slopes of a modular function above a submodular f.
@@ -114,6 +118,10 @@ class Sums(Majorants):
     def project(self, theta: Tensor) -> Tensor:
         return torch.cat([unit * piece for (_, piece), unit in zip(self._split(theta), self._units, strict=True)])
 
+    def squared_length(self, step: Tensor) -> Tensor:
+        pieces = step.split([len(part.start) for part in self._parts])
+        return torch.stack([part.squared_length(piece) for part, piece in zip(self._parts, pieces, strict=True)]).sum()
+
 
 class Conditioned(Majorants):
     """For S ↦ f(S ∪ T) + shift, the majorants of f with T put in."""
@@ -131,3 +139,6 @@ class Conditioned(Majorants):
 
     def project(self, theta: Tensor) -> Tensor:
         return self._base.project(theta)
+
+    def squared_length(self, step: Tensor) -> Tensor:
+        return self._base.squared_length(step)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torchsubmod._inputs import (
     as_vector,
     check_same_ground_set,
 )
+from torchsubmod.polytopes.projection import ConicProjection
 
 #: How far `contains` lets a point stray. It covers float32 rounding and the LP solver's tolerance.
 TOLERANCE = 1e-6
@@ -101,6 +103,14 @@ class Polytope(ABC):
             return NotImplemented
         check_same_ground_set("The regions", self.n, other.n)
         return self._intersected(other) if other.is_explicit else other._intersected(self)
+
+    @cached_property
+    def _conic_projection(self) -> ConicProjection:
+        return ConicProjection(self)
+
+    def _project(self, targets: Tensor) -> Tensor:
+        """The nearest points to float64 `targets` `(rows, n)`, differentiably. The region must be explicit."""
+        return self._conic_projection(targets)
 
     def _intersected(self, other: "Polytope") -> "Polytope":
         from torchsubmod.polytopes.described import intersection

@@ -13,6 +13,7 @@ from torchsubmod._matrix import SparseMatrix, maxima, stack_rows, totals
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.kept import KeptProgram
 from torchsubmod.polytopes.knapsacks import DisjointKnapsacks
+from torchsubmod.polytopes.projection import onto_disjoint_budgets
 
 # HiGHS solves an LP with up to this many entries in a moment.
 _QUICK_LP = 2**16
@@ -120,6 +121,16 @@ class PackingPolytope(Polytope):
             groups[rows.rows] * self.n + rows.columns, prices[rows.rows] * rows.values, (len(last_rows) + 1) * self.n
         )
         return x, charges.view(-1, self.n)
+
+    def _project(self, targets: Tensor) -> Tensor:
+        device = targets.device
+        if self.is_box:
+            return torch.minimum(targets.clamp(min=0), self.upper(device))
+        if self.has_closed_form:
+            return onto_disjoint_budgets(
+                targets, self._rows.on(device), self._capacities.on(device), self.upper(device)
+            )
+        return super()._project(targets)
 
     def _loads(self, x: Tensor) -> Tensor:
         return self._rows.on(x.device).times(x)

@@ -56,7 +56,7 @@ class WindowSearch:
         self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, _WALKERS))
 
         # Next time, as many windows as will just finish in their turn.
-        pace = 0.8 * allowed / (effort.now() - started)
+        pace = 0.8 * allowed / max(effort.now() - started, STEP)
         self._counts[width] = max(min(count * min(pace**1.5, 4), _MOST_SLOTS / width, _MOST_ENTRIES / f.n), 1)
 
     def _choose(self, masks: Tensor, margins: Tensor, width: int) -> Tensor:

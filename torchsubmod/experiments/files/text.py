@@ -1,0 +1,63 @@
+"""From bytes to text."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+from torchsubmod._inputs import HOST
+from torchsubmod._memory import check_memory
+from torchsubmod.errors import InputError
+from torchsubmod.experiments.messages import log
+
+# UTF-32's little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BINARY = {b"PK\x03\x04": "a workbook or a zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "compressed"}
+# Text as cells takes about this many times its size.
+_EXPANSION = 20
+
+
+def check_file(path: Path) -> int:
+    """The size of a file that exists."""
+    if not path.is_file():
+        raise InputError(f"{path} is {'not a file' if path.exists() else 'missing'}. Paths are relative to the config.")
+    return path.stat().st_size
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """With \\n for every kind of line end, and with accents in their composed form."""
+    check_memory(_EXPANSION * check_file(path), HOST, f"Reading {path} as text", "Save the numbers as .npy or .npz")
+    raw = path.read_bytes()
+    for start, kind in _BINARY.items():
+        if raw.startswith(start):
+            raise InputError(f"{path} is {kind}, not text. Save it as plain CSV.")
+    text = _decoded(path, raw, next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding))
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, row {line}: there is a zero byte, so this is not text, or is damaged.")
+    return unicodedata.normalize("NFC", text)
+
+
+def _decoded(path: Path, raw: bytes, encoding: str | None) -> str:
+    # Unmarked UTF-16 shows itself by the zero half of each digit and line end.
+    even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
+    guess = "utf-8" if 8 * max(even, odd) <= len(raw[:4096]) else "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return raw.decode(encoding or guess)
+    except LookupError:
+        raise InputError(f"{path}: the encoding {encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        row = raw.count(b"\n", 0, error.start) + 1
+        # If other letters are valid UTF-8, the file is damaged or mixed, and no code page is right.
+        if not encoding and guess == "utf-8" and raw[: error.start].isascii():
+            log.warning(f"{path}, row {row}: not UTF-8, so read as Windows-1252. If letters look wrong, set encoding.")
+            return _decoded(path, raw, "cp1252")
+        raise InputError(
+            f"{path}, row {row}: this is not {encoding or guess}. Save it as UTF-8, or set encoding."
+        ) from None

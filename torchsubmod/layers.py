@@ -1,0 +1,78 @@
+"""The relaxation as a differentiable layer."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._inputs import as_count, as_number, check_range, check_same_ground_set, check_type
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.errors import InputError
+from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.polytopes.base import Polytope
+
+# At x_i = 1 the closed forms are exact, but their second derivatives lose all digits.
+_INSET = 1e-3
+
+
+class RelaxationLayer(nn.Module):
+    """Maps an objective to a fractional optimum x ∈ P, which is differentiable in the objective's data.
+
+    It takes Frank–Wolfe steps towards argmax_{v∈P} g·v − regularization·‖v‖² / 2, where g is ∇F scaled to a root mean
+    square of 1. The gradient is the exact one of these steps.
+
+    Args:
+        c: a constraint whose polytope is an explicit LP, or a `CvxpyPolytope`.
+        regularization: > 0. Near 0, x is nearly a vertex, and its gradient nearly 0. Large values blur x.
+        steps: how many times the regularised oracle is called.
+    """
+
+    def __init__(self, c: Constraint | Polytope, regularization: float = 0.5, steps: int = 10) -> None:
+        super().__init__()
+        self.polytope = c.polytope if isinstance(c, Constraint) else c
+        check_type("c", self.polytope, Polytope, "Pass a constraint or a CvxpyPolytope")
+        if not self.polytope.is_explicit:
+            raise InputError(
+                "RelaxationLayer needs an explicit LP, and a graphic, linear or oracle matroid has none. "
+                "Write down the inequalities that matter as a Packing or a CvxpyPolytope."
+            )
+        self.regularization, self.steps = as_number("regularization", regularization), as_count("steps", steps, low=1)
+        if not self.regularization:
+            raise InputError("regularization is 0, but must be positive: a linear program's gradient is 0.")
+
+    def forward(self, f: SetFunction | Sequence[SetFunction]) -> Tensor:
+        """x `(n,)` for one objective, or `(batch, n)` for a sequence of them, in their dtype and on their device."""
+        batch = list(f) if isinstance(f, Sequence | nn.ModuleList) else [f]
+        self._check(batch)
+        first = batch[0]
+        x = torch.zeros(len(batch), first.n, dtype=torch.float64, device=first.device)
+        for step in range(self.steps if first.n else 0):
+            points = (x * (1 - _INSET)).to(first.dtype)
+            gradients = torch.stack([each.multilinear(point)[1] for each, point in zip(batch, points, strict=True)])
+            check_range("The gradient of F", gradients)
+            x = x.lerp(self.polytope._project(_normalised(gradients.double()) / self.regularization), 2 / (step + 2))
+        return (x if batch[0] is not f else x[0]).to(first.dtype)
+
+    def _check(self, batch: list[SetFunction]) -> None:
+        if not batch:
+            raise InputError("The batch is empty, but must hold at least one objective.")
+        for f in batch:
+            check_objective(f)
+            check_same_ground_set("The objective and the layer", f.n, self.polytope.n)
+            if not f.has_closed_form or f._team:
+                raise InputError(
+                    f"{type(f).__name__} has no exact extension on one rank, so x would have no true gradient. "
+                    "Use Modular, Coverage, FacilityLocation, GraphCut or a sum of them."
+                )
+            if (f.device, f.dtype) != (batch[0].device, batch[0].dtype):
+                raise InputError("The objectives of a batch differ in device or dtype. Move them with .to().")
+
+    def extra_repr(self) -> str:
+        return f"n={self.polytope.n}, regularization={self.regularization:g}, steps={self.steps}"
+
+
+def _normalised(gradients: Tensor) -> Tensor:
+    # Dividing by a constant first keeps the squares in range, and changes neither the result nor its gradient.
+    largest = gradients.detach().abs().amax(1, keepdim=True)
+    scaled = gradients / largest.where(largest > 0, 1)
+    return scaled / (scaled.square().mean(1, keepdim=True) + (largest == 0)).sqrt()
