@@ -5,14 +5,13 @@ The peers are no dependency of this project: pip install submodlib-py apricot-se
 
 import argparse
 import importlib.util
-import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from measuring import added_megabytes, run_alone, seconds_once
+from measuring import added_megabytes, run_alone, seconds
 from peer_values import compare_values
 from scipy.sparse import csr_array, csr_matrix
 from sklearn.datasets import load_digits, make_blobs
@@ -20,9 +19,6 @@ from sklearn.metrics import pairwise_distances
 
 import torchsubmod as ts
 from torchsubmod.experiments.reports import markdown_header, markdown_row
-
-# A job is timed at least so often, and for so many seconds.
-REPEATS, SECONDS = 3, 3.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +30,7 @@ class Job:
     objective: Callable[[Any], ts.SetFunction]
     submodlib: Callable[[Any, Any], Any] | None
     apricot: Callable[[Any, Any, int], Any] | None
+    rounds: int = 3
 
 
 def points(n: int) -> np.ndarray:
@@ -62,7 +59,7 @@ def incidence() -> csr_array:
     return csr_array(np.random.default_rng(0).random((20_000, 5000)) < 0.004, dtype=float)
 
 
-def facility_job(data: Callable[[], np.ndarray], k: int, from_features: bool) -> Job:
+def facility_job(data: Callable[[], np.ndarray], k: int, from_features: bool, rounds: int = 3) -> Job:
     prepare: Callable[[np.ndarray], np.ndarray] = closeness if from_features else np.asarray
     return Job(
         data if from_features else lambda: closeness(data()),
@@ -70,12 +67,13 @@ def facility_job(data: Callable[[], np.ndarray], k: int, from_features: bool) ->
         ts.FacilityLocation.from_features if from_features else ts.FacilityLocation,
         lambda lib, X: lib.FacilityLocationFunction(len(X), "dense", separate_rep=False, sijs=prepare(X)),
         lambda lib, X, k: lib.FacilityLocationSelection(k, "euclidean" if from_features else "precomputed").fit(X),
+        rounds,
     )
 
 
 JOBS = {
-    "Facility location, digits, from features": facility_job(lambda: load_digits().data, 100, True),
-    "Facility location, digits, from a matrix": facility_job(lambda: load_digits().data, 100, False),
+    "Facility location, digits, from features": facility_job(lambda: load_digits().data, 100, True, 11),
+    "Facility location, digits, from a matrix": facility_job(lambda: load_digits().data, 100, False, 11),
     "Facility location, 10,000, from features": facility_job(partial(points, 10_000), 500, True),
     "Facility location, 10,000, from a matrix": facility_job(partial(points, 10_000), 500, False),
     "Feature-based, 100,000 × 25": Job(
@@ -122,17 +120,24 @@ def select(library: str, job: Job, data: Any) -> list[int]:
     return [index for index, _ in picks]
 
 
-def measure(library: str, name: str) -> tuple[float, float, float]:
-    """The median time after a first call, the memory beyond the input, and the value of the picks."""
+def measure_alone(library: str, name: str) -> tuple[float, float]:
+    """The memory beyond the input, and the value of the picks."""
     importlib.import_module(library)
     job = JOBS[name]
-    work = partial(select, library, job, data := job.data())
-    picks, megabytes = added_megabytes(work)
-    times: list[float] = []
-    while len(times) < REPEATS or sum(times) < SECONDS:
-        times.append(seconds_once(work))
+    picks, megabytes = added_megabytes(partial(select, library, job, data := job.data()))
     f = job.objective(data).double()
-    return statistics.median(times), megabytes, float(f(np.isin(np.arange(f.n), picks)))
+    return megabytes, float(f(np.isin(np.arange(f.n), picks)))
+
+
+def compare(name: str) -> str:
+    job, data = JOBS[name], JOBS[name].data()
+    libraries = ["torchsubmod", *(peer for peer in ("submodlib", "apricot") if getattr(job, peer))]
+    times = seconds(*(partial(select, library, job, data) for library in libraries), repeats=job.rounds, turn=0.5)
+    memories, values = zip(*(run_alone(partial(measure_alone, library, name)) for library in libraries), strict=True)
+    cells = [f"{time:.3g} s, {memory:,.0f} MB" for time, memory in zip(times, memories, strict=True)]
+    cells += [""] * (3 - len(cells))
+    ratios = ", ".join(f"{values[0] / value:.6f}" for value in values[1:])
+    return markdown_row(f"{name}, k = {job.k}", *cells, f"{min(times[1:]) / times[0]:.1f}×", ratios)
 
 
 def main() -> None:
@@ -147,13 +152,7 @@ def main() -> None:
         markdown_header("Job", "torchsubmod", "submodlib", "apricot", "Against the faster peer", "Our value / theirs")
     )
     for name in (name for name in JOBS if only in name):
-        libraries = ["torchsubmod", *(peer for peer in ("submodlib", "apricot") if getattr(JOBS[name], peer))]
-        ours, *peers = results = [run_alone(partial(measure, library, name)) for library in libraries]
-        cells = [f"{time:.3g} s, {megabytes:,.0f} MB" for time, megabytes, _ in results] + [""] * (3 - len(results))
-        values = ", ".join(f"{ours[2] / value:.6f}" for _, _, value in peers)
-        print(
-            markdown_row(f"{name}, k = {JOBS[name].k}", *cells, f"{min(peers)[0] / ours[0]:.1f}×", values), flush=True
-        )
+        print(compare(name), flush=True)
 
 
 if __name__ == "__main__":

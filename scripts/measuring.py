@@ -12,10 +12,21 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 
-def seconds(*jobs: Callable[[], object], repeats: int = 15) -> list[float]:
-    """Each job's median time. They take turns, so that they share any drift of the machine."""
-    rounds = [[seconds_once(job) for job in jobs] for _ in range(repeats + 1)]
+def seconds(*jobs: Callable[[], object], repeats: int = 15, turn: float = 0.0) -> list[float]:
+    """Each job's median time. They take turns, so that they share any drift of the machine.
+
+    A job repeats for `turn` seconds, and its last call counts. By then the idle threads of the one before have
+    stopped spinning.
+    """
+    rounds = [[_last_of_a_turn(job, turn) for job in jobs] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def _last_of_a_turn(job: Callable[[], object], turn: float) -> float:
+    times = [seconds_once(job)]
+    while sum(times) < turn:
+        times.append(seconds_once(job))
+    return times[-1]
 
 
 def seconds_once(job: Callable[[], object]) -> float:

@@ -132,7 +132,7 @@ def check_range(
     if values.numel() == 0:
         return
     values = values.detach()
-    least, most = torch.stack([values.amin(), values.amax()]).tolist()
+    least, most = torch.stack(values.aminmax() if values.is_contiguous() else (values.amin(), values.amax())).tolist()
     if not (math.isfinite(least) and math.isfinite(most)):
         require(values.isfinite(), name, values, "entries must be finite. Drop it or fill it in", locate)
     if least < low or most > high:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._cache import derived
-from torchsubmod._chunks import spans, stacked
+from torchsubmod._chunks import rows_per_chunk, spans, stacked
 from torchsubmod._masks import as_numbers, members
 
 # From this share of non-zero entries, a dense product beats a sparse one.
@@ -125,8 +125,9 @@ class DenseMatrix(Matrix):
         return self.values[row], slice(None)
 
     def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
-        pieces = list(spans(len(rows), self.m, rows.device)) or [slice(0)]
-        return stacked([terms(self.values.index_select(0, rows[span]), slice(None)).sum(1) for span in pieces])
+        if len(rows) <= rows_per_chunk(self.m, rows.device):
+            return terms(self.values.index_select(0, rows), slice(None)).sum(1)
+        return torch.cat([self.row_totals(rows[span], terms) for span in spans(len(rows), self.m, rows.device)])
 
     def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
         result = factors.new_zeros(self.m)

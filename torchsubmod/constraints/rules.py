@@ -62,7 +62,7 @@ class Rules:
         """Whether every set of usable elements is feasible."""
         return not self.tests and not len(self.rows.values)
 
-    @property
+    @cached_property
     def work(self) -> float:
         """Of `addable` for one set. A test is a guess."""
         return 3 * len(self.rows.values) + self.rows.m * (1 + 200 * len(self.tests))

@@ -46,8 +46,16 @@ class Distances:
         """Negated distances of some candidates to all clients, or of some clients to all candidates."""
         step = -1 if by_client else 1
         (own, others), (own_norms, other_norms) = self._sides[::step], self._norms[::step]
+        padded = None
+        if isinstance(others, DenseMatrix):
+            # As two more features, the lengths ride along in the product, which spares two passes over each block.
+            padded = torch.column_stack([others.values, other_norms, torch.ones_like(other_norms)])
         for span in spans(own.n, min(max(others.n, own.m), _WIDEST), own_norms.device):
-            block = others.times(2 * _dense_rows(own, span)).sub_(other_norms).sub_(own_norms[span, None])
+            rows, norms = 2 * _dense_rows(own, span), own_norms[span, None]
+            if padded is None:
+                block = others.times(rows).sub_(other_norms).sub_(norms)
+            else:
+                block = torch.cat([rows, -torch.ones_like(norms), -norms], 1) @ padded.T
             if self._is_square:
                 block.diagonal(span.start).zero_()
             yield span, block

@@ -26,7 +26,10 @@ class ServiceGrowth(Growth):
 
     def add(self, element: int) -> None:
         values, columns = self._similarity.row(element)
-        self._best[columns] = torch.maximum(self._best[columns], values)
+        if isinstance(columns, slice):
+            self._best.clamp_(min=values)
+        else:
+            self._best.scatter_reduce_(0, columns, values, "amax")
 
 
 class ServiceWindows(Windows):
@@ -40,7 +43,7 @@ class ServiceWindows(Windows):
         self._rows, self._columns = offers.flatten(0, 1), offers.transpose(1, 2).reshape(-1, width)
         self._first_rows = first_rows(elements)
         members = float(masks.gather(1, elements).sum()) / count
-        self.work = self._clients * (5 + 8 * width / max(members, 2))
+        self.work = self._clients * (8 + 12 * width / max(members, 2))
 
     def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
         count, walkers, width = chosen.shape

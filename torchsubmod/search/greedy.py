@@ -13,7 +13,7 @@ from torchsubmod.objectives.base import SetFunction
 
 # Of a large ground set, only this many of the best candidates are in play at a time.
 _SHORTLIST = 2048
-_LARGEST_FIRST_BLOCK, _LARGEST_BLOCK = 64, 128
+_LARGEST_FIRST_BLOCK, _LARGEST_BLOCK = 32, 32
 _WINDOW = 128
 _REFUSAL_WORK = 8 * STEP
 
@@ -42,8 +42,16 @@ class Selection:
     def __init__(self, f: SetFunction, rules: Rules, singles: Tensor, picks: Picks) -> None:
         self.f, self.picks, self.growth, self._rules = f, picks, f._growth(), rules
         self._singles = singles
-        self._mask = torch.zeros(1, f.n, dtype=torch.bool, device=f.device)
+        self._marks, self._marked = torch.zeros(1, f.n, dtype=torch.bool, device=f.device), 0
         self._room, self._refusals = rules.limits.tolist(), 0
+
+    @property
+    def _mask(self) -> Tensor:
+        """`(1, n)`. Most picks have no need of it, so it catches up when asked."""
+        if recent := self.picks.order[self._marked :]:
+            self._marks.index_fill_(1, torch.tensor(recent, device=self._marks.device), True)
+            self._marked += len(recent)
+        return self._marks
 
     @property
     def singles(self) -> Tensor:
@@ -62,7 +70,6 @@ class Selection:
         for size, budget in uses:
             self._room[budget] -= size
         self.growth.add(element)
-        self._mask[0, element] = True
         self.picks.append(element, gain)
         return True
 
@@ -104,28 +111,29 @@ def _pick_from(
     selection: Selection, shortlist: Tensor, bounds: Tensor, costs: Tensor | None, cutoff: float, block: int
 ) -> None:
     """Pick while the best of the shortlist reaches `cutoff`, which all others are below. It updates `bounds`."""
-    gains, stale, size = torch.empty_like(bounds), bounds.clone(), block
+    size, asked, gains, scores = block, None, bounds[:0], bounds[:0]
     while not selection.is_cramped:
-        spend(10 * STEP)
-        best, slot = (result.item() for result in bounds.max(0))
-        if not best >= cutoff:
-            return
-        if stale[slot := int(slot)]:
+        spend(15 * STEP)
+        if asked is None:
             if size <= _LARGEST_BLOCK:
-                leading, slots = stale.topk(min(size, len(stale)), sorted=False)
-                slots = slots.masked_select(leading > 0)
+                leading, asked = bounds.topk(min(size, len(bounds)), sorted=False)
             else:
                 # Ranking would cost more than asking all that could still win.
-                slots = (stale >= max(float((bounds - stale).max()), cutoff)).nonzero()[:, 0]
-            fresh = selection.growth.gains(shortlist.index_select(0, slots)).double()
-            gains.index_copy_(0, slots, fresh)
-            bounds.index_copy_(0, slots, fresh if costs is None else fresh / costs.index_select(0, slots))
-            stale.index_fill_(0, slots, 0)
-            size *= 2
-        else:
-            bounds[slot] = 0
-            if selection.try_adding(int(shortlist[slot]), float(gains[slot])):
-                stale, size = bounds.clone(), block
+                asked = (bounds >= max(float(scores.max()), cutoff)).nonzero()[:, 0]
+                leading = bounds.index_select(0, asked)
+            gains = selection.growth.gains(shortlist.index_select(0, asked))
+            # The old bound keeps what is chosen or refused at 0.
+            rates = gains if costs is None else gains / costs.index_select(0, asked)
+            bounds.index_copy_(0, asked, torch.minimum(rates, leading))
+        best, slot = bounds.max(0)
+        if not best.item() >= cutoff:
+            return
+        if not (place := (asked == slot).nonzero().tolist()):
+            size, asked, scores = 2 * size, None, bounds.index_select(0, asked)
+            continue
+        bounds.index_fill_(0, slot, 0)
+        if selection.try_adding(int(shortlist[slot]), float(gains[place[0][0]])):
+            size, asked = block, None
 
 
 def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.Generator) -> Tensor:
