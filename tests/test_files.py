@@ -107,6 +107,7 @@ def test_edge_lists(way, top, tmp_path):
         ("id,unit cost,unit cost\na,1,2\n", "columns 2 and 3 are both 'unit cost'"),
         ("id,unit cost\n", "no rows below its header"),
         ("", "has no rows"),
+        (b"id,unit cost\n\xe9,2\n" + "é,1\n".encode(), "row 2: this is not utf-8"),
         (b"PK\x03\x04...", "is a workbook"),
         ("id,unit cost\né,1\n".encode() + b"\xe9,2\n", "row 3: this is not utf-8"),
     ],
@@ -124,10 +125,12 @@ def test_what_settles_an_unclear_number(tmp_path):
 
 
 def test_a_guessed_code_page_is_announced_and_can_be_set(tmp_path, caplog):
-    content = "id,unit cost\nжук,1\n".encode("cp1251")
-    assert read_table(tmp_path, content, encoding="cp1251")[0] == ["жук"]
-    with caplog.at_level(logging.WARNING):
+    content = "id,unit cost\nжуки,1\n".encode("cp1251")
+    assert read_table(tmp_path, content, encoding="cp1251")[0] == ["жуки"]
+    with pytest.raises(ts.InputError, match="set encoding"):
         read_table(tmp_path, content)
+    with caplog.at_level(logging.WARNING):
+        read_table(tmp_path, TABLE.encode("cp1252"))
     assert "row 2: not UTF-8" in caplog.text
 
 
@@ -136,6 +139,15 @@ def test_repeats_and_loops(tmp_path):
     assert read_graph(tmp_path, "a b 1\nb a 2\n", directed=True)[1] == [[0, 1], [2, 0]]
     for repeats, weight in ("sum", 7), ("max", 5), ("last", 2):
         assert read_graph(tmp_path, "a b 5\nb a 2\n", repeats=repeats)[1][0] == [0, weight]
+
+
+def test_a_header_says_which_column_is_which(tmp_path):
+    assert read_graph(tmp_path, "weight,target,source\n5,2,1\n", directed=True) == (["1", "2"], [[0, 5], [0, 0]])
+
+
+def test_a_row_of_totals_is_announced(tmp_path, caplog):
+    read_table(tmp_path, "Id,UnitCost\na,1\nTotal,1\n")
+    assert "row 3: 'Total' counts as an item" in caplog.text
 
 
 def test_gset_keeps_its_isolated_vertices(tmp_path):
@@ -154,7 +166,8 @@ def test_the_first_row_is_data_unless_it_looks_like_a_header(tmp_path):
     [
         ("a b 1\nb a 2\n", "row 2, column '1': row 1 has this pair with another weight"),
         ("1 2 1\n2 3 -1\n", "row 2, column '3': -1 is below 0"),
-        ("1 2\n3\n4 5\n6 7\n", "row 2: it has 1 cells, but other rows have 2"),
+        ("1 2\n3\n4 5\n6 7\n", "row 2: it has 1 cells, but should have 2"),
+        ("source,target,weight\n1,2,\n3,4,\n", "row 2: it has 2 cells, but should have 3"),
         ("3 5\n1 2 1\n", "promises 5 edges, but 1 follow"),
         ("3 1\n1 4 1\n", "row 2, column '2': '4' is none of the 3 items"),
         ("99999999999999 1\n1 2 1\n", "99,999,999,999,999 vertices needs"),

@@ -18,7 +18,7 @@ from torchsubmod import _effort, portfolio
 
 @pytest.fixture(autouse=True)
 def no_enumeration(monkeypatch):
-    monkeypatch.setattr(portfolio, "ENUMERATION_LIMIT", -1)
+    monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", -1)
 
 
 @pytest.fixture
@@ -45,6 +45,7 @@ def clock(monkeypatch):
 
 def check(case, limits, device, dtype=torch.float64):
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(portfolio, "_LEAST_WORK", 0)
         patch.setattr(portfolio, "_WORK_PER_ELEMENT", portfolio._WORK_PER_ELEMENT / 2)
         best = ts.maximize(case.build().to(device, dtype), limits.build())
     optimum, tolerance = case.table[limits.feasible].max(), 1e-5 if dtype == torch.float32 else 1e-12
@@ -119,8 +120,9 @@ def test_it_stops_once_the_bound_proves_the_optimum():
     assert (best.status, best.value, best.upper_bound) == ("optimal", offers.max(0).sum(), offers.max(0).sum())
 
 
-def test_a_small_problem_is_proved_by_enumeration(monkeypatch, device, short_pipeline):
-    monkeypatch.setattr(portfolio, "ENUMERATION_LIMIT", N)
+def test_a_small_problem_is_proved_by_enumeration(monkeypatch, device, short_pipeline, chunk_budget):
+    monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", N)
+    chunk_budget(100)
     case, limits = OBJECTIVES["sum-with-oracle"], CONSTRAINTS["packing"]
     best = ts.maximize(case.build().to(device), limits.build())
     assert best.status == "optimal"

@@ -33,7 +33,14 @@ def members(masks: Tensor) -> tuple[Tensor, Tensor]:
 
 def all_masks(n: int, device: torch.device) -> Tensor:
     """Every subset, `(2**n, n)`. Set number s holds element i if bit i of s is set."""
-    return (torch.arange(2**n, device=device)[:, None] >> torch.arange(n, device=device)) % 2 == 1
+    return numbered_masks(slice(0, 2**n), n, device)
+
+
+def numbered_masks(numbers: slice, n: int, device: torch.device) -> Tensor:
+    """Some rows of `all_masks`."""
+    return (
+        torch.arange(numbers.start, numbers.stop, device=device)[:, None] >> torch.arange(n, device=device) & 1
+    ).bool()
 
 
 def all_subsets(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,14 +9,14 @@ from typing import Any
 
 import torch
 
+from torchsubmod._chunks import spans
 from torchsubmod._collectives import Team
 from torchsubmod._effort import SECOND, Effort, unhurried
-from torchsubmod._masks import all_masks
+from torchsubmod._masks import numbered_masks
 from torchsubmod.baseline import Greedy
 from torchsubmod.bounds import Descent
 from torchsubmod.certificate import OPTIMAL_GAP
 from torchsubmod.extension import DEFAULT_SAMPLES
-from torchsubmod.objectives.base import ENUMERATION_LIMIT
 from torchsubmod.pipeline import Attempt, Options, run_pipeline
 from torchsubmod.search.improve import Improvement
 from torchsubmod.search.population import Population
@@ -27,8 +27,11 @@ from torchsubmod.solution import Moment, Stage
 #: How far the first stages may overrun a time limit. With a very short one, they are what makes the answer useful.
 GRACE = 0.3 * SECOND
 _POPULATION = 32
+# Up to the first n every set is tried, and up to the second if the effort allows.
+_ALWAYS_ENUMERATED, _EVER_ENUMERATED = 12, 24
 # The default effort: so much for each element up to a limit, but enough for many passes over a large objective.
 _WORK_PER_ELEMENT, _USUAL_WORK, _FEWEST_PASSES = 0.004 * SECOND, 5.5 * SECOND, 200
+_LEAST_WORK = 0.15 * SECOND
 # The most that each stage may take of the whole. The search has the rest.
 _GREEDY, _FIRST_BOUND, _PIPELINE, _BOUND, _ROUNDING, _LAST_BOUND = 0.75, 0.25, 0.12, 0.2, 0.08, 0.08
 # What sampled gradients may take of the whole, and the limits within which the pipeline is fitted to that.
@@ -38,7 +41,7 @@ _SAMPLING, _USUAL_STEPS, _FEWEST_STEPS, _FEWEST_SAMPLES = 0.1, 100, 10, 4
 def default_work(problem: Problem) -> float:
     f = problem.f
     passes = _FEWEST_PASSES * (f._work(f.n) + problem.rules.work) if f._has_own_gains else 0
-    return max(min(_WORK_PER_ELEMENT * f.n, _USUAL_WORK), passes)
+    return max(min(_WORK_PER_ELEMENT * f.n, _USUAL_WORK), passes, _LEAST_WORK)
 
 
 class Portfolio:
@@ -80,7 +83,7 @@ class Portfolio:
             self._greedy()
             self._first_bound()
             self._relax_and_round()
-        if self._problem.f.n <= ENUMERATION_LIMIT and self.bound > self._enough():
+        if self.bound > self._enough() and self._can_enumerate():
             self._enumerate()
         for stage in self._tighten, self._round, self._search:
             if not self._is_done():
@@ -154,10 +157,18 @@ class Portfolio:
         each = max(int(samples / steps), _FEWEST_SAMPLES)
         return replace(options, steps=steps, gradient_samples=each, samples=4 * each)
 
+    def _can_enumerate(self) -> bool:
+        f, rules = self._problem.f, self._problem.rules
+        if f.n > _EVER_ENUMERATED:
+            return False
+        return f.n <= _ALWAYS_ENUMERATED or 2**f.n * (f._work(0) + rules.work + 20 * f.n) < self._effort.left / 2
+
     def _enumerate(self) -> None:
-        with self._stage("enumerate", math.inf):
-            f = self._problem.precise
-            self.population.offer(all_masks(f.n, self._problem.device))
+        f, c, device = self._problem.precise, self._problem.c, self._problem.device
+        with self._stage("enumerate", self._effort.left / 2 + GRACE / 2):
+            for span in spans(2**f.n, f.n, device):
+                masks = numbered_masks(span, f.n, device)
+                self.population.offer(masks[c.is_feasible(masks)])
             best = self.population.best
             self._prove(best + (f.roundoff * abs(best) + f._cancellation() if best else 0))
 

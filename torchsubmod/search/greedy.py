@@ -111,7 +111,8 @@ def _pick_from(
     selection: Selection, shortlist: Tensor, bounds: Tensor, costs: Tensor | None, cutoff: float, block: int
 ) -> None:
     """Pick while the best of the shortlist reaches `cutoff`, which all others are below. It updates `bounds`."""
-    size, asked, gains, scores = block, None, bounds[:0], bounds[:0]
+    asked: Tensor | None = None
+    size, gains, scores = block, bounds[:0], bounds[:0]
     while not selection.is_cramped:
         spend(15 * STEP)
         if asked is None:
@@ -121,9 +122,10 @@ def _pick_from(
                 # Ranking would cost more than asking all that could still win.
                 asked = (bounds >= max(float(scores.max()), cutoff)).nonzero()[:, 0]
                 leading = bounds.index_select(0, asked)
+            assert asked is not None
             gains = selection.growth.gains(shortlist.index_select(0, asked))
             # The old bound keeps what is chosen or refused at 0.
-            rates = gains if costs is None else gains / costs.index_select(0, asked)
+            rates = gains if costs is None else gains / costs[asked]
             bounds.index_copy_(0, asked, torch.minimum(rates, leading))
         best, slot = bounds.max(0)
         if not best.item() >= cutoff:

@@ -17,7 +17,7 @@ from torchsubmod.experiments.files.table import Column, Table, parse_table
 from torchsubmod.experiments.messages import log
 
 _HEADINGS = re.compile(
-    r"(from|to|source|target|src|dst|tail|head|node|vertex|item|element|user)[ _]?(node)?[ _]?(id|\d)?"
+    r"(from|to|source|target|src|dst|tail|head|node|vertex|item|element|user|weight)[ _]?(node)?[ _]?(id|\d)?"
 )
 _BYTES_PER_VERTEX = 400
 
@@ -77,10 +77,20 @@ def parse_links(
     table, declared = parse_table(path, text, names, bool(has_header), delimiter, decimal), None
     if not has_header:
         table, declared = _without_top(table, may_have_header=has_header is None)
+    ends = _named_ends(table.header) if ends == (1, 2) else ends
     if weight is True:
         named = [position for position, name in enumerate(table.header, 1) if name.casefold() == "weight"]
         weight = named[0] if named else 3 if table.cells.shape[1] == 3 and 3 not in table.expand(ends) else False
     return Links(table, ends, table.numbers(weight, low=0) if weight else np.ones(len(table.cells)), declared)
+
+
+def _named_ends(header: list[str]) -> tuple[int, int]:
+    """The first two columns, unless the header's words say otherwise."""
+    places = [place for place, name in enumerate(header, 1) if name.casefold() != "weight"][:2]
+    if len(places) < 2:
+        return 1, 2
+    is_reversed = re.match(r"(to|target|dst|head)(\b|_|node|id)", header[places[0] - 1].casefold())
+    return (places[1], places[0]) if is_reversed else (places[0], places[1])
 
 
 def _without_top(table: Table, may_have_header: bool) -> tuple[Table, list[str] | None]:
@@ -88,32 +98,34 @@ def _without_top(table: Table, may_have_header: bool) -> tuple[Table, list[str] 
     cells, declared = table.cells, None
     filled = (cells != "").to_numpy()
     lengths = filled.shape[1] - filled[:, ::-1].argmax(1)
-    counts = np.bincount(lengths[::-1][: max(len(lengths) - 1, 1)])
-    usual, top = int(counts.argmax()), cells.head(TOP_ROWS).to_numpy().tolist()
-    is_numbered = all(map(is_number, cells.iloc[-1, :2]))
-    start = 0
+    usual, start = int(np.bincount(lengths[1:] if len(lengths) > 1 else lengths).argmax()), 0
     header: list[str] = []
-    for start, row in enumerate(top):
-        words, rest = row[: lengths[start]], cells.iloc[start + 1 :, :2]
-        if len(words) == 2 and usual == 3 and all(word.isascii() and word.isdigit() for word in words):
-            declared = _declared_vertices(table, start, words)
-            start += 1
+    while start < min(len(cells) - 1, TOP_ROWS):
+        words = cells.iloc[start, : lengths[start]].tolist()
+        if not header and len(words) == 2 and usual == 3 and all(word.isascii() and word.isdigit() for word in words):
+            declared, start = _declared_vertices(table, start, words), start + 1
             break
-        is_text = not any(map(is_number, words[:2])) and not rest.isin(words[:2]).any(axis=None)
-        is_heading = all(_HEADINGS.fullmatch(word.casefold()) for word in words[:2])
-        is_heading |= is_numbered and rest.head(TOP_ROWS).tail(-3).map(is_number).all(axis=None)
-        is_heading |= usual > 2 and not is_number(words[-1]) and is_number(cells.iloc[-1, usual - 1])
-        is_title = len(words) != usual and not all(map(is_number, words))
-        if not (may_have_header and len(rest) and (is_title or (is_text and is_heading))):
+        if not (may_have_header and (kind := _kind_of_top_row(words, cells.iloc[start + 1 :], usual))):
             break
-        header = [] if is_title else words
-        kind = "title" if is_title else "header"
         log.warning(f"{table.path}, row {cells.index[start]}: taken as a {kind}. If it is data, set header = false.")
+        header, start = words if kind == "header" else [], start + 1
+    usual = len(header) or usual
     for row in start + np.flatnonzero(lengths[start:] != usual)[:1]:
-        raise InputError(
-            f"{table.path}, row {cells.index[row]}: it has {lengths[row]} cells, but other rows have {usual}."
-        )
+        raise InputError(f"{table.path}, row {cells.index[row]}: it has {lengths[row]} cells, but should have {usual}.")
     return replace(table, cells=cells.iloc[start:, :usual], header=header), declared
+
+
+def _kind_of_top_row(words: list[str], rest: pd.DataFrame, usual: int) -> str | None:
+    """None for data. Any word may be an id, so a header must also differ in kind from the rows below."""
+    ends = rest.iloc[:, :2]
+    may_be_header = not any(map(is_number, words[:2])) and not ends.isin(words[:2]).any(axis=None)
+    if may_be_header and len(words) > 1 and all(_HEADINGS.fullmatch(word.casefold()) for word in words[:2]):
+        return "header"
+    if len(words) != usual:
+        return None if all(map(is_number, words)) else "title"
+    has_numbered_ends = ends.tail(max(min(len(ends) - 3, TOP_ROWS), 1)).map(is_number).all(axis=None)
+    has_weights = usual > 2 and not is_number(words[-1]) and is_number(rest.iloc[-1, usual - 1])
+    return "header" if may_be_header and (has_numbered_ends or has_weights) else None
 
 
 def _declared_vertices(table: Table, row: int, words: list[str]) -> list[str]:

@@ -15,7 +15,7 @@ import pandas as pd
 from torchsubmod.errors import InputError
 from torchsubmod.experiments.files.cells import TOP_ROWS, find_delimiter, read_cells
 from torchsubmod.experiments.files.numbers import marks_shown, readings
-from torchsubmod.experiments.messages import suggestion
+from torchsubmod.experiments.messages import log, suggestion
 
 #: A name in the header, or a position from 1. In a list of columns, a name may hold * as a wildcard.
 Column = str | int
@@ -74,6 +74,10 @@ class Table:
         for row, text in enumerate(texts):
             if first.setdefault(text, row) != row:
                 self.refuse(row, column, f"the id {text!r} is already in row {self.cells.index[first[text]]}")
+        if re.fullmatch(r"(grand )?(totals?|sum):?", texts[-1].casefold()):
+            log.warning(
+                f"{self.path}, row {self.cells.index[-1]}: {texts[-1]!r} counts as an item. Delete it if it is none."
+            )
         return texts
 
     def numbers(self, column: Column, low: float = -math.inf) -> np.ndarray:
@@ -112,12 +116,14 @@ class Table:
         return set().union(*(marks_shown(values) for values in columns if np.isfinite(np.fmax(*values.values())).all()))
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.strip().lstrip("#").strip().casefold())
+def _plain(name: str, separator: str = "") -> str:
+    return re.sub(r"[\s_-]+", separator, name.strip().lstrip("#").strip().casefold())
 
 
 def _matches(name: str, wanted: str) -> bool:
-    return fnmatch.fnmatchcase(_plain(name), _plain(wanted).replace("[", "[[]").replace("?", "[?]"))
+    if "*" not in wanted:
+        return _plain(name) == _plain(wanted)
+    return fnmatch.fnmatchcase(_plain(name, " "), _plain(wanted, " ").replace("[", "[[]").replace("?", "[?]"))
 
 
 def parse_table(

@@ -1,6 +1,7 @@
 """From bytes to text."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -18,6 +19,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _BINARY = {b"PK\x03\x04": "a workbook or a zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "compressed"}
+# Bytes that Windows-1252 lacks, or more accented letters in a row than its languages have.
+_NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}")
 # Text as cells takes about this many times its size.
 _EXPANSION = 20
 
@@ -54,10 +57,14 @@ def _decoded(path: Path, raw: bytes, encoding: str | None) -> str:
         raise InputError(f"{path}: the encoding {encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         row = raw.count(b"\n", 0, error.start) + 1
-        # If other letters are valid UTF-8, the file is damaged or mixed, and no code page is right.
-        if not encoding and guess == "utf-8" and raw[: error.start].isascii():
+        # Valid UTF-8 elsewhere means a damaged or mixed file.
+        if (
+            not encoding
+            and guess == "utf-8"
+            and raw.decode("utf-8", "ignore").isascii()
+            and not _NOT_WESTERN.search(raw)
+        ):
             log.warning(f"{path}, row {row}: not UTF-8, so read as Windows-1252. If letters look wrong, set encoding.")
-            return _decoded(path, raw, "cp1252")
-        raise InputError(
-            f"{path}, row {row}: this is not {encoding or guess}. Save it as UTF-8, or set encoding."
-        ) from None
+            return raw.decode("cp1252")
+        remedy = "Save it as UTF-8, or set encoding to its code page, such as 'cp1251'"
+        raise InputError(f"{path}, row {row}: this is not {encoding or guess}. {remedy}.") from None
