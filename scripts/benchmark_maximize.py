@@ -127,7 +127,7 @@ def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solutio
     values = ts.greedy(f, c, seed=seed).value, ts.relax_and_round(f, c, seed=seed).value, best.value, rival_value
     ratios = [value / reference if offset is None else reference / (offset - value) for value in values]
     relaxed = milp.relaxation(problem) if problem.kind in ("modular", "coverage") else math.nan
-    gaps = best.gap, 1 - max(known_value, best.value) / relaxed, 1 - rival_value / rival.upper_bound
+    gaps = best.gap, 1 - max(known_value, best.value) / relaxed, max(1 - rival_value / rival.upper_bound, 0)
     return best, [*ratios, *gaps, seconds, rival.seconds]
 
 

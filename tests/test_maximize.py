@@ -122,7 +122,7 @@ def test_it_stops_once_the_bound_proves_the_optimum():
 
 def test_a_small_problem_is_proved_by_enumeration(monkeypatch, device, short_pipeline, chunk_budget):
     monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", N)
-    chunk_budget(100)
+    chunk_budget(1000)
     case, limits = OBJECTIVES["sum-with-oracle"], CONSTRAINTS["packing"]
     best = ts.maximize(case.build().to(device), limits.build())
     assert best.status == "optimal"

@@ -111,31 +111,29 @@ def _pick_from(
     selection: Selection, shortlist: Tensor, bounds: Tensor, costs: Tensor | None, cutoff: float, block: int
 ) -> None:
     """Pick while the best of the shortlist reaches `cutoff`, which all others are below. It updates `bounds`."""
-    asked: Tensor | None = None
-    size, gains, scores = block, bounds[:0], bounds[:0]
+    size, asked = block, shortlist[:0]
     while not selection.is_cramped:
-        spend(15 * STEP)
-        if asked is None:
-            if size <= _LARGEST_BLOCK:
-                leading, asked = bounds.topk(min(size, len(bounds)), sorted=False)
-            else:
-                # Ranking would cost more than asking all that could still win.
-                asked = (bounds >= max(float(scores.max()), cutoff)).nonzero()[:, 0]
-                leading = bounds.index_select(0, asked)
-            assert asked is not None
-            gains = selection.growth.gains(shortlist.index_select(0, asked))
-            # The old bound keeps what is chosen or refused at 0.
-            rates = gains if costs is None else gains / costs[asked]
-            bounds.index_copy_(0, asked, torch.minimum(rates, leading))
-        best, slot = bounds.max(0)
-        if not best.item() >= cutoff:
-            return
-        if not (place := (asked == slot).nonzero().tolist()):
-            size, asked, scores = 2 * size, None, bounds.index_select(0, asked)
-            continue
-        bounds.index_fill_(0, slot, 0)
-        if selection.try_adding(int(shortlist[slot]), float(gains[place[0][0]])):
-            size, asked = block, None
+        if size <= _LARGEST_BLOCK:
+            old, asked = bounds.topk(min(size, len(bounds)), sorted=False)
+        else:
+            # Ranking would cost more than asking all that could still beat the last block.
+            asked = (bounds >= max(float(bounds[asked].max()), cutoff)).nonzero()[:, 0]
+            old = bounds.index_select(0, asked)
+        gains = selection.growth.gains(shortlist.index_select(0, asked))
+        # The old bound keeps what is chosen or refused at 0.
+        bounds.index_copy_(0, asked, torch.minimum(gains if costs is None else gains / costs[asked], old))
+        size *= 2
+        while not selection.is_cramped:
+            spend(15 * STEP)
+            best, slot = bounds.max(0)
+            if not best.item() >= cutoff:
+                return
+            if not (places := (asked == slot).nonzero().tolist()):
+                break
+            bounds.index_fill_(0, slot, 0)
+            if selection.try_adding(int(shortlist[slot]), float(gains[places[0][0]])):
+                size = block
+                break
 
 
 def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.Generator) -> Tensor:
