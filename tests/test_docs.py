@@ -1,11 +1,14 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 import torchsubmod as ts
+from torchsubmod.experiments.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +24,18 @@ def test_examples(page):
     code = "\n".join(blocks(page, "python"))
     assert "assert" in code
     exec(compile(code, page.name, "exec"), {"__name__": "example"})
+
+
+def test_the_commands_and_configs(tmp_path, monkeypatch):
+    configs = shutil.copytree(ROOT / "configs", tmp_path / "configs", ignore=shutil.ignore_patterns("movielens"))
+    monkeypatch.chdir(tmp_path)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("torchsubmod ")]
+    for number, config in enumerate(block for page in PAGES for block in blocks(page, "toml")):
+        (configs / f"{number}.toml").write_text(config)
+        commands.append(["solve", f"configs/{number}.toml"])
+    assert len(commands) >= 4
+    assert [main(command) for command in commands] == [0] * len(commands)
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):

@@ -146,6 +146,18 @@ def test_a_slow_function_keeps_to_the_time_limit(time_limit, batched, clock):
     assert best.guarantee is None
 
 
+def test_a_function_with_a_fixed_cost_still_gets_large_batches(clock):
+    inner, c = hard_problem(40)
+
+    def remote(masks):
+        clock.seconds += 0.1
+        return inner(masks)
+
+    best = ts.maximize(ts.Oracle(remote, 40, nonnegative=True), c, time_limit=20)
+    assert best.value >= ts.greedy(inner, c).value
+    assert best.upper_bound < math.inf
+
+
 @pytest.mark.parametrize("calls", [1, 3, 10, 30, 60, 100, 200])
 def test_ctrl_c_returns_the_best_set_so_far(calls, short_pipeline):
     inner, c = hard_problem()

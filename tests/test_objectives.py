@@ -219,3 +219,10 @@ def test_a_subclass_may_set_its_own_device_and_dtype():
 
 def test_a_long_sum_does_not_recurse():
     assert sum(ts.Modular([1.0]) for _ in range(300))([True]) == 300
+
+
+def test_a_log_determinant_that_is_changed_stops_being_monotone():
+    f = ts.LogDeterminant(np.eye(2), regularizer=0.5)
+    assert f.monotone
+    f.load_state_dict({"kernel": torch.ones(2, 2)})
+    assert not f.monotone

@@ -1,4 +1,4 @@
-"""The paper's script runs from a config, and refuses a bad one."""
+"""The experiments run from their configs, and refuse a bad one."""
 
 import re
 import subprocess
@@ -16,7 +16,11 @@ def reproduce(folder, **changes):
     for key, value in {**SMALL, "figure": '"paper.png"', **changes}.items():
         text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
     (folder / "paper.toml").write_text(text, "utf-8")
-    command = [sys.executable, "-X", "utf8", ROOT / "scripts/reproduce_paper.py", folder / "paper.toml"]
+    return script("reproduce_paper", folder / "paper.toml")
+
+
+def script(name, *arguments):
+    command = [sys.executable, "-X", "utf8", ROOT / f"scripts/{name}.py", *arguments]
     return subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
 
 
@@ -38,3 +42,18 @@ def test_a_bad_config(tmp_path, change, message):
     assert run.returncode == 2
     assert message in run.stderr
     assert not (tmp_path / "paper.png").exists()
+
+
+def test_the_benchmark_and_its_rival_find_the_optimum(tmp_path):
+    files = {
+        "gset/path.txt": "3 2\n1 2 1\n2 3 1\n",
+        "pmed/line.txt": "3 3 1\n1 2 9\n2 3 4\n1 2 1\n",
+        "best_known.csv": "instance,value\npath,2\nline,5\n",
+        "small.toml": 'time_limit = 5\nseed = 0\nfamilies = { gset = ["path"], pmed = ["line"] }\n',
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    run = script("benchmark_maximize", tmp_path / "small.toml", "--data", tmp_path)
+    rows = [row.split(" | ") for row in run.stdout.splitlines() if row.startswith(("| path", "| line"))]
+    assert [row[3:5] for row in rows] == [["1.00000", "1.00000"]] * 2, run.stderr

@@ -35,14 +35,26 @@ class Clock:
         """Called wherever the work may be interrupted."""
 
 
+class _Pace:
+    """How many rows a user's function may get at a time."""
+
+    rows, _quickest = 1, math.inf
+
+    def note(self, rows: int, seconds: float) -> None:
+        # Where every call is slow whatever its size, small slices would only multiply that cost.
+        self._quickest = min(self._quickest, seconds)
+        fitting = max(int(rows * max(_PACE_SECONDS, 2.5 * self._quickest) / seconds), 1)
+        self.rows = fitting if rows == self.rows else max(self.rows, fitting)
+
+
 class Effort:
     """A budget in work, or in nanoseconds on the clock. Loops ask whether it is spent; only the clock interrupts."""
 
     def __init__(self, budget: float, by_clock: bool, grace: float = 0.0, clock: Clock | None = None) -> None:
         """The clock interrupts `grace` after the budget is spent."""
         self.by_clock, self._clock = by_clock, clock or Clock()
-        self._work = 0.0
-        self._seconds_per_row: dict[int, float] = {}
+        self._work, self._is_charging = 0.0, True
+        self._paces: dict[int, _Pace] = {}
         self._start = self.now()
         self._end, self._deadline = self._start + budget, self._start + budget + grace
         self._whole = self._start, budget
@@ -88,9 +100,11 @@ class Effort:
     @contextlib.contextmanager
     def free_of_charge(self) -> Iterator[None]:
         """Don't count the work of a block. The clock runs on."""
-        before = self._work
-        yield
-        self._work = before
+        self._is_charging = False
+        try:
+            yield
+        finally:
+            self._is_charging = True
 
 
 _ACTIVE: ContextVar[Effort | None] = ContextVar("effort", default=None)
@@ -99,7 +113,7 @@ _ACTIVE: ContextVar[Effort | None] = ContextVar("effort", default=None)
 def spend(work: float = 0.0) -> None:
     """Record work that is about to be done, and end the present share if its time is up."""
     if effort := _ACTIVE.get():
-        effort._work += work
+        effort._work += work * effort._is_charging
         effort._clock.tick(work)
         if effort.by_clock and effort.now() >= effort._deadline:
             raise OutOfTime
@@ -133,14 +147,11 @@ def paced(function: Callable[[Tensor], Tensor], masks: Tensor, owner: object) ->
     if effort is None or not effort.is_timed_alone or masks.dim() < 2 or masks.numel() == 0:
         return function(masks)
     rows, results, done = masks.flatten(0, -2), [], 0
+    pace = effort._paces.setdefault(id(owner), _Pace())
     while done < len(rows):
         spend()
-        count = max(int(_PACE_SECONDS / effort._seconds_per_row.get(id(owner), _PACE_SECONDS)), 1)
-        started, piece = time.perf_counter(), rows[done : done + count]
+        started, piece = time.perf_counter(), rows[done : done + pace.rows]
         results.append(function(piece))
-        # A slow call's fixed cost must not shrink the slices to single rows.
-        rate, seconds = effort._seconds_per_row.get(id(owner), math.inf), time.perf_counter() - started + 1e-9
-        if len(piece) == count or seconds / len(piece) < rate:
-            effort._seconds_per_row[id(owner)] = seconds / len(piece)
-        done += count
+        pace.note(len(piece), time.perf_counter() - started + 1e-9)
+        done += len(piece)
     return torch.cat(results).unflatten(0, masks.shape[:-1])

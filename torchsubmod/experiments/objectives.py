@@ -106,7 +106,8 @@ class _OnSimilarity(_Objective):
 
     @model_validator(mode="after")
     def _check(self) -> "_OnSimilarity":
-        if self.features is None and (stray := {"metric", "neighbors", "gamma"} & self.model_fields_set):
+        stray = self.model_dump(include={"metric", "neighbors", "gamma"}, exclude_defaults=True)
+        if self.features is None and stray:
             raise ValueError(f"has {min(stray)}, which needs features")
         if self.features and self.matrix:
             raise ValueError("has both matrix and features, but takes one")

@@ -5,6 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchsubmod._cache import derived
 from torchsubmod._chunks import spans
 from torchsubmod._inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._masks import members
@@ -25,7 +26,7 @@ class LogDeterminant(BuiltinFunction):
     """f(S) = log det(K_S + regularizer·I), the MAP objective of a determinantal point process.
 
     It is monotone if K is positive semidefinite and the regularizer is at least 1. Building it checks K by a
-    Cholesky factorisation, which takes n³/3 steps.
+    Cholesky factorisation, which takes n³/3 steps. If you change K later, keep it semidefinite.
 
     Args:
         kernel: `(n, n)`, symmetric, such that K + regularizer·I is positive definite.
@@ -48,7 +49,21 @@ class LogDeterminant(BuiltinFunction):
         super().__init__(len(kernel))
         hold(self, "kernel", kernel)
         self.regularizer = as_number("regularizer", regularizer)
-        self.monotone = (_is_semidefinite and self.regularizer >= 1) or _check(kernel.detach(), self.regularizer)
+        is_trusted = _is_semidefinite and self.regularizer >= 1
+        self._has_large_pivots = is_trusted or _check(kernel.detach(), self.regularizer)
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self._has_large_pivots or self._gains_at_the_end()
+
+    @derived
+    def _gains_at_the_end(self) -> bool:
+        """Whether every element adds to all the others. A small block usually refutes it at once."""
+        for size in min(self.n, _TILE), self.n:
+            factor = _shifted_factor(self.kernel.detach()[:size, :size], self.regularizer)
+            if factor is None or (torch.cholesky_inverse(factor).diagonal() > 1).any():
+                return False
+        return True
 
     @classmethod
     def from_features(
@@ -118,7 +133,7 @@ class LogDeterminant(BuiltinFunction):
 
 
 def _check(kernel: Tensor, regularizer: float) -> bool:
-    """Refuse a kernel for which f is not defined, and say whether f is monotone."""
+    """Refuse a kernel for which f is not defined, and say whether every pivot is known to be at least 1."""
     if not len(kernel):
         return True
     check_range("kernel", kernel)
@@ -129,11 +144,9 @@ def _check(kernel: Tensor, regularizer: float) -> bool:
         return True
     # A kernel that passes only thanks to rounding errors is refused as well.
     margin = 0 if regularizer > rounding else rounding
-    if (factor := _shifted_factor(kernel, regularizer - margin)) is None:
+    if _shifted_factor(kernel, regularizer - margin) is None:
         raise _cholesky.not_positive_definite()
-    if (factor.diagonal().square() + margin < 1).any():
-        return False
-    return bool((torch.cholesky_inverse(factor).diagonal() <= 1).all())
+    return False
 
 
 def _shifted_factor(kernel: Tensor, shift: float) -> Tensor | None:

@@ -13,7 +13,8 @@ from torchsubmod.objectives.base import SetFunction
 
 # Of a large ground set, only this many of the best candidates are in play at a time.
 _SHORTLIST = 2048
-_LARGEST_FIRST_BLOCK, _LARGEST_BLOCK = 32, 32
+_LARGEST_BLOCK = 32
+# Double greedy decides this many elements on one small problem.
 _WINDOW = 128
 _REFUSAL_WORK = 8 * STEP
 
@@ -91,7 +92,7 @@ def lazy_greedy(selection: Selection, costs: Tensor | None = None) -> None:
     """
     f, picks = selection.f, selection.picks
     bounds = selection.singles.double() if costs is None else selection.singles / costs
-    block = int(min(max(10 * STEP * f.n / max(f._work(f.n), 1), 1), _LARGEST_FIRST_BLOCK))
+    block = int(min(max(10 * STEP * f.n / max(f._work(f.n), 1), 1), _LARGEST_BLOCK))
     size = _SHORTLIST
     while f.n:
         cutoff = max(float(bounds.topk(min(size, f.n), sorted=False).values.min()), math.ulp(0))

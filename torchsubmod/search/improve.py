@@ -14,7 +14,8 @@ from torchsubmod.search.windows import WindowSearch
 
 _WIDTHS = (24, 64, 192)
 _LONGEST_TURN = 0.25 * SECOND
-_FADING = 0.8
+# How much of a move's record outlasts a turn, and what all records together count beside the moves' floors.
+_FADING, _MERIT = 0.8, 4
 # Annealing's trial, as a share of the effort, and the runs that follow if it holds its own.
 _TRIAL, _LONGEST_TRIAL, _TRIAL_AFTER, _RUNS = 0.05, 0.3, 0.05, (0.25, 0.5)
 
@@ -73,7 +74,9 @@ class Improvement:
     def _settle(self, move: _Move, gained: float, spent: float) -> None:
         move.gained, move.spent = _FADING * move.gained + gained, _FADING * move.spent + spent
         rates = [other.gained / other.spent for other in self._moves]
-        claims = [other.floor + 4 * rate / (sum(rates) or 1) for other, rate in zip(self._moves, rates, strict=True)]
+        claims = [
+            other.floor + _MERIT * rate / (sum(rates) or 1) for other, rate in zip(self._moves, rates, strict=True)
+        ]
         for other, claim in zip(self._moves, claims, strict=True):
             other.owed += spent * claim / sum(claims)
         move.owed -= spent

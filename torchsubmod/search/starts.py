@@ -60,7 +60,7 @@ def drop_and_refill(problem: Problem, population: Population, effort: Effort) ->
     masks = population.masks[(problem.uniform(count) * len(population.masks)).long()]
     priorities = _priorities(problem, masks, 0.2)
     dropped = masks & (problem.uniform(*masks.shape) < 0.05 + 0.4 * problem.uniform(count, 1))
-    # What was dropped comes back only as a last resort.
+    # Otherwise most of what was dropped would come straight back.
     population.offer(refill(problem, masks & ~dropped, priorities * (1 - 0.5 * dropped)))
 
 
@@ -76,9 +76,8 @@ def anneal_and_refill(problem: Problem, population: Population, effort: Effort) 
     # Vector units like multiples of eight.
     points = max(points // 8, 1) * 8
     masks = population.masks[:0]
-    with effort.share(
-        max(effort.left - 2 * _REFILL_STEPS * points * refill_work(problem), 0.7 * effort.left), patience=2
-    ):
+    for_refills = min(2 * _REFILL_STEPS * points * refill_work(problem), 0.3 * effort.left)
+    with effort.share(effort.left - for_refills, patience=2):
         masks = anneal(problem, points, effort)
     if not len(masks):
         return -float("inf")
