@@ -146,7 +146,7 @@ def draw(runs: dict[str, ts.Solution]) -> Figure:
     for number, (name, best) in enumerate(runs.items(), 1):
         draw_progress(panel := figure.add_subplot(rows, 3, number), best)
         panel.set_title(name, parse_math=False)
-    figure.axes[0].legend(loc="lower right")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
 
 

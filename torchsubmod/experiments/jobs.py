@@ -43,7 +43,7 @@ def _solve(
     }
     figure, axes = one_panel()
     draw_progress(axes, best)
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside upper center", ncols=2)
     chosen = csv_bytes(["id", "index"], zip(ids, indices, strict=True))
     return record, {"chosen.csv": chosen, "progress.png": png_bytes(figure)}
 
