@@ -190,6 +190,11 @@ class SparseMatrix(Matrix):
         hold(self, "columns", columns)
 
     @staticmethod
+    def no_rows(m: int, device: torch.device) -> "SparseMatrix":
+        nothing = torch.empty(0, dtype=torch.float64, device=device)
+        return SparseMatrix(nothing.long(), nothing.long(), nothing, 0, m)
+
+    @staticmethod
     def from_entries(rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> "SparseMatrix":
         """From entries in any order. Repeated ones add up."""
         keys = columns.add(rows, alpha=m)
@@ -255,7 +260,7 @@ class SparseMatrix(Matrix):
 
     def _terms_in(self, rows: Tensor, terms: Terms) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """For chunks of `rows`: each entry's place in the chunk, its column, and its term."""
-        for span in list(spans(len(rows), len(self.values) // max(self.n, 1), rows.device)) or [slice(0)]:
+        for span in spans(max(len(rows), 1), len(self.values) // max(self.n, 1), rows.device):
             owners, entries = self.entries_in(rows[span])
             columns = self.columns.index_select(0, entries)
             yield span, owners, columns, terms(self.values.index_select(0, entries), columns)
@@ -301,6 +306,10 @@ class SparseMatrix(Matrix):
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         return SparseMatrix(self.rows, self.columns, values, self.n, self.m)
+
+    def lifted(self, columns: Tensor, m: int) -> "SparseMatrix":
+        """A matrix of m columns, of which `columns` are these."""
+        return SparseMatrix.from_entries(self.rows, columns[self.columns], self.values, self.n, m)
 
     def position(self, entry: int) -> tuple[int, int]:
         return int(self.rows[entry]), int(self.columns[entry])

@@ -6,7 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchsubmod._inputs import ArrayLike, as_number, as_vector
-from torchsubmod._matrix import DenseMatrix, maxima, products, totals
+from torchsubmod._matrix import DenseMatrix, maxima, products
 from torchsubmod._matrix_inputs import as_matrix
 from torchsubmod._random import Seed
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities
@@ -46,8 +46,7 @@ class Knapsack(_Budgets):
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
-        row = self._rows.on(x.device)
-        costs = totals(row.columns, row.values, self.n)
+        costs = self._rows.on(x.device).column_sums()
         return KnapsackPrefix(x, b, self.balance(b), costs, float(self._limits.host), seed)
 
     def _greedy_ratio(self, is_modular: bool) -> float | None:

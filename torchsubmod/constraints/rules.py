@@ -29,8 +29,8 @@ class Rules:
 
     @staticmethod
     def of_test(test: Test, usable: Tensor) -> "Rules":
-        nothing = torch.empty(0, dtype=torch.float64, device=usable.device)
-        return Rules(SparseMatrix(nothing.long(), nothing.long(), nothing, 0, len(usable)), nothing, usable, (test,))
+        rows = SparseMatrix.no_rows(len(usable), usable.device)
+        return Rules(rows, rows.values.new_empty(0), usable, (test,))
 
     @staticmethod
     def joined(parts: Sequence["Rules"]) -> "Rules":
@@ -43,14 +43,12 @@ class Rules:
 
     def lifted(self, elements: Tensor, n: int) -> "Rules":
         """The same rules for the part `elements` of a larger ground set."""
-        own = self.rows
-        rows = SparseMatrix.from_entries(own.rows, elements[own.columns], own.values, own.n, n)
         usable = self.usable.new_ones(n).index_copy_(0, elements, self.usable)
         places = elements.new_full((n,), -1).index_copy_(
             0, elements, torch.arange(len(elements), device=elements.device)
         )
         tests = [functools.partial(_on_part, test, elements, places) for test in self.tests if len(elements)]
-        return Rules(rows, self.limits, usable, tuple(tests))
+        return Rules(self.rows.lifted(elements, n), self.limits, usable, tuple(tests))
 
     def to(self, device: torch.device) -> "Rules":
         own = self.rows

@@ -64,9 +64,7 @@ class Coverage(BuiltinFunction):
         p = self.incidence.values
         if not p.requires_grad and ((p == 0) | (p == 1)).all():
             return None
-        miss = never_zero(1 - p)
-        # log1p keeps the digits of a small p.
-        logs = torch.where(p < 0.5, torch.log1p(-p.clamp(max=0.5)), miss.log())
+        miss, logs = _misses(p)
         return self.incidence.with_values(logs).transposed(), self.incidence.with_values(p / miss)
 
     def _values(self, masks: Tensor) -> Tensor:
@@ -168,8 +166,7 @@ class _CountingWindows(Windows):
 
 class _ChanceWindows(Windows):
     def __init__(self, chances: Tensor, weighted: Tensor) -> None:
-        misses = never_zero(1 - chances)
-        self._logs = torch.where(chances < 0.5, torch.log1p(-chances), misses.log())
+        misses, self._logs = _misses(chances)
         self._weighted = torch.cat([weighted, weighted / misses], 1).transpose(1, 2).contiguous()
         self.work = chances.shape[2] * (3 + chances.shape[1] / 20)
 
@@ -177,6 +174,13 @@ class _ChanceWindows(Windows):
         # The floor keeps the products clear of subnormal numbers, which are slow.
         added, lost = ((chosen @ self._logs).clamp_(min=-60).exp_() @ self._weighted).chunk(2, 2)
         return torch.where(chosen > 0, lost, added)
+
+
+def _misses(p: Tensor) -> tuple[Tensor, Tensor]:
+    """1 − p, which can be divided by, and its logarithm."""
+    miss = never_zero(1 - p)
+    # log1p keeps the digits of a small p.
+    return miss, torch.where(p < 0.5, torch.log1p(-p.clamp(max=0.5)), miss.log())
 
 
 def _covered(log_missed: Tensor) -> Tensor:

@@ -97,12 +97,12 @@ class LogDeterminant(BuiltinFunction):
 
     def _values(self, masks: Tensor) -> Tensor:
         indices, filled = members(masks)
-        chunks = list(spans(len(masks), indices.shape[1] ** 2, masks.device)) or [slice(0)]
+        chunks = spans(max(len(masks), 1), indices.shape[1] ** 2, masks.device)
         return torch.cat([self._factors(indices[sets], filled[sets])[1] for sets in chunks])
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         indices, filled = members(masks)
-        chunks = list(spans(len(masks), indices.shape[1] * self.n, masks.device)) or [slice(0)]
+        chunks = spans(max(len(masks), 1), indices.shape[1] * self.n, masks.device)
         values, gains = zip(*(self._with_gains(indices[sets], filled[sets]) for sets in chunks), strict=True)
         return torch.cat(values), torch.cat(gains)
 

@@ -54,7 +54,7 @@ def anchored_majorants(f: "SetFunction", anchors: Tensor, is_monotone: bool = Fa
     For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j). The last sum needs the gains at the full
     set, which can be costly. It is left out if `is_monotone`.
     """
-    sets = anchors if is_monotone else torch.cat([anchors, anchors.new_ones(1, f.n)])
+    sets = anchors if is_monotone or anchors[-1].all() else torch.cat([anchors, anchors.new_ones(1, f.n)])
     # One by one, because a batch may be padded to its largest set.
     pairs = [f.value_and_gains(mask[None]) for mask in sets]
     values, gains = (torch.cat(results).double() for results in zip(*pairs, strict=True))

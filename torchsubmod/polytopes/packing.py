@@ -36,8 +36,7 @@ class PackingPolytope(Polytope):
 
     @staticmethod
     def box(upper: Tensor) -> "PackingPolytope":
-        nothing = upper.new_empty(0)
-        return PackingPolytope(SparseMatrix(nothing.long(), nothing.long(), nothing, 0, len(upper)), nothing, upper)
+        return PackingPolytope(SparseMatrix.no_rows(len(upper), upper.device), upper.new_empty(0), upper)
 
     @cached_property
     def _closed_form(self) -> Portable[DisjointKnapsacks]:
@@ -148,8 +147,7 @@ class PackingPolytope(Polytope):
         return PackingPolytope(self._rows.host, self._capacities.host, upper, self._warm)
 
     def lifted(self, elements: Tensor, n: int) -> Polytope:
-        own = self._rows.host
-        rows = SparseMatrix.from_entries(own.rows, elements[own.columns], own.values, own.n, n)
+        rows = self._rows.host.lifted(elements, n)
         return PackingPolytope(rows, self._capacities.host, self._lifted_upper(elements, n))
 
     def _intersected(self, other: Polytope) -> Polytope:
