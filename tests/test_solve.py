@@ -13,6 +13,7 @@ from truth import all_sets, hoeffding, host, numbers_of
 
 import torchsubmod as ts
 from torchsubmod.bounds import modular_bound
+from torchsubmod.schemes.dependent import DependentRounding
 
 SAMPLES = 20_000
 
@@ -106,17 +107,18 @@ def test_the_value_is_decided_in_float64(device):
     assert best.upper_bound >= best.value == 2**25 + 4
 
 
-def test_the_best_is_kept_across_chunks(chunk_budget):
+def test_the_best_is_kept_across_chunks(chunk_budget, monkeypatch):
     chunk_budget(3 * N)
     seen = []
 
-    class Recorded(ts.FacilityLocation):
-        def forward(self, mask):
-            values = super().forward(mask)
-            seen.extend(values.tolist() if mask.dim() == 2 else [])
-            return values
+    f, draw = ts.FacilityLocation(np.random.default_rng(0).random((N, 9))), DependentRounding.draw
 
-    best = ts.relax_and_round(Recorded(np.random.default_rng(0).random((N, 9))), ts.Cardinality(N, 3), samples=100)
+    def recorded(*arguments):
+        seen.extend(f(sets := draw(*arguments)).tolist())
+        return sets
+
+    monkeypatch.setattr(DependentRounding, "draw", recorded)
+    best = ts.relax_and_round(f, ts.Cardinality(N, 3), samples=100)
     assert len(seen) == 100
     assert (best.value, best.rounding.mean) == pytest.approx((max(seen), np.mean(seen)))
 

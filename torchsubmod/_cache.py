@@ -9,6 +9,9 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._calls import present_call
+from torchsubmod._fingerprints import fingerprint
+
 Module = TypeVar("Module", bound=nn.Module)
 Result = TypeVar("Result")
 Data = TypeVar("Data", bound=Tensor | nn.Module)
@@ -29,14 +32,27 @@ def tensors_of(module: nn.Module) -> list[Tensor]:
     return [tensor for tensors in held for tensor in tensors.values() if tensor is not None]
 
 
+class _Kept:
+    """What has been derived from one module."""
+
+    def __init__(self, fingerprints: list[bytes | None] | None = None) -> None:
+        self.results: dict[object, tuple[object, list[weakref.ref[Tensor]], Any]] = {}
+        self.fingerprints = fingerprints
+
+
+_KEPT: weakref.WeakKeyDictionary[nn.Module, _Kept] = weakref.WeakKeyDictionary()
+
+
+def _kept_for(module: nn.Module) -> _Kept:
+    return _KEPT.get(module) or _KEPT.setdefault(module, _Kept())
+
+
 def derived(method: Callable[[Module], Result]) -> Callable[[Module], Result]:
-    """Keep a method's result until one of the module's tensors is moved, replaced or written to.
+    """Keep a method's result until one of the module's tensors is moved or replaced, or `forget_stale` drops it.
 
     Nothing is kept for tensors that are being learned: the result must join each new graph. The result must
     not refer to the module, or neither is ever freed.
     """
-    kept: weakref.WeakKeyDictionary[Module, tuple[object, list[weakref.ref[Tensor]], Result]]
-    kept = weakref.WeakKeyDictionary()
 
     @functools.wraps(method)
     def cached(module: Module) -> Result:
@@ -44,10 +60,11 @@ def derived(method: Callable[[Module], Result]) -> Callable[[Module], Result]:
         if any(tensor.requires_grad for tensor in tensors):
             return method(module)
         state = torch.is_inference_mode_enabled(), [_state_of(tensor) for tensor in tensors]
-        entry = kept.get(module)
+        results = _kept_for(module).results
+        entry = results.get(method)
         # A dead tensor's id may have been reused.
         if entry is None or entry[0] != state or any(source() is None for source in entry[1]):
-            entry = kept[module] = state, [weakref.ref(tensor) for tensor in tensors], method(module)
+            entry = results[method] = state, [weakref.ref(tensor) for tensor in tensors], method(module)
         return entry[2]
 
     return cached
@@ -57,19 +74,50 @@ def _state_of(tensor: Tensor) -> object:
     return id(tensor), tensor.device, tensor.dtype, None if tensor.is_inference() else tensor._version
 
 
+def forget_stale(module: nn.Module) -> None:
+    """Once in each call, drop what was derived from data that the user may have written to since."""
+    call = present_call()
+    if module in call.seen:
+        return
+    parts = list(module.modules())
+    if call.is_long or any(tensor.requires_grad for tensor in tensors_of(module)):
+        for part in parts:
+            _KEPT.pop(part, None)
+    else:
+        # Indices are our own, and change only by a write that torch counts, unless inference mode made them.
+        found = {id(t): fingerprint(t) for t in tensors_of(module) if t.is_floating_point() or t.is_inference()}
+        for part in parts:
+            if (own := [found.get(id(tensor)) for tensor in tensors_of(part)]) != _kept_for(part).fingerprints:
+                _KEPT[part] = _Kept(own)
+    call.seen.add(module)
+
+
+def for_autograd(tensor: Tensor) -> Tensor:
+    """Autograd refuses to save a tensor that was made in inference mode, but takes its copy."""
+    return tensor.clone() if tensor.is_inference() and torch.is_grad_enabled() else tensor
+
+
 class Portable(Generic[Data]):
-    """Fixed data on the host that follows its callers, with one copy for each device."""
+    """Fixed data on the host that follows its callers, with one copy for each device. Autograd can save them all."""
 
     def __init__(self, host: Data) -> None:
-        self.host = host
+        tensors = [host] if isinstance(host, Tensor) else tensors_of(host)
+        self.host: Data = _ordinary_copy(host) if any(tensor.is_inference() for tensor in tensors) else host
         self._copies: dict[torch.device, Any] = {}
 
     def on(self, device: torch.device) -> Data:
         if device.type == "cpu":
             return self.host
         if device not in self._copies:
-            self._copies[device] = copy.deepcopy(self.host).to(device)
+            with torch.inference_mode(False):
+                self._copies[device] = _ordinary_copy(self.host).to(device)
         return self._copies[device]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Portable, (self.host,)
+
+
+def _ordinary_copy(data: Data) -> Data:
+    with torch.inference_mode(False):
+        tensors = [data] if isinstance(data, Tensor) else tensors_of(data)
+        return copy.deepcopy(data, {id(tensor): tensor.detach().clone() for tensor in tensors})

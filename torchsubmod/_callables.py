@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import entry_point
 from torchsubmod._chunks import spans
 from torchsubmod._effort import STEP, paced, spend
 from torchsubmod._inputs import ArrayLike, as_tensor
@@ -16,6 +17,7 @@ def check_callable(name: str, function: object) -> None:
         raise InputError(f"{name} must be a function of masks, not {type(function).__name__}.")
 
 
+@entry_point
 def ask(name: str, function: Callable[[Tensor], ArrayLike], masks: Tensor, batched: bool) -> Tensor:
     """One answer for each of `masks` `(rows, n)`, on their device."""
 

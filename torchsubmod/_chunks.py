@@ -1,16 +1,19 @@
 """Cut batches into chunks that fit a memory budget. Between two chunks, a time limit may end the work."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsubmod._effort import spend
 
+Item = TypeVar("Item")
+
 # Entries in one working tensor. A CPU wants them in its cache, an accelerator wants few large kernels.
 CPU_BUDGET = 2**20
-ACCELERATOR_BUDGET = 2**26
+ACCELERATOR_BUDGET = 2**24
 
 # glibc gives freed memory back to the system until it has once freed a block this large. Each chunk would then
 # fault its pages in anew, which can double a loop's time. The block is never touched, so it costs nothing.
@@ -34,6 +37,28 @@ def spans(total: int, width: int, device: torch.device) -> Iterator[slice]:
 def sizes(total: int, width: int, device: torch.device) -> Iterator[int]:
     """The lengths of `spans`."""
     return (span.stop - span.start for span in spans(total, width, device))
+
+
+def in_turn(items: Iterable[Item]) -> Iterator[Item]:
+    """The items, as so many chunks."""
+    for item in items:
+        spend()
+        yield item
+
+
+def row_chunks(tensor: Tensor) -> Iterator[Tensor]:
+    """Views of a tensor's `spans`."""
+    return (tensor[span] for span in spans(len(tensor), tensor[:1].numel(), tensor.device))
+
+
+def converted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy without a graph, made in chunks."""
+    if tensor.dim() == 0:
+        return tensor.detach().to(dtype, copy=True)
+    result = torch.empty_like(tensor, dtype=dtype, memory_format=torch.contiguous_format)
+    for source, target in zip(row_chunks(tensor.detach()), row_chunks(result), strict=True):
+        target.copy_(source)
+    return result
 
 
 def as_rows(batch: Tensor) -> Tensor:

@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._cache import for_autograd
+from torchsubmod._chunks import row_chunks
 from torchsubmod.errors import InputError
 
 #: A torch tensor (dense or sparse), a NumPy or SciPy sparse array, a pandas object or nested lists.
 ArrayLike: TypeAlias = Any
 
 HOST = torch.device("cpu")
+_CHECKED_AT_ONCE = 2**24
 
 
 def as_tensor(name: str, data: ArrayLike) -> Tensor:
@@ -50,8 +53,7 @@ def as_floats(name: str, data: ArrayLike, default: torch.dtype = torch.float64) 
     """float32 and float64 stay, half precision widens to float32, and the rest takes `default`."""
     tensor = as_tensor(name, data)
     if tensor.dtype in (torch.float32, torch.float64):
-        # Autograd refuses a tensor that was made in inference mode, but takes its copy.
-        return tensor.clone() if tensor.is_inference() and not torch.is_inference_mode_enabled() else tensor
+        return tensor
     if isinstance(tensor, nn.Parameter):
         raise InputError(f"{name} is a {tensor.dtype} parameter. Make it float32 or float64.")
     return tensor.to(torch.float32 if tensor.is_floating_point() else default)
@@ -70,6 +72,7 @@ def as_vector(name: str, data: ArrayLike, length: int | None = None, low: float 
 def as_point(name: str, data: ArrayLike, n: int | None = None) -> Tensor:
     """One point of the unit cube, without a graph."""
     point = as_vector(name, data, n).detach()
+    check_device(name, point.device)
     check_range(name, point, 0, 1)
     return point
 
@@ -86,6 +89,13 @@ def as_indices(name: str, data: ArrayLike, n: int) -> Tensor:
     return listed.long().flatten()
 
 
+def as_one_set(name: str, data: ArrayLike, n: int) -> Tensor:
+    """`as_indices`, but n zeros and ones that repeat are a mask, as they are for f."""
+    listed = as_tensor(name, sorted(data) if isinstance(data, set | frozenset) else data)
+    is_mask = listed.shape == (n,) and bool(((listed == 0) | (listed == 1)).all()) and len(listed.unique()) < n
+    return as_indices(name, listed.bool() if is_mask else listed, n)
+
+
 def as_distinct_indices(name: str, data: ArrayLike, n: int) -> Tensor:
     """`as_indices`, as a copy on the host. A repeat often means that zeros and ones were meant as a mask."""
     indices = as_indices(name, data, n).cpu().clone()
@@ -99,8 +109,9 @@ def as_batch(name: str, data: ArrayLike, n: int | None, low: float = -math.inf, 
     """Float vectors `(*batch, n)` of finite entries in [low, high]."""
     batch = as_floats(name, data)
     _check_last_dimension(name, batch, n)
+    check_device(name, batch.device)
     check_range(name, batch, low, high)
-    return batch
+    return for_autograd(batch)
 
 
 def as_mask(name: str, data: ArrayLike, n: int) -> Tensor:
@@ -132,7 +143,9 @@ def check_range(
     if values.numel() == 0:
         return
     values = values.detach()
-    least, most = torch.stack(values.aminmax() if values.is_contiguous() else (values.amin(), values.amax())).tolist()
+    chunks = [values] if values.numel() <= _CHECKED_AT_ONCE else row_chunks(values)
+    ends = [end for part in chunks for end in (part.aminmax() if part.is_contiguous() else (part.amin(), part.amax()))]
+    least, most = torch.stack(ends if len(ends) == 2 else torch.stack(ends).aminmax()).tolist()
     if not (math.isfinite(least) and math.isfinite(most)):
         require(values.isfinite(), name, values, "entries must be finite. Drop it or fill it in", locate)
     if least < low or most > high:
@@ -178,6 +191,14 @@ def _unwrapped(value: Any) -> Any:
 def check_type(name: str, value: object, kind: type, remedy: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}. {remedy}.")
+
+
+def check_device(name: str, device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError(
+            f"{name} is on Apple's MPS, which lacks the float64 in which feasibility and bounds are decided. "
+            "Move it with .cpu()."
+        )
 
 
 def check_same_ground_set(what: str, first: int, second: int) -> None:

@@ -8,13 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._cache import derived
-from torchsubmod._chunks import rows_per_chunk, spans, stacked
+from torchsubmod._cache import derived, for_autograd
+from torchsubmod._chunks import row_chunks, rows_per_chunk, spans, stacked
 from torchsubmod._masks import as_numbers, members
+from torchsubmod._memory import check_memory
 
 # From this share of non-zero entries, a dense product beats a sparse one.
 _DENSE_FROM = 0.25
-_STRIP = 64
+_TILE = 1024
+SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
+# Some of CUDA's sparse products are reported to return zeros for very many vectors.
+_MOST_VECTORS = 2**16 - 1
 
 #: Maps a copy of some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
 Terms = Callable[[Tensor, Tensor | slice], Tensor]
@@ -84,7 +88,20 @@ class Matrix(nn.Module, ABC):
         """The same pattern with other stored entries."""
 
     @abstractmethod
-    def diagonal(self) -> Tensor: ...
+    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
+        """In float64, the row sums and column sums without the diagonal, which could drown them, and the diagonal."""
+
+    def mapped(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> "Matrix":
+        """The same pattern with a function of each stored entry, computed in chunks."""
+        dtype = dtype or self.values.dtype
+        check_memory(self.values.numel() * dtype.itemsize, self.values.device, "A working copy of the matrix", SPARSER)
+        result = torch.empty_like(self.values, dtype=dtype, memory_format=torch.contiguous_format)
+        for source, target in zip(row_chunks(self.values), row_chunks(result), strict=True):
+            target.copy_(function(source))
+        return self.with_values(result)
+
+    def scaled(self, factor: float) -> "Matrix":
+        return self if factor == 1 else self.mapped(lambda values: factor * values)
 
     @abstractmethod
     def both_ways(self) -> "Matrix":
@@ -116,7 +133,7 @@ class DenseMatrix(Matrix):
         super().__init__(values, *values.shape)
 
     def times(self, vectors: Tensor) -> Tensor:
-        return vectors @ self.values.T
+        return vectors @ (for_autograd(self.values) if vectors.requires_grad else self.values).T
 
     def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
         return (self.values.index_select(0, rows) * as_numbers(masks, self.values.dtype)).sum(1)
@@ -161,20 +178,37 @@ class DenseMatrix(Matrix):
     def column_sums(self) -> Tensor:
         return self.values.sum(0)
 
-    def diagonal(self) -> Tensor:
-        return self.values.diagonal()
+    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
+        out, into = (self.values.new_zeros(self.n, dtype=torch.float64) for _ in range(2))
+        for span in spans(self.n, self.m, self.values.device):
+            rows = self.values[span].to(torch.float64, copy=True)
+            rows.diagonal(span.start).zero_()
+            out[span], into = rows.sum(1), into + rows.sum(0)
+        return out, into, self.values.diagonal().double()
 
     def both_ways(self) -> Matrix:
-        # In strips, because reading a whole matrix across its rows misses the cache at every entry.
-        total = self.values.clone()
-        for start in range(0, self.n, _STRIP):
-            total[:, start : start + _STRIP] += self.values[start : start + _STRIP].T
+        check_memory(self.values.nbytes, self.values.device, "The cut's matrix, added to its transpose,", SPARSER)
+        total = torch.empty_like(self.values, memory_format=torch.contiguous_format)
+        # In tiles, because reading a whole matrix across its rows misses the cache at every entry.
+        for rows in spans(self.n, self.m, total.device):
+            for start in range(0, self.m, _TILE):
+                columns = slice(start, start + _TILE)
+                total[rows, columns] = self.values[rows, columns] + self.values[columns, rows].T
         total.diagonal().zero_()
         return DenseMatrix(total)
 
     def sparse(self) -> "SparseMatrix":
-        rows, columns = self.values.nonzero().T.contiguous()
-        return SparseMatrix(rows, columns, self.values[rows, columns], self.n, self.m)
+        if self.n <= rows_per_chunk(self.m, device := self.values.device):
+            rows, columns = self.values.nonzero().T.contiguous()
+            return SparseMatrix(rows, columns, self.values[rows, columns], self.n, self.m)
+        ends = [0, *itertools.accumulate(int(chunk.count_nonzero()) for chunk in row_chunks(self.values))]
+        check_memory(ends[-1] * (16 + self.values.element_size()), device, "Listing the matrix's entries", SPARSER)
+        places, values = torch.empty(2, ends[-1], dtype=torch.long, device=device), self.values.new_empty(ends[-1])
+        for span, start, end in zip(spans(self.n, self.m, device), ends, ends[1:], strict=False):
+            rows, columns = self.values[span].nonzero().T
+            places[0, start:end], places[1, start:end] = rows + span.start, columns
+            values[start:end] = self.values[span][rows, columns]
+        return SparseMatrix(places[0], places[1], values, self.n, self.m)
 
 
 class SparseMatrix(Matrix):
@@ -204,8 +238,13 @@ class SparseMatrix(Matrix):
         return SparseMatrix(keys // m, keys % m, totals(place, values, len(keys)), n, m)
 
     def times(self, vectors: Tensor) -> Tensor:
+        if len(vectors) > _MOST_VECTORS:
+            return stacked([self.times(part) for part in vectors.split(_MOST_VECTORS)])
         by_column = vectors.T.contiguous()
         if not (self.values.requires_grad and torch.is_grad_enabled()):
+            if vectors.requires_grad and (self.values.is_inference() or self.columns.is_inference()):
+                rows, columns, values = map(for_autograd, (self.rows, self.columns, self.values))
+                return (SparseMatrix(rows, columns, values, self.n, self.m)._operator() @ by_column).T
             return (self._operator() @ by_column).T
         # The backward pass of a sparse product would hold all n × m gradients.
         result = vectors.new_zeros(self.n, len(vectors))
@@ -219,10 +258,7 @@ class SparseMatrix(Matrix):
         values = self.values.detach()
         if len(values) >= _DENSE_FROM * self.n * self.m:
             return values.new_zeros(self.n, self.m).index_put_((self.rows, self.columns), values)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            shape = self.n, self.m
-            return torch.sparse_csr_tensor(self.row_starts(), self.columns, values, shape, check_invariants=False)
+        return _compressed(self.row_starts(), self.columns, values, (self.n, self.m))
 
     @derived
     def row_starts(self) -> Tensor:
@@ -318,8 +354,14 @@ class SparseMatrix(Matrix):
         """Only the stored entries that `keep` marks."""
         return SparseMatrix(self.rows[keep], self.columns[keep], self.values[keep], self.n, self.m)
 
-    def diagonal(self) -> Tensor:
-        return totals(self.rows, self.values * (self.rows == self.columns), self.n)
+    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
+        values, is_loop = self.values.double(), self.rows == self.columns
+        arcs = values * ~is_loop
+        return (
+            totals(self.rows, arcs, self.n),
+            totals(self.columns, arcs, self.n),
+            totals(self.rows, values * is_loop, self.n),
+        )
 
     def both_ways(self) -> Matrix:
         arcs = self.where(self.rows != self.columns)
@@ -344,6 +386,16 @@ class SparseMatrix(Matrix):
     def row_maxima(self) -> Tensor:
         """Each row's largest entry, and at least 0."""
         return maxima(self.rows, self.values, self.n)
+
+
+def _compressed(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)
+
+
+# torch warns once that this layout is in beta. Changing the filters later would not be safe among threads.
+with warnings.catch_warnings(action="ignore"):
+    _nothing = torch.zeros(1, dtype=torch.long, device="cpu")
+    _compressed(_nothing, _nothing[:0], _nothing[:0], (0, 0))
 
 
 def stack_rows(matrices: Sequence[SparseMatrix]) -> SparseMatrix:

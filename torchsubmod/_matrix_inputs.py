@@ -29,13 +29,16 @@ def as_matrix(
     data = data if is_sparse else as_floats(name, data, default)
     if len(data.shape) != 2:
         raise InputError(f"{name} has shape {tuple(data.shape)}, but {shape}.")
-    if not is_sparse:
-        check_range(name, data, low, high, remedy)
-        return DenseMatrix(data)
-    rows, columns, values = _stored_entries(name, data)
-    matrix = SparseMatrix.from_entries(rows.long(), columns.long(), as_floats(name, values, default), *data.shape)
-    check_range(name, matrix.values, low, high, remedy, matrix.position)
+    if is_sparse:
+        rows, columns, values = _stored_entries(name, data)
+        data = SparseMatrix.from_entries(rows.long(), columns.long(), as_floats(name, values, default), *data.shape)
+    matrix = data if is_sparse else DenseMatrix(data)
+    check_entries(name, matrix, remedy, high, low)
     return matrix
+
+
+def check_entries(name: str, matrix: Matrix, remedy: str, high: float = math.inf, low: float = 0) -> None:
+    check_range(name, matrix.values, low, high, remedy, matrix.position if isinstance(matrix, SparseMatrix) else None)
 
 
 def as_further_rows(name: str, data: ArrayLike, like: Matrix, high: float = math.inf) -> SparseMatrix:

@@ -37,7 +37,8 @@ class Stream:
 
     def on(self, device: torch.device) -> torch.Generator:
         if device not in self._generators:
-            self._generators[device] = torch.Generator(device=device).manual_seed(self._seed)
+            # Two threads that each kept their own would draw the same numbers.
+            self._generators.setdefault(device, torch.Generator(device=device).manual_seed(self._seed))
         return self._generators[device]
 
     def dice(self) -> random.Random:

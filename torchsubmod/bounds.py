@@ -7,52 +7,93 @@ import torch
 from torch import Tensor
 
 from torchsubmod._effort import STEP, Effort, spend
+from torchsubmod._rounding import EPSILON
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.linear import SLACK
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.majorants import Majorants, anchored_majorants
+from torchsubmod.objectives.majorants import Majorants, anchored_majorant
 from torchsubmod.polytopes.base import Polytope
 
-# A feasible set may use the slack of its budgets, and so lie this far outside the polytope.
-_OUTSIDE = 2 * max(SLACK.values())
-
+_ANCHORS_KEPT = 2
 # The descent's step shrinks whenever this many in a row fail to lower the bound noticeably.
-_PATIENCE, _NOTICEABLE, _SHRINKAGE, _SHORTEST_STEP = 8, 1e-8, 0.75, 1e-3
+_PATIENCE, _NOTICEABLE, _SHRINKAGE, _SHORTEST_STEP = 8, 1e-4, 0.75, 1e-3
 _MOMENTUM, _MEMORY, _FLAT = 0.7, 50, 1e-16
 # A proof may cost another LP. It comes every few steps, and before the share ends.
 _PROVE_EVERY, _PROVE_BY = 16, 0.9
 
 
-def bound_over(region: Polytope, constants: Tensor, slopes: Tensor) -> float:
-    """The least of the bounds that some majorants give."""
-    linear = region.linear_bound(slopes)
-    return float((constants + linear + _OUTSIDE * linear.abs()).min())
+def bound_over(region: Polytope, constants: Tensor, slopes: Tensor, overrun: float) -> float:
+    """The least of the bounds that some majorants give, for sets that may lie in (1 + overrun) times the region."""
+    is_finite = slopes.isfinite().all(-1) & constants.isfinite()
+    linear = region.linear_bound(slopes.where(is_finite[..., None], 0))
+    total = constants + linear + overrun * linear.abs()
+    # The sum of two numbers is exact if one of them is 0.
+    padded = total + EPSILON * (constants.abs() + linear.abs()) * ((constants != 0) & (linear != 0))
+    return float(padded.where(is_finite & ~padded.isnan(), math.inf).min())
 
 
-def _plain_majorants(f: SetFunction, mask: Tensor) -> tuple[Tensor, Tensor]:
-    return anchored_majorants(f, torch.stack([mask, torch.zeros_like(mask), torch.ones_like(mask)]))
+class Anchors:
+    """A float64 objective's gains at the few sets that bounds and claims rest on, each computed once."""
+
+    def __init__(self, f: SetFunction) -> None:
+        self.f = f
+        self._gains: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
+        self._least: dict[bool, Tensor] = {}
+
+    def known_gains(self, mask: Tensor) -> tuple[Tensor, Tensor] | None:
+        return next((found for known, found in self._gains if torch.equal(known, mask)), None)
+
+    def gains(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """What each outsider adds, and how far rounding may have moved that."""
+        if (found := self.known_gains(mask)) is None:
+            found = self.f._gains_and_errors(mask)
+            self._gains = [*self._gains[-_ANCHORS_KEPT:], (mask.clone(), found)]
+        return found
+
+    def least_gains(self, is_quick: bool) -> Tensor:
+        """No element adds less to any set."""
+        if is_quick not in self._least:
+            self._least[is_quick] = torch.sub(*self.f._least_gains(is_quick))
+        return self._least[is_quick]
+
+    def majorant(self, mask: Tensor, is_quick: bool) -> tuple[Tensor, Tensor]:
+        """As `anchored_majorants` gives it."""
+        least = self.least_gains(is_quick) if mask.any() else torch.zeros_like(mask, dtype=torch.float64)
+        return anchored_majorant(self.f, mask, least if mask.all() else torch.add(*self.gains(mask)), least)
 
 
-@torch.no_grad()
-def modular_bound(f: SetFunction, constraint: Constraint, mask: Tensor) -> float:
+def modular_bound(f: SetFunction, constraint: Constraint, mask: Tensor, anchors: Anchors | None = None) -> float:
     """For f in float64: the least maximum over P of the majorants at `mask`, ∅ and the full set."""
-    return bound_over(constraint.polytope.remembering(), *_plain_majorants(f, mask))
+    anchors, sets = anchors or Anchors(f), [mask, torch.zeros_like(mask), torch.ones_like(mask)]
+    constants, slopes = zip(
+        *(anchors.majorant(own, False) for own in sets[: 3 - f._is_slow_on_large_sets]), strict=True
+    )
+    return bound_over(
+        constraint._hull().remembering(), torch.stack(constants), torch.stack(slopes), constraint._overrun()
+    )
 
 
-def quick_bounds(f: SetFunction, constraint: Constraint, mask: Tensor, singles: Tensor | None) -> Iterator[float]:
+def quick_bounds(
+    anchors: Anchors, constraint: Constraint, mask: Tensor, singles: Tensor, is_monotone: bool
+) -> Iterator[float]:
     """Like `modular_bound`, but over regions around P, the quickest first.
 
-    For a monotone f, pass its gains at ∅ in any precision. The full set is then spared, and so is ∅ unless they
-    show that it is worth a pass in float64.
+    A monotone f is spared the full set. Any f is spared ∅, unless its gains there, `singles` in any precision, show
+    that it is worth a pass in float64.
     """
-    majorants = _plain_majorants(f, mask) if singles is None else anchored_majorants(f, mask[None], is_monotone=True)
-    regions, bounds = constraint.polytope.outer_regions(), []
-    for region in regions:
-        bounds.append(bound_over(region, *majorants))
-        yield bounds[-1]
-    if singles is not None and min(float(region.linear_bound(singles)) for region in regions) < min(bounds):
-        majorants = anchored_majorants(f, torch.zeros_like(mask)[None], is_monotone=True)
-        yield from (bound_over(region, *majorants) for region in regions)
+    f, regions, overrun = anchors.f, constraint._hull().outer_regions(), constraint._overrun()
+    nothing, bounds = torch.zeros_like(mask), []
+
+    def from_anchor(anchor: Tensor) -> Iterator[float]:
+        majorant = anchors.majorant(anchor, is_monotone)
+        for region in regions:
+            bounds.append(bound_over(region, *majorant, overrun))
+            yield bounds[-1]
+
+    yield from from_anchor(mask)
+    if mask.any() and float(f(nothing)) + min(float(region.linear_bound(singles)) for region in regions) < min(bounds):
+        yield from from_anchor(nothing)
+    if not (is_monotone or f._is_slow_on_large_sets):
+        yield from from_anchor(~nothing)
 
 
 class Descent:
@@ -65,11 +106,13 @@ class Descent:
             family, and where the bound is tight, that is a far better point to round than any maximiser of F.
     """
 
-    def __init__(self, family: Majorants, region: Polytope) -> None:
-        self._family, self._region = family, region
+    def __init__(self, family: Majorants, region: Polytope, overrun: float = 0.0) -> None:
+        self._family, self._region, self._overrun = family, region, overrun
         self._step, self._steps, self._failures = 1.0, 0, 0
         self.bound = self._height = math.inf
+        self._target, self._is_proved = 0.0, True
         self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)
+        self.slopes = self.x
         self._visit(family.project(family.start))
         self._prove()
 
@@ -79,6 +122,7 @@ class Descent:
 
     def run(self, value: float, enough: float, effort: Effort) -> None:
         """Descend towards the `value` of the best known set, until the bound is `enough` or the share is spent."""
+        self._target = value
         while not self.is_settled and self.bound > enough and effort.progress < _PROVE_BY:
             self._advance(self._height - value)
             if self._steps % _PROVE_EVERY == 0:
@@ -88,12 +132,15 @@ class Descent:
     def _visit(self, theta: Tensor) -> None:
         spend(self._family.work + 70 * STEP + 60 * self._region.n)
         constant, slopes = self._family.at(theta)
+        if not (constant + slopes.abs().sum()).isfinite():
+            self._step = 0
+            return
         x = self._region.maximize_linear(slopes)
         self._theta, self._derivative, self._steps = theta, self._family.derivative(theta, x), self._steps + 1
         self._direction = self._direction.lerp(self._derivative, max(1 - _MOMENTUM, 1 / self._steps))
         self.x = self.x.lerp(x, max(1 / _MEMORY, 2 / (self._steps + 1)))
         height = float(constant + slopes @ x)
-        self._failures = 0 if height < self._height - _NOTICEABLE * abs(height) else self._failures + 1
+        self._failures = 0 if height < self._height - _NOTICEABLE * abs(height - self._target) else self._failures + 1
         if self._failures and self._failures % _PATIENCE == 0:
             self._step *= _SHRINKAGE
         if height < self._height:
@@ -102,7 +149,7 @@ class Descent:
     def _advance(self, distance: float) -> None:
         """Polyak's step, for a bound that is `distance` above the best set."""
         length = self._length(self._direction, distance) * self._length(self._derivative, distance)
-        if length < _FLAT:
+        if not length >= _FLAT:
             self._step = 0
         else:
             self._visit(self._family.project(self._theta - self._direction * (self._step * distance / length)))
@@ -116,4 +163,5 @@ class Descent:
 
     def _prove(self) -> None:
         if not self._is_proved:
-            self.bound, self._is_proved = min(self.bound, bound_over(self._region, self._constant, self.slopes)), True
+            bound = bound_over(self._region, self._constant, self.slopes, self._overrun)
+            self.bound, self._is_proved = min(self.bound, bound), True

@@ -1,27 +1,129 @@
 """From a set and a bound to what a `Solution` claims."""
 
 import math
+import os
+import sys
 import warnings
+from dataclasses import dataclass
+from functools import cached_property
 
-from torchsubmod.objectives.base import SetFunction
-from torchsubmod.solution import relative_gap
+import torch
+from torch import Tensor
 
+from torchsubmod.analysis.premises import refute
+from torchsubmod.search.problem import Problem
+
+#: A set is optimal if no other is better by this share of what is at stake.
 OPTIMAL_GAP = 1e-6
+# A theorem's ratio stands while rounding errors stay below this share of the value.
+_MOST_NOISE = 1e-3
+_ROUNDING_DOUBT = "Terms far larger than the value cancel in it, so rounding may have misled the solver."
+_INSIDE = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
 
 
-def certify(
-    f: SetFunction, value: float, upper_bound: float, otherwise: str = "completed", depth: int = 4
-) -> tuple[float, str]:
-    """The bound to report for a float64 f, and the status: `otherwise`, unless the bound says more.
+@dataclass(frozen=True)
+class Claims:
+    upper_bound: float
+    guarantee: float | None
+    status: str
+    notes: tuple[str, ...]
 
-    `depth` is the user's call, counted from here.
-    """
-    gap = relative_gap(value, upper_bound)
-    if gap < -OPTIMAL_GAP and value - upper_bound > f._cancellation():
-        warnings.warn(
-            f"f is not submodular: a set is worth {value:g}, where its gains allow at most {upper_bound:g}. "
-            "The solution is feasible, but has no bound and no guarantee.",
-            stacklevel=depth,
-        )
-        return math.inf, "not_submodular"
-    return max(upper_bound, value), "optimal" if gap <= OPTIMAL_GAP else otherwise
+
+class Referee:
+    """Decides what may be claimed of a problem's sets. It remembers what it has found, which may have taken time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.refutation: str | None = None
+        self._tolerances: dict[float, float] = {}
+        self._is_noisy = False
+
+    @cached_property
+    def is_whole(self) -> bool:
+        return self._problem.precise._is_whole()
+
+    def test_premises(self, mask: Tensor, evaluations: int) -> None:
+        self.refutation = self.refutation or refute(self._problem.precise, mask, evaluations, self._problem.seed)
+
+    def error(self, mask: Tensor, value: float) -> float:
+        """How far rounding may have moved a set's value."""
+        values = torch.full((1,), value, dtype=torch.float64, device=mask.device)
+        return float(self._problem.precise._value_errors(mask[None], values))
+
+    def note_noise(self, mask: Tensor, value: float) -> None:
+        """Find out whether rounding errors rival the value, from what is already known of the set."""
+        noise = self.error(mask, value)
+        if len(mask) and (known := self._problem.anchors.known_gains(mask)):
+            hidden = torch.add(*known).relu() - known[0].relu()
+            noise += float(hidden.where(self._problem.rules.usable & ~mask, 0).max())
+        self._is_noisy = noise > _MOST_NOISE * abs(value)
+
+    def rounded(self, bound: float) -> float:
+        return float(math.floor(bound)) if abs(bound) < 2**52 and self.is_whole else bound
+
+    def is_optimal(self, mask: Tensor, value: float, bound: float) -> bool:
+        """Whether a bound on all other sets proves it."""
+        # This much spares most calls a pass over the data.
+        if self.refutation or not bound - value <= OPTIMAL_GAP * abs(value - self._problem.value_of_nothing):
+            return False
+        return bound <= self.enough(mask, value)
+
+    def enough(self, mask: Tensor, value: float) -> float:
+        """The highest bound that proves a set optimal."""
+        if value not in self._tolerances:
+            self._tolerances = {value: self._tolerance(mask, value)}
+        return value + self._tolerances[value]
+
+    def _tolerance(self, mask: Tensor, value: float) -> float:
+        problem = self._problem
+        # What a user's function returns is its value, however it was rounded.
+        error = self.error(mask, value) if problem.is_proved else 0.0
+        gains, errors = problem.anchors.gains(mask)
+        outside, whole = problem.rules.usable & ~mask, abs(value - self._problem.value_of_nothing)
+        tolerance = OPTIMAL_GAP * min(whole, _at_stake(gains, errors, outside))
+        if float((gains + errors)[outside].relu().sum()) <= tolerance and self._loses_nothing_by_keeping(mask):
+            return OPTIMAL_GAP * whole
+        if tolerance <= error < 0.5 and self.is_whole:
+            return 0.0
+        return tolerance - error
+
+    def _loses_nothing_by_keeping(self, mask: Tensor) -> bool:
+        problem = self._problem
+        return not mask.any() or bool((problem.anchors.least_gains(problem.is_monotone)[mask] >= 0).all())
+
+    def claims(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
+        """What the solver found, less all that its premises no longer support."""
+        if self.refutation is None and value > bound and value - self.error(mask, value) > bound:
+            self.refutation = f"f is not submodular: a set is worth {value:g}, where its gains allow at most {bound:g}."
+        if self.refutation:
+            _warn(f"{self.refutation} The solution is feasible, but has no bound and no guarantee.")
+            return Claims(math.inf, None, "not_submodular", (self.refutation, *self._problem.notes))
+        notes, bound = [], max(bound, value)
+        doubt = self._problem.doubt or (_ROUNDING_DOUBT if self._is_noisy else None)
+        # A certificate is a guarantee, whatever became of the theorem.
+        if guarantee and doubt and status != "optimal" and not value >= guarantee * bound:
+            notes.append(f"{doubt} The bound does not confirm the ratio {guarantee:.3g}, so there is no guarantee.")
+            guarantee = None
+        elif doubt and not guarantee:
+            notes.append(doubt)
+        return Claims(bound, guarantee, status, (*notes, *self._problem.notes))
+
+
+def _at_stake(gains: Tensor, errors: Tensor, outside: Tensor) -> float:
+    """How much the choice of one element changes. No offset counts, be it in f or in every element's gain."""
+    if not outside.any():
+        return 0.0
+    ranked, order = gains.sort()
+    steps = ranked.diff()
+    steps = steps[steps > errors[order][1:] + errors[order][:-1]]
+    # The median step, so that a few huge gains don't count either.
+    spread = float(steps.median()) * len(steps) if len(steps) else math.inf
+    return min(float(gains[outside].abs().max()), spread)
+
+
+def _warn(message: str) -> None:
+    """At the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

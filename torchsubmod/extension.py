@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._calls import entry_point
 from torchsubmod._chunks import as_rows, sizes
 from torchsubmod._collectives import Group, Team
-from torchsubmod._inputs import ArrayLike, as_batch, as_count, check_range
+from torchsubmod._inputs import HOST, ArrayLike, as_batch, as_count, check_device, check_range
 from torchsubmod._random import Sampler, Seed, Stream, draw_coupled, fixed_seed
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, check_objective
@@ -45,7 +46,7 @@ class MultilinearExtension(nn.Module):
         super().__init__()
         check_objective(f)
         self.f = f
-        self.exact = samples is None and f.has_closed_form
+        self.exact = samples is None and f.has_closed_form and not f._is_patched
         self.samples = DEFAULT_SAMPLES if samples is None else as_count("samples", samples, low=1)
         seed, self._team = fixed_seed(seed), None if group is None else Team(group)
         self._stream = self._own_stream = Stream(seed, "extension")
@@ -60,6 +61,7 @@ class MultilinearExtension(nn.Module):
                 team.share_of(self.samples),
             )
 
+    @entry_point
     def forward(self, x: ArrayLike) -> Tensor:
         x = self._as_points("x", x)
         if self.exact:
@@ -81,6 +83,7 @@ class MultilinearExtension(nn.Module):
         # The last term is 0, but its derivative in x is the estimate of ∇F.
         return ((total + ((x - x.detach()) * slope).sum(-1)) / self.samples).to(x.dtype)
 
+    @entry_point
     @torch.no_grad()
     def estimate(self, x: ArrayLike) -> Estimate:
         """F(x) and ∇F(x) from the same samples, with their standard errors and no graph."""
@@ -96,6 +99,7 @@ class MultilinearExtension(nn.Module):
         (value, value_stderr), (gradient, gradient_stderr) = values.result(x.dtype), gains.result(x.dtype)
         return Estimate(value, gradient, value_stderr, gradient_stderr)
 
+    @entry_point
     @torch.no_grad()
     def difference(self, x: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
         """F(x) − F(y) from common random numbers, and its standard error, each `(*batch,)`."""
@@ -118,6 +122,7 @@ class MultilinearExtension(nn.Module):
         return Sampler(x).draw(1, self._stream.on(x.device))[0]
 
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
+        check_device("f", self.f.device)
         return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device, self.f.dtype)
 
     def _draws(self, x: Tensor, wants_gradient: bool = True) -> Iterator[Tensor]:
@@ -141,7 +146,7 @@ class _RunningMean:
     def __init__(self, name: str, team: Team | None) -> None:
         self._name, self._team = name, team
         self._count = 0
-        self._mean = self._squares = torch.zeros((), dtype=torch.float64)
+        self._mean = self._squares = torch.zeros((), dtype=torch.float64, device=HOST)
 
     def add(self, chunk: Tensor) -> None:
         """Take in the samples `(count, ...)`."""

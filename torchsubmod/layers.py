@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._calls import entry_point
 from torchsubmod._inputs import as_count, as_number, check_range, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
@@ -40,6 +41,7 @@ class RelaxationLayer(nn.Module):
         if not self.regularization:
             raise InputError("regularization is 0, but must be positive: a linear program's gradient is 0.")
 
+    @entry_point
     def forward(self, f: SetFunction | Sequence[SetFunction]) -> Tensor:
         """x `(n,)` for one objective, or `(batch, n)` for a sequence of them, in their dtype and on their device."""
         batch = list(f) if isinstance(f, Sequence | nn.ModuleList) else [f]

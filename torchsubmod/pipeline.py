@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,10 +16,11 @@ from torchsubmod._random import Stream
 from torchsubmod.constraints.base import Constraint, Lossless
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
+from torchsubmod.independence.oracle import Tested
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.relaxation.algorithms import candidates
-from torchsubmod.relaxation.relax import Relaxation, relax
+from torchsubmod.relaxation.relax import TOLERANCE, Relaxation, relax_on_trust
 from torchsubmod.schemes.dependent import SAMPLES
 from torchsubmod.schemes.pruning import prune
 from torchsubmod.solution import Rounding
@@ -86,17 +88,20 @@ def _relax_and_round(f: SetFunction, c: Constraint, options: Options) -> Attempt
         raise InputError(f"rounding='swap' needs a single matroid, and {c!r} is not one. Use 'contention'.")
     b = options.b if options.b is not None else 1.0 if lossless else _best_scale(f, c, options.algorithm)
     F, region = MultilinearExtension(f, options.gradient_samples, options.seed), c.polytope.remembering()
-    relaxation = relax(F, region, algorithm=options.algorithm, b=b, steps=options.steps, progress=options.progress)
+    relaxation = relax_on_trust(F, region, options.algorithm, b, options.steps, TOLERANCE, options.progress)
 
     relaxed = time.perf_counter()
     if lossless:
         rounder = _by_swaps(lossless, relaxation, region, options.seed)
     else:
         rounder = _by_contention(f, c, relaxation, options.seed)
+    if doubt := c._doubt():
+        rounder = replace(rounder, draw=partial(_repaired, c, rounder.draw))
     samples = options.samples or rounder.samples
     mask, value, mean = _best_rounding(f, rounder, samples, options.progress)
     guarantee = relaxation.guarantee * rounder.c if relaxation.guarantee and rounder.c else None
-    rounding = Rounding(rounder.method, samples, mean, rounder.c)
+    rounding = Rounding(rounder.method, samples, mean, 0.0 if doubt else rounder.c)
+    relaxation = replace(relaxation, guarantee=None) if doubt else relaxation
     return Attempt(mask, value, guarantee, relaxation, rounding, relaxed - started, time.perf_counter() - relaxed)
 
 
@@ -119,6 +124,15 @@ def _by_contention(f: SetFunction, c: Constraint, relaxation: Relaxation, seed: 
     scheme = c.scheme(relaxation.x, relaxation.b, seed)
     proven = scheme.c if scheme.monotone or f.is_modular else 0.0
     return _Rounder("contention", lambda count: scheme(scheme.sample(count)), proven, SAMPLES)
+
+
+def _repaired(c: Constraint, draw: Callable[[int], Tensor], count: int) -> Tensor:
+    """Of each rounded set that isn't feasible after all, keep what fits in the order of the indices."""
+    sets = draw(count)
+    if len(broken := (~c.is_feasible(sets)).nonzero()[:, 0]):
+        equal_weights = torch.zeros(c.n, device=sets.device)
+        sets[broken] = Tested(c.n, c.is_feasible, batched=True).heaviest(sets[broken], equal_weights)
+    return sets
 
 
 def _best_rounding(

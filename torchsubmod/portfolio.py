@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,10 @@ from torchsubmod._chunks import spans
 from torchsubmod._collectives import Team
 from torchsubmod._effort import SECOND, Effort, unhurried
 from torchsubmod._masks import numbered_masks
+from torchsubmod._memory import OutOfRoom
 from torchsubmod.baseline import Greedy
 from torchsubmod.bounds import Descent
-from torchsubmod.certificate import OPTIMAL_GAP
+from torchsubmod.certificate import Referee
 from torchsubmod.extension import DEFAULT_SAMPLES
 from torchsubmod.pipeline import Attempt, Options, run_pipeline
 from torchsubmod.search.improve import Improvement
@@ -34,6 +35,8 @@ _WORK_PER_ELEMENT, _USUAL_WORK, _FEWEST_PASSES = 0.004 * SECOND, 5.5 * SECOND, 2
 _LEAST_WORK = 0.15 * SECOND
 # The most that each stage may take of the whole. The search has the rest.
 _GREEDY, _FIRST_BOUND, _PIPELINE, _BOUND, _ROUNDING, _LAST_BOUND = 0.75, 0.25, 0.12, 0.2, 0.08, 0.08
+# What testing a user's function may take of the whole, and the fewest and most of its values that it asks for.
+_PREMISES, _FEWEST_TESTS, _MOST_TESTS = 0.04, 1000, 10_000
 # What sampled gradients may take of the whole, and the limits within which the pipeline is fitted to that.
 _SAMPLING, _USUAL_STEPS, _FEWEST_STEPS, _FEWEST_SAMPLES = 0.1, 100, 10, 4
 
@@ -58,15 +61,24 @@ class Portfolio:
         self.guarantees: list[float | None] = []
         self.pipeline: Attempt | None = None
         self._descent: Descent | None = None
+        self.referee, self.is_optimal = Referee(problem), False
+        # What rounding hides of the best set needn't count against it, so enumeration bounds the others apart.
+        self._others = math.inf
         self._is_whole = False
 
     def run(self) -> None:
-        try:
-            self._run_stages()
-        except KeyboardInterrupt:
-            self.is_interrupted = True
+        self._patiently(self._run_stages)
         if not self._is_over:
             self._trade(is_done=True)
+        if not self.is_interrupted:
+            self._patiently(self._is_proved)
+
+    def _patiently(self, work: Callable[[], object]) -> None:
+        try:
+            with self._effort.share(math.inf):
+                work()
+        except KeyboardInterrupt:
+            self.is_interrupted = True
 
     def _trade(self, is_done: bool) -> None:
         """All ranks trade equally often, because the first that is done ends the run for all."""
@@ -81,21 +93,27 @@ class Portfolio:
         # Without a time limit, these three are whole, and are not part of the budget.
         with self._effort.free_of_charge():
             self._greedy()
+            self._test_premises()
             self._first_bound()
             self._relax_and_round()
-        if self.bound > self._enough() and self._can_enumerate():
+        if not self._is_proved() and self._can_enumerate():
             self._enumerate()
         for stage in self._tighten, self._round, self._search:
             if not self._is_done():
                 stage()
 
+    def _is_proved(self) -> bool:
+        population, bound = self.population, min(self.bound, self._others)
+        self.is_optimal = self.referee.is_optimal(population.masks[0], population.best, bound)
+        return self.is_optimal
+
     def _enough(self) -> float:
         """A bound at or below this ends the run."""
         best = self.population.best
-        return max(best + OPTIMAL_GAP * abs(best), best + 0.999 * self._is_whole)
+        return best + 0.999 if self._is_whole else self.referee.enough(self.population.masks[0], best)
 
     def _is_done(self) -> bool:
-        return self.bound <= self._enough() or not self._effort.left
+        return self._is_proved() or self._others < math.inf or not self._effort.left
 
     @contextlib.contextmanager
     def _stage(self, name: str, budget: float, is_bound: bool = False) -> Iterator[None]:
@@ -104,6 +122,11 @@ class Portfolio:
         try:
             with self._effort.share(budget):
                 yield
+        except OutOfRoom as error:
+            # Without greedy there is no answer, and ranks in step must all do the same.
+            if not self.stages or self._problem.f._team:
+                raise
+            self._problem.notes.append(f"The stage {name!r} was cut short. {error.problem}")
         finally:
             self._report()
             self.stages.append(
@@ -118,25 +141,37 @@ class Portfolio:
         self._bar.update(max(self._effort.percent - self._bar.n, 0))
 
     def _prove(self, bound: float) -> None:
-        if self._is_whole and abs(bound) < 2**52:
-            bound = float(math.floor(bound))
-        self.bound = min(self.bound, bound)
+        if not self.referee.refutation:
+            self.bound = min(self.bound, self.referee.rounded(bound) if self._is_whole else bound)
 
     def _greedy(self) -> None:
         greedy = Greedy(self._problem)
         with self._stage("greedy", _GREEDY * self._total + GRACE / 2):
             try:
+                # Whatever greedy picks must then be judged, in time or not, so all that this needs comes first.
+                self.population.judge(self.population.masks)
                 self.guarantees.append(greedy.lazy())
             finally:
                 with unhurried():
                     for selection in greedy.passes:
                         self.population.offer(selection.picks.mask(self._problem.f)[None])
 
+    def _test_premises(self) -> None:
+        problem, budget = self._problem, _PREMISES * self._total
+        if not problem.is_proved:
+            evaluations = math.inf if self._effort.by_clock else budget / max(problem.f._work(0), 1)
+            with self._stage("premises", budget + GRACE / 6):
+                self.referee.test_premises(
+                    self.population.masks[0], int(min(max(evaluations, _FEWEST_TESTS), _MOST_TESTS))
+                )
+
     def _first_bound(self) -> None:
+        mask = self.population.masks[0]
         with self._stage("first bound", _FIRST_BOUND * self._total + GRACE / 2, is_bound=True):
-            for bound in self._problem.quick_bounds(self.population.masks[0]):
+            for bound in self._problem.quick_bounds(mask):
                 self._prove(bound)
-            self._is_whole = self._problem.precise._is_whole()
+            self.referee.note_noise(mask, self.population.best)
+            self._is_whole = self.referee.is_whole
             self._prove(self.bound)
 
     def _relax_and_round(self) -> None:
@@ -164,22 +199,33 @@ class Portfolio:
         return f.n <= _ALWAYS_ENUMERATED or 2**f.n * (f._work(0) + rules.work + 20 * f.n) < self._effort.left / 2
 
     def _enumerate(self) -> None:
-        f, c, device = self._problem.precise, self._problem.c, self._problem.device
+        problem, population = self._problem, self.population
+        f, device = problem.precise, problem.device
         with self._stage("enumerate", self._effort.left / 2 + GRACE / 2):
+            ceiling, leaders, heights = -math.inf, population.masks[:0], population.values[:0]
             for span in spans(2**f.n, f.n, device):
                 masks = numbered_masks(span, f.n, device)
-                self.population.offer(masks[c.is_feasible(masks)])
-            best = self.population.best
-            self._prove(best + (f.roundoff * abs(best) + f._cancellation() if best else 0))
+                masks = masks[~(masks & ~problem.rules.usable).any(1)]
+                masks = masks[problem.c.is_feasible(masks)]
+                values = population.judge(masks)
+                population.offer(masks, values)
+                highest = values + f._value_errors(masks, values)
+                ceiling = max([ceiling, *highest.topk(min(len(masks), 1)).values.tolist()])
+                heights = torch.cat([heights, highest if problem.is_proved else values])
+                heights, order = heights.topk(min(len(heights), 2))
+                leaders = torch.cat([leaders, masks])[order]
+            self._prove(ceiling)
+            self._others = max(heights[(leaders != population.masks[0]).any(1)].tolist(), default=-math.inf)
 
     def _tighten(self) -> None:
         problem, effort, mask = self._problem, self._effort, self.population.masks[0]
         with self._stage("bound", _BOUND * self._total, is_bound=True):
+            problem.sharpen(mask)
             tilt = -problem.rules.region.charges(problem.f.gains(mask).double())
-            families, region = problem.precise._majorants(mask, tilt), problem.c.polytope.remembering()
-            descents = []
+            families, region = problem.precise._majorants(mask, tilt), problem.c._hull().remembering()
+            descents, overrun = [], problem.c._overrun()
             for family in families:
-                descents.append(Descent(family, region))
+                descents.append(Descent(family, region, overrun))
                 self._note(descents[-1])
             for descent in sorted(descents, key=lambda descent: descent.bound):
                 if not self._is_done():

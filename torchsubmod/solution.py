@@ -49,13 +49,15 @@ class Solution:
         upper_bound: proved for this instance: no feasible set is worth more, if f is submodular.
         guarantee: the theorem's E[f] / OPT for the algorithm and scheme that ran, in the limit of exact gradients
             and small steps. None where a premise fails.
-        status: "optimal" if the bound proves it to 1e-6, "not_submodular" if f contradicted the bound,
-            "interrupted" after Ctrl-C, "no_gain" if greedy stopped with room to spare, and otherwise "completed".
+        status: "optimal" if no set is better by a millionth of what the choice of one element changes,
+            "not_submodular" if f broke a promise, "interrupted" after Ctrl-C, "no_gain" if greedy stopped with room
+            to spare, and otherwise "completed".
         stages: what each stage reached and took.
         relaxation: the fractional solution, if the solver had one.
         rounding: how it was rounded.
         gains: from `greedy`, what each of `indices` added to those before it.
         history: from `maximize`, each change of the value or the bound.
+        notes: why a claim was withdrawn, or a stage left out.
     """
 
     indices: Tensor
@@ -69,6 +71,7 @@ class Solution:
     rounding: Rounding | None = None
     gains: Tensor | None = None
     history: tuple[Moment, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def gap(self) -> float:
@@ -85,7 +88,7 @@ class Solution:
             f"  value        {self.value:,.8g}\n"
             f"  upper bound  {self.upper_bound:,.8g} (gap {self.gap:.2%})\n"
             f"  guarantee    {guarantee}"
-        )
+        ) + "".join(f"\n  note         {note}" for note in self.notes)
 
 
 def relative_gap(value: float, upper_bound: float) -> float:

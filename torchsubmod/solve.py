@@ -1,9 +1,12 @@
 """The solvers that go from an objective and a constraint to a `Solution`."""
 
 import time
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from torchsubmod._calls import long_entry_point
 from torchsubmod._collectives import Group, Team, TeamClock
 from torchsubmod._effort import SECOND, Clock, Effort
 from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
@@ -11,7 +14,7 @@ from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.baseline import METHODS, Greedy
 from torchsubmod.bounds import modular_bound
-from torchsubmod.certificate import certify
+from torchsubmod.certificate import Claims, Referee
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError, SolverError
@@ -19,13 +22,16 @@ from torchsubmod.guessing import run_with_guesses
 from torchsubmod.objectives.base import SetFunction, check_objective
 from torchsubmod.pipeline import Options, run_pipeline
 from torchsubmod.portfolio import GRACE, Portfolio, default_work
+from torchsubmod.relaxation.relax import Relaxation
 from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.teamwork import check_same_problem, same_solution
 
+_QUICK_TESTS = 300
 
-@torch.no_grad()
+
+@long_entry_point
 def maximize(
     f: SetFunction,
     c: Constraint | None = None,
@@ -75,24 +81,22 @@ def _search(
     with progress_bar("maximize", 100, progress) as bar:
         run = Portfolio(problem, effort, bar, started, rivals)
         run.run()
-    ending = "interrupted" if run.is_interrupted else "completed"
+    status = "optimal" if run.is_optimal else "interrupted" if run.is_interrupted else "completed"
     mask, value = run.population.masks[0].clone(), run.population.best
-    upper_bound, status = certify(problem.precise, value, run.bound, ending, depth=5)
+    claims = run.referee.claims(mask, value, run.bound, max(filter(None, run.guarantees), default=None), status)
     return Solution(
         indices=mask.nonzero()[:, 0],
         mask=mask,
         value=value,
-        upper_bound=upper_bound,
-        guarantee=None if status == "not_submodular" else max(filter(None, run.guarantees), default=None),
-        status=status,
+        **vars(claims),
         stages=tuple(run.stages),
-        relaxation=run.pipeline.relaxation if run.pipeline else None,
+        relaxation=_in_dtype(run.pipeline.relaxation, problem.as_given.dtype) if run.pipeline else None,
         rounding=run.pipeline.rounding if run.pipeline else None,
         history=tuple(run.history),
     )
 
 
-@torch.no_grad()
+@long_entry_point
 def greedy(
     f: SetFunction,
     c: Constraint | None = None,
@@ -126,28 +130,31 @@ def greedy(
         guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
         best = max(run.passes, key=lambda own: float(precise(own.picks.mask(f)))) if run.passes[1:] else run.passes[0]
         if fill:
-            pick_in_order(best, best.addable(), least_gain=0)
+            pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)
     picks = best.picks
-    mask, picked = picks.mask(f), time.perf_counter()
-    if not c.is_feasible(mask):
-        raise SolverError(f"Greedy built a set that {c!r} does not allow.")
-    value = float(precise(mask))
-    bound = min(problem.quick_bounds(mask))
+    while not c.is_feasible(mask := picks.mask(f)):
+        # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
+        if not picks.order:
+            raise SolverError(f"{c!r} does not allow the empty set.")
+        del picks.order[-1], picks.gains[-1]
+        problem.doubt = "The constraint refused a set whose every step it had allowed."
+    value, picked = float(precise(mask)), time.perf_counter()
     ending = "no_gain" if best.addable().any() else "completed"
-    upper_bound, status = certify(precise, value, bound, ending)
+    claims = _claims(problem, mask, value, min(problem.quick_bounds(mask)), guarantee, ending)
     return Solution(
         indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
         mask=mask,
         value=value,
-        upper_bound=upper_bound,
-        guarantee=None if status == "not_submodular" else guarantee,
-        status=status,
-        stages=(Stage("greedy", value, picked - started), Stage("bound", upper_bound, time.perf_counter() - picked)),
+        **vars(claims),
+        stages=(
+            Stage("greedy", value, picked - started),
+            Stage("bound", claims.upper_bound, time.perf_counter() - picked),
+        ),
         gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
     )
 
 
-@torch.no_grad()
+@long_entry_point
 def relax_and_round(
     f: SetFunction,
     c: Constraint | None = None,
@@ -187,29 +194,44 @@ def relax_and_round(
         steps=_optional_count("steps", steps),
         progress=progress,
     )
-    f, guess = f.detached(f.dtype), as_count("guess", guess)
-    best = run_with_guesses(f, c, guess, options) if guess else run_pipeline(f, c, options)
+    guess, problem = as_count("guess", guess), Problem(f, c, options.seed)
+    precise = problem.precise
+    best = run_with_guesses(problem.f, c, guess, options) if guess else run_pipeline(problem.f, c, options)
     if not c.is_feasible(best.mask):
         raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 
-    started, precise = time.perf_counter(), f.detached(torch.float64)
-    value = float(precise(best.mask))
-    upper_bound, status = certify(precise, value, modular_bound(precise, c, best.mask))
+    started, mask = time.perf_counter(), best.mask & problem.rules.usable
+    value, bound = float(precise(mask)), modular_bound(precise, c, mask, problem.anchors)
+    claims = _claims(problem, mask, value, bound, best.guarantee, "completed")
     return Solution(
-        indices=best.mask.nonzero()[:, 0],
-        mask=best.mask,
+        indices=mask.nonzero()[:, 0],
+        mask=mask,
         value=value,
-        upper_bound=upper_bound,
-        guarantee=None if status == "not_submodular" else best.guarantee,
-        status=status,
+        **vars(claims),
         stages=(
             Stage("relax", best.relaxation.value if best.relaxation else value, best.relax_seconds),
             Stage("round", value, best.round_seconds),
-            Stage("bound", upper_bound, time.perf_counter() - started),
+            Stage("bound", claims.upper_bound, time.perf_counter() - started),
         ),
-        relaxation=best.relaxation,
+        relaxation=_in_dtype(best.relaxation, f.dtype),
         rounding=best.rounding,
     )
+
+
+def _claims(problem: Problem, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
+    """For the quick solvers, which test a user's promises only before they call a set optimal."""
+    referee = Referee(problem)
+    referee.note_noise(mask, value)
+    if bound - value < 1:
+        bound = referee.rounded(bound)
+    if referee.is_optimal(mask, value, bound):
+        referee.test_premises(mask, _QUICK_TESTS)
+        status = "optimal"
+    return referee.claims(mask, value, bound, guarantee, status)
+
+
+def _in_dtype(relaxation: Relaxation | None, dtype: torch.dtype) -> Relaxation | None:
+    return relaxation and replace(relaxation, x=relaxation.x.to(dtype))
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

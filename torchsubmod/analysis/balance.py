@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import long_entry_point
 from torchsubmod._collectives import Group, Team
 from torchsubmod._inputs import as_count, as_number, check_type
 from torchsubmod._intervals import binomial_interval
@@ -28,7 +29,7 @@ class Balance:
     trials: Tensor
 
 
-@torch.no_grad()
+@long_entry_point
 def measure_balance(
     scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, confidence: float = 0.999, group: Group | None = None
 ) -> Balance:

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import long_entry_point
 from torchsubmod._inputs import ArrayLike, as_point, check_range
 from torchsubmod._masks import all_masks
 from torchsubmod._random import Seed, Stream
 from torchsubmod.errors import SolverError
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.base import SetFunction, check_data, check_objective
 from torchsubmod.objectives.majorants import anchored_majorants
 from torchsubmod.polytopes.program import solve_lp
 
@@ -33,7 +34,7 @@ class Interval:
         return Interval(value, value, value, exact=True)
 
 
-@torch.no_grad()
+@long_entry_point
 def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
     """f⁺(x) = max {Σ α_S f(S) : Σ α_S 1_S = x, Σ α_S = 1, α ≥ 0} (Definition 4.4).
 
@@ -41,6 +42,7 @@ def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
     one, which is also the estimate, by a distribution, and the upper one by a modular function above a submodular f.
     """
     check_objective(f)
+    check_data(f)
     f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device, torch.float64)
     is_free = (x > 0) & (x < 1)
     free = is_free.nonzero()[:, 0]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import long_entry_point
 from torchsubmod._chunks import sizes
 from torchsubmod._inputs import ArrayLike, as_count, as_point
 from torchsubmod._masks import all_subsets
@@ -24,7 +25,7 @@ _RISK = 1e-3
 _LP_SAMPLES = 256
 
 
-@torch.no_grad()
+@long_entry_point
 def correlation_gap(subject: SetFunction | Constraint, x: ArrayLike, samples: int = 10_000, seed: Seed = 0) -> Interval:
     """For a function f ≥ 0, F(x) / f⁺(x). For a constraint, the best balance that any scheme has at x ∈ P.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import long_entry_point
 from torchsubmod._chunks import sizes
 from torchsubmod._inputs import as_count
 from torchsubmod._masks import all_masks
@@ -37,7 +38,7 @@ def _shown(elements: tuple[int, ...]) -> str:
     return "{" + ", ".join(map(str, sorted(elements))) + "}"
 
 
-@torch.no_grad()
+@long_entry_point
 def find_counterexample(f: SetFunction, trials: int = 10_000, seed: Seed = 0) -> Counterexample | None:
     """Test that f is submodular, and monotone if it says so. It uses only f's values, and allows for rounding.
 
@@ -74,31 +75,30 @@ def _first_failure(f: SetFunction) -> tuple[Tensor, Tensor]:
     sets, cases = (~masks[:, pairs].any(2)).nonzero().T
     first, second = (2 ** pairs[cases]).T
     table = values_of(f, masks)
-    failing = _violations(
-        f, table[torch.stack([sets, sets | first, sets | second, sets | first | second])], pairs[cases]
-    )
+    corners = torch.stack([sets, sets | first, sets | second, sets | first | second])
+    failing = _violations(f, table[corners], f._value_errors(masks, table)[corners], pairs[cases])
     found = failing.nonzero()[:1, 0]
     return masks[sets[found]], pairs[cases[found]]
 
 
-def _corners(f: SetFunction, bases: Tensor, pairs: Tensor) -> Tensor:
-    """f of S, S + i, S + j and S + i + j, `(4, cases)`."""
-    grown = [bases.scatter(1, added, True) for added in (pairs[:, :1], pairs[:, 1:], pairs)]
-    return values_of(f, torch.stack([bases, *grown]))
+def _corners(f: SetFunction, bases: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor]:
+    """f of S, S + i, S + j and S + i + j, `(4, cases)`, and their errors."""
+    sets = torch.stack([bases, *(bases.scatter(1, added, True) for added in (pairs[:, :1], pairs[:, 1:], pairs))])
+    values = values_of(f, sets)
+    return values, f._value_errors(sets, values)
 
 
 def _refutes(f: SetFunction, bases: Tensor, pairs: Tensor) -> Tensor:
-    return _violations(f, _corners(f, bases, pairs), pairs)
+    return _violations(f, *_corners(f, bases, pairs), pairs)
 
 
-def _violations(f: SetFunction, corners: Tensor, pairs: Tensor) -> Tensor:
-    gain, later_gain = corners[1] - corners[0], corners[3] - corners[2]
-    noise = _noise(f, corners)
+def _violations(f: SetFunction, corners: Tensor, errors: Tensor, pairs: Tensor) -> Tensor:
+    gain, later_gain, noise = corners[1] - corners[0], corners[3] - corners[2], _noise(errors)
     return ((later_gain > gain + noise) & (pairs[:, 0] != pairs[:, 1])) | ((gain < -noise) & f.monotone)
 
 
-def _noise(f: SetFunction, corners: Tensor) -> Tensor:
-    return 4 * (f.roundoff * corners.abs().sum(0) + f._cancellation())
+def _noise(errors: Tensor) -> Tensor:
+    return 4 * errors.sum(0)
 
 
 def _shrunk(f: SetFunction, base: Tensor, pair: Tensor) -> Counterexample:
@@ -111,9 +111,9 @@ def _shrunk(f: SetFunction, base: Tensor, pair: Tensor) -> Counterexample:
         if len(still) == 0:
             break
         base = smaller[int(still[0])]
-    corners = _corners(f, base[None], pair[None])
+    corners, errors = _corners(f, base[None], pair[None])
     (alone, with_element, with_other, with_both), (element, other) = corners[:, 0].tolist(), pair.tolist()
     listed, gain = tuple(base.nonzero()[:, 0].tolist()), with_element - alone
-    if f.monotone and gain < -float(_noise(f, corners)):
+    if f.monotone and gain < -float(_noise(errors)):
         return Counterexample("monotone", listed, element, gain)
     return Counterexample("submodular", listed, element, gain, other, with_both - with_other)

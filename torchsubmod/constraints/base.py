@@ -5,18 +5,22 @@ import itertools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsubmod._callables import ask_neighbours
-from torchsubmod._effort import paced
+from torchsubmod._chunks import in_turn
+from torchsubmod._effort import paced, spend
 from torchsubmod._inputs import HOST, ArrayLike, as_number, as_point, check_same_ground_set
 from torchsubmod._random import Seed, fixed_seed
+from torchsubmod._subclasses import drop_stale
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
+from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition, Thinning
 from torchsubmod.schemes.dependent import DependentRounding
@@ -26,6 +30,10 @@ Lossless = Callable[[Tensor, Polytope], DependentRounding]
 
 _SCALE_GRID = np.concatenate([np.geomspace(2**-20, 2**-4, 16, endpoint=False), np.linspace(2**-4, 1, 16)])
 _ZOOMS, _ZOOM_POINTS = 4, 9
+# A user's constraint may be built on our budgets, and so allow their slack.
+_USUAL_OVERRUN = 2.0**-22
+# What holds for one of our classes, and need not for a subclass that allows other sets.
+_SHORTCUTS = "_rules", "_could_join", "_matroid_count", "_is_uniform", "_greedy_ratio", "_splits", "_residual", "_hull"
 
 
 class Constraint(ABC):
@@ -40,6 +48,12 @@ class Constraint(ABC):
 
     n: int
     polytope: Polytope
+    _is_redefined = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if drop_stale(cls, Constraint, ["is_feasible"], _SHORTCUTS):
+            cls._is_redefined = True
 
     @abstractmethod
     def is_feasible(self, mask: ArrayLike) -> Tensor:
@@ -57,9 +71,15 @@ class Constraint(ABC):
         """The b that maximises ratio(b) · c(b), if relaxing into bP reaches ratio(b). Ties go to the larger."""
         if self.n == 0:
             return 1.0
+
+        @functools.cache
+        def score(b: float) -> float:
+            spend()
+            return ratio(b) * float(self.balance(b).min())
+
         grid = _SCALE_GRID
         for _ in range(_ZOOMS + 1):
-            scores = [ratio(b) * float(self.balance(b).min()) for b in grid.tolist()]
+            scores = [score(b) for b in grid.tolist()]
             best = len(grid) - 1 - int(np.argmax(scores[::-1]))
             scale = float(grid[best])
             around = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], _ZOOM_POINTS)
@@ -89,7 +109,23 @@ class Constraint(ABC):
 
     def _rules(self) -> Rules:
         """The constraint for the searches, on the host. This version asks `is_feasible` about each addition."""
-        return Rules.of_test(self._could_join, self.polytope.upper() > 0)
+        return Rules.of_test(self._could_join, self._hull().upper() > 0)
+
+    def _hull(self) -> Polytope:
+        """A region that is sure to hold every feasible set, if that may `_overrun` it."""
+        if self._is_redefined:
+            return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
+        return self.polytope
+
+    def _overrun(self) -> float:
+        """Every feasible set lies in (1 + this) times the hull."""
+        return _USUAL_OVERRUN
+
+    def _doubt(self) -> str | None:
+        """Why the theorems about the polytope and the schemes may not apply."""
+        if self._hull() is not self.polytope:
+            return "A subclass redefines is_feasible, so its parent's polytope may not hold the feasible sets."
+        return self.polytope.doubt
 
     def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
         return ask_neighbours(lambda sets: paced(self.is_feasible, sets, self), masks, elements, torch.bool)
@@ -142,16 +178,24 @@ class Intersection(Constraint):
         return functools.reduce(operator.and_, (part.is_feasible(mask) for part in self.parts))
 
     def balance(self, b: float) -> Tensor:
-        product = torch.stack([part.balance(b) for part in self.parts]).prod(0)
+        product = functools.reduce(torch.mul, (part.balance(b) for part in in_turn(self.parts)))
         return product.where(self.polytope.upper() > 0, 1)
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
         seed = fixed_seed(seed)
-        return Composition(x, b, [(slice(None), part.scheme(x, b, seed)) for part in self.parts], seed)
+        return Composition(x, b, [(slice(None), part.scheme(x, b, seed)) for part in in_turn(self.parts)], seed)
 
     def _rules(self) -> Rules:
         return Rules.joined([part._rules() for part in self.parts])
+
+    def _hull(self) -> Polytope:
+        hulls = [part._hull() for part in self.parts]
+        is_plain = all(hull is part.polytope for hull, part in zip(hulls, self.parts, strict=True))
+        return self.polytope if is_plain else functools.reduce(operator.and_, hulls)
+
+    def _overrun(self) -> float:
+        return max(part._overrun() for part in self.parts)
 
     def _matroid_count(self) -> int | None:
         counts = [part._matroid_count() for part in self.parts]

@@ -11,7 +11,8 @@ from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
 from torchsubmod._inputs import ArrayLike, as_mask, as_tensor, as_vector, require
 from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import SparseMatrix
+from torchsubmod._matrix import SparseMatrix, totals
+from torchsubmod._rounding import EPSILON
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.polytopes.packing import PackingPolytope
@@ -56,6 +57,15 @@ class LinearConstraint(Constraint):
 
     def _rules(self) -> Rules:
         return Rules(self._rows.host, self._limits.host, ~self._unusable.host)
+
+    def _overrun(self) -> float:
+        rows, limits = self._rows.host, self._limits.host
+        lengths = rows.row_starts().diff().double()
+        # Loads of whole numbers are exact, and use the slack only if it reaches another whole number.
+        is_whole = totals(rows.rows, rows.values.frac(), rows.n) == 0
+        loads = torch.where(is_whole & (limits < 2**53), limits.floor(), limits * (1 + EPSILON * lengths))
+        overruns = (loads / self._capacities - 1)[(lengths > 0) & (loads > self._capacities)]
+        return float(overruns.max()) + 2 * EPSILON if len(overruns) else 0.0
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchsubmod._chunks import in_turn
 from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
 from torchsubmod._labels import as_list
 from torchsubmod._random import Seed, fixed_seed
@@ -57,19 +58,29 @@ class Matchoid(Constraint):
 
     def balance(self, b: float) -> Tensor:
         product = torch.ones(self.n, dtype=torch.float64, device=HOST)
-        for elements, part in self._parts:
+        for elements, part in in_turn(self._parts):
             product[elements] *= part.balance(b)
         return product.where(self.polytope.upper() > 0, 1)
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
         seed = fixed_seed(seed)
-        schemes = [(elements.to(x.device), part.scheme(x[elements], b, seed)) for elements, part in self._parts]
+        schemes = [
+            (elements.to(x.device), part.scheme(x[elements], b, seed)) for elements, part in in_turn(self._parts)
+        ]
         return Composition(x, b, [(elements, scheme) for elements, scheme in schemes if len(elements)], seed)
 
     def _rules(self) -> Rules:
         parts = [part._rules().lifted(elements, self.n) for elements, part in self._parts]
         return Rules.joined([Cardinality(self.n, self.n)._rules(), *parts])
+
+    def _hull(self) -> Polytope:
+        if all(part._hull() is part.polytope for _, part in self._parts):
+            return self.polytope
+        return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
+
+    def _overrun(self) -> float:
+        return max((part._overrun() for _, part in self._parts), default=0.0)
 
     def _matroid_count(self) -> int | None:
         counts = torch.zeros(self.n, dtype=torch.long, device=HOST)

@@ -21,7 +21,7 @@ from torchsubmod.polytopes.matroid import MatroidPolytope
 from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.polytopes.ranks import Block
 from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.dependent import DependentRounding, SwapRounding
+from torchsubmod.schemes.dependent import DependentRounding, RepairedRounding, SwapRounding
 from torchsubmod.schemes.mixtures import GreedyMixture
 from torchsubmod.schemes.optimal import OptimalScheme
 from torchsubmod.schemes.ordering import OrderingScheme
@@ -71,11 +71,13 @@ class Matroid(Constraint):
 
     def _rounding(self, x: Tensor, region: Polytope) -> DependentRounding:
         assert isinstance(region, MatroidPolytope)
-        cover = region.cover(x.double().cpu().numpy())
-        if cover is None:
+        matroid, cover, swaps = self._independence.on(x.device), region.cover(x.double().cpu().numpy()), None
+        if cover is not None and len(np.unique(cover.bases.sum(1))) == 1:
+            bases, shares = (torch.from_numpy(part).to(x.device) for part in cover)
+            swaps = SwapRounding(matroid, x, bases, shares)
+        elif cover is None and not matroid.doubt:
             raise InputError("x lies outside the matroid's polytope. Scale it down.")
-        bases, shares = (torch.from_numpy(part).to(x.device) for part in cover)
-        return SwapRounding(self._independence.on(x.device), x, bases, shares)
+        return RepairedRounding(matroid, x, swaps) if matroid.doubt or swaps is None else swaps
 
 
 class ImplicitMatroid(Matroid):
@@ -92,6 +94,9 @@ class ImplicitMatroid(Matroid):
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
         return map_rows(self._independence.on(mask.device).is_independent, mask, self.n)
+
+    def _overrun(self) -> float:
+        return 0.0
 
     def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
         return self._independence.on(masks.device).could_join(masks, elements)

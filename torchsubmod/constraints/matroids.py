@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from torchsubmod._callables import check_callable
-from torchsubmod._inputs import HOST, ArrayLike, as_count, as_floats, check_range
+from torchsubmod._inputs import HOST, ArrayLike, as_count, as_floats, as_tensor, check_range
 from torchsubmod._labels import number_members
 from torchsubmod.constraints.matroid import ImplicitMatroid
 from torchsubmod.errors import InputError
 from torchsubmod.independence.graphic import Forests
 from torchsubmod.independence.linear import Vectors
 from torchsubmod.independence.oracle import Tested
+from torchsubmod.independence.whole_vectors import WholeVectors, holds_whole_numbers
 
 
 class GraphicMatroid(ImplicitMatroid):
@@ -30,19 +31,21 @@ class GraphicMatroid(ImplicitMatroid):
 class LinearMatroid(ImplicitMatroid):
     """The linearly independent sets of vectors.
 
-    A set counts as independent if its least singular value exceeds 1e-6, once the vectors have unit length and
-    the directions have been balanced. Neither a vector's scale nor the order changes the verdict.
+    Whole numbers are decided without rounding. Other vectors count as independent if their least singular value
+    exceeds 1e-6, once they have unit length and the directions have been balanced. Where vectors are nearly
+    dependent, that test is no true matroid, so solvers claim only what their bound confirms.
 
     Args:
         vectors: `(n, d)`, one for each row.
     """
 
     def __init__(self, vectors: ArrayLike) -> None:
-        matrix = as_floats("vectors", vectors).detach().cpu()
+        matrix = as_tensor("vectors", vectors).detach().cpu()
         if matrix.dim() != 2:
             raise InputError(f"vectors has shape {tuple(matrix.shape)}, but needs one row for each element.")
-        check_range("vectors", matrix)
-        super().__init__(len(matrix), Vectors(matrix))
+        floats = as_floats("vectors", matrix)
+        check_range("vectors", floats)
+        super().__init__(len(matrix), WholeVectors(matrix) if holds_whole_numbers(matrix) else Vectors(floats))
 
 
 class OracleMatroid(ImplicitMatroid):
@@ -59,4 +62,5 @@ class OracleMatroid(ImplicitMatroid):
         tested = Tested(n, is_independent, batched)
         if not tested.is_independent(torch.zeros(1, n, dtype=torch.bool, device=HOST)):
             raise InputError("is_independent refuses the empty set, which is independent in every matroid.")
+        tested.look_for_flaws()
         super().__init__(n, tested)

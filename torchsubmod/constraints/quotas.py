@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -144,7 +144,7 @@ class Matching(_Pivoted):
 
 def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[Tensor, Constraint]]:
     """Of constraints on some of n elements each, join the plain quotas into one, which rounds them in one pass."""
-    plain = [(elements, part) for elements, part in parts if isinstance(part, _Pivoted)]
+    plain = [(elements, part) for elements, part in parts if _is_plain(part)]
     if len(plain) < 2:
         return parts
     sets, members = [], []
@@ -156,7 +156,11 @@ def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[T
         capacities += [*part._capacities.tolist(), 0]
     membership = _membership(torch.cat(sets), torch.cat(members), len(capacities), n)
     merged = _Pivoted(membership, (("capacity", capacity) for capacity in capacities))
-    return [(torch.arange(n, device=HOST), merged), *(pair for pair in parts if not isinstance(pair[1], _Pivoted))]
+    return [(torch.arange(n, device=HOST), merged), *(pair for pair in parts if not _is_plain(pair[1]))]
+
+
+def _is_plain(part: Constraint) -> TypeGuard[_Pivoted]:
+    return isinstance(part, _Pivoted) and not part._is_redefined
 
 
 def _membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:

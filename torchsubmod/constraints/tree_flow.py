@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import ArrayLike, as_vector
+from torchsubmod._inputs import HOST, ArrayLike, as_vector
 from torchsubmod._matrix import SparseMatrix
 from torchsubmod._trees import route
 from torchsubmod.constraints.column_restricted import Demands
@@ -72,5 +72,5 @@ class TreeFlow(Demands):
     def _class_balance(self, b: float) -> Tensor:
         # The narrowings of an arm have distinct capacities, at worst 1, 2, 3, ...
         longest = int(self._arm_lengths.max()) if self.n else 0
-        survivals = (1 - queue_loss(torch.arange(1, longest + 1, dtype=torch.float64), b)).cumprod(0)
+        survivals = (1 - queue_loss(torch.arange(1, longest + 1, dtype=torch.float64, device=HOST), b)).cumprod(0)
         return torch.cat([survivals.new_ones(1), survivals])[self._arm_lengths].prod(1)

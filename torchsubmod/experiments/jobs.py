@@ -34,6 +34,7 @@ def _solve(
     ids, parts = [instance.ids[index] for index in indices], zip(config.constraints, instance.constraints, strict=True)
     record = {
         **{name: getattr(best, name) for name in ("status", "value", "upper_bound", "gap", "guarantee")},
+        "notes": list(best.notes),
         "items": len(mask),
         "ids": ids,
         "indices": indices,
@@ -58,6 +59,7 @@ def _solve_summary(record: Record) -> str:
         "guarantee": f"{guarantee:.3g} of the optimum, in expectation" if guarantee else "none",
     }
     rows = [*lines.items(), *((part["kind"], _fullest(part["limits"])) for part in record["constraints"])]
+    rows += [("note", note) for note in record.get("notes", [])]
     head = f"{len(ids):,} of {record['items']:,} items, {record['status']}"
     return "\n".join([head, *(f"  {name:12} {printable(text)}" for name, text in rows)])
 

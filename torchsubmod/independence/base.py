@@ -21,6 +21,11 @@ class Independence(nn.Module, ABC):
     shape, marks those that are really offered.
     """
 
+    #: Why the test may not define a matroid. Greedy may then stop short of the largest independent subset.
+    doubt: str | None = None
+    #: Whether only a user's word says that it does.
+    is_promised = False
+
     @abstractmethod
     def unspanned(self, queue: Tensor, present: Tensor) -> Tensor:
         """Whether each entry, present or not, lies outside the span of the present ones before it."""
@@ -53,6 +58,32 @@ class Independence(nn.Module, ABC):
         order = weights.argsort(descending=True, stable=True)
         return self.greedy(masks, order[None], order.new_zeros(len(masks)))
 
+    def rank_bounds(self, masks: Tensor) -> Tensor:
+        """No independent subset of each set `(rows, n)` is larger, even where there is `doubt`."""
+        return masks.sum(1)
+
+    def prefix_rank_bounds(self, orders: Tensor, masks: Tensor) -> Tensor:
+        """`rank_bounds` of what each prefix of `orders` `(rows, n)` holds of `masks`, from the empty one to all n.
+
+        A rank rises by at most one for each element, so bisection has to ask only near the places where it does.
+        """
+        n = orders.shape[1]
+        length, times = 1 << max(n - 1, 0).bit_length(), orders.argsort(1)
+        counts = torch.nn.functional.pad(masks.gather(1, orders).long(), (1, length - n)).cumsum(1)
+        ranks = torch.zeros_like(counts)
+        ranks[:, length] = self.rank_bounds(masks)
+        while length := length // 2:
+            before, middle, after = (slice(start, None, 2 * length) for start in (0, length, 2 * length))
+            low, high = ranks[:, before][:, :-1], ranks[:, after]
+            most = torch.minimum(high, low + counts[:, middle] - counts[:, before][:, :-1])
+            least = torch.maximum(low, high - counts[:, after] + counts[:, middle])
+            asked = (least < most).nonzero()
+            for span in spans(len(asked), n, orders.device):
+                rows, places = asked[span].T
+                most[rows, places] = self.rank_bounds(masks[rows] & (times[rows] < (2 * places[:, None] + 1) * length))
+            ranks[:, middle] = most
+        return ranks[:, : n + 1]
+
 
 class Stepwise(Independence):
     """A matroid that takes one element for every row at each step."""
@@ -84,7 +115,7 @@ class Minor(Independence):
 
     def __init__(self, whole: Independence, chosen: Tensor, allowed: Tensor) -> None:
         super().__init__()
-        self.whole = whole
+        self.whole, self.doubt = whole, whole.doubt
         self.register_buffer("chosen", chosen.nonzero()[:, 0])
         self.register_buffer("allowed", allowed)
 

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._chunks import spans
+from torchsubmod._masks import members
+from torchsubmod._rounding import EPSILON
 from torchsubmod.independence.base import Step, Stepwise
 
 #: Unit vectors are independent if their least singular value exceeds this.
@@ -19,10 +22,21 @@ class Vectors(Stepwise):
     """
 
     vectors: Tensor
+    doubt = "Near dependence among vectors of floats can break the rules of a matroid."
 
     def __init__(self, vectors: Tensor) -> None:
         super().__init__()
         self.register_buffer("vectors", _balanced(vectors))
+
+    def rank_bounds(self, masks: Tensor) -> Tensor:
+        """By interlacing, an independent subset has no more elements than the set has large singular values."""
+        (indices, filled), dimension = members(masks), self.vectors.shape[1]
+        # The test itself rounds, and may accept a little less than the threshold.
+        threshold, counts = THRESHOLD * max(1 - dimension**2 * EPSILON / THRESHOLD**2, 0.5), [indices.new_zeros(0)]
+        for span in spans(len(masks), indices.shape[1] * dimension, masks.device):
+            strengths = torch.linalg.svdvals(self.vectors[indices[span]] * filled[span, :, None])
+            counts.append((strengths > threshold).sum(1))
+        return torch.cat(counts)
 
     def _state_size(self, length: int) -> int:
         dimension = self.vectors.shape[1]
@@ -53,7 +67,7 @@ class Vectors(Stepwise):
 def _balanced(vectors: Tensor) -> Tensor:
     """The same matroid as unit vectors in float64, in coordinates that give each direction an equal share."""
     if vectors.numel() == 0:
-        return torch.zeros(len(vectors), 1, dtype=torch.float64)
+        return vectors.new_zeros(len(vectors), 1, dtype=torch.float64)
     eps = torch.finfo(vectors.dtype).eps
     unit = _unit(_in_common_units(_unit(vectors.double()), eps))
     _, strengths, directions = torch.linalg.svd(unit, full_matrices=False)

@@ -3,12 +3,24 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._chunks import spans
+from torchsubmod._effort import spend
 from torchsubmod._masks import members
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.incremental import Growth, Windows, outside
 
+# The most rows that are factorised in one step, the rows of a panel beyond that, and the products in a step of solving.
+_AT_ONCE, _PANEL, _SOLVE_WORK = 1536, 192, 2**31
+#: What a pivot that rounding has pushed to 0 or below counts as.
+LEAST_PIVOT = 2.0**-1000
+
 
 def factorise(matrices: Tensor) -> Tensor:
+    if matrices.dim() == 3 and matrices.shape[1] > _AT_ONCE and not matrices.requires_grad:
+        large = [factor_in_place(matrix.clone()) for matrix in matrices]
+        if any(factor is None for factor in large):
+            raise not_positive_definite()
+        return torch.stack(large)  # type: ignore[arg-type]
     factors, info = torch.linalg.cholesky_ex(matrices)
     if info.any():
         raise not_positive_definite()
@@ -16,11 +28,45 @@ def factorise(matrices: Tensor) -> Tensor:
 
 
 def factor_in_place(matrix: Tensor) -> Tensor | None:
-    """The factor of one symmetric matrix, in its own memory, or None if it is not positive definite."""
-    # Column by column, as LAPACK likes it.
-    info = torch.empty((), dtype=torch.int32, device=matrix.device)
-    factor, info = torch.linalg.cholesky_ex(matrix.T, out=(matrix.T, info))
-    return None if info else factor
+    """The lower factor of one symmetric matrix, in its own memory, or None if it is not positive definite.
+
+    A large one is factorised in panels, between which a time limit or Ctrl-C may end the work.
+    """
+    step = len(matrix) if len(matrix) <= _AT_ONCE else _PANEL
+    for start in range(0, len(matrix), step or 1):
+        spend()
+        rows = slice(start, start + step)
+        panel, above = matrix[rows, start:], matrix[:start, start:]
+        panel.addmm_(above[:, :step].T, above, alpha=-1)
+        corner, info = torch.linalg.cholesky_ex(panel[:, :step])
+        if info:
+            return None
+        panel[:, step:] = torch.linalg.solve_triangular(corner, panel[:, step:], upper=False)
+        panel[:, :step], matrix[rows, :start] = corner.T, 0
+    return matrix.T
+
+
+def solve_lower(factors: Tensor, targets: Tensor, transposed: bool = False) -> Tensor:
+    """L⁻¹ or L⁻ᵀ times `targets` `(..., size, count)`, a few columns at a time."""
+    size, system = factors.shape[-1], factors.mT if transposed else factors
+    columns = max(_SOLVE_WORK // max(size * size, 1), 16)
+    if targets.shape[-1] <= columns:
+        return torch.linalg.solve_triangular(system, targets, upper=transposed)
+    solved = []
+    for part in targets.split(columns, -1):
+        spend()
+        solved.append(torch.linalg.solve_triangular(system, part, upper=transposed))
+    return torch.cat(solved, -1)
+
+
+def last_pivots(factors: Tensor) -> Tensor:
+    """Each element's pivot if it came last: one over the diagonal of the inverse."""
+    size, lengths = factors.shape[-1], [factors.new_zeros(*factors.shape[:-2], 0)]
+    for span in spans(size, size, factors.device):
+        identity = factors.new_zeros(size, span.stop - span.start)
+        identity.diagonal(-span.start).fill_(1)
+        lengths.append(solve_lower(factors, identity).square().sum(-2))
+    return 1 / torch.cat(lengths, -1)
 
 
 def not_positive_definite() -> InputError:
@@ -30,15 +76,20 @@ def not_positive_definite() -> InputError:
     )
 
 
+def symmetric(matrices: Tensor) -> Tensor:
+    """A kernel may be asymmetric by rounding, and then the order of the members must not matter."""
+    return matrices.lerp(matrices.mT, 0.5)
+
+
 def submatrices(kernel: Tensor, regularizer: float, indices: Tensor, filled: Tensor) -> Tensor:
     """For lists of `members`. The padding is an identity matrix, which changes no determinant."""
-    blocks = kernel[indices[:, :, None], indices[:, None]].double() * (filled[:, :, None] & filled[:, None])
+    blocks = symmetric(kernel[indices[:, :, None], indices[:, None]].double()) * (filled[:, :, None] & filled[:, None])
     return blocks + torch.diag_embed(torch.ones_like(filled, dtype=blocks.dtype).masked_fill(filled, regularizer))
 
 
 def shadows(factors: Tensor, crossings: Tensor, filled: Tensor) -> Tensor:
     """L⁻¹ K_SE for some elements E. Their Schur complement is K_EE + λI minus its square."""
-    return torch.linalg.solve_triangular(factors, crossings.double() * filled[:, :, None], upper=False)
+    return solve_lower(factors, crossings.double() * filled[:, :, None])
 
 
 class CholeskyGrowth(Growth):
@@ -49,7 +100,7 @@ class CholeskyGrowth(Growth):
         self._rows, self._size = self._pivots.new_empty(16, len(kernel)), 0
 
     def gains(self, elements: Tensor) -> Tensor:
-        return self._pivots.index_select(0, elements).clamp_(min=2.0**-1000).log_()
+        return self._pivots.index_select(0, elements).clamp_(min=LEAST_PIVOT).log_()
 
     def add(self, element: int) -> None:
         if self._size == len(self._rows):
@@ -83,7 +134,7 @@ class SweptWindows(Windows):
             self._swept, self._chosen = self._swept.repeat(1, chosen.shape[1], 1, 1), chosen.clone()
         else:
             self._sweep(chosen, flipped)
-        logs = self._swept.diagonal(dim1=2, dim2=3).abs().clamp_(min=2.0**-1000).log_()
+        logs = self._swept.diagonal(dim1=2, dim2=3).abs().clamp_(min=LEAST_PIVOT).log_()
         return (logs * self._factor).float() * (1 - 2 * chosen)
 
     def _sweep(self, chosen: Tensor, slots: Tensor) -> None:

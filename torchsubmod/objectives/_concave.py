@@ -1,6 +1,7 @@
 """What the objectives of the form Σ_c w_c φ_c(Σ_{i∈S} a_ic) share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,28 +14,38 @@ from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.incremental import Growth, Windows, outside
 from torchsubmod.objectives.majorants import Majorants
 
+#: Weights and caps, `(m,)` each, or None for weights of 1 and for no caps.
+Shape = tuple[Tensor | None, Tensor | None]
+
 
 class ConcaveOfSums(BuiltinFunction):
     """Each φ_c is concave and rising from φ_c(0) = 0, and depends on c only through a cap on its argument."""
 
     monotone = True
     has_closed_form = False
-    # A square root magnifies the rounding error that is left when a large amount is taken out of a sum.
-    roundoff = 2.0**-24
 
     @property
     @abstractmethod
     def _amounts(self) -> Matrix: ...
 
     @abstractmethod
-    def _weights_and_caps(self) -> tuple[Tensor | None, Tensor | None]:
-        """`(m,)` each, or None for weights of 1 and for no caps."""
+    def _weights_and_caps(self) -> Shape: ...
 
     def _curve(self, sums: Tensor) -> Tensor:
         """φ, where there are no caps. It may write to its argument."""
         return sums
 
-    def _worth(self, sums: Tensor, columns: Tensor | slice, shape: tuple[Tensor | None, Tensor | None]) -> Tensor:
+    def _curve_rise(self, sums: Tensor, amounts: Tensor) -> Tensor:
+        """φ(sums + amounts) − φ(sums), where there are no caps. It may write to `amounts`."""
+        return amounts
+
+    def _rise(self, sums: Tensor, amounts: Tensor, columns: Tensor | slice, shape: Shape) -> Tensor:
+        """What `amounts` add to the `_worth` of `sums`, without the subtraction in which a large sum drowns them."""
+        weights, caps = shape
+        rise = self._curve_rise(sums, amounts) if caps is None else amounts.minimum((caps[columns] - sums).relu())
+        return rise if weights is None else rise * weights[columns]
+
+    def _worth(self, sums: Tensor, columns: Tensor | slice, shape: Shape) -> Tensor:
         """w_c φ_c of `sums`, to which it may write."""
         weights, caps = shape
         worth = self._curve(sums) if caps is None else sums.clamp_(max=caps[columns])
@@ -45,6 +56,47 @@ class ConcaveOfSums(BuiltinFunction):
 
     def _values(self, masks: Tensor) -> Tensor:
         return self._worth(self._sums(masks).clone(), slice(None), self._weights_and_caps()).sum(1)
+
+    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        return self._rise(self._sums(given), self._sums(masks), slice(None), self._weights_and_caps()).sum(1)
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        if given is None:
+            return super()._value_errors(masks, values)
+        # What the given set leaves of a cap is a difference.
+        sums, (weights, caps) = self._sums(given[None])[0], self._weights_and_caps()
+        near = (
+            sums * 0
+            if caps is None
+            else sums * (sums * (1 - self.roundoff) < caps) * (1 if weights is None else weights)
+        )
+        return self.roundoff * (values.abs() + near.sum() * (masks & ~given).any(-1))
+
+    def _all_rises(self, sums: Callable[[Tensor, Tensor | slice], Tensor]) -> Tensor:
+        """Each element's gain, on the sums that its amounts and their columns are mapped to."""
+        shape, everything = self._weights_and_caps(), torch.arange(self.n, device=self.device)
+        return self._amounts.row_totals(
+            everything, lambda own, columns: self._rise(sums(own, columns), own, columns, shape)
+        )
+
+    def _singles(self) -> Tensor:
+        shape, everything = self._weights_and_caps(), torch.arange(self.n, device=self.device)
+        return self._amounts.row_totals(everything, lambda own, columns: self._worth(own, columns, shape))
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        self._refresh()
+        sums = self._sums(mask[None])[0]
+        gains = self._all_rises(lambda _, columns: sums[columns])
+        return gains, self.roundoff * gains
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        if is_quick:
+            return super()._least_gains(is_quick)
+        # A square root magnifies the error that is left when a large amount leaves a sum, so err towards more.
+        self._refresh()
+        totals = self._amounts.column_sums() * (1 + self.roundoff)
+        gains = self._all_rises(lambda own, columns: totals[columns] - own)
+        return gains, self.roundoff * gains
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         amounts, shape, sums = self._amounts, self._weights_and_caps(), self._sums(masks)
@@ -83,7 +135,7 @@ class ConcaveOfSums(BuiltinFunction):
         shares = amounts.with_values(amounts.values / amounts.by_column(units))
         points, slopes, sums = caps.new_ones(2), caps.new_tensor([1, 0]), self._sums(mask[None])[0] / units
         worth = caps if weights is None else caps * weights
-        return [Tangents(shares, worth, lambda t: t.clamp(max=1), points, slopes, sums)]
+        return [Tangents(shares, worth, lambda t: t.clamp(max=1), points, slopes, sums, self.roundoff)]
 
     def _links(self, mask: Tensor) -> list[Matrix]:
         return [self._amounts] if isinstance(self._amounts, SparseMatrix) else []
@@ -91,19 +143,18 @@ class ConcaveOfSums(BuiltinFunction):
 
 class _SumGrowth(Growth):
     def __init__(self, f: ConcaveOfSums) -> None:
-        self._amounts, self._worth, self._shape = f._amounts, f._worth, f._weights_and_caps()
-        self._sums, self._reached = self._amounts.values.new_zeros(2, self._amounts.m)
+        self._amounts, self._rise, self._shape = f._amounts, f._rise, f._weights_and_caps()
+        self._sums = self._amounts.values.new_zeros(self._amounts.m)
 
     def gains(self, elements: Tensor) -> Tensor:
         def terms(amounts: Tensor, columns: Tensor | slice) -> Tensor:
-            return self._worth(amounts.add_(self._sums[columns]), columns, self._shape).sub_(self._reached[columns])
+            return self._rise(self._sums[columns], amounts, columns, self._shape)
 
         return self._amounts.row_totals(elements, terms)
 
     def add(self, element: int) -> None:
         amounts, columns = self._amounts.row(element)
         self._sums[columns] += amounts
-        self._reached[columns] = self._worth(self._sums[columns].clone(), columns, self._shape)
 
 
 class _SumWindows(Windows):

@@ -14,6 +14,7 @@ Metric = str | Callable[[Tensor, Tensor], ArrayLike]
 METRICS = ("sqeuclidean", "euclidean", "cosine", "rbf")
 # However many points there are, a block has enough rows for a fast matrix product.
 _WIDEST = 2**15
+_MEDIAN_OF = 1000
 
 
 class Distances:
@@ -26,7 +27,9 @@ class Distances:
             sides = [_unit_rows(name, side) for name, side in zip(("X", "represent"), sides, strict=False)]
         if all(isinstance(side, DenseMatrix) for side in sides) and candidates.n:
             # |a|² + |b|² − 2ab cancels far from the origin. Shifting by a median keeps integer data exact.
-            middle = sides[0].values.detach()[:: candidates.n // 1000 + 1].median(0).values
+            # `median` itself has no deterministic kernel on CUDA.
+            sample = sides[0].values.detach()[:: candidates.n // _MEDIAN_OF + 1]
+            middle = sample.T.topk(len(sample) // 2 + 1, sorted=False).values.amin(1)
             # A linear function of all the distances has no use for digits that the largest one lacks.
             is_coarse = is_dense and metric in ("sqeuclidean", "cosine")
             sides = [

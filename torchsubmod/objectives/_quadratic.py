@@ -6,8 +6,9 @@ from torch import Tensor
 from torchsubmod._effort import STEP, affordable, spend
 from torchsubmod._matrix import Matrix
 from torchsubmod._random import Stream
+from torchsubmod._rounding import rounding_of
 from torchsubmod.objectives._cholesky import factor_in_place
-from torchsubmod.objectives.majorants import ROUNDING, Majorants
+from torchsubmod.objectives.majorants import Majorants
 
 _RANK, _SWEEPS, _MOMENTUM = 16, 300, 0.85
 # By how much the estimated diagonal is raised, until it is proved large enough.
@@ -23,7 +24,8 @@ class _OverTheCube(Majorants):
         """`sizes` bound the terms that cancelled in `alone`."""
         self._alone, self._pairs, degrees = alone, pairs, pairs.row_sums()
         self._unit = float(degrees.mean()) or 1.0
-        self._errors = ROUNDING * (alone.abs() + sizes + 4 * degrees)
+        self.rounding = rounding_of(pairs.n)
+        self._errors = self.rounding * (alone.abs() + sizes + 4 * degrees)
         self.start, self.work = z * self._unit, 30 * STEP + 6 * pairs.values.numel()
 
     def _times(self, vector: Tensor) -> Tensor:
@@ -51,7 +53,7 @@ class ShiftedTangents(_OverTheCube):
 
     def __init__(self, alone: Tensor, pairs: Matrix, sizes: Tensor, z: Tensor, shifts: Tensor) -> None:
         super().__init__(alone, pairs, sizes, z)
-        self._shifts, self._errors = shifts, self._errors + ROUNDING * shifts
+        self._shifts, self._errors = shifts, self._errors + 2 * self.rounding * shifts
 
     def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         z = theta / self._unit
@@ -86,7 +88,7 @@ def eigenvalue_bound(alone: Tensor, pairs: Matrix, sizes: Tensor, tilt: Tensor) 
 def _semidefinite_relaxation(field: Tensor, pairs: Matrix, degrees: Tensor, sweep: float) -> tuple[Tensor, Tensor]:
     """Relax each spin 2x − 1 to a unit vector (Burer and Monteiro). Returns their mean point and their multipliers."""
     unit = degrees.max()
-    pairs, field = pairs.with_values((pairs.values / unit).float()), (2 * field / unit).float()
+    pairs, field = pairs.mapped(lambda values: values / unit, torch.float32), (2 * field / unit).float()
     generator = Stream(0, "spins").on(field.device)
     spins = torch.randn(pairs.n, _RANK, generator=generator, device=field.device, dtype=torch.float32)
     velocity = torch.zeros_like(spins)

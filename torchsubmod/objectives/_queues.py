@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsubmod._chunks import spans
 from torchsubmod._matrix import Matrix, SparseMatrix
+from torchsubmod._memory import check_memory
 
 
 class Queues(NamedTuple):
@@ -24,6 +25,10 @@ class Queues(NamedTuple):
 
 def column_queues(matrix: Matrix) -> list[Queues]:
     """Every non-empty column, with its largest entries first."""
+    # A sparse matrix is transposed first, and its padding may double it.
+    size = matrix.values.numel() * (8 + matrix.values.element_size()) * (4 if isinstance(matrix, SparseMatrix) else 1)
+    remedy = "Sample the extension instead: pass samples=256 to it, or gradient_samples=256 to relax_and_round"
+    check_memory(size, matrix.values.device, "Sorting the matrix for the exact extension", remedy)
     blocks = _padded_columns(matrix.transposed()) if isinstance(matrix, SparseMatrix) else _columns(matrix)
     return list(blocks)
 

@@ -7,6 +7,7 @@ from torchsubmod._chunks import spans
 from torchsubmod._effort import STEP
 from torchsubmod._masks import less
 from torchsubmod._matrix import DenseMatrix, Matrix, SparseMatrix, maxima
+from torchsubmod._rounding import rounding_of
 from torchsubmod.objectives._service import best_similarities, surplus
 from torchsubmod.objectives.incremental import Growth, Windows, first_rows, outside
 from torchsubmod.objectives.majorants import Majorants
@@ -15,14 +16,19 @@ from torchsubmod.objectives.majorants import Majorants
 _FLOOR_RANK = 4
 # Up to this share of a dense matrix is worth copying to a list.
 _LISTED_SHARE = 0.2
+# In a window, no client loses more than this many typical gains.
+_DEEPEST = 1e3
 
 
 class ServiceGrowth(Growth):
-    def __init__(self, similarity: Matrix) -> None:
-        self._similarity, self._best = similarity, similarity.values.new_zeros(similarity.m)
+    def __init__(self, similarity: Matrix, dtype: torch.dtype) -> None:
+        self._similarity, self._best, self._dtype = similarity, similarity.values.new_zeros(similarity.m), dtype
 
     def gains(self, elements: Tensor) -> Tensor:
-        return self._similarity.row_totals(elements, lambda values, columns: values.sub_(self._best[columns]).relu_())
+        return self._similarity.row_totals(elements, self._leads)
+
+    def _leads(self, values: Tensor, columns: Tensor | slice) -> Tensor:
+        return (values if values.dtype == self._dtype else values.to(self._dtype)).sub_(self._best[columns]).relu_()
 
     def add(self, element: int) -> None:
         values, columns = self._similarity.row(element)
@@ -38,7 +44,11 @@ class ServiceWindows(Windows):
     def __init__(self, similarity: Matrix, masks: Tensor, elements: Tensor, factor: float) -> None:
         served = best_similarities(similarity, outside(masks, elements))
         offers, clients = similarity.blocks(elements, served)
-        offers = offers.sub_(served.gather(1, clients)[:, None]).relu_().mul_(factor).float()
+        floors = served.gather(1, clients)[:, None]
+        if offers.numel():
+            # An offset common to a client's offers would leave float32 no digits for their differences.
+            floors = torch.maximum(floors, offers.amax(1, keepdim=True) - _DEEPEST / factor)
+        offers = offers.sub_(floors).relu_().mul_(factor).float()
         count, width, self._clients = offers.shape
         self._rows, self._columns = offers.flatten(0, 1), offers.transpose(1, 2).reshape(-1, width)
         self._first_rows = first_rows(elements)
@@ -87,7 +97,7 @@ class Levels(Majorants):
     def __init__(self, similarity: Matrix, mask: Tensor) -> None:
         ranked = _ranked_offers(similarity, mask)
         self.start, self._floors = (ranked[0] + ranked[1]) / 2, ranked[-1]
-        self._similarity = _above(similarity, self._floors)
+        self._similarity, self.rounding = _above(similarity, self._floors), rounding_of(similarity.m)
         self.work = 40 * STEP + self._similarity.values.numel() * self._similarity.entry_work
 
     def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsubmod._effort import STEP
 from torchsubmod._matrix import Matrix
-from torchsubmod.objectives.majorants import ROUNDING, Majorants
+from torchsubmod.objectives.majorants import Majorants
 
 Curve = Callable[[Tensor], Tensor]
 
@@ -20,14 +20,21 @@ class Tangents(Majorants):
     """
 
     def __init__(
-        self, amounts: Matrix, weights: Tensor, curve: Curve, points: Tensor, slopes: Tensor, sums: Tensor
+        self,
+        amounts: Matrix,
+        weights: Tensor,
+        curve: Curve,
+        points: Tensor,
+        slopes: Tensor,
+        sums: Tensor,
+        rounding: float,
     ) -> None:
         """`slopes` are φ's at the rising `points`. The first θ touches φ near `sums` `(m,)`."""
         self._amounts, self._weights, self._curve = amounts, weights.double(), curve
-        self._points, self._slopes = points, slopes
+        self._points, self._slopes, self.rounding = points, slopes, rounding
         heights = curve(points)
         # Rounding may only lift a line.
-        self._intercepts = (heights * (1 + ROUNDING) - slopes * points).cummax(0).values
+        self._intercepts = (heights * (1 + self.rounding) - slopes * points).cummax(0).values
         nearest = torch.searchsorted(points, sums.double().contiguous()).clamp(max=len(points) - 1)
         self.start = self._weights * self._intercepts[nearest]
         self.work = 60 * STEP + 100 * amounts.m + 10 * amounts.values.numel()
@@ -45,7 +52,7 @@ class Tangents(Majorants):
 
         def shares(amounts: Tensor, columns: Tensor | slice) -> Tensor:
             amounts = amounts.double()
-            beyond = (self._curve(amounts) * (1 + ROUNDING) - intercepts[columns]).relu_()
+            beyond = (self._curve(amounts) * (1 + self.rounding) - intercepts[columns]).relu_()
             return torch.where(amounts > bends[columns], beyond, amounts * slopes[columns]).mul_(self._weights[columns])
 
         everything = torch.arange(self._amounts.n, device=theta.device)

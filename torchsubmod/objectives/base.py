@@ -1,19 +1,21 @@
 """The protocol that every objective follows, with generic versions of all but `forward`."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._cache import tensors_of
+from torchsubmod._cache import forget_stale, tensors_of
 from torchsubmod._callables import ask_neighbours
+from torchsubmod._calls import entry_point
 from torchsubmod._chunks import as_rows
 from torchsubmod._collectives import Team
 from torchsubmod._effort import paced
-from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_number, check_type
+from torchsubmod._inputs import HOST, ArrayLike, as_count, as_mask, as_number, check_device, check_type
 from torchsubmod._masks import all_masks
 from torchsubmod._matrix import Matrix
+from torchsubmod._subclasses import drop_stale
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.incremental import Growth, Windows
 from torchsubmod.objectives.majorants import Blends, Majorants, anchored_majorants
@@ -25,11 +27,16 @@ ENUMERATION_LIMIT = 12
 _WORK_PER_ELEMENT = 20
 # The generic bound is anchored at a good set, and at what is left as it loses one of these parts after another.
 _ANCHOR_PARTS = 4
-# Beyond this n, it spares a monotone f the full set.
-_FULL_SET_LIMIT = 500
+#: Beyond this n, the full set is spared where possible.
+FULL_SET_LIMIT = 500
+# What holds for a class, and need not for a subclass with other values.
+_SHORTCUTS = (
+    *("gains", "value_and_gains", "multilinear", "is_nonnegative"),
+    *("monotone", "has_closed_form", "is_modular", "roundoff", "_is_own"),
+)
 
 
-class _overridable(Generic[Value]):
+class overridable(Generic[Value]):
     """A property that yields to an attribute, because users' modules often set `self.device`."""
 
     def __init__(self, getter: Callable[[Any], Value]) -> None:
@@ -43,7 +50,8 @@ class SetFunction(nn.Module):
     """A submodular function f on the subsets of n elements.
 
     A subclass sets `n` and defines `forward`, from bool masks `(*batch, n)` to values `(*batch,)`. It may
-    declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`.
+    declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`. A subclass
+    that redefines its parent's `forward` inherits none of these.
     """
 
     n: int
@@ -58,6 +66,11 @@ class SetFunction(nn.Module):
 
     # Whether the code is ours, and so looks at the clock by itself.
     _is_own: bool = False
+    # Whether submodularity follows from our own formula, and not from a user's promise.
+    _is_proved: bool = False
+    # Whether a set of most elements costs far more than a pass over the data.
+    _is_slow_on_large_sets: bool = False
+    _has_stale_parent: bool = False
     # The ranks over which the data is spread. They must all make the same calls.
     _team: Team | None = None
     _placement: Tensor
@@ -67,14 +80,32 @@ class SetFunction(nn.Module):
         if n is not None:
             self.n = as_count("n", n)
         # Records `.to(...)` for a function that holds no tensor.
-        self.register_buffer("_placement", torch.empty(0, dtype=torch.float64), persistent=False)
+        placement = torch.empty(0, dtype=torch.float64)
+        self.register_buffer(
+            "_placement", placement.new_empty(0, device=HOST) if placement.is_meta else placement, False
+        )
 
-    @_overridable
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if drop_stale(cls, SetFunction, ("forward", "__call__"), _SHORTCUTS):
+            cls._has_stale_parent = True
+
+    @property
+    def _is_redefined(self) -> bool:
+        """Whether a subclass may have changed the values, so that our kernels no longer describe them."""
+        return self._has_stale_parent or self._is_patched
+
+    @property
+    def _is_patched(self) -> bool:
+        """The same for this one instance."""
+        return bool(self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self))
+
+    @overridable
     def device(self) -> torch.device:
         """Where the data is, and so where solvers work."""
         return self._data()[0].device
 
-    @_overridable
+    @overridable
     def dtype(self) -> torch.dtype:
         """The precision in which solvers work."""
         return next(tensor.dtype for tensor in self._data() if tensor.is_floating_point())
@@ -83,6 +114,7 @@ class SetFunction(nn.Module):
         own = [tensor for tensor in tensors_of(self) if tensor is not self._placement]
         return [*own, self._placement]
 
+    @entry_point
     def __call__(self, mask: ArrayLike) -> Tensor:
         mask = self._as_mask(mask)
         return self._checked_values(mask) if self._is_own else paced(self._checked_values, mask, self)
@@ -102,6 +134,7 @@ class SetFunction(nn.Module):
         # A function that holds no tensor and was never moved may work anywhere.
         return mask if data is self._placement and data.device.type == "cpu" else mask.to(data.device)
 
+    @entry_point
     def gains(self, mask: ArrayLike) -> Tensor:
         """f(S + i) − f(S − i) for every element i, `(*batch, n)`. This version evaluates n + 1 sets for each."""
         mask = self._as_mask(mask)
@@ -123,6 +156,12 @@ class SetFunction(nn.Module):
             return self._differences(sets, elements)
         return paced(self.gains, sets, type(self)).gather(1, elements)
 
+    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        """f(S ∪ T) − f(T) for one set T. A formula that doesn't subtract keeps the digits that this one loses."""
+        # f(T) may round differently inside a batch, but adding nothing is worth exactly 0.
+        return (self(masks | given) - self(given)) * (masks & ~given).any(-1)
+
+    @entry_point
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         """`f(mask)` and `f.gains(mask)`, for functions that can share the work."""
         return self(mask), self.gains(mask)
@@ -161,10 +200,9 @@ class SetFunction(nn.Module):
         """Families to search for a bound, on a float64 f. `mask` is a good set for f + tilt·x, as a hint."""
         members = mask.cumsum(0)
         parts = [mask & (members % _ANCHOR_PARTS >= part) for part in range(_ANCHOR_PARTS + 1)]
-        is_quick = self.monotone and self.n > _FULL_SET_LIMIT
-        constants, slopes = anchored_majorants(
-            self, torch.stack(parts + [torch.ones_like(mask)] * (not is_quick)), is_quick
-        )
+        is_quick = self.n > FULL_SET_LIMIT and self.monotone
+        everything = [] if is_quick or self._is_slow_on_large_sets else [torch.ones_like(mask)]
+        constants, slopes = anchored_majorants(self, torch.stack(parts + everything), is_quick)
         return [Blends(constants, slopes, float(constants.abs().max()))]
 
     def _links(self, mask: Tensor) -> list[Matrix]:
@@ -175,6 +213,7 @@ class SetFunction(nn.Module):
         """Whether every value is known to be a whole number, so that a bound may be rounded down."""
         return False
 
+    @entry_point
     def is_nonnegative(self) -> bool:
         """Whether f ≥ 0 is known to hold, as the guarantees require."""
         with torch.no_grad():
@@ -185,14 +224,30 @@ class SetFunction(nn.Module):
             values = self.detached(torch.float64)(all_masks(self.n, self.device))
             return bool(values.min() >= -self.roundoff * values.abs().max())
 
-    def _cancellation(self) -> float:
-        """The error that a value may have however small it is, because large terms cancel in it."""
-        return 0.0
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        """How far rounding may have moved the `values` of `masks`, or their `_values_beyond`, on a float64 f."""
+        if given is None:
+            return self.roundoff * values.abs()
+        return self.roundoff * (values.abs() + 2 * self(given).abs()) * (masks & ~given).any(-1)
 
-    def _cancellation_in_a_sum(self) -> float:
-        """`_cancellation`, and the error of a value that other terms may cancel."""
-        everything = torch.ones(self.n, dtype=torch.bool, device=self.device)
-        return self.roundoff * abs(float(self(everything))) + self._cancellation()
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """What each outsider adds to one set, and how far rounding may have moved that, on a float64 f."""
+        value, gains = (result[0].double() for result in self.value_and_gains(mask[None]))
+        # A gain may be the difference of two values, and inherit their errors.
+        return gains, self.roundoff * (value.abs() + gains.abs())
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        """Like `_gains_and_errors`, below each element's gain at every set. `is_quick` allows a looser answer."""
+        if is_quick and self.monotone:
+            return (torch.zeros(self.n, dtype=torch.float64, device=self.device),) * 2
+        return self._gains_and_errors(torch.ones(self.n, dtype=torch.bool, device=self.device))
+
+    def _terms(self) -> "list[Term]":
+        """The functions of which this one is a sum."""
+        return [Term(self, None)]
+
+    def _check_data(self) -> None:
+        """Refuse data that has become invalid since the objective was built."""
 
     @torch.no_grad()
     def _check_same_in(self, team: Team) -> None:
@@ -231,6 +286,27 @@ class SetFunction(nn.Module):
 
     def extra_repr(self) -> str:
         return f"n={self.n}"
+
+
+class Term(NamedTuple):
+    """A part of a sum, and the elements that it takes as given."""
+
+    f: SetFunction
+    given: Tensor | None
+
+
+def working_dtype(f: SetFunction) -> torch.dtype:
+    """float32, unless that would round some of the data."""
+    data = (tensor for tensor in tensors_of(f) if tensor.numel())
+    return torch.float64 if torch.float64 in (f.dtype, *(tensor.dtype for tensor in data)) else torch.float32
+
+
+def check_data(f: SetFunction) -> None:
+    """What a solver does first, because the data may be shared, and have changed since f was built."""
+    check_device("f", f.device)
+    for term in f._terms():
+        forget_stale(term.f)
+        term.f._check_data()
 
 
 def check_objective(f: object) -> None:

@@ -6,24 +6,32 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import tensors_of
-from torchsubmod._chunks import map_rows, map_rows_to_pair, rows_per_chunk
+from torchsubmod._cache import forget_stale, tensors_of
+from torchsubmod._calls import entry_point
+from torchsubmod._chunks import converted, map_rows, map_rows_to_pair, row_chunks
 from torchsubmod._inputs import ArrayLike
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod._matrix import SPARSER
+from torchsubmod._memory import check_memory
+from torchsubmod._rounding import rounding_of
+from torchsubmod.objectives.base import SetFunction, overridable
+from torchsubmod.objectives.redefined import Redefined
 
 
 class BuiltinFunction(SetFunction, ABC):
     """A subclass writes its kernels on chunks `(rows, n)` that are on its own device."""
 
     has_closed_form = True
-    roundoff = 2.0**-44
-    _is_own = True
+    _is_own = _is_proved = True
     #: Whether the kernels compute in `dtype` from narrower data, so that float64 results need no copy of it.
     _widens = False
 
     def __init__(self, n: int, clients: int = 0) -> None:
         super().__init__(n)
         self._width = max(n, clients)
+
+    @overridable
+    def roundoff(self) -> float:
+        return rounding_of(self._width)
 
     @abstractmethod
     def _values(self, masks: Tensor) -> Tensor: ...
@@ -34,40 +42,71 @@ class BuiltinFunction(SetFunction, ABC):
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return SetFunction.multilinear(self, points)
 
+    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        """The kernel of `_values_beyond`, for sets outside `given` `(1, n)`."""
+        return (self._values(masks | given) - self._values(given)) * masks.any(1)
+
+    def _refresh(self) -> None:
+        """Runs before the kernels for sets. One that keeps nothing for them needn't look at its data."""
+        forget_stale(self)
+
+    @entry_point
     def forward(self, mask: Tensor) -> Tensor:
+        self._refresh()
         return map_rows(self._values, mask, self._width)
 
     def gains(self, mask: ArrayLike) -> Tensor:
-        return self.value_and_gains(mask)[1]
+        # By name, because a subclass's own version may be built on this one.
+        return BuiltinFunction.value_and_gains(self, mask)[1]
 
+    @entry_point
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
+        self._refresh()
         return map_rows_to_pair(self._values_and_gains, self._as_mask(mask), self._width)
 
+    @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        forget_stale(self)
         return map_rows_to_pair(self._multilinear, x.to(self.device, self.dtype), self._width)
 
+    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        self._refresh()
+        return map_rows(lambda sets: self._beyond(sets, given[None]), masks & ~given, self._width)
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        """For sums of terms ≥ 0, like `_gains_and_errors`."""
+        return self.roundoff * values.abs()
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains = self.gains(mask)
+        return gains, self.roundoff * gains.abs()
+
     def detached(self, dtype: torch.dtype) -> SetFunction:
+        twin = self._in_precision(dtype)
+        return Redefined(twin) if self._is_redefined else twin
+
+    def _in_precision(self, dtype: torch.dtype) -> SetFunction:
         data = [tensor for tensor in tensors_of(self) if tensor is not self._placement]
-        if not any(t.requires_grad for t in data):
-            if all(t.dtype == dtype for t in data if t.is_floating_point()):
-                return self
-            if self._widens and dtype == torch.float64:
-                wide = copy.copy(self)
-                wide.dtype = dtype
-                return wide
-        replacements = {id(t): t.detach().to(dtype) if t.is_floating_point() else t for t in data}
-        return copy.deepcopy(self, replacements)
+        floats = {id(tensor): tensor for tensor in data if tensor.is_floating_point()}
+        changing = {key: tensor for key, tensor in floats.items() if tensor.dtype != dtype}
+        is_learned = any(tensor.requires_grad for tensor in data)
+        if not changing and not is_learned:
+            return self
+        # A subclass's own code may need its data in `dtype`.
+        widens = self._widens and dtype == torch.float64 and not self._is_redefined
+        if widens and all(tensor.dtype == torch.float32 for tensor in changing.values()):
+            changing = {}
+        needed = sum(tensor.numel() for tensor in changing.values()) * dtype.itemsize
+        check_memory(needed, self.device, f"A copy of {type(self).__name__}'s data in {dtype}", SPARSER)
+        shared = {id(tensor): tensor.detach() if tensor.requires_grad else tensor for tensor in data}
+        copies = {key: converted(tensor, dtype) for key, tensor in changing.items()}
+        twin = copy.deepcopy(self, shared | copies) if copies or is_learned else copy.copy(self)
+        vars(twin).pop("dtype", None)
+        if twin.dtype != dtype:
+            twin.dtype = dtype
+        return twin
 
 
 def are_whole(*tensors: Tensor) -> bool:
     """Whether all entries are whole numbers."""
-    chunks = (chunk for tensor in tensors for chunk in tensor.split(rows_per_chunk(tensor[:1].numel(), tensor.device)))
-    return not any(chunk.frac().any() for chunk in chunks)
-
-
-def never_hurts(f: SetFunction) -> bool:
-    """Whether a submodular f is monotone: its gains are least at the full set, so they decide."""
-    ends = torch.tensor([[False], [True]], device=f.device).repeat(1, f.n)
-    with torch.no_grad():
-        first, last = f.detached(torch.float64).gains(ends)
-    return bool((last >= -BuiltinFunction.roundoff * first.abs()).all())
+    return not any(chunk.frac().any() for tensor in tensors for chunk in row_chunks(tensor))

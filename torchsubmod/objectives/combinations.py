@@ -1,18 +1,23 @@
 """Objectives made of other objectives. They keep their parts' fast paths."""
 
+import copy
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._inputs import ArrayLike, as_indices, check_same_ground_set
+from torchsubmod._cache import for_autograd, tensors_of
+from torchsubmod._calls import entry_point, present_call
+from torchsubmod._inputs import ArrayLike, as_one_set, check_same_ground_set
 from torchsubmod._matrix import Matrix
+from torchsubmod._rounding import EPSILON
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.builtin import never_hurts
+from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.incremental import Growth, JointGrowth, JointWindows, LaterGrowth, LaterWindows, Windows
 from torchsubmod.objectives.majorants import Conditioned, Majorants, Sums
+from torchsubmod.objectives.redefined import Redefined, values_beyond
 
 
 class Mixture(SetFunction):
@@ -21,6 +26,7 @@ class Mixture(SetFunction):
     _is_own = True
 
     def __init__(self, parts: Sequence[SetFunction], factors: Sequence[float]) -> None:
+        parts = _on_one_device(parts)
         first = parts[0]
         super().__init__(first.n)
         self.factors: list[float] = []
@@ -44,23 +50,48 @@ class Mixture(SetFunction):
 
     @property
     def monotone(self) -> bool:  # type: ignore[override]
-        return all(part.monotone for part in self.parts) or never_hurts(self)
+        return all(part.monotone for part in self.parts) or _never_hurts(self)
+
+    @property
+    def _is_slow_on_large_sets(self) -> bool:  # type: ignore[override]
+        return any(part._is_slow_on_large_sets for part in self.parts)
 
     def is_nonnegative(self) -> bool:
         return all(part.is_nonnegative() for part in self.parts) or super().is_nonnegative()
 
-    def _cancellation(self) -> float:
-        return sum(a * part._cancellation_in_a_sum() for a, part in zip(self.factors, self.parts, strict=True))
+    def _terms(self) -> list[Term]:
+        return [term for part in self.parts for term in part._terms()]
+
+    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        return self._mix(values_beyond(part, masks, given) for part in self.parts)
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        own = [part(masks) if given is None else part._values_beyond(masks, given) for part in self.parts]
+        errors = (part._value_errors(masks, terms, given) for part, terms in zip(self.parts, own, strict=True))
+        return self._mix_with_errors(zip(own, errors, strict=True))[1]
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        return self._mix_with_errors(part._gains_and_errors(mask) for part in self.parts)
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        # One part's least gains may be what makes up for another's losses.
+        is_quick = is_quick and all(part.monotone for part in self.parts)
+        return self._mix_with_errors(part._least_gains(is_quick) for part in self.parts)
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
-        return Mixture([part.detached(dtype) for part in self.parts], self.factors)
+        if self._is_redefined:
+            return Redefined(self)
+        parts = [part.detached(dtype) for part in self.parts]
+        return self if all(map(operator.is_, parts, self.parts)) else Mixture(parts, self.factors)
 
     def forward(self, mask: Tensor) -> Tensor:
         return self._mix(part(mask) for part in self.parts)
 
+    @entry_point
     def gains(self, mask: ArrayLike) -> Tensor:
         return self._mix(part.gains(mask) for part in self.parts)
 
+    @entry_point
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         values, gains = zip(*(part.value_and_gains(mask) for part in self.parts), strict=True)
         return self._mix(values), self._mix(gains)
@@ -68,6 +99,7 @@ class Mixture(SetFunction):
     def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
         return self._mix(part._gain_from_adding(masks, elements) for part in self.parts)
 
+    @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
         return self._mix(values), self._mix(gradients)
@@ -112,6 +144,10 @@ class Mixture(SetFunction):
     def _mix(self, terms: Iterable[Tensor]) -> Tensor:
         return functools.reduce(torch.add, (a * term for a, term in zip(self.factors, terms, strict=True)))
 
+    def _mix_with_errors(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        terms, errors = zip(*((term.double(), error) for term, error in pairs), strict=True)
+        return self._mix(terms), self._mix(errors) + len(terms) * EPSILON * self._mix(map(torch.abs, terms))
+
 
 class Given(SetFunction):
     """S ↦ f(S ∪ T) − f(T), as built by `f.given(T)`, or f(S ∪ T) if not `relative`. The elements of T gain nothing."""
@@ -123,9 +159,8 @@ class Given(SetFunction):
         super().__init__(base.n)
         self.base, self._is_relative = base, relative
         chosen = torch.zeros(base.n, dtype=torch.bool, device=base.device)
-        self.register_buffer(
-            "chosen", chosen.index_fill_(0, as_indices("indices", indices, base.n).to(base.device), True)
-        )
+        listed = as_one_set("indices", indices, base.n).to(base.device)
+        self.register_buffer("chosen", chosen.index_fill_(0, listed, True))
         self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
         self.roundoff, self._team = base.roundoff, base._team
 
@@ -134,34 +169,60 @@ class Given(SetFunction):
 
     @property
     def monotone(self) -> bool:  # type: ignore[override]
-        return self.base.monotone or never_hurts(self)
+        return self.base.monotone or _never_hurts(self)
+
+    @property
+    def _is_slow_on_large_sets(self) -> bool:  # type: ignore[override]
+        return self.base._is_slow_on_large_sets
 
     def is_nonnegative(self) -> bool:
         return (self.monotone if self._is_relative else self.base.is_nonnegative()) or super().is_nonnegative()
 
-    def _cancellation(self) -> float:
-        return self.base._cancellation() + 2 * self.roundoff * abs(float(self.base(self.chosen)))
+    def _terms(self) -> list[Term]:
+        return [Term(f, self._with(given)) for f, given in self.base._terms()]
+
+    def _with(self, given: Tensor | None) -> Tensor:
+        return self.chosen if given is None else self.chosen | given
+
+    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        return values_beyond(self.base, masks, self._with(given))
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        if given is None and not self._is_relative:
+            return self.base._value_errors(masks | self.chosen, values)
+        return self.base._value_errors(masks, values, self._with(given))
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains, errors = self.base._gains_and_errors(mask | self.chosen)
+        return gains * ~self.chosen, errors * ~self.chosen
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        gains, errors = self.base._least_gains(is_quick)
+        return gains * ~self.chosen, errors * ~self.chosen
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
-        return Given(self.base.detached(dtype), self.chosen, self._is_relative)
+        if self._is_redefined:
+            return Redefined(self)
+        base = self.base.detached(dtype)
+        return self if base is self.base else Given(base, self.chosen, self._is_relative)
 
     def forward(self, mask: Tensor) -> Tensor:
-        return self._shifted(self.base(mask | self.chosen), mask)
+        return values_beyond(self.base, mask, self.chosen) if self._is_relative else self.base(mask | self.chosen)
 
+    @entry_point
     def gains(self, mask: ArrayLike) -> Tensor:
         return self.base.gains(self._as_mask(mask) | self.chosen) * ~self.chosen
 
-    def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
-        mask = self._as_mask(mask)
-        values, gains = self.base.value_and_gains(mask | self.chosen)
-        return self._shifted(values, mask), gains * ~self.chosen
+    def _singles(self) -> Tensor:
+        return self.base._gains_and_errors(self.chosen)[0].to(self.dtype) * ~self.chosen
 
     def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
         return self.base._gain_from_adding(masks | self.chosen, elements) * ~self.chosen[elements]
 
+    @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradient = self.base.multilinear(x.to(self.device).masked_fill(self.chosen, 1))
-        return self._shifted(values), gradient * ~self.chosen
+        values, gradient = self.base.multilinear(x.to(self.device).masked_fill(for_autograd(self.chosen), 1))
+        return values - self.base(self.chosen) if self._is_relative else values, gradient * ~self.chosen
 
     @property
     def _has_own_gains(self) -> bool:
@@ -180,7 +241,8 @@ class Given(SetFunction):
         return LaterWindows(self.base, masks | self.chosen, elements, factor, self.chosen)
 
     def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        shift = self._cancellation() - self._is_relative * float(self.base(self.chosen))
+        value = self.base(self.chosen)
+        shift = self._is_relative * float(self.base._value_errors(self.chosen, value) - value)
         return [Conditioned(family, self.chosen, shift) for family in self.base._majorants(mask | self.chosen, tilt)]
 
     def _links(self, mask: Tensor) -> list[Matrix]:
@@ -189,9 +251,31 @@ class Given(SetFunction):
     def _is_whole(self) -> bool:
         return self.base._is_whole()
 
-    def _shifted(self, values: Tensor, mask: Tensor | None = None) -> Tensor:
-        if not self._is_relative:
-            return values
-        values = values - self.base(self.chosen)
-        # f(T) may round differently inside a batch, but adding nothing is worth exactly 0.
-        return values if mask is None else values * (mask & ~self.chosen).any(-1)
+
+@entry_point
+@torch.no_grad()
+def _never_hurts(f: SetFunction) -> bool:
+    """Whether a submodular f is monotone: its gains are least at the full set, so they decide."""
+    known = present_call().is_monotone
+    if f not in known:
+        precise = f.detached(torch.float64)
+        gains, errors = precise._least_gains(is_quick=False)
+        # The errors allowed for in a user's function are too wide to give it the benefit of the doubt.
+        known[f] = bool((gains >= -errors * all(term.f._is_proved for term in precise._terms())).all())
+    return known[f]
+
+
+def _on_one_device(parts: Sequence[SetFunction]) -> Sequence[SetFunction]:
+    """A function that holds no tensor, and that only torch's default has put on a device, joins the others."""
+    if len({part.device for part in parts}) == 1:
+        return parts
+    default = torch.empty(0).device
+    follows = [default.type != "cpu" and part.device == default and len(tensors_of(part)) == 1 for part in parts]
+    device = next(part.device for part, is_free in zip(parts, follows, strict=True) if not is_free)
+    return [_placed(part, device) if is_free else part for part, is_free in zip(parts, follows, strict=True)]
+
+
+def _placed(f: SetFunction, device: torch.device) -> SetFunction:
+    twin = copy.copy(f)
+    twin._buffers = {"_placement": f._placement.to(device)}
+    return twin

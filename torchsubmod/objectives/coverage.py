@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import derived
-from torchsubmod._inputs import ArrayLike, as_vector
+from torchsubmod._cache import derived, for_autograd
+from torchsubmod._calls import entry_point
+from torchsubmod._chunks import row_chunks, spans
+from torchsubmod._inputs import ArrayLike, as_vector, check_range
 from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import Matrix, hold, products
-from torchsubmod._matrix_inputs import as_further_rows, as_matrix
+from torchsubmod._matrix import SPARSER, Matrix, hold, products
+from torchsubmod._matrix_inputs import as_further_rows, as_matrix, check_entries
+from torchsubmod._memory import check_memory
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards, never_zero
 from torchsubmod.objectives._service_search import Levels
 from torchsubmod.objectives._tangents import Tangents
@@ -18,6 +21,7 @@ from torchsubmod.objectives.majorants import Majorants
 # exp(−this) is below all rounding error.
 _CERTAIN = 50.0
 _TANGENTS = 1024
+_REMEDY = "Pass 0/1 or probabilities"
 
 
 class Coverage(BuiltinFunction):
@@ -35,7 +39,7 @@ class Coverage(BuiltinFunction):
         if weights is not None:
             weights = as_vector("weights", weights, low=0)
         default = torch.float64 if weights is None else weights.dtype
-        matrix = as_matrix("incidence", incidence, "Pass 0/1 or probabilities", high=1, default=default)
+        matrix = as_matrix("incidence", incidence, _REMEDY, high=1, default=default)
         super().__init__(matrix.n, matrix.m)
         weights = matrix.values.new_ones(matrix.m) if weights is None else as_vector("weights", weights, matrix.m)
         # Lists and arrays arrive on the host, and join the argument that is on a device.
@@ -43,10 +47,12 @@ class Coverage(BuiltinFunction):
         self.incidence = matrix.to(device)
         hold(self, "weights", weights.to(device))
 
+    @entry_point
     def mutual_information(self, query: ArrayLike) -> "Coverage":
         """Count a concept only as far as the `query` items `(q, m)` cover it too."""
         return Coverage(self.incidence, self.weights * (1 - self._missed_by("query", query)))
 
+    @entry_point
     def conditional_gain(self, private: ArrayLike) -> "Coverage":
         """Count a concept only as far as the `private` items `(p, m)` don't cover it."""
         return Coverage(self.incidence, self.weights * self._missed_by("private", private))
@@ -58,23 +64,45 @@ class Coverage(BuiltinFunction):
     def _data(self) -> list[Tensor]:
         return [self.incidence.values]
 
+    def _check_data(self) -> None:
+        check_entries("incidence", self.incidence, _REMEDY, high=1)
+        check_range("weights", self.weights, 0)
+
+    def _weights(self) -> Tensor:
+        return for_autograd(self.weights.to(self.dtype))
+
     @derived
     def _logarithms(self) -> tuple[Matrix, Matrix] | None:
         """log(1 − p) by concept and p / (1 − p) by candidate, or None where counting does the job."""
         p = self.incidence.values
-        if not p.requires_grad and ((p == 0) | (p == 1)).all():
+        if not p.requires_grad and are_whole(p):
             return None
-        miss, logs = _misses(p)
-        return self.incidence.with_values(logs).transposed(), self.incidence.with_values(p / miss)
+        check_memory(2 * p.nbytes, p.device, "Working with these probabilities", SPARSER)
+        logs, odds = torch.empty_like(p), torch.empty_like(p)
+        for span in spans(len(p), p[:1].numel(), p.device):
+            chances = for_autograd(p[span])
+            miss, logs[span] = _misses(chances)
+            odds[span] = chances / miss
+        return self.incidence.with_values(logs).transposed(), self.incidence.with_values(odds)
+
+    def _covered_by(self, masks: Tensor) -> Tensor:
+        chosen = as_numbers(masks, self.dtype)
+        if logarithms := self._logarithms():
+            return _covered(logarithms[0].times(chosen))
+        return self.incidence.transposed().times(chosen).clamp(max=1)
 
     def _values(self, masks: Tensor) -> Tensor:
-        chosen, weights = as_numbers(masks, self.dtype), self.weights.to(self.dtype)
-        if logarithms := self._logarithms():
-            return _covered(logarithms[0].times(chosen)) @ weights
-        return self.incidence.transposed().times(chosen).clamp(max=1) @ weights
+        return self._covered_by(masks) @ self._weights()
+
+    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        if self.incidence.values.requires_grad:
+            return super()._beyond(masks, given)
+        members = given[0].nonzero()[:, 0]
+        logs = self.incidence.column_totals(members, self._weights().new_ones(len(members)), lambda p, _: (-p).log1p())
+        return self._covered_by(masks) @ (self._weights() * logs.exp())
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
-        chosen, weights = as_numbers(masks, self.dtype), self.weights.to(self.dtype)
+        chosen, weights = as_numbers(masks, self.dtype), self._weights()
         if logarithms := self._logarithms():
             logs, odds = logarithms
             log_missed = logs.times(chosen)
@@ -92,17 +120,21 @@ class Coverage(BuiltinFunction):
         return column_queues(self.incidence if self.incidence.values.requires_grad else self.incidence.sparse())
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        weights = self.weights.to(points.dtype)
+        weights = self._weights()
         return expected_rewards(self._queues(), points, lambda block: (weights[block.clients, None], block.values))
 
     def _work(self, count: int) -> float:
         return (3 if count else 1) * (self.incidence.product_work + self.incidence.m)
 
     def _extension_work(self) -> float:
-        return 10 * sum(block.values.numel() for block in self._queues())
+        return 10 * self._entry_count()
+
+    @derived
+    def _entry_count(self) -> int:
+        return sum(int(chunk.count_nonzero()) for chunk in row_chunks(self.incidence.values))
 
     def _growth(self) -> Growth:
-        return _CoverageGrowth(self.incidence, self.weights.to(self.dtype))
+        return _CoverageGrowth(self.incidence, self._weights())
 
     def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
         fixed, logarithms = as_numbers(outside(masks, elements), self.dtype), self._logarithms()
@@ -120,7 +152,7 @@ class Coverage(BuiltinFunction):
         amounts = p.with_values(-torch.log1p(-p.values).clamp(min=-_CERTAIN))
         points = torch.logspace(-9, 1.5, _TANGENTS, dtype=torch.float64, device=self.device)
         sums = amounts.transposed().times(mask.double()[None])[0].clamp(max=2)
-        return [Tangents(amounts, self.weights, lambda t: -(-t).expm1(), points, (-points).exp(), sums)]
+        return [Tangents(amounts, self.weights, lambda t: -(-t).expm1(), points, (-points).exp(), sums, self.roundoff)]
 
     def _links(self, mask: Tensor) -> list[Matrix]:
         return [self.incidence]

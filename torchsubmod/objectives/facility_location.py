@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike, as_number
-from torchsubmod._matrix import Matrix, maxima
-from torchsubmod._matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix
+from torchsubmod._matrix import Matrix, SparseMatrix, maxima
+from torchsubmod._matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix, check_entries
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards
 from torchsubmod.objectives._service import best_and_losses, best_similarities, surplus
 from torchsubmod.objectives._service_search import Levels, ServiceGrowth, ServiceWindows, rivalry
@@ -55,8 +55,22 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         rows = as_further_rows(name, items, self.similarity)
         return maxima(rows.columns, rows.values, rows.m)
 
+    def _check_data(self) -> None:
+        check_entries("similarity", self.similarity, SHIFT_OR_CLAMP)
+
+    def _refresh(self) -> None:
+        """Only the extension keeps anything that depends on the similarities."""
+        if self.similarity.values.is_inference() and isinstance(self.similarity, SparseMatrix):
+            super()._refresh()
+
+    def _best(self, masks: Tensor) -> Tensor:
+        return best_similarities(self.similarity, masks).to(self.dtype)
+
     def _values(self, masks: Tensor) -> Tensor:
-        return best_similarities(self.similarity, masks).to(self.dtype).sum(1)
+        return self._best(masks).sum(1)
+
+    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        return (self._best(masks) - self._best(given)).relu().sum(1)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         best, losses = best_and_losses(self.similarity, masks, self.dtype)
@@ -70,7 +84,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
 
     def _singles(self) -> Tensor:
-        return self.similarity.row_sums()
+        return self.similarity.row_sums() if self.similarity.values.dtype == self.dtype else super()._singles()
 
     def _work(self, count: int) -> float:
         entries = self.similarity.values.numel()
@@ -80,7 +94,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         return 8 * self.similarity.values.numel()
 
     def _growth(self) -> Growth:
-        return ServiceGrowth(self.similarity)
+        return ServiceGrowth(self.similarity, self.dtype)
 
     def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
         return ServiceWindows(self.similarity, masks, elements, factor)

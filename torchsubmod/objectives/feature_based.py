@@ -6,17 +6,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import ArrayLike, as_number, as_vector
+from torchsubmod._cache import for_autograd
+from torchsubmod._calls import entry_point
+from torchsubmod._inputs import ArrayLike, as_number, as_vector, check_range
 from torchsubmod._matrix import Matrix, hold
-from torchsubmod._matrix_inputs import as_matrix
+from torchsubmod._matrix_inputs import as_matrix, check_entries
 from torchsubmod.errors import InputError
 from torchsubmod.objectives._concave import ConcaveOfSums
 from torchsubmod.objectives._tangents import Tangents
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.majorants import Majorants
 
 _TANGENTS, _DECADES = 2048, 12
 _CHECKED_POINTS, _CHECK_TOLERANCE = 257, 1e-6
+# A user's curve may compute in float32.
+_OWN_CURVE_ROUNDOFF = 2.0**-24
+_REMEDY = "Shift them, or split each into its positive and negative part"
 
 
 def _root(sums: Tensor) -> Tensor:
@@ -24,7 +29,18 @@ def _root(sums: Tensor) -> Tensor:
     return sums.relu().sqrt() if sums.requires_grad else sums.sqrt_()
 
 
+def _root_rise(sums: Tensor, amounts: Tensor) -> Tensor:
+    if amounts.requires_grad or sums.requires_grad:
+        return _root(sums + amounts) - _root(sums + 0)
+    return amounts.div_((sums + amounts).sqrt_().add_(sums.sqrt().clamp_(min=torch.finfo(sums.dtype).tiny)))
+
+
+def _logarithm_rise(sums: Tensor, amounts: Tensor) -> Tensor:
+    return (amounts / (1 + sums)).log1p()
+
+
 _CURVES: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": _root, "log1p": torch.log1p}
+_RISES = {"sqrt": _root_rise, "log1p": _logarithm_rise}
 
 
 class FeatureBased(ConcaveOfSums):
@@ -39,13 +55,14 @@ class FeatureBased(ConcaveOfSums):
 
     weights: Tensor | None
 
+    @entry_point
     def __init__(
         self,
         features: ArrayLike,
         concave: str | float | Callable[[Tensor], Tensor] = "sqrt",
         weights: ArrayLike | None = None,
     ) -> None:
-        matrix = as_matrix("features", features, "Shift them, or split each into its positive and negative part")
+        matrix = as_matrix("features", features, _REMEDY)
         super().__init__(matrix.n, matrix.m)
         self.features = matrix
         if weights is not None:
@@ -60,6 +77,17 @@ class FeatureBased(ConcaveOfSums):
     def _data(self) -> list[Tensor]:
         return [self.features.values]
 
+    def _check_data(self) -> None:
+        check_entries("features", self.features, _REMEDY)
+        if self.weights is not None:
+            check_range("weights", self.weights, 0)
+        if callable(self.concave):
+            _check_curve(self.concave, self._points(_CHECKED_POINTS))
+
+    @overridable
+    def roundoff(self) -> float:
+        return super().roundoff + _OWN_CURVE_ROUNDOFF * callable(self.concave)
+
     @property
     def _amounts(self) -> Matrix:
         return self.features
@@ -67,11 +95,27 @@ class FeatureBased(ConcaveOfSums):
     def _weights_and_caps(self) -> tuple[Tensor | None, Tensor | None]:
         values, is_capped = self.features.values, isinstance(self.concave, float)
         caps = values.new_full((self.features.m,), self.concave) if is_capped else None  # type: ignore[arg-type]
-        return None if self.weights is None else self.weights.to(values.dtype), caps
+        return None if self.weights is None else for_autograd(self.weights.to(values.dtype)), caps
 
     def _curve(self, sums: Tensor) -> Tensor:
         assert not isinstance(self.concave, float)
         return _CURVES[self.concave](sums) if isinstance(self.concave, str) else self.concave(sums)
+
+    def _curve_rise(self, sums: Tensor, amounts: Tensor) -> Tensor:
+        if isinstance(self.concave, str):
+            return _RISES[self.concave](sums, amounts)
+        return self._curve(sums + amounts) - self._curve(sums.clone())
+
+    # A user's curve has no formula for its rises, so they are differences like those of any user's function.
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        return (SetFunction if callable(self.concave) else ConcaveOfSums)._value_errors(self, masks, values, given)
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        return (SetFunction if callable(self.concave) else ConcaveOfSums)._gains_and_errors(self, mask)
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        return (SetFunction if callable(self.concave) else ConcaveOfSums)._least_gains(self, is_quick)
 
     def _points(self, count: int) -> Tensor:
         """Up to the largest sum, evenly on a logarithmic scale."""
@@ -90,7 +134,8 @@ class FeatureBased(ConcaveOfSums):
                 return SetFunction._majorants(self, mask, tilt)
             (slopes,) = torch.autograd.grad(heights.sum(), points)
         weights, sums = points.new_ones(self.features.m) if weights is None else weights, self._sums(mask[None])[0]
-        return [Tangents(self.features, weights, lambda t: self._curve(t.clone()), points.detach(), slopes, sums)]
+        curve, points = lambda t: self._curve(t.clone()), points.detach()
+        return [Tangents(self.features, weights, curve, points, slopes, sums, self.roundoff)]
 
 
 def _check_curve(curve: Callable[[Tensor], Tensor], points: Tensor) -> None:

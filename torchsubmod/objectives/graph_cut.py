@@ -7,7 +7,7 @@ from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike, as_number
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import Matrix
-from torchsubmod._matrix_inputs import as_further_rows, as_matrix
+from torchsubmod._matrix_inputs import as_further_rows, as_matrix, check_entries
 from torchsubmod.errors import InputError
 from torchsubmod.objectives._quadratic import EdgeBounds, eigenvalue_bound
 from torchsubmod.objectives.base import SetFunction
@@ -16,6 +16,8 @@ from torchsubmod.objectives.incremental import Growth, Windows, outside
 from torchsubmod.objectives.majorants import Majorants
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.similarity import FromFeatures
+
+_REMEDY = "A cut with negative weights is not submodular"
 
 
 class GraphCut(FromFeatures, BuiltinFunction):
@@ -28,9 +30,10 @@ class GraphCut(FromFeatures, BuiltinFunction):
     """
 
     _may_represent_others = False
+    _copies = 1, 2
 
     def __init__(self, weights: ArrayLike, tradeoff: float = 1.0) -> None:
-        matrix = as_matrix("weights", weights, "A cut with negative weights is not submodular")
+        matrix = as_matrix("weights", weights, _REMEDY)
         if matrix.n != matrix.m:
             raise InputError(f"weights has shape ({matrix.n}, {matrix.m}), but an adjacency matrix is square.")
         super().__init__(matrix.n)
@@ -48,18 +51,44 @@ class GraphCut(FromFeatures, BuiltinFunction):
 
     @property
     def monotone(self) -> bool:  # type: ignore[override]
-        # The gains at the full set need only the degrees.
-        weights = self.weights.with_values(self.weights.values.detach().double())
-        out, loops = weights.row_sums(), weights.diagonal()
-        last = out - self.tradeoff * (out + weights.column_sums() - loops)
-        return bool((last >= -self.roundoff * out).all())
+        gains, errors = self._least_gains(is_quick=True)
+        return bool((gains >= -errors).all())
 
     def is_nonnegative(self) -> bool:
         return self.tradeoff <= 1 or super().is_nonnegative()
 
+    def _check_data(self) -> None:
+        check_entries("weights", self.weights, _REMEDY)
+
     @derived
     def _parts(self) -> tuple[Tensor, Tensor, Matrix]:
-        return self.weights.row_sums(), self.weights.diagonal(), self.weights.both_ways()
+        """Each vertex's arcs to the others, its loop, and the arcs in both directions."""
+        degrees, _, loops = self.weights.degrees()
+        return degrees.to(self.dtype), loops.to(self.dtype), self.weights.both_ways()
+
+    def _sizes(self) -> Tensor:
+        """The terms of `_alone`, which the overlaps with other members may cancel."""
+        degrees, loops, _ = self._parts()
+        return degrees.add(loops, alpha=abs(1 - self.tradeoff))
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        counted = as_numbers(masks if given is None else masks & ~given, self.dtype)
+        return self.roundoff * (2 * counted @ self._sizes() + values.abs())
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains = self.gains(mask)
+        return gains, self.roundoff * (2 * self._sizes() + gains.abs())
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        # The gains at the full set need only the degrees.
+        with torch.no_grad():
+            out, into, loops = self.weights.degrees()
+        gained, lost = (1 - self.tradeoff) * (out + loops), self.tradeoff * into
+        return gained - lost, self.roundoff * (gained.abs() + lost)
+
+    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        new, old = as_numbers(masks, self.dtype), as_numbers(given, self.dtype)
+        return (new * (self._gradient(old) + self._gradient(new + old))).sum(1) / 2
 
     def _values(self, masks: Tensor) -> Tensor:
         return self._values_and_gains(masks)[0]
@@ -68,8 +97,7 @@ class GraphCut(FromFeatures, BuiltinFunction):
         return self._multilinear(as_numbers(masks, self.weights.values.dtype))
 
     def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
-        degrees, loops, neighbours = self._parts()
-        return degrees[elements] - self.tradeoff * (loops[elements] + neighbours.sums_over(elements, masks))
+        return self._alone()[elements] - self.tradeoff * self._parts()[2].sums_over(elements, masks)
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # f is quadratic with no squares, so one formula serves sets and fractional points.
@@ -79,7 +107,7 @@ class GraphCut(FromFeatures, BuiltinFunction):
     def _alone(self) -> Tensor:
         """The value of each element by itself."""
         degrees, loops, _ = self._parts()
-        return degrees.sub(loops, alpha=self.tradeoff)
+        return degrees.add(loops, alpha=1 - self.tradeoff)
 
     def _gradient(self, points: Tensor) -> Tensor:
         return self._alone().sub(self._parts()[2].times(points), alpha=self.tradeoff)
@@ -96,12 +124,11 @@ class GraphCut(FromFeatures, BuiltinFunction):
         return _CutWindows((factor * alone).float()[:, None], (factor * self.tradeoff * overlaps).float())
 
     def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        degrees, _, neighbours = self._parts()
-        alone, pairs = self._alone(), neighbours.with_values(self.tradeoff * neighbours.values)
+        alone, sizes, pairs = self._alone(), self._sizes(), self._parts()[2].scaled(self.tradeoff)
         # These are not convex in z, so both a start for small sets and one for large sets are worth a try.
         level = (alone.sum() / pairs.values.sum()).nan_to_num(0).clamp(0, 1).sqrt().expand(self.n)
-        by_edges = [EdgeBounds(alone, pairs, degrees, z) for z in (mask.double(), level)]
-        return [*by_edges, *filter(None, [eigenvalue_bound(alone, pairs, degrees, tilt)])]
+        by_edges = [EdgeBounds(alone, pairs, sizes, z) for z in (mask.double(), level)]
+        return [*by_edges, *filter(None, [eigenvalue_bound(alone, pairs, sizes, tilt)])]
 
     def _links(self, mask: Tensor) -> list[Matrix]:
         return [self._parts()[2]]

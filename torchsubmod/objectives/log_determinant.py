@@ -5,28 +5,31 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import derived
-from torchsubmod._chunks import spans
+from torchsubmod._cache import derived, forget_stale
+from torchsubmod._calls import entry_point
+from torchsubmod._chunks import map_rows, spans
+from torchsubmod._fingerprints import fingerprint
 from torchsubmod._inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._masks import members
 from torchsubmod._matrix import hold
 from torchsubmod._memory import check_memory
+from torchsubmod._rounding import rounding_of
 from torchsubmod.errors import InputError
 from torchsubmod.objectives import _cholesky
+from torchsubmod.objectives._kernels import FEWER_ROWS, SMALL, Findings, examine
 from torchsubmod.objectives._metrics import Metric
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.incremental import Growth, Windows
-from torchsubmod.objectives.similarity import similarity_matrix
+from torchsubmod.objectives.similarity import Room, similarity_matrix
 
 _SEMIDEFINITE_METRICS = ("rbf", "cosine")
-_ASYMMETRY, _TILE = 1e-5, 512
 
 
 class LogDeterminant(BuiltinFunction):
     """f(S) = log det(K_S + regularizer·I), the MAP objective of a determinantal point process.
 
     It is monotone if K is positive semidefinite and the regularizer is at least 1. Building it checks K by a
-    Cholesky factorisation, which takes n³/3 steps. If you change K later, keep it semidefinite.
+    Cholesky factorisation, which takes n³/3 steps. If K changes later, the next solver checks it again.
 
     Args:
         kernel: `(n, n)`, symmetric, such that K + regularizer·I is positive definite.
@@ -34,47 +37,61 @@ class LogDeterminant(BuiltinFunction):
     """
 
     has_closed_form = False
-    roundoff = 2.0**-30
     _widens = True
     kernel: Tensor
+    _found: Findings | None = None
 
+    @entry_point
     def __init__(self, kernel: ArrayLike, regularizer: float = 1.0, *, _is_semidefinite: bool = False) -> None:
         if not _is_semidefinite and (shape := getattr(kernel, "shape", None)):
             device = kernel.device if isinstance(kernel, Tensor) else HOST
             what = f"Checking a kernel with {shape[0]:,} rows"
-            check_memory(12 * shape[0] ** 2, device, what, "Use fewer candidates, or FacilityLocation with neighbors=")
+            check_memory((8 if isinstance(kernel, Tensor) else 12) * shape[0] ** 2, device, what, FEWER_ROWS)
         kernel = as_floats("kernel", kernel)
         if kernel.dim() != 2 or kernel.shape[0] != kernel.shape[1]:
             raise InputError(f"kernel has shape {tuple(kernel.shape)}, but must be square.")
         super().__init__(len(kernel))
         hold(self, "kernel", kernel)
         self.regularizer = as_number("regularizer", regularizer)
-        is_trusted = _is_semidefinite and self.regularizer >= 1
-        self._has_large_pivots = is_trusted or _check(kernel.detach(), self.regularizer)
+        self._found = examine(kernel, self.regularizer, _is_semidefinite)
 
     @property
     def monotone(self) -> bool:  # type: ignore[override]
-        return self._has_large_pivots or self._gains_at_the_end()
+        return self._findings().is_monotone
+
+    @property
+    def _is_slow_on_large_sets(self) -> bool:  # type: ignore[override]
+        return self.n > SMALL
+
+    @entry_point
+    def _findings(self) -> Findings:
+        forget_stale(self)
+        return self._present_findings()
 
     @derived
-    def _gains_at_the_end(self) -> bool:
-        """Whether every element adds to all the others. A small block usually refutes it at once."""
-        for size in min(self.n, _TILE), self.n:
-            factor = _shifted_factor(self.kernel.detach()[:size, :size], self.regularizer)
-            if factor is None or (torch.cholesky_inverse(factor).diagonal() > 1).any():
-                return False
-        return True
+    def _present_findings(self) -> Findings:
+        if self._found is None or self._found.source != (fingerprint(self.kernel), self.regularizer):
+            self._found = examine(self.kernel, self.regularizer)
+        return self._found
+
+    def _check_data(self) -> None:
+        self._findings()
+
+    def _refresh(self) -> None:
+        """The kernels for sets keep nothing."""
 
     @classmethod
+    @entry_point
     def from_features(
         cls, X: ArrayLike, metric: Metric = "rbf", neighbors: None = None, *, gamma: float | None = None, **options: Any
     ) -> Self:
         """The objective on `similarity(X, ...)`. With "rbf" and "cosine" the kernel needs no check."""
         if neighbors is not None:
             raise InputError("A kernel of nearest neighbours is not positive semidefinite, so neighbors must be None.")
-        kernel = similarity_matrix(X, metric, None, None, gamma).values
+        kernel = similarity_matrix(X, metric, None, None, gamma, Room(FEWER_ROWS)).values
         return cls(kernel, **options, _is_semidefinite=metric in _SEMIDEFINITE_METRICS)
 
+    @entry_point
     def conditional_gain(self, private: ArrayLike, private_kernel: ArrayLike, nu: float = 1.0) -> "LogDeterminant":
         """The objective on K − ν² Cᵀ (K_P + regularizer·I)⁻¹ C. At ν = 1 that is f(S ∪ P) − f(P).
 
@@ -109,16 +126,44 @@ class LogDeterminant(BuiltinFunction):
     def _with_gains(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:
         factors, values = self._factors(indices, filled)
         cast = _cholesky.shadows(factors, self.kernel[indices], filled)
-        pivots = self.kernel.diagonal().double() + self.regularizer - cast.square().sum(1)
-        identity = torch.eye(indices.shape[1], dtype=factors.dtype, device=factors.device)
-        own = 1 / torch.linalg.solve_triangular(factors, identity, upper=False).square().sum(1)
+        pivots = self._diagonal() - cast.square().sum(1)
+        own = _cholesky.last_pivots(factors)
         pivots = pivots.scatter(1, indices, torch.where(filled, own, pivots.gather(1, indices)))
-        return values, pivots.clamp(min=2.0**-1000).log().to(self.dtype)
+        return values, pivots.clamp(min=_cholesky.LEAST_PIVOT).log().to(self.dtype)
 
-    def _cancellation(self) -> float:
-        # Logarithms of either sign add up, and a small regularizer makes the pivots ill-conditioned.
-        largest = float(self.kernel.diagonal().max()) if self.n else 0.0
-        return 2.0**-46 * self.n**0.5 * (1 + largest / max(self.regularizer, 2.0**-20 * largest, 2.0**-1000))
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        if given is not None:
+            return (self._value_errors(masks | given, values) + self._value_errors(given, values)) * (
+                masks & ~given
+            ).any(-1)
+        return map_rows(self._errors_of, masks, self.n**2 if masks.numel() > self.n else 1)
+
+    def _errors_of(self, masks: Tensor) -> Tensor:
+        """Factorising moves each entry by a share of its diagonals, which counts the more, the less its pivot keeps."""
+        indices, filled = members(masks)
+        pivots, diagonal = _cholesky.last_pivots(self._factors(indices, filled)[0]), self._diagonal()[indices]
+        terms = diagonal / pivots + diagonal.log().abs() + pivots.log().abs()
+        return rounding_of(indices.shape[1]) * terms.where(filled, 0).sum(1)
+
+    def _diagonal(self) -> Tensor:
+        return self.kernel.diagonal().double() + self.regularizer
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        (indices, filled), diagonal = members(mask[None]), self._diagonal()
+        factors = self._factors(indices, filled)[0]
+        crossings = self.kernel[indices].double().lerp(self.kernel.T[indices].double(), 0.5)
+        cast = _cholesky.shadows(factors, crossings, filled)[0]
+        pivots = (diagonal - cast.square().sum(0)).clamp(min=_cholesky.LEAST_PIVOT)
+        # An outsider inherits the errors of the members that explain it.
+        inherited = diagonal[indices[0]] @ _cholesky.solve_lower(factors[0], cast, transposed=True).square()
+        gains = pivots.log()
+        is_rounded = (self.kernel.diagonal() != 0) | (inherited > 0)
+        highest = (pivots + rounding_of(len(cast)) * (diagonal + inherited) * is_rounded).log()
+        return gains, highest - gains + rounding_of(0) * highest.abs()
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        least = self._findings().least_gains.to(self.device)
+        return least, rounding_of(0) * least.abs()
 
     def _work(self, count: int) -> float:
         # For sets of about √n members, and at least 30.
@@ -130,40 +175,3 @@ class LogDeterminant(BuiltinFunction):
 
     def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
         return _cholesky.SweptWindows(self.kernel, self.regularizer, masks, elements, factor)
-
-
-def _check(kernel: Tensor, regularizer: float) -> bool:
-    """Refuse a kernel for which f is not defined, and say whether every pivot is known to be at least 1."""
-    if not len(kernel):
-        return True
-    check_range("kernel", kernel)
-    _check_symmetry(kernel)
-    rounding = torch.finfo(kernel.dtype).eps * len(kernel) ** 0.5 * float(kernel.diagonal().abs().max())
-    # If K + (λ − 1)·I is semidefinite, every pivot of K + λI is at least 1.
-    if regularizer >= 1 and _shifted_factor(kernel, regularizer - 1 + min(rounding, 1e-6)) is not None:
-        return True
-    # A kernel that passes only thanks to rounding errors is refused as well.
-    margin = 0 if regularizer > rounding else rounding
-    if _shifted_factor(kernel, regularizer - margin) is None:
-        raise _cholesky.not_positive_definite()
-    return False
-
-
-def _shifted_factor(kernel: Tensor, shift: float) -> Tensor | None:
-    matrix = kernel.to(torch.float64, copy=True)
-    matrix.diagonal().add_(shift)
-    return _cholesky.factor_in_place(matrix)
-
-
-def _check_symmetry(kernel: Tensor) -> None:
-    allowed = _ASYMMETRY * float(kernel.diagonal().abs().max())
-    for start in range(0, len(kernel), _TILE):
-        for other in range(start, len(kernel), _TILE):
-            rows, columns = slice(start, start + _TILE), slice(other, other + _TILE)
-            if (differences := (kernel[rows, columns] - kernel[columns, rows].T).abs_()).amax() > allowed:
-                i, j = (int(place) for place in (differences > allowed).nonzero()[0])
-                i, j = i + start, j + other
-                raise InputError(
-                    f"kernel[{i}, {j}] is {float(kernel[i, j]):g} and kernel[{j}, {i}] is {float(kernel[j, i]):g}, "
-                    "but the kernel must be symmetric. Pass (kernel + kernel.T) / 2."
-                )

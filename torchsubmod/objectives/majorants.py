@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsubmod._effort import STEP
+from torchsubmod._rounding import EPSILON, rounding_of
 
 if TYPE_CHECKING:
     from torchsubmod.objectives.base import SetFunction
-
-#: The relative error allowed for in a majorant. It covers a float64 sum of eight million terms in any order.
-ROUNDING = 2.0**-30
 
 
 class Majorants(ABC):
@@ -22,15 +20,17 @@ class Majorants(ABC):
     Attributes:
         start: a first θ. Its entries are in the units of f, so that the families of a sum can share a step.
         work: of one `at` and one `derivative`.
+        rounding: the relative error that `at` allows for. The default is for a few operations.
     """
 
     start: Tensor
     work: float
+    rounding = 8 * EPSILON
 
     def at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """A constant and slopes `(n,)` with f(T) ≤ constant + Σ_{j∈T} slopes_j for all T, padded for rounding."""
         constant, slopes = self._at(theta)
-        return constant + ROUNDING * constant.abs(), slopes.add(slopes.abs(), alpha=ROUNDING)
+        return constant + self.rounding * constant.abs(), slopes.add(slopes.abs(), alpha=self.rounding)
 
     @abstractmethod
     def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]: ...
@@ -48,22 +48,27 @@ class Majorants(ABC):
         return step @ step
 
 
-def anchored_majorants(f: "SetFunction", anchors: Tensor, is_monotone: bool = False) -> tuple[Tensor, Tensor]:
+def anchored_majorants(f: "SetFunction", anchors: Tensor, is_quick: bool = False) -> tuple[Tensor, Tensor]:
     """For each set S of `anchors` `(rows, n)`, a constant and slopes of a modular function above a submodular f.
 
     For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j). The last sum needs the gains at the full
-    set, which can be costly. It is left out if `is_monotone`.
+    set, which can be costly. If `is_quick`, a monotone f may leave it out.
     """
-    sets = anchors if is_monotone or anchors[-1].all() else torch.cat([anchors, anchors.new_ones(1, f.n)])
+    least = torch.sub(*f._least_gains(is_quick)) if anchors.any() else anchors.new_zeros(f.n, dtype=torch.float64)
     # One by one, because a batch may be padded to its largest set.
-    pairs = [f.value_and_gains(mask[None]) for mask in sets]
-    values, gains = (torch.cat(results).double() for results in zip(*pairs, strict=True))
-    # A gain may be the difference of two values, and inherit their rounding errors.
-    value_errors, hidden = f.roundoff * values.abs(), f._cancellation()
-    errors = value_errors[:, None] + f.roundoff * gains.abs() + (0 if f.has_closed_form else hidden)
-    least_lost = torch.zeros_like(gains[-1]) if is_monotone else gains[-1] - errors[-1]
-    constants = values + value_errors + hidden * sets.any(1).double() - (least_lost * sets).sum(1)
-    return constants[: len(anchors)], torch.where(sets, least_lost, gains + errors)[: len(anchors)]
+    majorants = [
+        anchored_majorant(f, mask, least if mask.all() else torch.add(*f._gains_and_errors(mask)), least)
+        for mask in anchors
+    ]
+    constants, slopes = zip(*majorants, strict=True)
+    return torch.stack(constants), torch.stack(slopes)
+
+
+def anchored_majorant(f: "SetFunction", mask: Tensor, most: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """One of them, if outsiders add at `most` so much to the set, and members add at `least` so much to any."""
+    value, lost = f(mask[None]).double(), least * mask
+    ceiling = (value + f._value_errors(mask[None], value))[0]
+    return ceiling - lost.sum() + rounding_of(f.n) * lost.abs().sum(), torch.where(mask, least, most)
 
 
 class Blends(Majorants):
@@ -71,7 +76,9 @@ class Blends(Majorants):
 
     def __init__(self, constants: Tensor, slopes: Tensor, unit: float = 1.0) -> None:
         """The weights add up to `unit`, which should be about as large as f's values."""
-        self._constants, self._slopes, self._unit = constants, slopes, unit or 1.0
+        # Padded before they are blended, in which they may cancel.
+        self._constants, self._slopes = (part + rounding_of(len(part)) * part.abs() for part in (constants, slopes))
+        self._unit = unit or 1.0
         self.start = constants.new_zeros(len(constants))
         self.start[0] = self._unit
         self.work = 20 * STEP + 2 * slopes.numel()
@@ -109,8 +116,12 @@ class Sums(Majorants):
 
     def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         constants, slopes = zip(*(part.at(piece) for part, piece in self._split(theta)), strict=True)
-        factors = theta.new_tensor(self._factors)
-        return factors @ torch.stack(constants), factors @ torch.stack(slopes)
+        factors, terms = (
+            theta.new_tensor(self._factors),
+            torch.column_stack([torch.stack(constants), torch.stack(slopes)]),
+        )
+        total = factors @ terms.add_(terms.abs(), alpha=len(factors) * EPSILON)
+        return total[0], total[1:]
 
     def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
         return torch.cat([part.derivative(piece, x) for part, piece in self._split(theta)])
@@ -132,7 +143,9 @@ class Conditioned(Majorants):
 
     def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         constant, slopes = self._base.at(theta)
-        return constant + (slopes * self._chosen).sum() + self._shift, slopes * ~self._chosen
+        given = slopes * self._chosen
+        error = rounding_of(len(given)) * (constant.abs() + given.abs().sum() + abs(self._shift))
+        return constant + given.sum() + self._shift + error, slopes * ~self._chosen
 
     def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
         return self._base.derivative(theta, x.masked_fill(self._chosen, 1))

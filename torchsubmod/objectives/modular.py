@@ -1,10 +1,13 @@
 """A score for each element."""
 
+import torch
 from torch import Tensor
 
-from torchsubmod._inputs import ArrayLike, as_vector
+from torchsubmod._cache import for_autograd
+from torchsubmod._inputs import ArrayLike, as_vector, check_range
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import hold
+from torchsubmod._rounding import EPSILON
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.incremental import Growth, Windows
 from torchsubmod.objectives.majorants import Blends, Majorants
@@ -29,8 +32,28 @@ class Modular(BuiltinFunction):
     def monotone(self) -> bool:  # type: ignore[override]
         return bool((self.weights >= 0).all())
 
+    def _check_data(self) -> None:
+        check_range("weights", self.weights)
+
+    def _refresh(self) -> None:
+        """Nothing is kept."""
+
     def _values(self, masks: Tensor) -> Tensor:
         return as_numbers(masks, self.weights.dtype) @ self.weights
+
+    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        return self._values(masks)
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        counted = as_numbers(masks if given is None else masks & ~given, self.weights.dtype)
+        # Adding a zero is exact, and so only the members count as terms.
+        return (counted.sum(-1) - 1).clamp(min=0) * EPSILON * (counted @ self.weights.abs())
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        return self._least_gains(is_quick=True)
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        return self.weights, torch.zeros_like(self.weights)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         return self._multilinear(as_numbers(masks, self.weights.dtype))
@@ -40,7 +63,7 @@ class Modular(BuiltinFunction):
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # A copy, so that writing to the gains can't change the weights.
-        return points @ self.weights, self.weights.repeat(len(points), 1)
+        return points @ for_autograd(self.weights), self.weights.repeat(len(points), 1)
 
     def _work(self, count: int) -> float:
         return self.n

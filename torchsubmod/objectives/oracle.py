@@ -1,7 +1,9 @@
 """An objective from a user's function."""
 
+import copy
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from torchsubmod._callables import ask, check_callable
@@ -39,6 +41,13 @@ class Oracle(SetFunction):
 
     def is_nonnegative(self) -> bool:
         return self._nonnegative or super().is_nonnegative()
+
+    def detached(self, dtype: torch.dtype) -> SetFunction:
+        if dtype == self.dtype:
+            return self
+        twin = copy.copy(self)
+        twin.dtype = dtype
+        return twin
 
     def _work(self, count: int) -> float:
         return super()._work(count) + (0 if self.batched else _CALL_WORK * (count + 1))

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike, as_number
 from torchsubmod._matrix import Matrix
-from torchsubmod._matrix_inputs import SHIFT_OR_CLAMP, as_matrix
+from torchsubmod._matrix_inputs import SHIFT_OR_CLAMP, as_matrix, check_entries
 from torchsubmod.objectives._concave import ConcaveOfSums
 from torchsubmod.objectives.similarity import FromFeatures
 
@@ -18,10 +18,15 @@ class SaturatedCoverage(FromFeatures, ConcaveOfSums):
         fraction: in [0, 1].
     """
 
+    _copies = 0, 1
+
     def __init__(self, similarity: ArrayLike, fraction: float = 0.1) -> None:
         matrix = as_matrix("similarity", similarity, SHIFT_OR_CLAMP)
         super().__init__(matrix.n, matrix.m)
         self.similarity, self.fraction = matrix, as_number("fraction", fraction, high=1)
+
+    def _check_data(self) -> None:
+        check_entries("similarity", self.similarity, SHIFT_OR_CLAMP)
 
     @property
     def _amounts(self) -> Matrix:

@@ -7,12 +7,15 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import entry_point
 from torchsubmod._collectives import Group, Team
 from torchsubmod._effort import STEP, spend, unhurried
 from torchsubmod._inputs import ArrayLike
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod._rounding import EPSILON
+from torchsubmod.objectives.base import SetFunction, check_data, check_objective, working_dtype
 from torchsubmod.objectives.incremental import Growth, Windows
 from torchsubmod.objectives.majorants import Majorants
+from torchsubmod.objectives.redefined import Redefined, values_beyond
 
 Result = TypeVar("Result")
 _EXCHANGE_WORK = 100 * STEP
@@ -28,16 +31,20 @@ class Sharded(SetFunction):
     _is_own = True
     _team: Team
 
+    @entry_point
     def __init__(self, part: SetFunction, group: Group) -> None:
         check_objective(part)
         super().__init__(part.n)
         self.part, self._team = part, Team(group)
-        self._team.check_same(n=part.n, dtype=part.dtype)
+        self._team.check_same(n=part.n, dtype=(part.dtype, working_dtype(part)))
         # Whatever steers a solver must be the same on all ranks.
-        has = part.has_closed_form, part.is_modular, part._has_own_gains
+        part = part.detached(working_dtype(part))
+        is_proved = all(term.f._is_proved for term in part._terms())
+        has = part.has_closed_form, part.is_modular, part._has_own_gains, is_proved, not part._is_slow_on_large_sets
         works = part._work(0), part._work(part.n), part._extension_work() if part.has_closed_form else 0
         *lacks, self.roundoff = self._team.most(*(not ability for ability in has), part.roundoff)
-        self.has_closed_form, self.is_modular, self._all_have_gains = (not lack for lack in lacks)
+        self.has_closed_form, self.is_modular, self._all_have_gains, self._is_proved = (not lack for lack in lacks[:-1])
+        self._is_slow_on_large_sets = bool(lacks[-1])
         self._works = self._team.most(*works)
 
     def _data(self) -> list[Tensor]:
@@ -71,24 +78,50 @@ class Sharded(SetFunction):
     def _is_whole(self) -> bool:
         return self._everywhere(self.part._is_whole)
 
-    def _cancellation(self) -> float:
-        return self._team.size * self._team.most(_locally(self.part._cancellation_in_a_sum))[0]
+    def _check_data(self) -> None:
+        _locally(lambda: check_data(self.part))
+
+    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        return self._summed("mask", masks | given, lambda: values_beyond(self.part, masks, given))
+
+    def _with_errors(self, argument: Tensor, compute: Callable[[], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        def padded() -> Tensor:
+            terms, errors = compute()
+            return torch.stack([terms, errors + self._team.size * EPSILON * terms.abs()])
+
+        total = self._summed("mask", argument, padded)
+        return total[0], total[1]
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        def own() -> tuple[Tensor, Tensor]:
+            terms = self.part(masks) if given is None else self.part._values_beyond(masks, given)
+            return terms, self.part._value_errors(masks, terms, given)
+
+        return self._with_errors(masks, own)[1]
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        return self._with_errors(mask, lambda: self.part._gains_and_errors(mask))
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        return self._with_errors(self._placement, lambda: self.part._least_gains(is_quick))
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
         twin = copy.copy(self)
-        twin._modules = {"part": self.part.detached(dtype)}
-        return twin
+        twin._modules = {"part": _locally(lambda: self.part.detached(dtype))}
+        return Redefined(twin) if self._is_redefined else twin
 
     def forward(self, mask: Tensor) -> Tensor:
         return self._summed("mask", mask, lambda: self.part(mask))
 
     def gains(self, mask: ArrayLike) -> Tensor:
-        return self.value_and_gains(mask)[1]
+        return Sharded.value_and_gains(self, mask)[1]
 
+    @entry_point
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         mask = self._as_mask(mask)
         return self._summed_pair("mask", mask, lambda: self.part.value_and_gains(mask))
 
+    @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         values, gradient = self._summed_pair("x", x, lambda: self.part.multilinear(x.detach()))
         # The last term is 0, but gives x the gradient of the whole sum.
@@ -154,7 +187,8 @@ class _SharedMajorants(Majorants):
 
     def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         constant, slopes = _locally(lambda: self._own.at(theta))
-        total = self._team.sum(torch.cat([constant[None], slopes]))
+        terms = torch.cat([constant[None], slopes])
+        total = self._team.sum(terms.add_(terms.abs(), alpha=self._team.size * EPSILON))
         return total[0], total[1:]
 
     def derivative(self, theta: Tensor, x: Tensor) -> Tensor:

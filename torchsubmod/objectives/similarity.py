@@ -1,23 +1,25 @@
 """Non-negative similarities from features: all of them, or each point's nearest neighbours."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import HOST, ArrayLike, as_count, as_number
+from torchsubmod._calls import entry_point
+from torchsubmod._inputs import HOST, ArrayLike, as_count, as_number, check_device
 from torchsubmod._matrix import DenseMatrix, Matrix, SparseMatrix
 from torchsubmod._matrix_inputs import as_matrix
 from torchsubmod._memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.objectives._metrics import METRICS, Called, Distances, Metric
 
-# What building a sparse kernel holds for each entry.
-_BYTES_PER_NEIGHBOUR = 64
+# What building a sparse kernel and solving on it hold for each entry, and what computing distances does for a feature.
+_BYTES_PER_NEIGHBOUR, _FEATURE_BYTES = 96, 24
 _GROUP = 32
 
 
+@entry_point
 def similarity(
     X: ArrayLike,
     metric: Metric = "sqeuclidean",
@@ -38,11 +40,20 @@ def similarity(
         represent: `(m, d)`. By default, X represents itself.
         gamma: for "rbf". By default, one over the mean d².
     """
-    matrix = similarity_matrix(X, metric, neighbors, represent, gamma)
+    matrix = similarity_matrix(X, metric, neighbors, represent, gamma, Room("Pass neighbors=20 for a sparse one"))
     if not isinstance(matrix, SparseMatrix):
         return matrix.values
     indices, shape = torch.stack([matrix.rows, matrix.columns]), (matrix.n, matrix.m)
-    return torch.sparse_coo_tensor(indices, matrix.values, shape, is_coalesced=True, check_invariants=False)
+    options: dict[str, Any] = {"device": indices.device, "is_coalesced": True, "check_invariants": False}
+    return torch.sparse_coo_tensor(indices, matrix.values, shape, **options)
+
+
+class Room(NamedTuple):
+    """What to advise if a dense similarity is too large, and the room that solving on it will take."""
+
+    remedy: str
+    #: Further matrices of its size: so many in its own precision, and for float32 so many more in float64.
+    copies: tuple[int, int] = 0, 0
 
 
 class FromFeatures:
@@ -50,8 +61,11 @@ class FromFeatures:
 
     #: Whether the points that are represented may differ from the candidates.
     _may_represent_others = True
+    #: As in `Room`.
+    _copies = 0, 0
 
     @classmethod
+    @entry_point
     def from_features(
         cls,
         X: ArrayLike,
@@ -65,11 +79,12 @@ class FromFeatures:
         """The objective on `similarity(X, ...)`, with `options` as its other arguments."""
         if represent is not None and not cls._may_represent_others:
             raise InputError(f"{cls.__name__} compares the candidates with each other, so represent must be None.")
-        return cls(similarity_matrix(X, metric, neighbors, represent, gamma), **options)  # type: ignore[call-arg]
+        room = Room(f"Pass neighbors=20 to {cls.__name__}.from_features for a sparse one", cls._copies)
+        return cls(similarity_matrix(X, metric, neighbors, represent, gamma, room), **options)  # type: ignore[call-arg]
 
 
 def similarity_matrix(
-    X: ArrayLike, metric: Metric, neighbors: int | None, represent: ArrayLike | None, gamma: float | None
+    X: ArrayLike, metric: Metric, neighbors: int | None, represent: ArrayLike | None, gamma: float | None, room: Room
 ) -> Matrix:
     if not callable(metric) and metric not in METRICS:
         raise InputError(f"metric is {metric!r}, but must be one of {', '.join(METRICS)}, or a function.")
@@ -78,11 +93,15 @@ def similarity_matrix(
     gamma = None if gamma is None else as_number("gamma", gamma)
     neighbors = None if neighbors is None else as_count("neighbors", neighbors, low=1)
     # Before anything is copied, and again once the precision is known.
-    _check_size(X, X if represent is None else represent, neighbors, 4, X.device if isinstance(X, Tensor) else HOST)
+    device = X.device if isinstance(X, Tensor) else HOST
+    check_device("X", device)
+    is_single = not hasattr(X, "dtype") or str(X.dtype).endswith(("float32", "float16"))
+    _check_size(X, X if represent is None else represent, neighbors, 4 if is_single else 8, device, room)
     candidates = _as_points("X", X)
     clients = candidates if represent is None else _as_points("represent", represent)
     device, dtype = candidates.values.device, candidates.values.dtype
-    _check_size(range(candidates.n), range(clients.n), neighbors, dtype.itemsize, device)
+    features = _FEATURE_BYTES * (candidates.values.numel() + (clients is not candidates) * clients.values.numel())
+    _check_size(range(candidates.n), range(clients.n), neighbors, dtype.itemsize, device, room, features)
     if clients.m != candidates.m:
         raise InputError(f"X has {candidates.m} features and represent has {clients.m}, but they must match.")
     if clients is not candidates:
@@ -101,17 +120,22 @@ def _as_points(name: str, data: ArrayLike) -> Matrix:
     return as_matrix(name, data, "Correct it", low=-math.inf, shape="needs one row of features for each item")
 
 
-def _check_size(X: Any, represent: Any, neighbors: int | None, itemsize: int, device: torch.device) -> None:
+def _check_size(
+    X: Any, represent: Any, neighbors: int | None, itemsize: int, device: torch.device, room: Room, besides: int = 0
+) -> None:
     n, m = (
         data.shape[0] if getattr(data, "ndim", 0) else len(data) if isinstance(data, list | range) else 0
         for data in (X, represent)
     )
     if neighbors is None:
-        what, remedy = f"X has {n:,} rows, so its dense similarity", "Pass neighbors=20 for a sparse one"
-        check_memory(1.1 * n * m * itemsize, device, what, remedy)
+        own, wide = room.copies
+        needed = n * m * (itemsize * (1 + own) + 8 * wide * (itemsize < 8))
+        check_memory(needed + besides, device, f"X has {n:,} rows, so working on its dense similarity", room.remedy)
     else:
         what = f"A similarity with {neighbors:,} neighbours for each of {m:,} points"
-        check_memory(m * min(neighbors, n) * _BYTES_PER_NEIGHBOUR, device, what, "Pass fewer neighbors=")
+        needed = m * min(neighbors, n) * _BYTES_PER_NEIGHBOUR
+        remedy = "Pass fewer neighbors=" if needed > besides else "Use fewer rows or fewer features"
+        check_memory(needed + besides, device, what, remedy)
 
 
 def _everything(scores: Distances | Called, result: Tensor) -> Matrix:

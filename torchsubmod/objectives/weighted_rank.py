@@ -5,10 +5,13 @@ from torch import Tensor
 
 from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
+from torchsubmod._inputs import check_range
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import hold
+from torchsubmod._rounding import rounding_of
 from torchsubmod.independence.base import Independence
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.base import SetFunction, overridable
+from torchsubmod.objectives.redefined import Redefined
 
 
 class WeightedRank(SetFunction):
@@ -22,8 +25,37 @@ class WeightedRank(SetFunction):
         hold(self, "weights", weights)
         self._matroid = Portable(matroid)
 
+    @property
+    def _is_proved(self) -> bool:  # type: ignore[override]
+        return not self._matroid.host.is_promised
+
+    @overridable
+    def roundoff(self) -> float:
+        return rounding_of(self.n)
+
     def detached(self, dtype: torch.dtype) -> SetFunction:
-        return WeightedRank(self._matroid.host, self.weights.detach().to(dtype))
+        return (
+            Redefined(self) if self._is_redefined else WeightedRank(self._matroid.host, self.weights.detach().to(dtype))
+        )
+
+    def _check_data(self) -> None:
+        check_range("weights", self.weights, 0)
+
+    # Where the test may be no matroid, f may not be submodular, and only the weights are sure to lie above it.
+
+    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        errors = super()._value_errors(masks, values, given)
+        if not self._matroid.host.doubt:
+            return errors
+        counted = as_numbers(masks if given is None else masks | given, self.weights.dtype)
+        return errors + (counted @ self.weights - self(counted)).abs()
+
+    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains, errors = super()._gains_and_errors(mask)
+        return gains, errors + (self.weights - gains).abs() * bool(self._matroid.host.doubt)
+
+    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        return super()._least_gains(is_quick or bool(self._matroid.host.doubt))
 
     def forward(self, mask: Tensor) -> Tensor:
         matroid, weights = self._matroid.on(mask.device), self.weights

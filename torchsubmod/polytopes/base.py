@@ -39,6 +39,8 @@ class Polytope(ABC):
     is_box = False
     #: Whether the oracle answers a whole batch at once, and not by one LP after another.
     has_closed_form = False
+    #: Why the oracle may miss the maximum, so that no theorem applies. `linear_bound` holds all the same.
+    doubt: str | None = None
 
     def __init__(self, upper: Tensor) -> None:
         self.n = len(upper)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsubmod._chunks import map_rows
 from torchsubmod._matrix import SparseMatrix
+from torchsubmod._rounding import EPSILON
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.bases import Cover, greedy_bases
@@ -35,6 +36,10 @@ class MatroidPolytope(Polytope):
         self.down_closed = rest.down_closed
         self.has_closed_form = len(self._blocks) == 1 and rest.is_box and self._only_closes(self._blocks[0])
 
+    @property
+    def doubt(self) -> str | None:  # type: ignore[override]
+        return next(filter(None, (block.matroid.host.doubt for block in self._blocks)), None)
+
     def _only_closes(self, block: Block) -> bool:
         """Whether the block spans the ground set, and the box does nothing but close some elements."""
         is_whole = np.array_equal(block.elements, np.arange(self.n))
@@ -58,9 +63,20 @@ class MatroidPolytope(Polytope):
         return torch.stack([self._tighten(row)[0] for row in w.cpu()]).to(w.device)
 
     def _bound(self, w: Tensor) -> Tensor:
-        if self.has_closed_form:
-            return (w * self._maximize(w)).sum(1)
-        return torch.stack([self._tighten(row)[1].linear_bound(row) for row in w.cpu()]).to(w.device)
+        if not self.has_closed_form:
+            return torch.stack([self._proved_region(row).linear_bound(row) for row in w.cpu()]).to(w.device)
+        x = map_rows(self._steps_of_rank, w, self.n) if self.doubt else self._maximize(w)
+        return (w * x).sum(1) * (1 + EPSILON * x.count_nonzero(1).double())
+
+    def _steps_of_rank(self, w: Tensor) -> Tensor:
+        """Where greedy may fall short, this takes an element wherever the bound on the rank of its prefix rises."""
+        block, orders = self._blocks[0], w.argsort(dim=1, descending=True, stable=True)
+        ranks = block.matroid.on(w.device).prefix_rank_bounds(orders, (w > 0) & (self.upper(w.device) > 0))
+        return torch.zeros_like(w).scatter_(1, orders, ranks.diff().double() * block.scale)
+
+    def _proved_region(self, w: Tensor) -> Polytope:
+        pools = [block.proved(pool) for block, pool in zip(self._blocks, self._tighten(w)[1], strict=True)]
+        return self._rest & self._written_out(pools)
 
     def _greedy(self, w: Tensor) -> Tensor:
         block, is_open = self._blocks[0], self.upper(w.device) > 0
@@ -70,8 +86,8 @@ class MatroidPolytope(Polytope):
             block.memory.bases.update((base.tobytes(), base) for base in bases.cpu().numpy())
         return (bases & (w > 0)).double() * block.scale
 
-    def _tighten(self, w: Tensor) -> tuple[Tensor, Polytope]:
-        """Add the rank inequalities that the optimum breaks, until it breaks none. Returns it and its region."""
+    def _tighten(self, w: Tensor) -> tuple[Tensor, list[dict[bytes, Inequality]]]:
+        """Add the rank inequalities that the optimum breaks, until it breaks none. Returns it and them."""
         pools = [dict(block.memory.inequalities) if block.memory else {} for block in self._blocks]
         record = math.inf
         while True:
@@ -94,7 +110,7 @@ class MatroidPolytope(Polytope):
         for block, pool in zip(self._blocks, pools, strict=True):
             if block.memory:
                 block.memory.inequalities = _worth_keeping(pool, _share(block, x.numpy()))
-        return x, region
+        return x, pools
 
     def _written_out(self, pools: Sequence[dict[bytes, Inequality]]) -> Polytope:
         members, capacities = [np.zeros(0, dtype=np.int64)], []
@@ -153,7 +169,10 @@ def _share(block: Block, x: np.ndarray) -> np.ndarray:
 
 def _fits(block: Block, x: np.ndarray, steps: int | None) -> bool:
     y = _share(block, np.where(x > TOLERANCE, x, 0))
-    return not y.any() or (block.scale > 0 and isinstance(block.cover(y, steps), Cover))
+    if not y.any() or block.scale == 0:
+        return not y.any()
+    found = block.cover(y, steps)
+    return isinstance(found, Cover) or not block.is_proved_overloaded(y, found)
 
 
 def _worth_keeping(pool: dict[bytes, Inequality], y: np.ndarray) -> dict[bytes, Inequality]:

@@ -7,6 +7,7 @@ import torch
 
 from torchsubmod._cache import Portable
 from torchsubmod.independence.base import Independence
+from torchsubmod.polytopes.base import TOLERANCE
 from torchsubmod.polytopes.bases import OVERLOAD, Cover, greedy_bases, nearest_cover
 
 #: x(S) ≤ rank, with S as a mask over the block's elements.
@@ -47,9 +48,32 @@ class Block:
         order = np.lexsort((-worth, -y.round(9)))
         found = self._broken_along(order[y[order] > 0], y)
         if not found and y.any() and not isinstance(overloaded := self.cover(y), Cover):
-            found = self._broken_along(overloaded, y)
+            found = self._broken_along(overloaded, y) or self._overloaded_prefix(overloaded, y)
         order = np.argsort(-worth, kind="stable")
         return found and found | self._broken_along(order[worth[order] > 0], y)
+
+    def proved(self, pool: dict[bytes, Inequality]) -> dict[bytes, Inequality]:
+        """The same sets, with ranks that hold even if greedy's don't."""
+        if not (pool and self.matroid.host.doubt):
+            return pool
+        flats = np.array([flat for flat, _ in pool.values()])
+        ranks = self.matroid.host.rank_bounds(torch.from_numpy(flats)).tolist()
+        return dict(zip(pool, zip(flats, ranks, strict=True), strict=True))
+
+    def is_proved_overloaded(self, y: np.ndarray, order: np.ndarray) -> bool:
+        """For an order of the support of y, along which it passes greedy's ranks."""
+        if not self.matroid.host.doubt:
+            return True
+        whole = np.r_[order, np.flatnonzero(y == 0)]
+        ranks = self.matroid.host.prefix_rank_bounds(torch.from_numpy(whole)[None], torch.from_numpy(y > 0)[None])
+        return bool((y[whole].cumsum() - ranks[0, 1:].numpy()).max() > TOLERANCE * len(order))
+
+    def _overloaded_prefix(self, order: np.ndarray, y: np.ndarray) -> dict[bytes, Inequality]:
+        """For a test that is no true matroid, and so has no flats to find."""
+        ranks = greedy_bases(self.matroid.host, order, np.arange(len(order))[None])[0].cumsum()
+        end = int((y[order].cumsum() - ranks).argmax())
+        prefix = np.isin(np.arange(len(y)), order[: end + 1])
+        return {prefix.tobytes(): (prefix, int(ranks[end]))}
 
     def _broken_along(self, order: np.ndarray, y: np.ndarray) -> dict[bytes, Inequality]:
         """Among the flats that greedy passes in this order: its shortest circuits, and each prefix's components."""
@@ -68,8 +92,8 @@ class Block:
     def _circuits(self, base: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which elements of `base` each element needs to be spanned, and whether even all of them don't span it."""
         queue = torch.from_numpy(np.r_[base, np.arange(len(self.elements))]).expand(len(base) + 1, -1)
-        present = torch.zeros(queue.shape, dtype=torch.bool)
-        present[:, : len(base)] = ~torch.eye(len(base) + 1, len(base), dtype=torch.bool)
+        present = torch.zeros_like(queue, dtype=torch.bool, memory_format=torch.contiguous_format)
+        present[:, : len(base)] = ~torch.eye(len(base) + 1, len(base), dtype=torch.bool, device=queue.device)
         unspanned = self.matroid.host.unspanned(queue, present)[:, len(base) :].numpy()
         return unspanned[:-1].T, unspanned[-1]
 

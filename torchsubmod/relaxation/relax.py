@@ -1,16 +1,19 @@
 """The entry point of the relaxation stage."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-import torch
 from torch import Tensor
 
+from torchsubmod._calls import long_entry_point
 from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
+from torchsubmod.objectives.base import check_data
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.relaxation.algorithms import ALGORITHMS, candidates
 from torchsubmod.relaxation.loop import Settings, Status, origin
+
+TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Relaxation:
     history: tuple[float, ...] = field(repr=False)
 
 
-@torch.no_grad()
+@long_entry_point
 def relax(
     F: MultilinearExtension,
     polytope: Polytope,
@@ -45,7 +48,7 @@ def relax(
     algorithm: str | None = None,
     b: float = 1.0,
     steps: int | None = None,
-    tolerance: float = 1e-3,
+    tolerance: float = TOLERANCE,
     progress: bool | None = None,
 ) -> Relaxation:
     """Maximise F over bP, by Frank–Wolfe steps on the polytope's linear oracle.
@@ -61,6 +64,21 @@ def relax(
     check_type("F", F, MultilinearExtension, "Pass MultilinearExtension(f)")
     check_type("polytope", polytope, Polytope, "Pass constraint.polytope or a CvxpyPolytope")
     check_same_ground_set("The objective and the region", F.f.n, polytope.n)
+    check_data(F.f)
+    found = relax_on_trust(F, polytope, algorithm, b, steps, tolerance, progress)
+    return replace(found, guarantee=None) if polytope.doubt else found
+
+
+def relax_on_trust(
+    F: MultilinearExtension,
+    polytope: Polytope,
+    algorithm: str | None,
+    b: float,
+    steps: int | None,
+    tolerance: float,
+    progress: bool | None,
+) -> Relaxation:
+    """`relax`, with the guarantee that holds if the region's oracle is exact."""
     b, polytope = as_number("b", b, high=1), polytope.remembering()
     name, ratio = max(candidates(algorithm, F.f, polytope).items(), key=lambda entry: entry[1](b) if entry[1] else 0)
     method = ALGORITHMS[name]

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import entry_point
 from torchsubmod._chunks import map_rows, sizes, stacked
 from torchsubmod._inputs import ArrayLike, as_count, as_mask
 from torchsubmod._random import Sampler, Seed, Stream
@@ -28,7 +29,7 @@ class Scheme(ABC):
 
     def __init__(self, x: Tensor, b: float, balance: Tensor | float, seed: Seed = 0) -> None:
         self.x, self.b = x, b
-        self.balance = torch.as_tensor(balance, dtype=torch.float64).to(x.device).expand(x.shape)
+        self.balance = torch.as_tensor(balance, dtype=torch.float64, device=x.device).expand(x.shape)
         self._support = x > 0
         self.c = float(self.balance.where(self._support, 1).min()) if len(x) else 1.0
         self._stream = Stream(seed, "scheme")
@@ -40,6 +41,7 @@ class Scheme(ABC):
         All randomness comes from `generator`, and `sampled` is not written to.
         """
 
+    @entry_point
     def __call__(self, sampled: ArrayLike) -> Tensor:
         """A feasible subset of each of `sampled` `(*batch, n)`."""
         sampled = as_mask("sampled", sampled, len(self.x)).to(self.x.device)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._chunks import sizes
+from torchsubmod._effort import spend
 from torchsubmod._masks import count
 from torchsubmod._matrix import totals
 from torchsubmod.independence.base import Independence
@@ -99,6 +100,19 @@ class SwapRounding(DependentRounding):
         return order.gather(1, kept[:, 1:].view(torch.uint8).argmin(1, keepdim=True))[:, 0]
 
 
+class RepairedRounding(DependentRounding):
+    """For a test that may be no matroid: greedy keeps what it can of swap rounding's sets, or failing that of R(x)."""
+
+    def __init__(self, matroid: Independence, x: Tensor, swaps: SwapRounding | None) -> None:
+        super().__init__(x)
+        self._matroid, self._x, self._swaps = matroid, x, swaps
+        self.affordable_samples = swaps.affordable_samples if swaps else SAMPLES
+
+    def _draw_support(self, rows: int, generator: torch.Generator) -> Tensor:
+        sets = self._swaps.draw(rows, generator) if self._swaps else _coins(self._x, rows, generator)
+        return self._matroid.heaviest(sets, self._x)[:, self._support]
+
+
 class PipageRounding(DependentRounding):
     """The exchanges for nested quotas, which need no bases: inside the smallest set first, two fractional elements
     trade mass until one is whole. The masses are the same in every sample, and only their holders are random.
@@ -113,6 +127,7 @@ class PipageRounding(DependentRounding):
         self._rounds: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
         for sets in paths.T.flip(0):
             while len(pairs := _pairs(sets[slots], padding)):
+                spend()
                 left, right = slots[pairs].T
                 total = masses[left] + masses[right]
                 fills = total >= 1

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import entry_point
 from torchsubmod._chunks import sizes
 from torchsubmod._inputs import ArrayLike, as_mask
 from torchsubmod._intervals import binomial_interval
@@ -106,6 +107,7 @@ class RoutineMixture(Mixture):
         super().__init__(x, weights, shares)
         self._routine = routine
 
+    @entry_point
     def apply(self, sampled: Tensor, rules: Tensor) -> Tensor:
         kept = torch.zeros_like(sampled)
         for rule in rules.unique().tolist():

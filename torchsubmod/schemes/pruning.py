@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._calls import entry_point
 from torchsubmod._chunks import map_rows
 from torchsubmod._effort import spend
 from torchsubmod._inputs import ArrayLike, as_mask
 from torchsubmod._masks import less, members, narrowest_integer
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.base import SetFunction, check_objective, working_dtype
 
 
+@entry_point
 @torch.no_grad()
 def prune(f: SetFunction, mask: ArrayLike) -> Tensor:
     """Go through each set `(*batch, n)` by index, and keep an element only if it adds to those kept before.
@@ -17,7 +19,7 @@ def prune(f: SetFunction, mask: ArrayLike) -> Tensor:
     This is η_f of Chekuri, Vondrák and Zenklusen, Theorem 1.3. It never lowers the value.
     """
     check_objective(f)
-    f, mask = f.detached(f.dtype), as_mask("mask", mask, f.n).to(f.device)
+    f, mask = f.detached(working_dtype(f)), as_mask("mask", mask, f.n).to(f.device)
     return map_rows(lambda sets: _pruned(f, sets), mask, f.n) if mask.numel() else mask.clone()
 
 

@@ -16,8 +16,8 @@ class Population:
 
     def __init__(self, problem: Problem, size: int) -> None:
         self._problem, self.size = problem, size
-        nothing = torch.zeros(1, problem.f.n, dtype=torch.bool, device=problem.device)
-        self._state = nothing, self.judge(nothing)
+        nothing = torch.zeros(1, problem.c.n, dtype=torch.bool, device=problem.device)
+        self._state = nothing, torch.full((1,), problem.value_of_nothing, dtype=torch.float64, device=problem.device)
 
     @property
     def masks(self) -> Tensor:
@@ -39,7 +39,10 @@ class Population:
 
     def offer(self, masks: Tensor, values: Tensor | None = None, leaving: Tensor | None = None) -> None:
         """Take in those of `masks` that are among the best, in place of the members `leaving`."""
-        values = self.judge(masks) if values is None else values
+        if values is None:
+            # What is given anyway adds nothing, and would only use the budgets up.
+            masks = masks & self._problem.rules.usable
+            values = self.judge(masks)
         own = self.values if leaving is None else self.values.index_fill(0, leaving, -math.inf)
         masks, values = torch.cat([self.masks, masks]), torch.cat([own, values])
         values, order = values.sort(descending=True, stable=True)

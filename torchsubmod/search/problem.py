@@ -1,6 +1,8 @@
 """What all parts of the search share."""
 
+import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -8,11 +10,14 @@ from torch import Tensor
 
 from torchsubmod._inputs import check_range
 from torchsubmod._random import Stream
-from torchsubmod.bounds import quick_bounds
+from torchsubmod.bounds import Anchors, quick_bounds
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.objectives.base import SetFunction
+from torchsubmod.constraints.rules import Rules
+from torchsubmod.objectives.base import SetFunction, check_data, working_dtype
 
 _NOISE_POOL = 2**16
+# float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
+_FLOAT32_RANGE, _SHARP = 1e15, 1e-3
 
 
 class Problem:
@@ -21,18 +26,95 @@ class Problem:
     Attributes:
         f: the objective in its working precision.
         precise: the objective in float64, which decides what is kept.
+        notes: for the user, on what had to be left out.
     """
 
     def __init__(self, f: SetFunction, c: Constraint, seed: int) -> None:
-        self.f, self.c, self.seed, self.device = f.detached(f.dtype), c, seed, f.device
-        self.rules = c._rules().to(f.device)
+        self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
         self.generator = Stream(seed, "search").on(f.device)
         self.dice = Stream(seed, "choices").dice()
+        self.notes: list[str] = []
+        self._rough_singles: Tensor | None = None
         self._pool = torch.empty(0, dtype=torch.float32, device=f.device)
+
+    # What takes time is made on first use, and so within a time limit.
+
+    @cached_property
+    def _checked(self) -> SetFunction:
+        check_data(self.as_given)
+        return self.as_given
 
     @cached_property
     def precise(self) -> SetFunction:
-        return self.f.detached(torch.float64)
+        return self._checked.detached(torch.float64)
+
+    @cached_property
+    def f(self) -> SetFunction:
+        if working_dtype(self._checked) == torch.float64:
+            return self.precise
+        f = self._checked.detached(torch.float32)
+        singles = f._singles()
+        largest = float(singles.abs().max()) if f.n else 1.0
+        terms, nothing = f._terms(), torch.zeros_like(self.rules.usable)
+        may_cancel = any(term.given is not None or (len(terms) > 1 and not term.f.monotone) for term in terms)
+        if not 1 / _FLOAT32_RANGE < largest < _FLOAT32_RANGE or (may_cancel and not self._is_sharp(f, nothing)):
+            return self.precise
+        self._rough_singles = singles
+        return f
+
+    def _is_sharp(self, f: SetFunction, mask: Tensor) -> bool:
+        """Whether the working precision still tells the best outsiders apart."""
+        outside = self.rules.usable & ~mask
+        exact, rough = self.anchors.gains(mask)[0][outside], f.gains(mask)[outside]
+        if len(exact) < 2:
+            return True
+        best, lags = float(exact.max().abs()), exact.max() - exact
+        scale = min(best, float(lags.median()) or best)
+        return bool(((rough - exact).abs() <= _SHARP * lags.clamp(min=scale)).all())
+
+    def sharpen(self, mask: Tensor) -> None:
+        """Go on in float64, if float32 has too few digits for what can still be gained near a good set."""
+        if self.f is not self.precise and not self._is_sharp(self.f, mask):
+            self.f = self.precise
+
+    @cached_property
+    def rules(self) -> Rules:
+        rules, given = self.c._rules().to(self.device), self._given()
+        # An element that every part takes as given can change nothing.
+        if given and len(given) == len(self.as_given._terms()):
+            return replace(rules, usable=rules.usable & ~torch.stack(given).all(0))
+        return rules
+
+    def _given(self) -> list[Tensor]:
+        return [term.given for term in self.as_given._terms() if term.given is not None]
+
+    def fresh(self) -> Tensor:
+        """The elements that no part of f takes as given."""
+        return ~functools.reduce(torch.logical_or, self._given(), torch.zeros_like(self.rules.usable))
+
+    @cached_property
+    def value_of_nothing(self) -> float:
+        f = self.as_given
+        # Ours are all 0, which is known even if there is no time to read their data.
+        is_redefined = any(part._is_redefined for part in f.modules() if isinstance(part, SetFunction))
+        if not is_redefined and all(term.f._is_proved for term in f._terms()):
+            return 0.0
+        value = self.precise(torch.zeros(1, f.n, dtype=torch.bool, device=self.device))
+        check_range("The value of f", value)
+        return float(value)
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        return Anchors(self.precise)
+
+    @cached_property
+    def is_proved(self) -> bool:
+        """Whether f is submodular by our own formulas."""
+        return all(term.f._is_proved for term in self.precise._terms())
+
+    @cached_property
+    def doubt(self) -> str | None:
+        return self.c._doubt()
 
     @cached_property
     def is_monotone(self) -> bool:
@@ -41,7 +123,11 @@ class Problem:
     @cached_property
     def singles(self) -> Tensor:
         """The gains at the empty set."""
-        gains = self.f._singles()
+        f = self.f
+        if self._rough_singles is not None:
+            return self._rough_singles
+        # A user's function is asked only once, for greedy and for the bound.
+        gains = f._singles() if self.is_proved else self.anchors.gains(torch.zeros_like(self.rules.usable))[0]
         check_range("f.gains", gains)
         return gains
 
@@ -51,7 +137,7 @@ class Problem:
         return positive(self.rules.costs)
 
     def quick_bounds(self, mask: Tensor) -> Iterator[float]:
-        return quick_bounds(self.precise, self.c, mask, self.singles if self.is_monotone else None)
+        return quick_bounds(self.anchors, self.c, mask, self.singles, self.is_monotone)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)

@@ -22,7 +22,7 @@ _MOST_SLOTS, _MOST_ENTRIES = 2**13, 2**23
 _SPREAD, _PATIENCE = 400, 50
 # The least part of a window that goes to members, and the most that firmness and distance count against an element.
 _MEMBERS, _FIRMNESS, _DISTANCE = 0.3, 4.0, 10.0
-_MOST_HOPS = 6
+_MOST_HOPS, _MOST_SKEW = 6, 100
 
 
 class WindowSearch:
@@ -52,7 +52,7 @@ class WindowSearch:
         masks, gains = population.masks[ranks], f.gains(population.masks[parents]).double()
         charges = problem.rules.region.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
-        unit = float(gains[parent_of[:, None], elements].abs().mean()) or float(problem.singles.abs().mean()) or 1.0
+        unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
         self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, _WALKERS))
 
         # Next time, as many windows as will just finish in their turn.
@@ -107,11 +107,17 @@ class WindowSearch:
         population.offer(merged, merged_values, leaving=parents)
 
 
+def _typical(gains: Tensor) -> float:
+    """The mean size, unless a few huge ones make it up."""
+    sizes = gains.abs().double()
+    return min(float(sizes.mean()), _MOST_SKEW * float(sizes[sizes > 0].median())) if sizes.any() else 0.0
+
+
 class _Links:
     """A step from an element to one of its columns, and on to another element."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._matrix = matrix.with_values((matrix.values > 0).float())
+        self._matrix = matrix.mapped(lambda values: values > 0, torch.float32)
         spend()
         self._back = self._matrix.transposed()
         self._row_shares, self._column_shares = (1 / way.row_sums().clamp(min=1) for way in (self._matrix, self._back))

@@ -1,0 +1,47 @@
+"""One of our objectives whose values a user has changed, by a subclass or a hook."""
+
+from torch import Tensor
+
+from torchsubmod._effort import paced
+from torchsubmod._inputs import ArrayLike
+from torchsubmod.objectives.base import SetFunction
+
+
+class Redefined(SetFunction):
+    """Shows a solver only the values, and what the subclass itself declares."""
+
+    def __init__(self, inner: SetFunction) -> None:
+        super().__init__(inner.n)
+        self.inner, self._team, self._uses_its_gains = inner, inner._team, False
+        if not inner._is_patched:
+            self.monotone, self.is_modular, self.roundoff = inner.monotone, inner.is_modular, inner.roundoff
+            self.has_closed_form = inner.has_closed_form
+            self._uses_its_gains = type(inner).gains is not SetFunction.gains
+
+    def _data(self) -> list[Tensor]:
+        return [self.inner._data()[0].new_empty(0, dtype=self.inner.dtype)]
+
+    def forward(self, mask: Tensor) -> Tensor:
+        return self.inner(mask)
+
+    @property
+    def _has_own_gains(self) -> bool:
+        return self._uses_its_gains
+
+    def gains(self, mask: ArrayLike) -> Tensor:
+        return (
+            paced(self.inner.gains, self._as_mask(mask), type(self.inner))
+            if self._uses_its_gains
+            else super().gains(mask)
+        )
+
+    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.inner.multilinear(x)
+
+    def is_nonnegative(self) -> bool:
+        return super().is_nonnegative() if self.inner._is_patched else self.inner.is_nonnegative()
+
+
+def values_beyond(f: SetFunction, masks: Tensor, given: Tensor) -> Tensor:
+    """`f._values_beyond`, unless its formula no longer holds."""
+    return SetFunction._values_beyond(f, masks, given) if f._is_redefined else f._values_beyond(masks, given)
