@@ -36,6 +36,13 @@ def dtype(request):
 
 
 @pytest.fixture
+def short_pipeline(monkeypatch):
+    """Its own tests cover the pipeline, and it would take most of the time."""
+    monkeypatch.setattr("torchsubmod.relaxation.algorithms._GREEDY_STEPS", 3)
+    monkeypatch.setattr("torchsubmod.relaxation.algorithms._LOCAL_STEPS", 3)
+
+
+@pytest.fixture
 def chunk_budget(monkeypatch):
     """Sets the entries in a chunk, so that small inputs take the paths of large ones."""
 

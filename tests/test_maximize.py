@@ -22,13 +22,6 @@ def no_enumeration(monkeypatch):
 
 
 @pytest.fixture
-def short_pipeline(monkeypatch):
-    """Its own tests cover the pipeline, and it would take most of the time."""
-    monkeypatch.setattr("torchsubmod.relaxation.algorithms._GREEDY_STEPS", 3)
-    monkeypatch.setattr("torchsubmod.relaxation.algorithms._LOCAL_STEPS", 3)
-
-
-@pytest.fixture
 def clock(monkeypatch):
     """A clock that moves only when the test says so, and by a little at every look."""
 

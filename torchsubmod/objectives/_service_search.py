@@ -47,7 +47,7 @@ class ServiceWindows(Windows):
         floors = served.gather(1, clients)[:, None]
         if offers.numel():
             # An offset common to a client's offers would leave float32 no digits for their differences.
-            floors = torch.maximum(floors, offers.amax(1, keepdim=True) - _DEEPEST / factor)
+            floors = torch.maximum(floors, offers.amax(1, keepdim=True) - _DEEPEST / (factor or 1))
         offers = offers.sub_(floors).relu_().mul_(factor).float()
         count, width, self._clients = offers.shape
         self._rows, self._columns = offers.flatten(0, 1), offers.transpose(1, 2).reshape(-1, width)

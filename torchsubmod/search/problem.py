@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import check_range
+from torchsubmod._inputs import check_device, check_range
 from torchsubmod._random import Stream
 from torchsubmod.bounds import Anchors, quick_bounds
 from torchsubmod.constraints.base import Constraint
@@ -30,6 +30,7 @@ class Problem:
     """
 
     def __init__(self, f: SetFunction, c: Constraint, seed: int) -> None:
+        check_device("f", f.device)
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
         self.generator = Stream(seed, "search").on(f.device)
         self.dice = Stream(seed, "choices").dice()
