@@ -1,5 +1,6 @@
 """One of two gloo processes on loopback: python rank.py SCENARIO RANK FOLDER. It saves what it saw for the test."""
 
+import itertools
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 import torchsubmod as ts
+from torchsubmod._collectives import Team
 
 _rng = np.random.default_rng(0)
 OFFERS, COSTS, SCORES = _rng.random((60, 45)) ** 4, _rng.random((3, 60)), _rng.random(60) / 10
@@ -22,7 +24,7 @@ WHOLE, BUDGETS, COLUMNS = ts.FacilityLocation(OFFERS), ts.Packing(COSTS, 3.2), [
 def refusal(call):
     try:
         call()
-    except (ts.InputError, ts.SolverError) as error:
+    except (ts.InputError, ts.SolverError, ZeroDivisionError) as error:
         return f"{type(error).__name__}: {error}"
     return None
 
@@ -33,6 +35,56 @@ def interrupted(f, group, rank):
     return ts.maximize(f, BUDGETS, time_limit=600, group=group)
 
 
+def failing(rank, group):
+    """What rank 1's own function raises after some calls, and what rank 0 learns of it."""
+
+    def objective(patience):
+        calls = itertools.count()
+
+        def value(masks):
+            if rank == 1 and next(calls) == patience:
+                raise ZeroDivisionError("of the user")
+            return WHOLE(masks)
+
+        return ts.Oracle(value, 60, monotone=True)
+
+    def shards():
+        return ts.Sharded(ts.Modular(SCORES), group) + ts.Sharded(objective(10), group)
+
+    makers = lambda: objective(0), lambda: objective(10), shards
+    return [refusal(lambda make=make: ts.maximize(make(), BUDGETS, group=group)) for make in makers]
+
+
+def under_settings(group):
+    """A team's first use is under the setting, and its second is in training."""
+    seen = []
+    for setting in torch.inference_mode(), torch.device("meta"):
+        own = torch.tensor([1.0 + dist.get_rank(group)])
+        with setting:
+            team = Team(group)
+            first = team.gather(own), team.sum(own), team.from_first(own), team.most(float(own))
+        team.sum(own.requires_grad_()).square().backward()
+        seen.append([*(tensor.tolist() for tensor in first[:3]), first[3], own.grad.tolist()])
+    return seen
+
+
+def with_backends():
+    groups = [dist.new_group(backend=backend) for backend in ("GLOO", "cpu:gloo", "CPU:Gloo,CUDA:Gloo")]
+    return [under_settings(group) for group in (dist.group.WORLD, *groups)]
+
+
+def from_a_group_without_the_first_rank(rank):
+    group = dist.new_group([1])
+    return Team(group).from_first("own") if rank == 1 else refusal(lambda: Team(group))
+
+
+def unanswered(rank):
+    team = Team(dist.new_group(timeout=timedelta(seconds=2)))
+    messages = [refusal(team.most) for _ in range(2 * (rank == 0))]
+    dist.barrier()
+    return messages
+
+
 def together(rank, group):
     data = torch.tensor(OFFERS[:, COLUMNS[rank]], requires_grad=True)
     x, f = torch.tensor(X, requires_grad=True), ts.Sharded(ts.FacilityLocation(data), group)
@@ -41,6 +93,11 @@ def together(rank, group):
     sampled(y).backward()
     other, one_more = ts.FacilityLocation(OFFERS + rank * np.eye(60, 45) / 10), ts.Cardinality(60, 3 + rank)
     return {
+        # First, so that the rest shows that the group still works.
+        "failing": failing(rank, group),
+        "backends": with_backends(),
+        "subgroup": from_a_group_without_the_first_rank(rank),
+        "unanswered": unanswered(rank),
         "values": [tensor.detach() for tensor in f.value_and_gains(MASKS)],
         "gradients": (x.grad, data.grad),
         "greedy": ts.greedy(f.given([2]) + ts.Modular(SCORES), BUDGETS),
@@ -81,7 +138,9 @@ if __name__ == "__main__":
     # A shell that starts tests in the background has them ignore Ctrl-C.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     torch.set_num_threads(1)
-    dist.init_process_group("gloo", (folder / "store").as_uri(), timedelta(seconds=60), world_size=2, rank=rank)
+    # With no backend named, torch takes gloo on a machine that has no accelerator.
+    backend = None if scenario == "together" and not torch.cuda.is_available() else "gloo"
+    dist.init_process_group(backend, (folder / "store").as_uri(), timedelta(seconds=60), world_size=2, rank=rank)
     world = dist.group.WORLD
     seen = together(rank, world) if scenario == "together" else killed(rank, world, scenario == "killed shard")
     torch.save(seen, folder / f"{rank}.pt")

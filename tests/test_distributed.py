@@ -9,16 +9,19 @@ import numpy as np
 import pytest
 import rank
 import torch
+import torch.distributed as dist
 from rank import BUDGETS, COLUMNS, MASKS, OFFERS, SCORES, WHOLE, X
 from truth import SIGMAS, assert_close
 
 import torchsubmod as ts
+from torchsubmod._collectives import Team
 
 pytestmark = pytest.mark.xdist_group("distributed")
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
 def run(scenario, folder):
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK}
     ranks = [
         subprocess.Popen([sys.executable, rank.__file__, scenario, str(r), folder], env=environment) for r in (0, 1)
     ]
@@ -110,3 +113,94 @@ def test_a_dead_rank_ends_the_other_with_an_error(scenario, tmp_path):
 def test_a_group_must_be_one():
     with pytest.raises(ts.InputError, match="init_process_group"):
         ts.maximize(WHOLE, group=2)
+
+
+def test_an_error_on_one_rank_is_quoted_on_the_other(both):
+    assert both[0]["failing"] == ["SolverError: Rank 1 of the group raised ZeroDivisionError('of the user')"] * 3
+    assert both[1]["failing"] == ["ZeroDivisionError: of the user"] * 3
+
+
+def test_every_spelling_of_gloo_under_inference_mode_and_a_default_device(both):
+    for seen in both:
+        assert seen["backends"] == [[[[[1], [2]], [3], [1], [2], [6]]] * 2] * 4
+
+
+def test_a_group_need_not_hold_the_first_rank(both):
+    assert "must be a process group of this rank" in both[0]["subgroup"]
+    assert both[1]["subgroup"] == "own"
+
+
+def test_a_silent_rank_is_not_called_dead(both):
+    first, second = both[0]["unanswered"]
+    assert first == second
+    assert first.startswith("SolverError: A rank of the group did not answer within the group's timeout")
+
+
+@pytest.fixture
+def alone(tmp_path, monkeypatch):
+    """A gloo group of this process only."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    dist.init_process_group("gloo", (tmp_path / "store").as_uri(), world_size=1, rank=0)
+    yield dist.group.WORLD
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@pytest.mark.parametrize(
+    ("backend", "kind"),
+    [
+        ("nccl", "cuda"),
+        ("NCCL", "cuda"),
+        ("cuda:nccl", "cuda"),
+        ("cpu:gloo,cuda:nccl", "cpu"),
+        ("CUDA:NCCL,CPU:GLOO", "cpu"),
+        ("xpu:xccl", "xpu"),
+        ("hpu:hccl", "hpu"),
+        ("mpi", "cpu"),
+    ],
+)
+def test_the_device_is_one_that_the_backend_serves(backend, kind, alone, monkeypatch):
+    """A mock: torch reads the string, but no such backend runs."""
+    config = str(dist.BackendConfig(dist.Backend(backend)))
+    monkeypatch.setattr(dist, "get_backend_config", lambda _: config)
+    assert Team(alone)._device == torch.device(kind)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without CUDA")
+def test_a_missing_device_is_named(alone, monkeypatch):
+    monkeypatch.setattr(dist, "get_backend_config", lambda _: "cuda:nccl")
+    with pytest.raises(ts.SolverError, match=r"\(cuda:nccl\) need cuda, which this rank can't use"):
+        ts.maximize(WHOLE, group=alone)
+
+
+def test_an_unsupported_dtype_is_named_and_leaves_the_team_usable(alone):
+    team = Team(alone)
+    with pytest.raises(ts.SolverError, match=r"^Rank 0 could not exchange torch.int16 on cpu"):
+        team.sum(torch.ones(1, dtype=torch.int16))
+    assert team.most(3) == [3]
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.cuda.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("No backend type associated with device type cpu"),
+        RuntimeError("CUDA error: the launch timed out and was terminated"),
+    ],
+)
+def test_a_rank_does_not_blame_another_for_its_own_failure(error, alone, monkeypatch):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(dist, "all_gather", fail)
+    with pytest.raises(ts.SolverError, match=f"^Rank 0 could not exchange .*: {error}$"):
+        ts.maximize(ts.Modular([1, 2]), group=alone)
+
+
+def test_a_destroyed_group_is_named(alone):
+    f = ts.Sharded(WHOLE, alone)
+    dist.destroy_process_group()
+    with pytest.raises(ts.SolverError, match=r"^The process group has been destroyed"):
+        f(MASKS)
+    with pytest.raises(ts.InputError, match="group has been destroyed"):
+        ts.maximize(WHOLE, group=alone)
