@@ -1,44 +1,76 @@
-"""Subset selection as a scikit-learn estimator."""
+"""Subset selection as a scikit-learn estimator and an imbalanced-learn sampler."""
 
+import sys
 from collections.abc import Callable
-from typing import Any, Self
+from numbers import Integral
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 
-from torchsubmod._inputs import ArrayLike, as_count
+from torchsubmod._inputs import ArrayLike, as_count, as_number, check_type
+from torchsubmod._random import fixed_seed
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
+from torchsubmod.exact_count import ExactCount
 from torchsubmod.objectives.base import SetFunction, check_objective
 from torchsubmod.objectives.facility_location import FacilityLocation
-from torchsubmod.solve import greedy, maximize
 
 try:
     from sklearn.base import BaseEstimator
-    from sklearn.utils import _safe_indexing, indexable
+    from sklearn.utils import _safe_indexing, check_array, indexable
     from sklearn.utils.validation import check_is_fitted
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError("SubsetSelector needs scikit-learn: pip install scikit-learn") from error
 
 __all__ = ["SubsetSelector"]
 
+RandomState = int | np.random.RandomState | np.random.Generator | torch.Generator | None
+
+
+class _NotNumbersError(InputError, TypeError):
+    """scikit-learn expects a TypeError for entries that are no numbers."""
+
+
+class _HiddenFromSamplerPipelines:
+    """A method that imbalanced-learn's pipeline doesn't find when it sorts its steps into samplers and transformers.
+
+    It refuses a step with both `transform` and `fit_resample`, and prefers `fit_transform`, which leaves y whole. It
+    asks by `hasattr` on the very object on which users call those methods, so only the caller tells the two apart.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Any]:
+        caller = sys._getframe(1)
+        # The pipeline's own `fit_transform` may still end in a selector.
+        if caller.f_globals.get("__name__") == "imblearn.pipeline" and "transform" not in caller.f_code.co_name:
+            raise AttributeError(f"In an imbalanced-learn pipeline, a sampler has no {self._method.__name__}.")
+        return self._method.__get__(instance, owner)
+
 
 class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     """Selects rows. Unlike a transformer it changes their number, so `transform` takes only data with the same rows.
 
     Args:
-        n_samples: how many rows to select. Fewer come if more would break the constraint or lower the value, and
-            from "maximize" also if they would add nothing.
+        n_samples: how many rows to select, even if fewer would be worth more. If X or the constraint doesn't allow
+            so many, it selects as many as they do.
         objective: builds f from X, such as `FeatureBased` or `partial(FacilityLocation.from_features, neighbors=20)`.
             By default it is `FacilityLocation.from_features`.
         solver: "greedy", or "maximize" for a better set in more time.
         time_limit: for "maximize".
-        random_state: the seed.
+        random_state: the seed, a NumPy or torch generator to draw it from, or None for a new one in each fit.
 
     Attributes:
-        indices_: the selected rows, from "greedy" in the order picked.
-        solution_: the solver's `Solution`.
+        indices_: the selected rows, from "greedy" in the order picked. `sample_indices_` is the same.
+        solution_: the `Solution` of those rows. Its bound holds for all feasible sets of at most `n_samples`.
+        n_features_in_: the number of columns, if X has any.
+        feature_names_in_: their names, if all are strings.
     """
+
+    # Metadata routing is the only way by which imbalanced-learn's pipeline hands a sampler further arguments.
+    __metadata_request__fit_resample: ClassVar = {"constraint": True}
 
     def __init__(
         self,
@@ -47,7 +79,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         *,
         solver: str = "greedy",
         time_limit: float | None = None,
-        random_state: int = 0,
+        random_state: RandomState = 0,
     ) -> None:
         self.n_samples, self.objective, self.solver = n_samples, objective, solver
         self.time_limit, self.random_state = time_limit, random_state
@@ -58,24 +90,105 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
             raise InputError(f"solver is {self.solver!r}, but must be 'greedy' or 'maximize'.")
         if self.objective is not None and not callable(self.objective):
             raise InputError(f"objective is {self.objective!r}, but must build f from X, as ts.FeatureBased does.")
-        count, f = as_count("n_samples", self.n_samples), (self.objective or FacilityLocation.from_features)(X)
+        if constraint is not None:
+            check_type("constraint", constraint, Constraint, "For a number of rows, set n_samples")
+        time_limit = None if self.time_limit is None else as_number("time_limit", self.time_limit)
+        count, seed = as_count("n_samples", self.n_samples), _as_seed(self.random_state)
+        f = (self.objective or _default_objective)(X)
         check_objective(f)
-        c = Cardinality(f.n, count) if constraint is None else Cardinality(f.n, count) & constraint
-        if self.solver == "greedy":
-            self.solution_ = greedy(f, c, seed=self.random_state, fill=True)
-        else:
-            self.solution_ = maximize(f, c, seed=self.random_state, time_limit=self.time_limit)
+        solvers = ExactCount(f, count, constraint, seed)
+        self.solution_ = solvers.greedy() if self.solver == "greedy" else solvers.maximize(time_limit)
         self.indices_ = self.solution_.indices.cpu().numpy()
+        self._record_columns(X)
         return self
 
-    def transform(self, X: ArrayLike) -> ArrayLike:
-        """The selected rows of X, or of its labels, in a container of the same kind."""
-        check_is_fitted(self)
-        if (rows := np.shape(X)[0]) != len(self.solution_.mask):
-            raise InputError(f"X has {rows} rows, but the selection is among {len(self.solution_.mask)}. Fit it anew.")
-        return _safe_indexing(*indexable(X), self.indices_)
+    def _record_columns(self, X: ArrayLike) -> None:
+        for stale in "n_features_in_", "feature_names_in_":
+            self.__dict__.pop(stale, None)
+        if len(shape := _shape(X)) > 1:
+            self.n_features_in_ = shape[1]
+        if (names := list(getattr(X, "columns", ()))) and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, dtype=object)
 
+    @property
+    def sample_indices_(self) -> np.ndarray:
+        """`indices_`, under imbalanced-learn's name."""
+        check_is_fitted(self)
+        return self.indices_
+
+    def fit_resample(
+        self, X: ArrayLike, y: ArrayLike | None = None, constraint: Constraint | None = None
+    ) -> tuple[ArrayLike, ArrayLike | None]:
+        """The selected rows of X and of y, each in a container of its own kind."""
+        if y is not None and _shape(y)[:1] != _shape(X)[:1]:
+            raise InputError(f"y has shape {_shape(y)} and X has {_shape(X)}, but each row needs one label.")
+        self.fit(X, y, constraint)
+        return self._selected(X), None if y is None else self._selected(y)
+
+    @_HiddenFromSamplerPipelines
+    def transform(self, X: ArrayLike) -> ArrayLike:
+        """The selected rows of X, or of any data with the same rows, in a container of the same kind."""
+        check_is_fitted(self)
+        return self._selected(X)
+
+    @_HiddenFromSamplerPipelines
     def fit_transform(
         self, X: ArrayLike, y: ArrayLike | None = None, constraint: Constraint | None = None
     ) -> ArrayLike:
         return self.fit(X, y, constraint).transform(X)
+
+    def _selected(self, data: ArrayLike) -> ArrayLike:
+        shape, n = _shape(data) or (0,), len(self.solution_.mask)
+        if shape[0] != n:
+            remedy = "Fit it anew" if shape[1:] else "Reshape your data to one entry for each row, or fit it anew"
+            raise InputError(f"X has {shape[0]} rows, but the selection is among {n}. {remedy}.")
+        if isinstance(data, torch.Tensor):
+            return data.index_select(0, self.solution_.indices.to(data.device))
+        return _safe_indexing(*indexable(data), self.indices_)
+
+    def __sklearn_tags__(self) -> Any:
+        # Neither this call nor the class exists before scikit-learn 1.6.
+        from sklearn.utils import TransformerTags
+
+        tags = super().__sklearn_tags__()
+        tags.estimator_type, tags.input_tags.sparse = "sampler", True
+        tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
+        tags.non_deterministic = self.solver == "maximize" and self.time_limit is not None
+        return tags
+
+
+def _default_objective(X: ArrayLike) -> SetFunction:
+    """Only here is X known to be a table of numbers: another objective may read texts, images or missing values."""
+    try:
+        f = FacilityLocation.from_features(X)
+    except InputError as error:
+        _check_table(X, f"{error} ")
+        raise
+    if 0 in _shape(X):
+        _check_table(X, "X is empty. ")
+    return f
+
+
+def _check_table(X: ArrayLike, preface: str) -> None:
+    """Add scikit-learn's words for what is wrong, which its users and its checks look for."""
+    try:
+        if not isinstance(X, torch.Tensor):
+            check_array(X, accept_sparse="csr", input_name="X")
+    except (TypeError, ValueError) as error:
+        raise (_NotNumbersError if isinstance(error, TypeError) else InputError)(f"{preface}{error}") from None
+
+
+def _shape(data: ArrayLike) -> tuple[int, ...]:
+    """Of a list, only the first row is measured."""
+    if isinstance(data, list | tuple):
+        return (len(data), *(_shape(data[0]) if data else ()))
+    return tuple(data.shape if hasattr(data, "shape") else np.asarray(data).shape)
+
+
+def _as_seed(state: RandomState) -> int:
+    if state is None or isinstance(state, np.random.RandomState | np.random.Generator):
+        # None takes fresh entropy, since the global generators are never touched.
+        return int.from_bytes((state or np.random.default_rng()).bytes(7))
+    if not isinstance(state, Integral | torch.Generator):
+        raise InputError(f"random_state is {state!r}, but must be an int, a NumPy or torch generator, or None.")
+    return fixed_seed(state)
