@@ -16,6 +16,8 @@ SECOND = 1e9
 STEP = 4e3
 # How long a user's function may keep the clock out of sight.
 _PACE_SECONDS = 0.05
+# A machine may be this many times slower than nominal, and a step may end this long after the deadline.
+_SLOWEST, _OVERRUN = 4, 0.1 * SECOND
 
 
 class OutOfTime(BaseException):
@@ -133,6 +135,28 @@ def affordable(work: float) -> bool:
     """Whether the present share has room for work that can't be interrupted."""
     effort = _ACTIVE.get()
     return effort is None or work <= effort.left
+
+
+def require_time(work: float) -> None:
+    """Before a step that can't be interrupted: end the present share if a slow machine would overrun its deadline.
+
+    It records no work, and does nothing without a time limit.
+    """
+    effort = _ACTIVE.get()
+    if effort and effort.by_clock and effort.now() + _SLOWEST * work > effort._deadline + _OVERRUN:
+        raise OutOfTime
+
+
+def give_up_share() -> None:
+    """End the present share, if there is one. A run is valid without any of its shares."""
+    if _ACTIVE.get():
+        raise OutOfTime
+
+
+def in_lockstep() -> bool:
+    """Whether other ranks take the same turns, so that `spend` may not be called at moments that the clock picks."""
+    effort = _ACTIVE.get()
+    return effort is not None and effort._clock.is_shared
 
 
 def seconds_left() -> float:
