@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._effort import give_up_share
 from torchsubmod._inputs import HOST, as_count
-from torchsubmod.errors import InputError
+from torchsubmod.errors import InputError, SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
-from torchsubmod.polytopes.program import Description, Program, solve
+from torchsubmod.polytopes.duality import box_bound
+from torchsubmod.polytopes.program import Description, Program
+from torchsubmod.polytopes.standard_form import standard_form, using_cvxpy
+from torchsubmod.polytopes.waiting import check_time
 
 
 class CvxpyPolytope(Polytope):
@@ -28,7 +32,8 @@ class CvxpyPolytope(Polytope):
             raise InputError("constraints must be a function of x, such as lambda x: [cp.sum(x) <= 3].")
         self._set_up(torch.ones(as_count("n", n), dtype=torch.float64, device=HOST), constraints)
         if self.n:
-            increasing = _bounds_increasing_expressions(self)
+            with using_cvxpy():
+                increasing = _bounds_increasing_expressions(self)
             if down_closed is None:
                 down_closed = increasing and bool(self.contains(torch.zeros_like(self.upper())))
         self.down_closed = down_closed is not False
@@ -60,25 +65,32 @@ class CvxpyPolytope(Polytope):
         return list(constraints)
 
     def _maximize(self, w: Tensor) -> Tensor:
-        return self._program.maximize(w)
+        try:
+            return self._program.maximize(w)
+        except SolverError:
+            give_up_share()
+            raise
 
     def _bound(self, w: Tensor) -> Tensor:
+        try:
+            x = self._program.maximize(w)
+        except SolverError:
+            return box_bound(w, self.upper(w.device))
         # A user's constraints have no duals that we can check, so allow for far more than the solver's error.
-        return (w * self._maximize(w)).sum(1) + TOLERANCE * w.abs().sum(1)
+        return (w * x).sum(1) + TOLERANCE * w.abs().sum(1)
 
     def _satisfies(self, x: Tensor) -> Tensor:
         return torch.tensor([self._holds_at(point) for point in x.cpu().numpy()], device=x.device)
 
     def _holds_at(self, point: np.ndarray) -> bool:
-        import cvxpy as cp
-
-        x = cp.Variable(self.n, value=point)
-        constraints = self.describe(x)
-        only_x = all(variable is x for c in constraints for variable in c.variables())
-        if only_x and all(np.all(c.violation() <= 0) for c in constraints):
-            return True
-        # Measured as a distance, the tolerance doesn't depend on the units of the constraints.
-        return solve(cp.Problem(cp.Maximize(0), [*constraints, x >= point - TOLERANCE, x <= point + TOLERANCE]))
+        with using_cvxpy() as cp:
+            x = cp.Variable(self.n, value=point)
+            constraints = self.describe(x)
+            if all(_plainly_holds(constraint, x) for constraint in constraints):
+                return True
+            # Measured as a distance, the tolerance doesn't depend on the units of the constraints.
+            nearby = standard_form(x, [*constraints, x >= point - TOLERANCE, x <= point + TOLERANCE])
+        return nearby.minimize(np.zeros(self.n)) is not None
 
     def _scaled(self, b: float) -> Polytope:
         return self._derived(b * self.upper(), partial(_shrunk, self, b), self.down_closed)
@@ -110,6 +122,11 @@ def _on_part(region: Polytope, elements: np.ndarray, x: Any) -> list[Any]:
 
 def _shrunk(region: Polytope, b: float, x: Any) -> list[Any]:
     return region.describe(x / b) if b else []
+
+
+def _plainly_holds(constraint: Any, x: Any) -> bool:
+    check_time()
+    return all(variable is x for variable in constraint.variables()) and bool(np.all(constraint.violation() <= 0))
 
 
 def _bounds_increasing_expressions(region: Polytope) -> bool:

@@ -1,14 +1,18 @@
 """The nearest point of a region, with its gradient: by cvxpylayers, or in closed form for disjoint budgets."""
 
+import contextlib
+import re
 import warnings
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
 
+from torchsubmod._inputs import HOST
 from torchsubmod._matrix import SparseMatrix
 from torchsubmod.errors import SolverError
+from torchsubmod.polytopes.standard_form import using_cvxpy
 
 if TYPE_CHECKING:
     from torchsubmod.polytopes.base import Polytope
@@ -21,6 +25,8 @@ _OPTIMALITY, _BISECTIONS = 1e-5, 64
 class ConicProjection:
     """This is where the layer's tensors cross to the host."""
 
+    _layer: Any = None
+
     def __init__(self, region: "Polytope") -> None:
         self._region = region
 
@@ -28,9 +34,8 @@ class ConicProjection:
         # A CvxpyLayer can't be copied.
         return {"_region": self._region}
 
-    @cached_property
-    def _layer(self) -> Any:
-        import cvxpy as cp
+    @torch.inference_mode(False)
+    def _new_layer(self, cp: Any) -> Any:
         from cvxpylayers.torch import CvxpyLayer
 
         region = self._region
@@ -43,16 +48,30 @@ class ConicProjection:
     def __call__(self, targets: Tensor) -> Tensor:
         """For float64 `targets` `(rows, n)`."""
         on_host, region = targets.cpu(), self._region
-        layer = self._layer
-        try:
-            with warnings.catch_warnings():
+        # cvxpylayers makes tensors without naming their device.
+        with using_cvxpy() as cp, torch.device(HOST):
+            if self._layer is None:
+                self._layer = self._new_layer(cp)
+            try:
                 # The answer is checked, whatever the solver thinks of it.
-                warnings.filterwarnings("ignore", "Solved/Inaccurate")
-                (points,) = layer(on_host, solver_args=_SOLVER_ARGUMENTS)
-        except Exception as error:
-            raise SolverError(f"cvxpylayers failed on the regularised oracle: {error}") from error
+                with _ignoring("Solved/Inaccurate"):
+                    (points,) = self._layer(on_host, solver_args=_SOLVER_ARGUMENTS)
+            except Exception as error:
+                raise SolverError(f"cvxpylayers failed on the regularised oracle: {error}") from error
         _check(region, on_host.detach(), points.detach())
-        return torch.minimum(points.clamp(min=0), region.upper()).to(targets.device)
+        return onto_box(points, region.upper()).to(targets.device)
+
+
+@contextlib.contextmanager
+def _ignoring(message: str) -> Iterator[None]:
+    """`catch_warnings` would restore all filters, and so undo or prolong what other threads did meanwhile."""
+    filters, ours = cast(list[Any], warnings.filters), ("ignore", re.compile(message), Warning, None, 0)
+    filters.insert(0, ours)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            filters.remove(ours)
 
 
 def _check(region: "Polytope", targets: Tensor, points: Tensor) -> None:
@@ -65,16 +84,26 @@ def _check(region: "Polytope", targets: Tensor, points: Tensor) -> None:
         raise SolverError("cvxpylayers returned a point that is not optimal. Raise the regularization.")
 
 
+def _savable(tensor: Tensor) -> Tensor:
+    """Autograd can't keep the data of a region that was built under `inference_mode`."""
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def onto_box(targets: Tensor, upper: Tensor) -> Tensor:
+    return torch.minimum(targets.clamp(min=0), _savable(upper))
+
+
 def onto_disjoint_budgets(targets: Tensor, rows: SparseMatrix, capacities: Tensor, upper: Tensor) -> Tensor:
     """clamp(target − price·cost), with the least price for each budget at which it holds."""
     costs, uses = rows.column_sums(), rows.transposed()
+    elements, budgets = _savable(rows.columns), _savable(rows.rows)
 
     def at(prices: Tensor) -> Tensor:
         return torch.minimum((targets - uses.times(prices)).clamp(min=0), upper)
 
     def loads(points: Tensor) -> Tensor:
-        terms = (points * costs).index_select(1, rows.columns)
-        return points.new_zeros(len(points), rows.n).index_add(1, rows.rows, terms)
+        terms = (points * costs).index_select(1, elements)
+        return points.new_zeros(len(points), rows.n).index_add(1, budgets, terms)
 
     with torch.no_grad():
         low = targets.new_zeros(len(targets), rows.n)
