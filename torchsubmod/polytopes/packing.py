@@ -9,11 +9,15 @@ from torch import Tensor
 
 from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
+from torchsubmod._effort import give_up_share
 from torchsubmod._matrix import SparseMatrix, maxima, stack_rows, totals
+from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
+from torchsubmod.polytopes.duality import bound_at_prices, box_bound, charges_at
 from torchsubmod.polytopes.kept import KeptProgram
 from torchsubmod.polytopes.knapsacks import DisjointKnapsacks
-from torchsubmod.polytopes.projection import onto_disjoint_budgets
+from torchsubmod.polytopes.projection import onto_box, onto_disjoint_budgets
+from torchsubmod.polytopes.waiting import check_time
 
 # HiGHS solves an LP with up to this many entries in a moment.
 _QUICK_LP = 2**16
@@ -27,12 +31,22 @@ class PackingPolytope(Polytope):
     def __init__(self, rows: SparseMatrix, capacities: Tensor, upper: Tensor, warm: bool = False) -> None:
         super().__init__(upper)
         self._warm = warm
+        check_time()
         # Solvers' tolerances are absolute, so bring each row's entries near 1. A power of two does it exactly.
         shifts = -torch.frexp(rows.row_maxima()).exponent
         self._rows = Portable(rows.with_values(rows.values.ldexp(shifts[rows.rows])))
         self._capacities = Portable(capacities.ldexp(shifts))
+        check_time()
         self.has_closed_form = bool((rows.columns.bincount() <= 1).all())
         self.is_box = len(rows.columns) == 0
+
+    def _with(self, capacities: Tensor, upper: Tensor, warm: bool) -> "PackingPolytope":
+        """A region that shares these rows, and so takes no pass over them."""
+        twin = PackingPolytope.__new__(PackingPolytope)
+        Polytope.__init__(twin, upper)
+        twin._rows, twin._capacities, twin._warm = self._rows, Portable(capacities), warm
+        twin.has_closed_form, twin.is_box = self.has_closed_form, self.is_box
+        return twin
 
     @staticmethod
     def box(upper: Tensor) -> "PackingPolytope":
@@ -49,7 +63,7 @@ class PackingPolytope(Polytope):
     def remembering(self) -> "PackingPolytope":
         if self._warm or self.has_closed_form:
             return self
-        return PackingPolytope(self._rows.host, self._capacities.host, self.upper(), warm=True)
+        return self._with(self._capacities.host, self.upper(), warm=True)
 
     def outer_regions(self) -> list[Polytope]:
         if self.has_closed_form:
@@ -78,7 +92,11 @@ class PackingPolytope(Polytope):
 
     def _by_lp(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The optima, and the prices of the rows."""
-        x, prices = self._program.maximize_with_prices(self._lp_costs(w))
+        try:
+            x, prices = self._program.maximize_with_prices(self._lp_costs(w))
+        except SolverError:
+            give_up_share()
+            raise
         x = x * (w > 0)
         # The solver may overrun a row by its tolerance, or drop its tiniest entries.
         loads, capacities = self._loads(x), self._capacities.on(w.device)
@@ -90,25 +108,35 @@ class PackingPolytope(Polytope):
         return torch.where(w > 0, w, -largest)
 
     def _bound(self, w: Tensor) -> Tensor:
+        device = w.device
+        if self.is_box:
+            return box_bound(w, self.upper(device))
+        rows, capacities = self._rows.on(device), self._capacities.on(device)
+        return bound_at_prices(w, self._prices(w), rows, capacities, self.upper(device), self._longest_column)
+
+    @cached_property
+    def _longest_column(self) -> int:
+        return 1 if self.has_closed_form else int(self._rows.host.columns.bincount().max())
+
+    def _prices(self, w: Tensor) -> Tensor:
+        """The dual values of the rows for each of `w` `(count, n)`, or 0 if HiGHS fails."""
+        rows = self._rows.on(w.device)
         if self.has_closed_form:
-            return (w * self._maximize(w)).sum(1)
-        # Weak duality holds for any prices y ≥ 0, however inexact.
-        prices = self._by_lp(w)[1]
-        profits = (w - self._rows.on(w.device).transposed().times(prices)).clamp(min=0)
-        return prices @ self._capacities.on(w.device) + profits @ self.upper(w.device)
+            # A budget's price is the best rate among the elements that it turns away.
+            refused = self._maximize(w) < self.upper(w.device)
+            check_time()
+            rates = ((w * refused).index_select(1, rows.columns) / rows.values).nan_to_num()
+            return w.new_zeros(len(w), rows.n).scatter_reduce(1, rows.rows.expand_as(rates), rates, "amax")
+        try:
+            return self._program.maximize_with_prices(self._lp_costs(w))[1].nan_to_num()
+        except SolverError:
+            return w.new_zeros(len(w), rows.n)
 
     def charges(self, w: Tensor) -> Tensor:
         """What the duals of max w·x charge each element for the capacity that it uses, for one w `(n,)`."""
         if self.is_box:
             return torch.zeros_like(w)
-        rows = self._rows.on(w.device)
-        if self.has_closed_form:
-            # A budget's price is the best rate among the elements that it turns away.
-            refused = self._maximize(w[None])[0] < self.upper(w.device)
-            prices = maxima(rows.rows, (w * refused)[rows.columns] / rows.values, rows.n)
-        else:
-            prices = self._by_lp(w[None])[1][0]
-        return totals(rows.columns, prices[rows.rows] * rows.values, self.n)
+        return charges_at(self._prices(w[None]), self._rows.on(w.device))[0]
 
     def maximize_with_charges(self, w: Tensor, last_rows: Sequence[int]) -> tuple[Tensor, Tensor]:
         if self.is_box:
@@ -124,7 +152,7 @@ class PackingPolytope(Polytope):
     def _project(self, targets: Tensor) -> Tensor:
         device = targets.device
         if self.is_box:
-            return torch.minimum(targets.clamp(min=0), self.upper(device))
+            return onto_box(targets, self.upper(device))
         if self.has_closed_form:
             return onto_disjoint_budgets(
                 targets, self._rows.on(device), self._capacities.on(device), self.upper(device)
@@ -141,10 +169,10 @@ class PackingPolytope(Polytope):
         return map_rows(lambda chunk: (self._loads(chunk) <= limits).all(1), inside, max(self.n, len(limits)))
 
     def _scaled(self, b: float) -> Polytope:
-        return PackingPolytope(self._rows.host, b * self._capacities.host, b * self.upper(), self._warm)
+        return self._with(b * self._capacities.host, b * self.upper(), self._warm)
 
     def _within(self, upper: Tensor) -> Polytope:
-        return PackingPolytope(self._rows.host, self._capacities.host, upper, self._warm)
+        return self._with(self._capacities.host, upper, self._warm)
 
     def lifted(self, elements: Tensor, n: int) -> Polytope:
         rows = self._rows.host.lifted(elements, n)
@@ -160,9 +188,10 @@ class PackingPolytope(Polytope):
 
 def _one_entry_per_column(matrix: SparseMatrix, keys: Tensor) -> SparseMatrix:
     """Of the entries with the largest key in each column, the last."""
-    places = torch.arange(len(keys), device=keys.device) * (
-        keys == maxima(matrix.columns, keys, matrix.m)[matrix.columns]
-    )
-    return matrix.where(
-        torch.arange(len(keys), device=keys.device) == maxima(matrix.columns, places, matrix.m)[matrix.columns]
-    )
+    check_time()
+    places = torch.arange(len(keys), device=keys.device)
+    is_largest = keys == maxima(matrix.columns, keys, matrix.m)[matrix.columns]
+    check_time()
+    kept = (places == maxima(matrix.columns, places * is_largest, matrix.m)[matrix.columns]).nonzero()[:, 0]
+    check_time()
+    return SparseMatrix(matrix.rows[kept], matrix.columns[kept], matrix.values[kept], matrix.n, matrix.m)
