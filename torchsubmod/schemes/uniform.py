@@ -52,9 +52,8 @@ class UniformPivot(Scheme):
         starts = lengths.cumsum(0) - lengths
 
         # The pivot heads its cell's queue, and dropping it moves all the others up one place.
-        dropped = (
-            torch.rand(len(starts), generator=generator, device=sampled.device) < self._drop_chances[seats[starts]]
-        )
+        draws = torch.rand(len(starts), generator=generator, dtype=torch.float32, device=sampled.device)
+        dropped = draws < self._drop_chances[seats[starts]]
         places = torch.arange(len(queue), device=sampled.device) - (starts + dropped).index_select(0, cell)
         evicted = ((places < 0) | (places >= self._capacities.index_select(0, seats))).nonzero()[:, 0]
         return sampled.index_put((samples[evicted], self._elements[seats[evicted]]), sampled.new_zeros(()))
