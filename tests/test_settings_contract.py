@@ -10,6 +10,7 @@ import pytest
 import torch
 from registry import CHANCES, CONSTRAINTS, KERNEL, OBJECTIVES, SCORES, SIMILARITY, N, tight_point
 from scipy.sparse import csr_array
+from torch.utils._pytree import tree_leaves as leaves
 from torch_settings import SETTINGS, RoundedProducts, state, tf32
 from truth import all_sets, assert_close, chances, gains_of, host
 
@@ -45,7 +46,11 @@ def assert_same_under_all_settings(work, device):
         with setting(device):
             before, found = state(), work()
             assert state() == before, name
-        assert plain(found) == expected, name
+        if name == "deterministic" and device != "cpu":
+            # Running sums are then added in another order.
+            assert leaves(plain(found)) == pytest.approx(leaves(expected), rel=1e-4, abs=1e-5)
+        else:
+            assert plain(found) == expected, name
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
@@ -177,14 +182,16 @@ def test_settings_survive_an_error():
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has one setting for TF32")
 @pytest.mark.parametrize("level", [lambda: torch.backends, lambda: torch.backends.cuda.matmul], ids=["all", "cuda"])
-def test_the_newer_switches_for_tf32(level, monkeypatch):
+def test_the_newer_switches_for_tf32(level):
     matmul, seen = torch.backends.cuda.matmul, []
-    monkeypatch.setattr(matmul, "fp32_precision", "none")
-    monkeypatch.setattr(level(), "fp32_precision", "tf32")
-    ts.Oracle(lambda masks: seen.append(matmul.allow_tf32) or masks.sum(-1), 2)([True, False])
-    assert (seen, matmul.fp32_precision) == ([False], "tf32")
-    level().fp32_precision = "ieee"
-    assert matmul.fp32_precision == "ieee"
+    try:
+        matmul.fp32_precision, level().fp32_precision = "none", "tf32"
+        ts.Oracle(lambda masks: seen.append(matmul.allow_tf32) or masks.sum(-1), 2)([True, False])
+        assert (seen, matmul.fp32_precision) == ([False], "tf32")
+        level().fp32_precision = "ieee"
+        assert matmul.fp32_precision == "ieee"
+    finally:
+        level().fp32_precision = "none"
 
 
 def test_tf32_stays_off_until_the_last_thread_is_done():

@@ -99,8 +99,8 @@ def test_whole_vectors_are_ranked_exactly(width, device):
 
 @every_solver
 def test_a_test_that_is_no_matroid(solve):
-    sizes = torch.tensor([6.0] + [1] * 29)
-    best = solve(ts.Modular(sizes.sqrt()), ts.OracleMatroid(30, lambda masks: masks.float() @ sizes <= 6))
+    sizes = torch.tensor([6.0] + [1] * 19)
+    best = solve(ts.Modular(sizes.sqrt()), ts.OracleMatroid(20, lambda masks: masks.float() @ sizes <= 6))
     assert best.upper_bound >= 6
     assert best.guarantee is None
     assert "no matroid" in best.notes[0]

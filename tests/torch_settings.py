@@ -40,6 +40,7 @@ class NoNondeterminism(TorchDispatchMode):
             name in ("histc", "put", "kthvalue")
             or (name in ("median", "nanmedian") and len(args) > 1)
             or (name == "bincount" and len(args) > 1 and args[1] is not None)
+            or (name == "cumsum" and args[0].is_floating_point() and not args[0].is_cpu)
             or (name == "scatter_reduce" and args[4] == "prod")
         ):
             raise RuntimeError(f"{func} does not have a deterministic implementation")

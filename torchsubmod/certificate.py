@@ -17,6 +17,7 @@ from torchsubmod.search.problem import Problem
 OPTIMAL_GAP = 1e-6
 # A theorem's ratio stands while rounding errors stay below this share of the value.
 _MOST_NOISE = 1e-3
+_QUICK_TESTS = 500
 _ROUNDING_DOUBT = "Terms far larger than the value cancel in it, so rounding may have misled the solver."
 _INSIDE = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
 
@@ -90,6 +91,16 @@ class Referee:
     def _loses_nothing_by_keeping(self, mask: Tensor) -> bool:
         problem = self._problem
         return not mask.any() or bool((problem.anchors.least_gains(problem.is_monotone)[mask] >= 0).all())
+
+    def judge(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
+        """`claims` for the quick solvers, which test a user's promises only before they call a set optimal."""
+        self.note_noise(mask, value)
+        if bound - value < 1:
+            bound = self.rounded(bound)
+        if self.is_optimal(mask, value, bound):
+            self.test_premises(mask, _QUICK_TESTS)
+            status = "optimal"
+        return self.claims(mask, value, bound, guarantee, status)
 
     def claims(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
         """What the solver found, less all that its premises no longer support."""

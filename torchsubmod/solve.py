@@ -4,7 +4,6 @@ import time
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchsubmod._calls import long_entry_point
 from torchsubmod._collectives import Group, Team, TeamClock
@@ -14,7 +13,7 @@ from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.baseline import METHODS, Greedy
 from torchsubmod.bounds import modular_bound
-from torchsubmod.certificate import Claims, Referee
+from torchsubmod.certificate import Referee
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError, SolverError
@@ -27,8 +26,6 @@ from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.teamwork import check_same_problem, same_solution
-
-_QUICK_TESTS = 300
 
 
 @long_entry_point
@@ -140,7 +137,7 @@ def greedy(
         problem.doubt = "The constraint refused a set whose every step it had allowed."
     value, picked = float(precise(mask)), time.perf_counter()
     ending = "no_gain" if best.addable().any() else "completed"
-    claims = _claims(problem, mask, value, min(problem.quick_bounds(mask)), guarantee, ending)
+    claims = Referee(problem).judge(mask, value, min(problem.quick_bounds(mask)), guarantee, ending)
     return Solution(
         indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
         mask=mask,
@@ -202,7 +199,7 @@ def relax_and_round(
 
     started, mask = time.perf_counter(), best.mask & problem.rules.usable
     value, bound = float(precise(mask)), modular_bound(precise, c, mask, problem.anchors)
-    claims = _claims(problem, mask, value, bound, best.guarantee, "completed")
+    claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
     return Solution(
         indices=mask.nonzero()[:, 0],
         mask=mask,
@@ -216,18 +213,6 @@ def relax_and_round(
         relaxation=_in_dtype(best.relaxation, f.dtype),
         rounding=best.rounding,
     )
-
-
-def _claims(problem: Problem, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
-    """For the quick solvers, which test a user's promises only before they call a set optimal."""
-    referee = Referee(problem)
-    referee.note_noise(mask, value)
-    if bound - value < 1:
-        bound = referee.rounded(bound)
-    if referee.is_optimal(mask, value, bound):
-        referee.test_premises(mask, _QUICK_TESTS)
-        status = "optimal"
-    return referee.claims(mask, value, bound, guarantee, status)
 
 
 def _in_dtype(relaxation: Relaxation | None, dtype: torch.dtype) -> Relaxation | None:

@@ -10,6 +10,7 @@ from torchsubmod._calls import long_entry_point
 from torchsubmod._inputs import ArrayLike, as_point, check_range
 from torchsubmod._masks import all_masks
 from torchsubmod._random import Seed, Stream
+from torchsubmod._scans import running_sums
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction, check_data, check_objective
 from torchsubmod.objectives.majorants import anchored_majorants
@@ -95,7 +96,7 @@ def _best_distribution(values: Tensor, sets: Tensor, x: Tensor) -> tuple[float, 
 def _systematic_sample(x: Tensor, generator: torch.Generator) -> Tensor:
     """Sets with marginals x and nearly equal sizes, which suits diminishing returns."""
     order = torch.rand(_SETS_PER_ROUND, len(x), generator=generator, device=x.device).argsort(1)
-    ends = x[order].cumsum(1) + torch.rand(_SETS_PER_ROUND, 1, generator=generator, device=x.device)
+    ends = running_sums(x[order], 1) + torch.rand(_SETS_PER_ROUND, 1, generator=generator, device=x.device)
     hit = ends.floor() > (ends - x[order]).floor()
     return (torch.zeros_like(hit).scatter_(1, order, hit) | (x == 1)) & (x > 0)
 

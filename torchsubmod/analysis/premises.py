@@ -14,7 +14,9 @@ from torchsubmod.analysis.closure import values_of
 from torchsubmod.objectives.base import FULL_SET_LIMIT, SetFunction, Term
 
 # A probe flips each of some elements and each pair of them. The first are small, in case the function is slow.
-_WIDTHS = 4, 12, 32
+_WIDTHS = 4, 4, 4, 4, 4, 12, 12, 12, 32
+# However small a probe is, it counts as so many values.
+_LEAST_COST = 25
 # How many of its rounding errors a function may be off by.
 _LENIENCE = 16
 # A function's own gains may differ from the differences of its values by this share.
@@ -44,7 +46,7 @@ class _Prober:
                 return
             elements = self._uniform(len(mask)).topk(min(width, len(mask))).indices
             yield self._probe(base | self._given, elements[~self._given[elements]])
-            evaluations -= max(math.comb(len(elements) + 1, 2), 8)
+            evaluations -= max(math.comb(len(elements) + 1, 2), _LEAST_COST)
 
     def _uniform(self, count: int) -> Tensor:
         return torch.rand(count, generator=self._generator, device=self._generator.device)
@@ -53,9 +55,9 @@ class _Prober:
         """The sets on which the bounds rest, and random ones. They are large only where the bounds' are too."""
         n = len(mask)
         densest = 1.0 if n <= FULL_SET_LIMIT else min(2 * (int(mask.sum()) + 1) / n, 1)
-        while True:
-            yield from (torch.zeros_like(mask), mask, mask & (self._uniform(n) < self._uniform(1)))
-            yield from (self._uniform(n) < densest * self._uniform(1) for _ in range(2))
+        for anchor in itertools.cycle([torch.zeros_like(mask), mask, self._uniform(n) < densest]):
+            yield anchor
+            yield self._uniform(n) < densest * self._uniform(1)
 
     def _probe(self, base: Tensor, elements: Tensor) -> str | None:
         f, width = self._f, len(elements)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsubmod._chunks import spans
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import SparseMatrix, stack_rows, totals
+from torchsubmod._scans import running_sums
 from torchsubmod.polytopes.packing import PackingPolytope
 
 #: Says for feasible sets `(rows, n)` whether each of some elements `(rows, count)` could join, if they are outside.
@@ -114,7 +115,7 @@ class Rules:
         # As shares of their budgets, so that one running sum serves lanes of any scale.
         limits = self.limits[lanes % max(self.rows.n, 1)]
         shares = self.uses.values[entries[order]] / limits
-        sums, firsts = shares.cumsum(0), torch.searchsorted(lanes, lanes)
+        sums, firsts = running_sums(shares, 0), torch.searchsorted(lanes, lanes)
         overruns = sums - (sums - shares)[firsts] - self.room(masks).flatten()[lanes] / limits
         is_late = (overruns > 0) & (firsts < torch.arange(len(lanes), device=lanes.device))
         return joining.flatten().index_fill(0, places[order[is_late]], False).view_as(joining)

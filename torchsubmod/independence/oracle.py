@@ -10,7 +10,7 @@ from torchsubmod._inputs import HOST, ArrayLike, require
 from torchsubmod._random import Stream
 from torchsubmod.independence.base import Step, Stepwise
 
-_SETS, _ORDERS, _TRIED_SIZE = 4, 8, 24
+_TRIED = 32
 
 
 class Tested(Stepwise):
@@ -21,13 +21,13 @@ class Tested(Stepwise):
         self._n, self._test, self._batched = n, test, batched
 
     def look_for_flaws(self) -> None:
-        """In a matroid, greedy keeps equally many of a set in every order. Try a few."""
-        generator, size = Stream(0, "matroid").on(HOST), min(self._n, _TRIED_SIZE)
-        sets = torch.stack([torch.randperm(self._n, generator=generator, device=HOST)[:size] for _ in range(_SETS)])
-        orders = torch.rand(_SETS, _ORDERS, size, generator=generator, device=HOST).argsort(2)
-        queue = sets[:, None].expand_as(orders).gather(2, orders).flatten(0, 1)
-        kept = self.insert(queue, torch.ones_like(queue, dtype=torch.bool)).sum(1).view(_SETS, _ORDERS)
-        if (kept != kept[:, :1]).any():
+        """In a matroid, greedy keeps equally many of a set in every order. Let each of a few elements go first."""
+        generator = Stream(0, "matroid").on(HOST)
+        tried = torch.randperm(self._n, generator=generator, device=HOST)[:_TRIED]
+        queue = tried[
+            torch.rand(len(tried), len(tried), generator=generator, device=HOST).fill_diagonal_(-1).argsort(1)
+        ]
+        if len(self.insert(queue, torch.ones_like(queue, dtype=torch.bool)).sum(1).unique()) > 1:
             self.doubt = "is_independent defines no matroid: how many of a set it accepts depends on their order."
 
     def is_independent(self, masks: Tensor) -> Tensor:

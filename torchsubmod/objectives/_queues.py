@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsubmod._chunks import spans
 from torchsubmod._matrix import Matrix, SparseMatrix
 from torchsubmod._memory import check_memory
+from torchsubmod._scans import running_products, running_sums
 
 
 class Queues(NamedTuple):
@@ -71,8 +72,8 @@ def expected_rewards(
 def _first_yes(yes: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
     """The expected reward `(rows,)` and its derivative in each q, for q `(rows, count, length)`."""
     no = never_zero(1 - yes)
-    offered = torch.cat([torch.ones_like(no[..., :1]), no[..., :-1]], -1).cumprod(-1) * rewards
+    offered = running_products(torch.cat([torch.ones_like(no[..., :1]), no[..., :-1]], -1), -1) * rewards
     # Summing from the far end keeps the tiny terms behind a sure yes accurate.
-    from_end = (offered * yes).flip(-1).cumsum(-1)
+    from_end = running_sums((offered * yes).flip(-1), -1)
     later = torch.cat([torch.zeros_like(no[..., :1]), from_end[..., :-1]], -1).flip(-1)
     return from_end[..., -1].sum(1), offered - later / no

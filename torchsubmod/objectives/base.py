@@ -1,5 +1,6 @@
 """The protocol that every objective follows, with generic versions of all but `forward`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -293,6 +294,12 @@ class Term(NamedTuple):
 
     f: SetFunction
     given: Tensor | None
+
+
+def given_throughout(f: SetFunction) -> Tensor:
+    """The elements that every part of f takes as given."""
+    nothing = torch.zeros(f.n, dtype=torch.bool, device=f.device)
+    return functools.reduce(torch.logical_and, (nothing if term.given is None else term.given for term in f._terms()))
 
 
 def working_dtype(f: SetFunction) -> torch.dtype:

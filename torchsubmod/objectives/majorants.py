@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsubmod._effort import STEP
 from torchsubmod._rounding import EPSILON, rounding_of
+from torchsubmod._scans import running_sums
 
 if TYPE_CHECKING:
     from torchsubmod.objectives.base import SetFunction
@@ -93,7 +94,7 @@ class Blends(Majorants):
 
     def project(self, theta: Tensor) -> Tensor:
         counts = torch.arange(1, len(theta) + 1, device=theta.device)
-        level = ((theta.sort(descending=True).values.cumsum(0) - self._unit) / counts).max()
+        level = ((running_sums(theta.sort(descending=True).values, 0) - self._unit) / counts).max()
         return (theta - level).clamp(min=0)
 
 

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchsubmod._chunks import rows_per_chunk
 from torchsubmod._masks import members
 from torchsubmod._matrix import SparseMatrix, hold
+from torchsubmod._scans import running_sums
 from torchsubmod.polytopes.waiting import check_time
 
 # One budget sorts only its leading candidates if that spares this many others, and they are at most this share.
@@ -51,7 +52,7 @@ class DisjointKnapsacks(nn.Module):
         check_time()
         spending, count = (wanted * self.costs).gather(1, order), order.shape[1]
         check_time()
-        spent_before = torch.cat([w.new_zeros(len(w), 1), spending[:, :-1].cumsum(1)], 1)
+        spent_before = torch.cat([w.new_zeros(len(w), 1), running_sums(spending[:, :-1], 1)], 1)
         left = self.budgets[:count] - (spent_before - spent_before.index_select(1, self.starts[:count]))
         check_time()
         affordable = torch.zeros_like(w).scatter_(1, order, left.clamp(min=0)) / costs

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchsubmod._effort import spend
 from torchsubmod.errors import InputError, SolverError
-from torchsubmod.polytopes.highs import HIGHS_OPTIONS as HIGHS_OPTIONS
 from torchsubmod.polytopes.highs import TOLERANCES, Compressed, Model, unit_costs
 from torchsubmod.polytopes.standard_form import StandardForm, standard_form, using_cvxpy
 

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from torchsubmod._masks import all_masks, less, narrowest_integer
 from torchsubmod._random import Seed
+from torchsubmod._scans import running_sums
 from torchsubmod.schemes.base import Scheme
 
 _BYTE = 8
@@ -40,12 +41,12 @@ class KnapsackPrefix(Scheme):
         loads = self._byte_loads.gather(1, packed.long())
         before = loads.new_zeros(len(sampled), len(loads))
         before[:, 1:] = loads[:-1].T
-        before.cumsum_(1)
+        before = running_sums(before, 1)
 
         # Only the byte in which a sample overflows is unpacked again.
         byte = self._fitting(before) - 1
         sizes = self._unpacked[packed.T.gather(1, byte)[:, 0].long()] * self._costs[byte[:, 0]]
-        first_dropped = byte * _BYTE + self._fitting(sizes.cumsum(1) + before.gather(1, byte))
+        first_dropped = byte * _BYTE + self._fitting(running_sums(sizes, 1) + before.gather(1, byte))
         in_time = less(self._places[:, None], first_dropped[:, 0].to(self._places.dtype))
         return in_time.view(torch.uint8).bitwise_and_(by_item).view(torch.bool).T
 

@@ -10,6 +10,7 @@ from torchsubmod._chunks import map_rows
 from torchsubmod._masks import as_numbers, less
 from torchsubmod._matrix import SparseMatrix, totals
 from torchsubmod._random import Seed
+from torchsubmod._scans import running_sums
 from torchsubmod.polytopes.base import TOLERANCE
 from torchsubmod.schemes.base import Scheme
 
@@ -57,8 +58,8 @@ class Queueing(Scheme):
         refused = torch.zeros_like(flags)
         for elements, sizes, limits in self._blocks:
             waiting = elements.flatten().expand(len(flags), -1)
-            loads = as_numbers(flags.gather(1, waiting), torch.float64).unflatten(1, sizes.shape).mul_(sizes).cumsum_(2)
-            late = less(limits, loads) & (sizes > 0)
+            loads = as_numbers(flags.gather(1, waiting), torch.float64).unflatten(1, sizes.shape).mul_(sizes)
+            late = less(limits, running_sums(loads, 2)) & (sizes > 0)
             refused.scatter_reduce_(1, waiting, late.flatten(1).view(torch.uint8), "amax")
         return sampled & ~refused.view(torch.bool)
 

@@ -13,7 +13,7 @@ from torchsubmod._random import Stream
 from torchsubmod.bounds import Anchors, quick_bounds
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.rules import Rules
-from torchsubmod.objectives.base import SetFunction, check_data, working_dtype
+from torchsubmod.objectives.base import SetFunction, check_data, given_throughout, working_dtype
 
 _NOISE_POOL = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
@@ -29,11 +29,13 @@ class Problem:
         notes: for the user, on what had to be left out.
     """
 
-    def __init__(self, f: SetFunction, c: Constraint, seed: int) -> None:
+    def __init__(self, f: SetFunction, c: Constraint, seed: int, offers_given: bool = False) -> None:
+        """Elements that all of f takes as given can change nothing, and are left out unless `offers_given`."""
         check_device("f", f.device)
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
         self.generator = Stream(seed, "search").on(f.device)
         self.dice = Stream(seed, "choices").dice()
+        self._offers_given = offers_given
         self.notes: list[str] = []
         self._rough_singles: Tensor | None = None
         self._pool = torch.empty(0, dtype=torch.float32, device=f.device)
@@ -80,18 +82,13 @@ class Problem:
 
     @cached_property
     def rules(self) -> Rules:
-        rules, given = self.c._rules().to(self.device), self._given()
-        # An element that every part takes as given can change nothing.
-        if given and len(given) == len(self.as_given._terms()):
-            return replace(rules, usable=rules.usable & ~torch.stack(given).all(0))
-        return rules
-
-    def _given(self) -> list[Tensor]:
-        return [term.given for term in self.as_given._terms() if term.given is not None]
+        rules = self.c._rules().to(self.device)
+        return rules if self._offers_given else replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
 
     def fresh(self) -> Tensor:
         """The elements that no part of f takes as given."""
-        return ~functools.reduce(torch.logical_or, self._given(), torch.zeros_like(self.rules.usable))
+        given = (term.given for term in self.as_given._terms() if term.given is not None)
+        return ~functools.reduce(torch.logical_or, given, torch.zeros_like(self.rules.usable))
 
     @cached_property
     def value_of_nothing(self) -> float:
