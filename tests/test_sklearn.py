@@ -20,7 +20,7 @@ from sklearn.preprocessing import MinMaxScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchsubmod as ts
-from torchsubmod import exact_count
+from torchsubmod.search import large_set
 from torchsubmod.sklearn import SubsetSelector
 
 X = np.random.default_rng(0).random((30, 4))
@@ -257,7 +257,7 @@ def test_two_matroids_are_intersected_along_a_long_path():
     """Each row is parallel to one neighbour and shares a colour with the other. Only the even rows make 21."""
     rows = np.arange(41)
     c = ts.GraphicMatroid([(i // 2, -1) for i in rows]) & ts.PartitionMatroid((rows + 1) // 2, 1)
-    larger = exact_count._augmented(c.parts, rows[1::2].tolist(), torch.ones(41, dtype=torch.bool))
+    larger = large_set._augmented(c.parts, rows[1::2].tolist(), torch.ones(41, dtype=torch.bool))
     assert larger == rows[::2].tolist()
 
 
@@ -273,7 +273,7 @@ def test_maximize_searches_among_sets_of_the_full_size(time_limit):
 def test_a_search_that_gives_up_says_so(monkeypatch):
     triangles = ts.Matching([(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3)])
     assert len(SubsetSelector(3).fit(X[:6], constraint=triangles).indices_) == 2
-    monkeypatch.setattr(exact_count, "_MOST_PROGRAMS", 0)
+    monkeypatch.setattr(large_set, "_MOST_PROGRAMS", 0)
     with pytest.warns(UserWarning, match="No set of 3 rows was found"):
         SubsetSelector(3).fit(X[:6], constraint=triangles)
 

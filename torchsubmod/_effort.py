@@ -52,6 +52,9 @@ class _Pace:
 class Effort:
     """A budget in work, or in nanoseconds on the clock. Loops ask whether it is spent; only the clock interrupts."""
 
+    #: Whether work that would pass the deadline is ended too.
+    is_strict = False
+
     def __init__(self, budget: float, by_clock: bool, grace: float = 0.0, clock: Clock | None = None) -> None:
         """The clock interrupts `grace` after the budget is spent."""
         self.by_clock, self._clock = by_clock, clock or Clock()
@@ -109,6 +112,15 @@ class Effort:
             self._is_charging = True
 
 
+class Allowance(Effort):
+    """Counts work, and ends a share before it would take more than it was given."""
+
+    is_strict = True
+
+    def __init__(self) -> None:
+        super().__init__(math.inf, by_clock=False)
+
+
 _ACTIVE: ContextVar[Effort | None] = ContextVar("effort", default=None)
 
 
@@ -117,7 +129,7 @@ def spend(work: float = 0.0) -> None:
     if effort := _ACTIVE.get():
         effort._work += work * effort._is_charging
         effort._clock.tick(work)
-        if effort.by_clock and effort.now() >= effort._deadline:
+        if (effort.by_clock or effort.is_strict) and effort.now() >= effort._deadline:
             raise OutOfTime
 
 
@@ -157,6 +169,12 @@ def in_lockstep() -> bool:
     """Whether other ranks take the same turns, so that `spend` may not be called at moments that the clock picks."""
     effort = _ACTIVE.get()
     return effort is not None and effort._clock.is_shared
+
+
+def work_left() -> float:
+    """For work that can count its own steps. It is infinite outside an `Allowance`."""
+    effort = _ACTIVE.get()
+    return effort.left if effort and effort.is_strict else math.inf
 
 
 def seconds_left() -> float:

@@ -14,6 +14,8 @@ from torchsubmod.objectives.majorants import Majorants, anchored_majorant
 from torchsubmod.polytopes.base import Polytope
 
 _ANCHORS_KEPT = 2
+# Of a bound over a region with a closed form, for each element.
+_REGION_WORK = 200
 # The descent's step shrinks whenever this many in a row fail to lower the bound noticeably.
 _PATIENCE, _NOTICEABLE, _SHRINKAGE, _SHORTEST_STEP = 8, 1e-4, 0.75, 1e-3
 _MOMENTUM, _MEMORY, _FLAT = 0.7, 50, 1e-16
@@ -75,25 +77,25 @@ def modular_bound(f: SetFunction, constraint: Constraint, mask: Tensor, anchors:
 def quick_bounds(
     anchors: Anchors, constraint: Constraint, mask: Tensor, singles: Tensor, is_monotone: bool
 ) -> Iterator[float]:
-    """Like `modular_bound`, but over regions around P, the quickest first.
+    """Like `modular_bound`, but over regions around P, the quickest first. The first bound takes one pass over f.
 
     A monotone f is spared the full set. Any f is spared ∅, unless its gains there, `singles` in any precision, show
     that it is worth a pass in float64.
     """
     f, regions, overrun = anchors.f, constraint._hull().outer_regions(), constraint._overrun()
-    nothing, bounds = torch.zeros_like(mask), []
-
-    def from_anchor(anchor: Tensor) -> Iterator[float]:
-        majorant = anchors.majorant(anchor, is_monotone)
-        for region in regions:
-            bounds.append(bound_over(region, *majorant, overrun))
-            yield bounds[-1]
-
-    yield from from_anchor(mask)
-    if mask.any() and float(f(nothing)) + min(float(region.linear_bound(singles)) for region in regions) < min(bounds):
-        yield from from_anchor(nothing)
-    if not (is_monotone or f._is_slow_on_large_sets):
-        yield from from_anchor(~nothing)
+    nothing, least = torch.zeros_like(mask), math.inf
+    others = [] if is_monotone or f._is_slow_on_large_sets else [~nothing]
+    majorants, has_nothing = [anchors.majorant(mask, is_monotone)], not mask.any()
+    for region in regions:
+        for majorant in majorants:
+            yield (least := min(least, bound_over(region, *majorant, overrun)))
+            spend(_REGION_WORK * f.n)
+        if not has_nothing and float(f(nothing) + region.linear_bound(singles)) < least:
+            others, has_nothing = [nothing, *others], True
+        while others:
+            spend(0 if anchors.known_gains(others[0]) else f._work(f.n))
+            majorants.append(anchors.majorant(others.pop(0), is_monotone))
+            yield (least := min(least, bound_over(region, *majorants[-1], overrun)))
 
 
 class Descent:

@@ -53,11 +53,12 @@ class Referee:
 
     def note_noise(self, mask: Tensor, value: float) -> None:
         """Find out whether rounding errors rival the value, from what is already known of the set."""
-        noise = self.error(mask, value)
+        noise, reach = self.error(mask, value), abs(value)
         if len(mask) and (known := self._problem.anchors.known_gains(mask)):
-            hidden = torch.add(*known).relu() - known[0].relu()
-            noise += float(hidden.where(self._problem.rules.usable & ~mask, 0).max())
-        self._is_noisy = noise > _MOST_NOISE * abs(value)
+            gains, errors = (part.where(self._problem.rules.usable & ~mask, 0) for part in known)
+            noise += float(((gains + errors).relu() - gains.relu()).max())
+            reach += float((gains - errors).relu().max())
+        self._is_noisy = noise > _MOST_NOISE * reach
 
     def rounded(self, bound: float) -> float:
         return float(math.floor(bound)) if abs(bound) < 2**52 and self.is_whole else bound

@@ -1,5 +1,6 @@
 """The solvers that go from an objective and a constraint to a `Solution`."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import torch
 
 from torchsubmod._calls import long_entry_point
 from torchsubmod._collectives import Group, Team, TeamClock
-from torchsubmod._effort import SECOND, Clock, Effort
+from torchsubmod._effort import SECOND, Allowance, Clock, Effort
 from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
@@ -26,6 +27,9 @@ from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.teamwork import check_same_problem, same_solution
+
+# Tightening the bound may take as much work as the picks did, or a moment.
+_LEAST_BOUND_WORK = 0.01 * SECOND
 
 
 @long_entry_point
@@ -122,7 +126,8 @@ def greedy(
     if not 0 < as_number("epsilon", epsilon, high=1) < 1:
         raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
     precise, c = problem.precise, problem.c
-    with progress_bar("greedy", None, progress) as bar:
+    allowance = Allowance()
+    with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
         run = Greedy(problem, bar.update)
         guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
         best = max(run.passes, key=lambda own: float(precise(own.picks.mask(f)))) if run.passes[1:] else run.passes[0]
@@ -135,9 +140,13 @@ def greedy(
             raise SolverError(f"{c!r} does not allow the empty set.")
         del picks.order[-1], picks.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."
-    value, picked = float(precise(mask)), time.perf_counter()
-    ending = "no_gain" if best.addable().any() else "completed"
-    claims = Referee(problem).judge(mask, value, min(problem.quick_bounds(mask)), guarantee, ending)
+    value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
+    picked, bounds = time.perf_counter(), problem.quick_bounds(mask)
+    bound = next(bounds)
+    with allowance.share(max(allowance.now() + precise._work(f.n), _LEAST_BOUND_WORK)):
+        for lower in bounds:
+            bound = lower
+    claims = Referee(problem).judge(mask, value, bound, guarantee, ending)
     return Solution(
         indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
         mask=mask,

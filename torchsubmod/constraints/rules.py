@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import spans
+from torchsubmod._chunks import in_turn, spans
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import SparseMatrix, stack_rows, totals
 from torchsubmod._scans import running_sums
@@ -122,10 +122,16 @@ class Rules:
 
     def pass_tests(self, masks: Tensor, elements: Tensor) -> Tensor:
         """All `tests` in one."""
-        verdicts = (test(masks, elements) for test in self.tests)
+        verdicts = (test(masks, elements) for test in in_turn(self.tests))
         return functools.reduce(torch.logical_and, verdicts, torch.ones_like(elements, dtype=torch.bool))
 
 
 def _on_part(test: Test, part: Tensor, places: Tensor, masks: Tensor, elements: Tensor) -> Tensor:
     asked = places.to(masks.device)[elements]
-    return (asked < 0) | test(masks[:, part.to(masks.device)], asked.clamp(min=0))
+    if (is_outside := asked < 0).all():
+        return is_outside
+    sets = masks[:, part.to(masks.device)]
+    if elements.shape[1] <= len(part):
+        return is_outside | test(sets, asked.clamp(min=0))
+    verdicts = test(sets, torch.arange(len(part), device=masks.device).expand_as(sets))
+    return is_outside | verdicts.gather(1, asked.clamp(min=0))

@@ -1,6 +1,7 @@
 """A linear program in HiGHS, whose solves end on time and on Ctrl-C."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,9 +74,9 @@ class Model:
         solution = self._highs.getSolution()
         return np.array(solution.col_value), -np.array(solution.row_dual)
 
-    def solve(self) -> str:
-        """The name of HiGHS's status."""
-        highs, self.pivots = self._highs, 0
+    def solve(self, allowed_pivots: float = math.inf) -> str:
+        """The name of HiGHS's status. A solve that needs more pivots than allowed ends the present share."""
+        highs, self.pivots, self._allowed = self._highs, 0, int(min(allowed_pivots, _NO_LIMIT))
         # HiGHS counts the time of all runs together.
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds_left())
         side = max(highs.getNumCol(), highs.getNumRow())
@@ -84,13 +85,15 @@ class Model:
         if not is_small or (status := self._run(_QUICK_PIVOTING // size)) == "kIterationLimit":
             self.is_busy = True
             status = interruptibly(self._run_until)
-        if status == "kTimeLimit":
+        if status == "kTimeLimit" or (status == "kIterationLimit" and self.pivots >= self._allowed):
             raise OutOfTime
         return status
 
     def _run(self, most_pivots: int) -> str:
         highs = self._highs
-        highs.setOptionValue("simplex_iteration_limit", min(most_pivots, self._most_pivots))
+        highs.setOptionValue(
+            "simplex_iteration_limit", min(most_pivots, self._most_pivots, max(self._allowed - self.pivots, 0))
+        )
         highs.run()
         self.pivots += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
         return highs.getModelStatus().name

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from torchsubmod._effort import SECOND, STEP, require_time, spend
+from torchsubmod._effort import SECOND, STEP, require_time, spend, work_left
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.highs import HIGHS_OPTIONS, SLICE, TOLERANCES, Compressed, Model
 from torchsubmod.polytopes.waiting import check_time
@@ -95,8 +95,9 @@ def _optimum(model: Model, warm: bool, entries: int, rows: int, columns: int) ->
     for is_warm in (True, False) if warm else (False,):
         if not is_warm:
             model.forget()
-        status = model.solve()
-        spend(model.pivots * (STEP + _PIVOT_WORK * (rows + columns)))
+        pivot_work = STEP + _PIVOT_WORK * (rows + columns)
+        status = model.solve(work_left() / pivot_work)
+        spend(model.pivots * pivot_work)
         if status == "kOptimal":
             x, prices = model.solution()
             return x, np.maximum(prices, 0)
