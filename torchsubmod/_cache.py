@@ -32,6 +32,18 @@ def tensors_of(module: nn.Module) -> list[Tensor]:
     return [tensor for tensors in held for tensor in tensors.values() if tensor is not None]
 
 
+class lazy(Generic[Result]):
+    """`cached_property` without the lock by which, in Python 3.11, all threads' instances wait for each other."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> Result:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
 class _Kept:
     """What has been derived from one module."""
 

@@ -77,6 +77,10 @@ class Effort:
         return max(self._end - self.now(), 0.0)
 
     @property
+    def until_deadline(self) -> float:
+        return max(self._deadline - self.now(), 0.0)
+
+    @property
     def progress(self) -> float:
         """The part of the present share that is spent, from 0 to 1."""
         return 1 - self.left / (self._end - self._start) if self._end > self._start else 1.0
@@ -180,7 +184,7 @@ def work_left() -> float:
 def seconds_left() -> float:
     """For work that watches the clock by itself."""
     effort = _ACTIVE.get()
-    return max(effort._deadline - effort.now(), 0) / SECOND if effort and effort.is_timed_alone else math.inf
+    return effort.until_deadline / SECOND if effort and effort.is_timed_alone else math.inf
 
 
 def paced(function: Callable[[Tensor], Tensor], masks: Tensor, owner: object) -> Tensor:

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._cache import derived, for_autograd
-from torchsubmod._chunks import row_chunks, rows_per_chunk, spans, stacked
+from torchsubmod._chunks import in_turn, row_chunks, rows_per_chunk, spans, stacked
+from torchsubmod._effort import spend
 from torchsubmod._masks import as_numbers, members
 from torchsubmod._memory import check_memory
 
 # From this share of non-zero entries, a dense product beats a sparse one.
 _DENSE_FROM = 0.25
 _TILE = 1024
+_FIELDS = "rows", "columns", "values"
 SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 # Some of CUDA's sparse products are reported to return zeros for very many vectors.
 _MOST_VECTORS = 2**16 - 1
@@ -74,6 +76,18 @@ class Matrix(nn.Module, ABC):
     @abstractmethod
     def submatrices(self, indices: Tensor) -> Tensor:
         """The rows and columns `indices` `(count, width)` of a square matrix, `(count, width, width)`."""
+
+    def dense_part(self, indices: Tensor) -> Tensor:
+        """One large submatrix, in chunks."""
+        size, device = len(indices), indices.device
+        check_memory(size**2 * self.values.element_size(), device, f"A dense matrix of {size:,} rows", SPARSER)
+        result = self.values.new_empty(size, size)
+        for span in spans(size, self.m, device):
+            result[span] = self.dense_rows(indices[span]).index_select(1, indices)
+        return result
+
+    @abstractmethod
+    def dense_rows(self, rows: Tensor) -> Tensor: ...
 
     @property
     def product_work(self) -> float:
@@ -160,6 +174,9 @@ class DenseMatrix(Matrix):
     def submatrices(self, indices: Tensor) -> Tensor:
         return self.values[indices[:, :, None], indices[:, None]]
 
+    def dense_rows(self, rows: Tensor) -> Tensor:
+        return self.values.index_select(0, rows)
+
     def transposed(self) -> Matrix:
         return DenseMatrix(self.values.T)
 
@@ -240,6 +257,7 @@ class SparseMatrix(Matrix):
     def times(self, vectors: Tensor) -> Tensor:
         if len(vectors) > _MOST_VECTORS:
             return stacked([self.times(part) for part in vectors.split(_MOST_VECTORS)])
+        spend()
         by_column = vectors.T.contiguous()
         if not (self.values.requires_grad and torch.is_grad_enabled()):
             if vectors.requires_grad and (self.values.is_inference() or self.columns.is_inference()):
@@ -335,10 +353,37 @@ class SparseMatrix(Matrix):
             count, width, width
         )
 
+    def dense_rows(self, rows: Tensor) -> Tensor:
+        owners, entries = self.entries_in(rows)
+        return self.values.new_zeros(len(rows), self.m).index_put_(
+            (owners, self.columns[entries]), self.values[entries]
+        )
+
     @derived
     def transposed(self) -> "SparseMatrix":
-        columns, order = self.columns.sort(stable=True)
-        return SparseMatrix(columns, self.rows[order], self.values[order], self.m, self.n)
+        if len(self.values) <= rows_per_chunk(1, self.values.device):
+            columns, order = self.columns.sort(stable=True)
+            return SparseMatrix(columns, self.rows[order], self.values[order], self.m, self.n)
+        check_memory(len(self.values) * 24, self.values.device, "Transposing the matrix", SPARSER)
+        # A counting sort, so that a time limit can end it between two chunks.
+        counts = self.columns.new_zeros(self.m)
+        for chunk in row_chunks(self.columns):
+            counts.index_add_(0, chunk, torch.ones_like(chunk))
+        cursors = counts.cumsum(0) - counts
+        rows, columns, values = (torch.empty_like(part) for part in (self.rows, self.columns, self.values))
+        for part in rows, columns, values:
+            # Touching fresh memory in order is far quicker than at random.
+            for chunk in row_chunks(part):
+                chunk.zero_()
+        for span in spans(len(values), 4, values.device):
+            keys, order = self.columns[span].sort(stable=True)
+            distinct, runs, lengths = keys.unique_consecutive(return_inverse=True, return_counts=True)
+            places = (cursors[distinct] - lengths.cumsum(0) + lengths)[runs] + torch.arange(
+                len(keys), device=keys.device
+            )
+            cursors[distinct] += lengths
+            rows[places], columns[places], values[places] = keys, self.rows[span][order], self.values[span][order]
+        return SparseMatrix(rows, columns, values, self.m, self.n)
 
     def with_values(self, values: Tensor) -> "SparseMatrix":
         return SparseMatrix(self.rows, self.columns, values, self.n, self.m)
@@ -352,21 +397,32 @@ class SparseMatrix(Matrix):
 
     def where(self, keep: Tensor) -> "SparseMatrix":
         """Only the stored entries that `keep` marks."""
-        return SparseMatrix(self.rows[keep], self.columns[keep], self.values[keep], self.n, self.m)
+        kept = keep.nonzero()[:, 0]
+        rows, columns, values = (part.index_select(0, kept) for part in in_turn((self.rows, self.columns, self.values)))
+        return SparseMatrix(rows, columns, values, self.n, self.m)
 
     def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
-        values, is_loop = self.values.double(), self.rows == self.columns
-        arcs = values * ~is_loop
-        return (
-            totals(self.rows, arcs, self.n),
-            totals(self.columns, arcs, self.n),
-            totals(self.rows, values * is_loop, self.n),
-        )
+        out, into, loops = (self.values.new_zeros(self.n, dtype=torch.float64) for _ in range(3))
+        for span in spans(len(self.values), 1, self.values.device):
+            rows, columns, values = self.rows[span], self.columns[span], self.values[span].double()
+            arcs = values * (rows != columns)
+            out.index_add_(0, rows, arcs)
+            into.index_add_(0, columns, arcs)
+            loops.index_add_(0, rows, values - arcs)
+        return out, into, loops
 
     def both_ways(self) -> Matrix:
-        arcs = self.where(self.rows != self.columns)
-        tails, heads = torch.cat([arcs.rows, arcs.columns]), torch.cat([arcs.columns, arcs.rows])
-        return SparseMatrix.from_entries(tails, heads, arcs.values.repeat(2), self.n, self.m)
+        forth = self.where(self.rows != self.columns)
+        back = forth.transposed()
+        if torch.equal(forth.rows, back.rows) and torch.equal(forth.columns, back.columns):
+            return forth.with_values(forth.values + back.values)
+        parts, starts = [], torch.stack([forth.row_starts(), back.row_starts()])
+        for span in spans(self.n, 8 * len(forth.values) // self.n, self.values.device):
+            own, other = (slice(*ends) for ends in starts[:, [span.start, span.stop]].tolist())
+            entries = (torch.cat([getattr(forth, name)[own], getattr(back, name)[other]]) for name in _FIELDS)
+            parts.append(SparseMatrix.from_entries(next(entries), next(entries), next(entries), self.n, self.m))
+        rows, columns, values = (torch.cat([getattr(part, name) for part in parts]) for name in in_turn(_FIELDS))
+        return SparseMatrix(rows, columns, values, self.n, self.m)
 
     def sparse(self) -> "SparseMatrix":
         return self

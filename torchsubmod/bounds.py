@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsubmod._effort import STEP, Effort, spend
 from torchsubmod._rounding import EPSILON
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.majorants import Majorants, anchored_majorant
 from torchsubmod.polytopes.base import Polytope
@@ -75,17 +76,24 @@ def modular_bound(f: SetFunction, constraint: Constraint, mask: Tensor, anchors:
 
 
 def quick_bounds(
-    anchors: Anchors, constraint: Constraint, mask: Tensor, singles: Tensor, is_monotone: bool
+    anchors: Anchors, constraint: Constraint, mask: Tensor, singles: Tensor, is_monotone: bool, size: int | None = None
 ) -> Iterator[float]:
     """Like `modular_bound`, but over regions around P, the quickest first. The first bound takes one pass over f.
 
     A monotone f is spared the full set. Any f is spared ∅, unless its gains there, `singles` in any precision, show
-    that it is worth a pass in float64.
+    that it is worth a pass in float64. No feasible set may have more elements than `size`.
     """
     f, regions, overrun = anchors.f, constraint._hull().outer_regions(), constraint._overrun()
+    regions = (
+        regions if size is None else [Cardinality(f.n, size).polytope.capped(constraint._hull().upper()), *regions]
+    )
     nothing, least = torch.zeros_like(mask), math.inf
     others = [] if is_monotone or f._is_slow_on_large_sets else [~nothing]
-    majorants, has_nothing = [anchors.majorant(mask, is_monotone)], not mask.any()
+    first, has_nothing = mask, not mask.any()
+    if not (is_monotone or has_nothing or f._has_own_gains):
+        # The answer's majorant would take a second pass, at the full set.
+        first, others, has_nothing = nothing, [mask, *others], True
+    majorants = [anchors.majorant(first, is_monotone)]
     for region in regions:
         for majorant in majorants:
             yield (least := min(least, bound_over(region, *majorant, overrun)))
@@ -93,9 +101,14 @@ def quick_bounds(
         if not has_nothing and float(f(nothing) + region.linear_bound(singles)) < least:
             others, has_nothing = [nothing, *others], True
         while others:
-            spend(0 if anchors.known_gains(others[0]) else f._work(f.n))
+            spend(pass_work(f))
             majorants.append(anchors.majorant(others.pop(0), is_monotone))
             yield (least := min(least, bound_over(region, *majorants[-1], overrun)))
+
+
+def pass_work(f: SetFunction) -> float:
+    """Of all gains at one set, unless they are asked for set by set, and so counted anyway."""
+    return f._work(f.n) * f._has_own_gains
 
 
 class Descent:

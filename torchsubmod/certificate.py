@@ -5,11 +5,11 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsubmod._cache import lazy
 from torchsubmod.analysis.premises import refute
 from torchsubmod.search.problem import Problem
 
@@ -17,7 +17,7 @@ from torchsubmod.search.problem import Problem
 OPTIMAL_GAP = 1e-6
 # A theorem's ratio stands while rounding errors stay below this share of the value.
 _MOST_NOISE = 1e-3
-_QUICK_TESTS = 500
+_QUICK_TESTS, _SAMPLED_GAINS = 500, 2048
 _ROUNDING_DOUBT = "Terms far larger than the value cancel in it, so rounding may have misled the solver."
 _INSIDE = tuple(os.path.dirname(path) + os.sep for path in (__file__, torch.__file__))
 
@@ -39,7 +39,7 @@ class Referee:
         self._tolerances: dict[float, float] = {}
         self._is_noisy = False
 
-    @cached_property
+    @lazy
     def is_whole(self) -> bool:
         return self._problem.precise._is_whole()
 
@@ -125,9 +125,10 @@ def _at_stake(gains: Tensor, errors: Tensor, outside: Tensor) -> float:
     """How much the choice of one element changes. No offset counts, be it in f or in every element's gain."""
     if not outside.any():
         return 0.0
-    ranked, order = gains.sort()
-    steps = ranked.diff()
-    steps = steps[steps > errors[order][1:] + errors[order][:-1]]
+    stride = len(gains) // _SAMPLED_GAINS + 1
+    ranked, order = gains[::stride].sort()
+    steps, errors = ranked.diff(), errors[::stride][order]
+    steps = steps[steps > errors[1:] + errors[:-1]]
     # The median step, so that a few huge gains don't count either.
     spread = float(steps.median()) * len(steps) if len(steps) else math.inf
     return min(float(gains[outside].abs().max()), spread)

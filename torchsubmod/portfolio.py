@@ -27,7 +27,7 @@ from torchsubmod.solution import Moment, Stage
 
 #: How far the first stages may overrun a time limit. With a very short one, they are what makes the answer useful.
 GRACE = 0.3 * SECOND
-_POPULATION = 32
+_POPULATION, _JUDGINGS = 32, 2
 # Up to the first n every set is tried, and up to the second if the effort allows.
 _ALWAYS_ENUMERATED, _EVER_ENUMERATED = 12, 24
 # The default effort: so much for each element up to a limit, but enough for many passes over a large objective.
@@ -145,16 +145,21 @@ class Portfolio:
             self.bound = min(self.bound, self.referee.rounded(bound) if self._is_whole else bound)
 
     def _greedy(self) -> None:
-        greedy = Greedy(self._problem)
+        greedy, effort, population = Greedy(self._problem), self._effort, self.population
         with self._stage("greedy", _GREEDY * self._total + GRACE / 2):
+            # What greedy picks must be judged even if time is up. So prepare for that, and keep back what it takes.
+            population.judge(population.masks)
+            started = effort.now()
+            if effort.by_clock:
+                population.judge(population.masks)
             try:
-                # Whatever greedy picks must then be judged, in time or not, so all that this needs comes first.
-                self.population.judge(self.population.masks)
-                self.guarantees.append(greedy.lazy())
+                with effort.share(effort.until_deadline - _JUDGINGS * (effort.now() - started)):
+                    self.guarantees.append(greedy.lazy())
             finally:
                 with unhurried():
                     for selection in greedy.passes:
-                        self.population.offer(selection.picks.mask(self._problem.f)[None])
+                        if selection.picks.order:
+                            population.offer(selection.picks.mask(self._problem.f)[None])
 
     def _test_premises(self) -> None:
         problem, budget = self._problem, _PREMISES * self._total

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchsubmod._inputs import ArrayLike, as_count, as_number, check_type
+from torchsubmod._memory import OutOfRoom
 from torchsubmod._random import fixed_seed
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
@@ -161,6 +162,9 @@ def _default_objective(X: ArrayLike) -> SetFunction:
     """Only here is X known to be a table of numbers: another objective may read texts, images or missing values."""
     try:
         f = FacilityLocation.from_features(X)
+    except OutOfRoom as error:
+        remedy = "Pass objective=functools.partial(FacilityLocation.from_features, neighbors=20)"
+        raise OutOfRoom(f"{error.problem} {remedy}.") from None
     except InputError as error:
         _check_table(X, f"{error} ")
         raise

@@ -13,7 +13,7 @@ from torchsubmod._inputs import as_count, as_number, check_same_ground_set, chec
 from torchsubmod._progress import progress_bar
 from torchsubmod._random import Seed, fixed_seed
 from torchsubmod.baseline import METHODS, Greedy
-from torchsubmod.bounds import modular_bound
+from torchsubmod.bounds import modular_bound, pass_work
 from torchsubmod.certificate import Referee
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
@@ -141,9 +141,9 @@ def greedy(
         del picks.order[-1], picks.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."
     value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
-    picked, bounds = time.perf_counter(), problem.quick_bounds(mask)
+    picked, bounds = time.perf_counter(), problem.quick_bounds(mask, is_maximal=ending == "completed")
     bound = next(bounds)
-    with allowance.share(max(allowance.now() + precise._work(f.n), _LEAST_BOUND_WORK)):
+    with allowance.share(max(allowance.now() + pass_work(precise), _LEAST_BOUND_WORK)):
         for lower in bounds:
             bound = lower
     claims = Referee(problem).judge(mask, value, bound, guarantee, ending)

@@ -175,7 +175,7 @@ class Intersection(Constraint):
         self.polytope = functools.reduce(operator.and_, (part.polytope for part in parts))
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
-        return functools.reduce(operator.and_, (part.is_feasible(mask) for part in self.parts))
+        return functools.reduce(operator.and_, (part.is_feasible(mask) for part in in_turn(self.parts)))
 
     def balance(self, b: float) -> Tensor:
         product = functools.reduce(torch.mul, (part.balance(b) for part in in_turn(self.parts)))
@@ -187,7 +187,7 @@ class Intersection(Constraint):
         return Composition(x, b, [(slice(None), part.scheme(x, b, seed)) for part in in_turn(self.parts)], seed)
 
     def _rules(self) -> Rules:
-        return Rules.joined([part._rules() for part in self.parts])
+        return Rules.joined([part._rules() for part in in_turn(self.parts)])
 
     def _hull(self) -> Polytope:
         hulls = [part._hull() for part in self.parts]

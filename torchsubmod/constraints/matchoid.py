@@ -53,7 +53,7 @@ class Matchoid(Constraint):
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
-        verdicts = (part.is_feasible(mask[..., elements]) for elements, part in self._parts)
+        verdicts = (part.is_feasible(mask[..., elements]) for elements, part in in_turn(self._parts))
         return functools.reduce(operator.and_, verdicts, mask.new_ones(mask.shape[:-1]))
 
     def balance(self, b: float) -> Tensor:
@@ -71,20 +71,20 @@ class Matchoid(Constraint):
         return Composition(x, b, [(elements, scheme) for elements, scheme in schemes if len(elements)], seed)
 
     def _rules(self) -> Rules:
-        parts = [part._rules().lifted(elements, self.n) for elements, part in self._parts]
+        parts = [part._rules().lifted(elements, self.n) for elements, part in in_turn(self._parts)]
         return Rules.joined([Cardinality(self.n, self.n)._rules(), *parts])
 
     def _hull(self) -> Polytope:
-        if all(part._hull() is part.polytope for _, part in self._parts):
+        if all(part._hull() is part.polytope for _, part in in_turn(self._parts)):
             return self.polytope
         return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
 
     def _overrun(self) -> float:
-        return max((part._overrun() for _, part in self._parts), default=0.0)
+        return max((part._overrun() for _, part in in_turn(self._parts)), default=0.0)
 
     def _matroid_count(self) -> int | None:
         counts = torch.zeros(self.n, dtype=torch.long, device=HOST)
-        for elements, part in self._parts:
+        for elements, part in in_turn(self._parts):
             if (count := part._matroid_count()) is None:
                 return None
             counts[elements] += count

@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._cache import lazy
 from torchsubmod._chunks import in_turn, spans
 from torchsubmod._masks import as_numbers
 from torchsubmod._matrix import SparseMatrix, stack_rows, totals
@@ -38,17 +38,14 @@ class Rules:
         return Rules(
             stack_rows([part.rows for part in parts]),
             torch.cat([part.limits for part in parts]),
-            functools.reduce(torch.logical_and, (part.usable for part in parts)),
+            functools.reduce(torch.logical_and, (part.usable for part in in_turn(parts))),
             tuple(test for part in parts for test in part.tests),
         )
 
     def lifted(self, elements: Tensor, n: int) -> "Rules":
         """The same rules for the part `elements` of a larger ground set."""
         usable = self.usable.new_ones(n).index_copy_(0, elements, self.usable)
-        places = elements.new_full((n,), -1).index_copy_(
-            0, elements, torch.arange(len(elements), device=elements.device)
-        )
-        tests = [functools.partial(_on_part, test, elements, places) for test in self.tests if len(elements)]
+        tests = [functools.partial(_on_part, test, elements, *elements.sort()) for test in self.tests if len(elements)]
         return Rules(self.rows.lifted(elements, n), self.limits, usable, tuple(tests))
 
     def to(self, device: torch.device) -> "Rules":
@@ -61,17 +58,17 @@ class Rules:
         """Whether every set of usable elements is feasible."""
         return not self.tests and not len(self.rows.values)
 
-    @cached_property
+    @lazy
     def work(self) -> float:
         """Of `addable` for one set. A test is a guess."""
         return 3 * len(self.rows.values) + self.rows.m * (1 + 200 * len(self.tests))
 
-    @cached_property
+    @lazy
     def uses(self) -> SparseMatrix:
         """`rows`, with a row for each element."""
         return self.rows.transposed()
 
-    @cached_property
+    @lazy
     def _listed_uses(self) -> tuple[np.ndarray, ...]:
         return tuple(part.cpu().numpy() for part in (self.uses.row_starts(), self.uses.values, self.uses.columns))
 
@@ -81,12 +78,12 @@ class Rules:
         entries = slice(starts[element], starts[element + 1])
         return list(zip(sizes[entries].tolist(), budgets[entries].tolist(), strict=True))
 
-    @cached_property
+    @lazy
     def costs(self) -> Tensor:
         """The shares of all budgets that each element takes, added up, `(n,)`."""
         return totals(self.rows.columns, self.rows.values / self.limits[self.rows.rows], self.rows.m)
 
-    @cached_property
+    @lazy
     def region(self) -> PackingPolytope:
         """The polytope of the budgets alone."""
         host = self.to(torch.device("cpu"))
@@ -126,12 +123,13 @@ class Rules:
         return functools.reduce(torch.logical_and, verdicts, torch.ones_like(elements, dtype=torch.bool))
 
 
-def _on_part(test: Test, part: Tensor, places: Tensor, masks: Tensor, elements: Tensor) -> Tensor:
-    asked = places.to(masks.device)[elements]
-    if (is_outside := asked < 0).all():
+def _on_part(test: Test, part: Tensor, in_order: Tensor, places: Tensor, masks: Tensor, elements: Tensor) -> Tensor:
+    """`in_order` is the part sorted, and `places` says where each of its entries came from."""
+    part, in_order, places = (own.to(masks.device) for own in (part, in_order, places))
+    found = torch.searchsorted(in_order, elements.contiguous()).clamp_(max=len(part) - 1)
+    if (is_outside := in_order[found] != elements).all():
         return is_outside
-    sets = masks[:, part.to(masks.device)]
+    sets = masks[:, part]
     if elements.shape[1] <= len(part):
-        return is_outside | test(sets, asked.clamp(min=0))
-    verdicts = test(sets, torch.arange(len(part), device=masks.device).expand_as(sets))
-    return is_outside | verdicts.gather(1, asked.clamp(min=0))
+        return is_outside | test(sets, places[found])
+    return is_outside | test(sets, places.expand_as(sets)).gather(1, found)

@@ -101,9 +101,10 @@ class Stepwise(Independence):
         fits = torch.zeros(length, rows, dtype=torch.bool, device=queue.device)
         for span in spans(rows, self._state_size(length), queue.device):
             step = self._start(span.stop - span.start, length, queue.device)
-            for position, offer in enumerate(zip(queue[span].T.contiguous(), present[span].T, strict=True)):
+            elements, wanted = queue[span].T.contiguous(), present[span].T
+            for position in range(length):
                 spend(20 * STEP + (span.stop - span.start) * self._state_size(length))
-                fits[position, span] = step(*offer)
+                fits[position, span] = step(elements[position], wanted[position])
         return fits.T
 
 

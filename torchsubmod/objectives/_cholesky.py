@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsubmod._chunks import spans
 from torchsubmod._effort import spend
 from torchsubmod._masks import members
+from torchsubmod._memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.incremental import Growth, Windows, outside
 
@@ -16,11 +17,11 @@ LEAST_PIVOT = 2.0**-1000
 
 
 def factorise(matrices: Tensor) -> Tensor:
+    """It may write to its argument."""
     if matrices.dim() == 3 and matrices.shape[1] > _AT_ONCE and not matrices.requires_grad:
-        large = [factor_in_place(matrix.clone()) for matrix in matrices]
-        if any(factor is None for factor in large):
+        if any(factor_in_place(matrix) is None for matrix in matrices):
             raise not_positive_definite()
-        return torch.stack(large)  # type: ignore[arg-type]
+        return matrices.mT
     factors, info = torch.linalg.cholesky_ex(matrices)
     if info.any():
         raise not_positive_definite()
@@ -76,20 +77,27 @@ def not_positive_definite() -> InputError:
     )
 
 
-def symmetric(matrices: Tensor) -> Tensor:
-    """A kernel may be asymmetric by rounding, and then the order of the members must not matter."""
-    return matrices.lerp(matrices.mT, 0.5)
-
-
 def submatrices(kernel: Tensor, regularizer: float, indices: Tensor, filled: Tensor) -> Tensor:
     """For lists of `members`. The padding is an identity matrix, which changes no determinant."""
-    blocks = symmetric(kernel[indices[:, :, None], indices[:, None]].double()) * (filled[:, :, None] & filled[:, None])
-    return blocks + torch.diag_embed(torch.ones_like(filled, dtype=blocks.dtype).masked_fill(filled, regularizer))
+    (count, size), device = indices.shape, indices.device
+    check_memory(8 * count * size**2, device, f"The log-determinant of {size:,} elements", "Allow fewer elements")
+    blocks = kernel.new_empty(count, size, size, dtype=torch.float64)
+    for span in spans(size, 4 * count * size, device):
+        rows = crossings(kernel, indices[:, span], indices)
+        blocks[:, span] = rows * (filled[:, span, None] & filled[:, None])
+    blocks.diagonal(dim1=1, dim2=2).add_(torch.ones_like(filled, dtype=blocks.dtype).masked_fill(filled, regularizer))
+    return blocks
 
 
-def shadows(factors: Tensor, crossings: Tensor, filled: Tensor) -> Tensor:
+def crossings(kernel: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The kernel between two lists of elements. It may be asymmetric by rounding, but their order must not matter."""
+    places = rows[:, :, None], columns[:, None]
+    return kernel[places].double().lerp(kernel.T[places].double(), 0.5)
+
+
+def shadows(factors: Tensor, between: Tensor, filled: Tensor) -> Tensor:
     """L⁻¹ K_SE for some elements E. Their Schur complement is K_EE + λI minus its square."""
-    return solve_lower(factors, crossings.double() * filled[:, :, None])
+    return solve_lower(factors, between.double() * filled[:, :, None])
 
 
 class CholeskyGrowth(Growth):
@@ -104,12 +112,20 @@ class CholeskyGrowth(Growth):
 
     def add(self, element: int) -> None:
         if self._size == len(self._rows):
-            self._rows = torch.cat([self._rows, torch.empty_like(self._rows)])
+            self._rows = self._with_more_room()
         known, row = self._rows[: self._size], self._rows[self._size]
         torch.addmm(self._kernel[element, None].double(), known[None, :, element], known, alpha=-1, out=row[None])
         row.div_(self._pivots[element].sqrt())
         self._pivots.addcmul_(row, row, value=-1)
         self._size += 1
+
+    def _with_more_room(self) -> Tensor:
+        count, n = min(2 * self._size, len(self._kernel)), len(self._kernel)
+        check_memory(8 * count * n, self._rows.device, f"Growing a set to {count:,} elements", "Allow fewer elements")
+        rows = self._rows.new_empty(count, n)
+        for span in spans(self._size, n, rows.device):
+            rows[span] = self._rows[span]
+        return rows
 
 
 class SweptWindows(Windows):

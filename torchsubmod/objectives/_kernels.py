@@ -13,7 +13,7 @@ from torchsubmod._inputs import check_range
 from torchsubmod._memory import check_memory
 from torchsubmod._rounding import rounding_of
 from torchsubmod.errors import InputError
-from torchsubmod.objectives._cholesky import LEAST_PIVOT, factor_in_place, last_pivots, not_positive_definite, symmetric
+from torchsubmod.objectives._cholesky import LEAST_PIVOT, factor_in_place, last_pivots, not_positive_definite
 
 #: Up to this many rows, the whole kernel is factorised in a moment.
 SMALL = 512
@@ -94,7 +94,7 @@ def _last_gains(kernel: Tensor, regularizer: float) -> tuple[Tensor, Tensor]:
 def _shifted_factor(kernel: Tensor, shift: Tensor | float) -> Tensor | None:
     check_memory(8 * kernel.numel(), kernel.device, f"Checking a kernel with {len(kernel):,} rows", FEWER_ROWS)
     matrix = converted(kernel, torch.float64)
-    matrix = symmetric(matrix) if len(matrix) <= SMALL else matrix
+    matrix = matrix.lerp(matrix.T, 0.5) if len(matrix) <= SMALL else matrix
     matrix.diagonal().add_(shift)
     return factor_in_place(matrix)
 

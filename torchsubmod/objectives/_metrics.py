@@ -118,9 +118,7 @@ class Called:
 def _dense_rows(points: Matrix, span: slice) -> Tensor:
     if not isinstance(points, SparseMatrix):
         return points.values[span]
-    entries = slice(*points.row_starts()[[span.start, span.stop]].tolist())
-    places = points.rows[entries] - span.start, points.columns[entries]
-    return points.values.new_zeros(span.stop - span.start, points.m).index_put_(places, points.values[entries])
+    return points.dense_rows(torch.arange(span.start, span.stop, device=points.values.device))
 
 
 def _squared_lengths(points: Matrix) -> Tensor:

@@ -22,6 +22,7 @@ class _OverTheCube(Majorants):
 
     def __init__(self, alone: Tensor, pairs: Matrix, sizes: Tensor, z: Tensor) -> None:
         """`sizes` bound the terms that cancelled in `alone`."""
+        spend()
         self._alone, self._pairs, degrees = alone, pairs, pairs.row_sums()
         self._unit = float(degrees.mean()) or 1.0
         self.rounding = rounding_of(pairs.n)
@@ -67,6 +68,7 @@ class ShiftedTangents(_OverTheCube):
 
 def eigenvalue_bound(alone: Tensor, pairs: Matrix, sizes: Tensor, tilt: Tensor) -> ShiftedTangents | None:
     """The shifts that are about best for f + tilt·x, or None if there is no time or room to prove them."""
+    spend()
     degrees = pairs.row_sums()
     linked = degrees.nonzero()[:, 0]
     proof = _FACTOR_WORK * len(linked) ** 3 + 10 * len(linked) ** 2
@@ -79,7 +81,7 @@ def eigenvalue_bound(alone: Tensor, pairs: Matrix, sizes: Tensor, tilt: Tensor) 
             break
         spend(proof)
         trial = (1 + margin) * shifts + margin * degrees / 8
-        if _is_positive_definite(pairs.submatrices(linked[None])[0], trial[linked]):
+        if _is_positive_definite(pairs.dense_part(linked), trial[linked]):
             # A factorisation that succeeds is exact for a matrix this close (Higham, Theorem 10.5).
             return ShiftedTangents(alone, pairs, sizes, z, trial * (1 + len(linked) ** 2 * 2.0**-50))
     return None

@@ -28,7 +28,7 @@ def column_queues(matrix: Matrix) -> list[Queues]:
     """Every non-empty column, with its largest entries first."""
     # A sparse matrix is transposed first, and its padding may double it.
     size = matrix.values.numel() * (8 + matrix.values.element_size()) * (4 if isinstance(matrix, SparseMatrix) else 1)
-    remedy = "Sample the extension instead: pass samples=256 to it, or gradient_samples=256 to relax_and_round"
+    remedy = "Use fewer candidates, or pass gradient_samples=256 to relax_and_round, or samples=256 to the extension"
     check_memory(size, matrix.values.device, "Sorting the matrix for the exact extension", remedy)
     blocks = _padded_columns(matrix.transposed()) if isinstance(matrix, SparseMatrix) else _columns(matrix)
     return list(blocks)

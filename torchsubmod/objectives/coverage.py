@@ -123,6 +123,9 @@ class Coverage(BuiltinFunction):
         weights = self._weights()
         return expected_rewards(self._queues(), points, lambda block: (weights[block.clients, None], block.values))
 
+    def _singles(self) -> Tensor:
+        return self.incidence.times(self._weights()[None])[0]
+
     def _work(self, count: int) -> float:
         return (3 if count else 1) * (self.incidence.product_work + self.incidence.m)
 

@@ -61,9 +61,13 @@ class GraphCut(FromFeatures, BuiltinFunction):
         check_entries("weights", self.weights, _REMEDY)
 
     @derived
+    def _degrees(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.weights.degrees()
+
+    @derived
     def _parts(self) -> tuple[Tensor, Tensor, Matrix]:
         """Each vertex's arcs to the others, its loop, and the arcs in both directions."""
-        degrees, _, loops = self.weights.degrees()
+        degrees, _, loops = self._degrees()
         return degrees.to(self.dtype), loops.to(self.dtype), self.weights.both_ways()
 
     def _sizes(self) -> Tensor:
@@ -81,8 +85,8 @@ class GraphCut(FromFeatures, BuiltinFunction):
 
     def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
         # The gains at the full set need only the degrees.
-        with torch.no_grad():
-            out, into, loops = self.weights.degrees()
+        self._refresh()
+        out, into, loops = (part.detach() for part in self._degrees())
         gained, lost = (1 - self.tradeoff) * (out + loops), self.tradeoff * into
         return gained - lost, self.roundoff * (gained.abs() + lost)
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchsubmod._chunks import in_turn
+
 if TYPE_CHECKING:
     from torchsubmod.objectives.base import SetFunction
 
@@ -82,7 +84,7 @@ class LaterGrowth(Growth):
 
     def __init__(self, base: Growth, given: Tensor) -> None:
         self._base, self._is_new = base, ~given
-        for element in given.nonzero()[:, 0].tolist():
+        for element in in_turn(given.nonzero()[:, 0].tolist()):
             base.add(element)
 
     def gains(self, elements: Tensor) -> Tensor:

@@ -125,8 +125,9 @@ class LogDeterminant(BuiltinFunction):
 
     def _with_gains(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:
         factors, values = self._factors(indices, filled)
-        cast = _cholesky.shadows(factors, self.kernel[indices], filled)
-        pivots = self._diagonal() - cast.square().sum(1)
+        columns = spans(max(self.n, 1), indices.numel(), indices.device)
+        casts = (_cholesky.shadows(factors, self.kernel[:, span][indices], filled) for span in columns)
+        pivots = self._diagonal() - torch.cat([cast.square().sum(1) for cast in casts], 1)
         own = _cholesky.last_pivots(factors)
         pivots = pivots.scatter(1, indices, torch.where(filled, own, pivots.gather(1, indices)))
         return values, pivots.clamp(min=_cholesky.LEAST_PIVOT).log().to(self.dtype)
@@ -136,7 +137,7 @@ class LogDeterminant(BuiltinFunction):
             return (self._value_errors(masks | given, values) + self._value_errors(given, values)) * (
                 masks & ~given
             ).any(-1)
-        return map_rows(self._errors_of, masks, self.n**2 if masks.numel() > self.n else 1)
+        return map_rows(self._errors_of, masks, int(masks.sum(-1).max()) ** 2 if masks.numel() else 1)
 
     def _errors_of(self, masks: Tensor) -> Tensor:
         """Factorising moves each entry by a share of its diagonals, which counts the more, the less its pivot keeps."""
@@ -151,14 +152,22 @@ class LogDeterminant(BuiltinFunction):
     def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         (indices, filled), diagonal = members(mask[None]), self._diagonal()
         factors = self._factors(indices, filled)[0]
-        crossings = self.kernel[indices].double().lerp(self.kernel.T[indices].double(), 0.5)
-        cast = _cholesky.shadows(factors, crossings, filled)[0]
-        pivots = (diagonal - cast.square().sum(0)).clamp(min=_cholesky.LEAST_PIVOT)
-        # An outsider inherits the errors of the members that explain it.
-        inherited = diagonal[indices[0]] @ _cholesky.solve_lower(factors[0], cast, transposed=True).square()
+        pivots, inherited, everything = (
+            diagonal.clone(),
+            torch.zeros_like(diagonal),
+            torch.arange(self.n, device=self.device),
+        )
+        for span in spans(self.n, indices.numel(), self.device):
+            cast = _cholesky.shadows(
+                factors, _cholesky.crossings(self.kernel, indices, everything[None, span]), filled
+            )[0]
+            pivots[span] -= cast.square().sum(0)
+            # An outsider inherits the errors of the members that explain it.
+            inherited[span] = diagonal[indices[0]] @ _cholesky.solve_lower(factors[0], cast, transposed=True).square()
+        pivots.clamp_(min=_cholesky.LEAST_PIVOT)
         gains = pivots.log()
         is_rounded = (self.kernel.diagonal() != 0) | (inherited > 0)
-        highest = (pivots + rounding_of(len(cast)) * (diagonal + inherited) * is_rounded).log()
+        highest = (pivots + rounding_of(indices.numel()) * (diagonal + inherited) * is_rounded).log()
         return gains, highest - gains + rounding_of(0) * highest.abs()
 
     def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:

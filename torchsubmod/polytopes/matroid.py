@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import map_rows
+from torchsubmod._chunks import in_turn, map_rows
+from torchsubmod._effort import require_time
 from torchsubmod._matrix import SparseMatrix
 from torchsubmod._rounding import EPSILON
 from torchsubmod.errors import InputError
@@ -23,6 +24,8 @@ from torchsubmod.polytopes.ranks import Block, Inequality, Memory
 SCREENING_STEPS = 200
 _TRACE = 1e-12
 _FEWEST_KEPT = 50
+# For each block and element.
+_CHARGE_WORK = 3
 
 
 class MatroidPolytope(Polytope):
@@ -51,7 +54,7 @@ class MatroidPolytope(Polytope):
 
     def outer_regions(self) -> list[Polytope]:
         box = PackingPolytope.box(self.upper())
-        alone = [MatroidPolytope([block], box) for block in self._blocks]
+        alone = [MatroidPolytope([block], box) for block in self._blocks if len(block.elements) == self.n]
         return [*self._rest.outer_regions(), *(region for region in alone if region.has_closed_form)]
 
     def describe(self, x: Any) -> list[Any]:
@@ -91,14 +94,16 @@ class MatroidPolytope(Polytope):
         pools = [dict(block.memory.inequalities) if block.memory else {} for block in self._blocks]
         record = math.inf
         while True:
+            require_time(_CHARGE_WORK * len(pools) * self.n)
             region = self._rest & self._written_out(pools)
             x, charges = region.maximize_with_charges(w, [len(pool) for pool in pools])
             # What each element is worth to a block once the other constraints are paid.
-            worths = (w - charges.sum(0) + charges[1:]).numpy()
+            net = (w - charges.sum(0)).numpy()
+            worths = (net + own for own in charges[1:].numpy())
             shares = [_share(block, x.numpy()) for block in self._blocks]
             found = [
                 block.broken(y, worth[block.elements])
-                for block, y, worth in zip(self._blocks, shares, worths, strict=True)
+                for block, y, worth in in_turn(zip(self._blocks, shares, worths, strict=True))
             ]
             if all(new.keys() <= pool.keys() for new, pool in zip(found, pools, strict=True)):
                 break

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsubmod._chunks import in_turn
 from torchsubmod._random import Sampler, Seed
 from torchsubmod.schemes.base import Scheme
 
@@ -21,14 +22,14 @@ class Composition(Scheme):
         self._parts = parts
         self.monotone = all(part.monotone for _, part in parts)
         balance = torch.ones_like(x, dtype=torch.float64)
-        for elements, part in parts:
+        for elements, part in in_turn(parts):
             so_far = balance[elements]
             balance[elements] = so_far * part.balance if self.monotone else (so_far + part.balance - 1).clamp(min=0)
         super().__init__(x, b, balance, seed)
 
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
         kept = sampled.clone()
-        for elements, part in self._parts:
+        for elements, part in in_turn(self._parts):
             kept[:, elements] &= part.resolve(sampled[:, elements], generator)
         return kept
 

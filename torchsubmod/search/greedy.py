@@ -143,7 +143,9 @@ def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.
     With no constraint and f ≥ 0, E[f] ≥ OPT / 2 (Buchbinder, Feldman, Naor and Schwartz 2012). `unit` is a large gain.
     """
     sets = torch.stack([torch.zeros_like(usable), usable])
-    for elements in usable.nonzero()[:, 0].split(_WINDOW if f._has_own_gains else 1):
+    undecided, width = usable.nonzero()[:, 0], _WINDOW if f._has_own_gains else 1
+    for start in range(0, len(undecided), width):
+        elements = undecided[start : start + width]
         windows, chosen = f._windows(sets, elements.expand(2, -1), 1 / unit), sets[:, None, elements].float()
         slots = torch.arange(len(elements), device=f.device).view(-1, 1, 1, 1).expand(-1, 2, 1, 1)
         coins = torch.rand(len(elements), generator=generator, device=f.device, dtype=torch.float64).tolist()
@@ -159,6 +161,7 @@ def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.
     """Go through some outsiders by index, and add each that fits and gains at least `least_gain`."""
     waiting = mask.nonzero()
     while len(waiting):
+        spend(8 * STEP)
         element, waiting = waiting[0], waiting[1:]
         if (gain := float(selection.growth.gains(element))) >= least_gain:
             selection.try_adding(int(element), gain)

@@ -1,5 +1,6 @@
 """Share the effort among the moves, by what each has lately achieved."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from torchsubmod._effort import SECOND, STEP, Effort, spend
+from torchsubmod._memory import OutOfRoom
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.starts import anneal_and_refill, annealing_work, drop_and_refill
@@ -55,7 +57,8 @@ class Improvement:
         yield from self._take_turns(effort.left, total)
 
     def _anneal(self, budget: float) -> float:
-        with self._effort.share(budget, patience=2):
+        # The exact extension may need more memory than all other moves.
+        with self._effort.share(budget, patience=2), contextlib.suppress(OutOfRoom):
             return anneal_and_refill(self._problem, self._population, self._effort)
         return -float("inf")
 

@@ -3,11 +3,11 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsubmod._cache import lazy
 from torchsubmod._inputs import check_device, check_range
 from torchsubmod._random import Stream
 from torchsubmod.bounds import Anchors, quick_bounds
@@ -42,16 +42,16 @@ class Problem:
 
     # What takes time is made on first use, and so within a time limit.
 
-    @cached_property
+    @lazy
     def _checked(self) -> SetFunction:
         check_data(self.as_given)
         return self.as_given
 
-    @cached_property
+    @lazy
     def precise(self) -> SetFunction:
         return self._checked.detached(torch.float64)
 
-    @cached_property
+    @lazy
     def f(self) -> SetFunction:
         if working_dtype(self._checked) == torch.float64:
             return self.precise
@@ -80,7 +80,7 @@ class Problem:
         if self.f is not self.precise and not self._is_sharp(self.f, mask):
             self.f = self.precise
 
-    @cached_property
+    @lazy
     def rules(self) -> Rules:
         rules = self.c._rules().to(self.device)
         return rules if self._offers_given else replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
@@ -90,7 +90,7 @@ class Problem:
         given = (term.given for term in self.as_given._terms() if term.given is not None)
         return ~functools.reduce(torch.logical_or, given, torch.zeros_like(self.rules.usable))
 
-    @cached_property
+    @lazy
     def value_of_nothing(self) -> float:
         f = self.as_given
         # Ours are all 0, which is known even if there is no time to read their data.
@@ -101,24 +101,24 @@ class Problem:
         check_range("The value of f", value)
         return float(value)
 
-    @cached_property
+    @lazy
     def anchors(self) -> Anchors:
         return Anchors(self.precise)
 
-    @cached_property
+    @lazy
     def is_proved(self) -> bool:
         """Whether f is submodular by our own formulas."""
         return all(term.f._is_proved for term in self.precise._terms())
 
-    @cached_property
+    @lazy
     def doubt(self) -> str | None:
         return self.c._doubt()
 
-    @cached_property
+    @lazy
     def is_monotone(self) -> bool:
         return self.precise.monotone
 
-    @cached_property
+    @lazy
     def singles(self) -> Tensor:
         """The gains at the empty set."""
         f = self.f
@@ -129,13 +129,19 @@ class Problem:
         check_range("f.gains", gains)
         return gains
 
-    @cached_property
+    @lazy
     def costs(self) -> Tensor:
         """Each element's use of the budgets, for gains per cost. What is free comes first."""
         return positive(self.rules.costs)
 
-    def quick_bounds(self, mask: Tensor) -> Iterator[float]:
-        return quick_bounds(self.anchors, self.c, mask, self.singles, self.is_monotone)
+    def quick_bounds(self, mask: Tensor, is_maximal: bool = False) -> Iterator[float]:
+        # All maximal sets of a matroid have one size, which spares asking it about every element.
+        is_base = (
+            is_maximal and self.rules.tests and self.c._matroid_count() == 1 and not self.doubt and self.fresh().all()
+        )
+        return quick_bounds(
+            self.anchors, self.c, mask, self.singles, self.is_monotone, int(mask.sum()) if is_base else None
+        )
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)

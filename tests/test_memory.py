@@ -1,0 +1,157 @@
+"""Memory checks look at what is really free, count what solving takes, and give advice that works."""
+
+import functools
+import subprocess
+import sys
+import types
+
+import numpy as np
+import pytest
+import torch
+from scipy.sparse import random_array
+from truth import assert_close
+
+import torchsubmod as ts
+from torchsubmod import _memory
+from torchsubmod._matrix_inputs import as_matrix
+from torchsubmod.sklearn import SubsetSelector
+
+X = np.random.default_rng(0).random((1500, 4)).astype(np.float32)
+MATRIX, FIVE = 4 * 1500**2, ts.Cardinality(1500, 5)
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
+
+
+@pytest.fixture
+def free(monkeypatch, chunk_budget):
+    """Sets the bytes that are free."""
+    chunk_budget(2**15)
+    monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
+    return lambda size: monkeypatch.setattr(_memory, "free_memory", lambda device: size)
+
+
+@pytest.mark.parametrize("kind", [ts.FacilityLocation, ts.SaturatedCoverage, ts.GraphCut])
+def test_the_advice_for_a_dense_similarity_works(kind, free):
+    free(1.1 * MATRIX)
+    with pytest.raises(ts.InputError, match=rf"1,500 rows.*neighbors=20 to {kind.__name__}.from_features"):
+        kind.from_features(X)
+    assert len(ts.greedy(kind.from_features(X, neighbors=20), FIVE).indices) == 5
+
+
+def test_a_log_determinant_is_not_advised_to_take_neighbours(free):
+    free(MATRIX)
+    with pytest.raises(ts.InputError, match=r"sample of the rows, or use FacilityLocation.from_features\(X, neighbors"):
+        ts.LogDeterminant.from_features(X)
+    assert len(ts.greedy(ts.LogDeterminant.from_features(X[:300]), ts.Cardinality(300, 5)).indices) == 5
+
+
+def test_the_selector_gets_advice_of_its_own(free):
+    free(MATRIX)
+    with pytest.raises(
+        ts.InputError, match=r"objective=functools.partial\(FacilityLocation.from_features, neighbors=20"
+    ):
+        SubsetSelector(5).fit(X)
+    assert (
+        len(SubsetSelector(5, functools.partial(ts.FacilityLocation.from_features, neighbors=20)).fit(X).indices_) == 5
+    )
+
+
+def test_the_copies_that_a_cut_needs_are_counted_before_it_is_built(free):
+    free(3 * MATRIX)
+    assert ts.FacilityLocation.from_features(X).n == 1500
+    with pytest.raises(ts.InputError, match="1,500 rows"):
+        ts.GraphCut.from_features(X)
+
+
+def test_a_solver_refuses_a_copy_that_does_not_fit(free):
+    f = ts.SaturatedCoverage.from_features(X)
+    free(MATRIX)
+    for solve in ts.greedy, ts.maximize, ts.relax_and_round:
+        with pytest.raises(ts.InputError, match="copy of SaturatedCoverage's data"):
+            solve(f, FIVE)
+
+
+def test_without_room_for_the_exact_extension(free):
+    f = ts.FacilityLocation.from_features(X)
+    free(2 * MATRIX)
+    with pytest.raises(ts.InputError, match="gradient_samples=256 to relax_and_round"):
+        ts.relax_and_round(f, FIVE)
+    assert len(ts.relax_and_round(f, FIVE, gradient_samples=256, steps=1, samples=8).indices)
+    best = ts.maximize(f, FIVE, time_limit=2)
+    assert best.value >= ts.greedy(f, FIVE).value
+    assert best.notes[0].startswith("The stage 'relax and round' was cut short. Sorting")
+    assert "gradient_samples" not in best.notes[0]
+
+
+@linux_only
+def test_a_limit_on_the_address_space():
+    job = """
+import resource, numpy, psutil, torchsubmod as ts
+room = psutil.Process().memory_info().vms + 10**9
+resource.setrlimit(resource.RLIMIT_AS, (room, room))
+try:
+    ts.FacilityLocation.from_features(numpy.ones((12_000, 2)))
+except ts.InputError as error:
+    print(error)
+"""
+    run = subprocess.run([sys.executable, "-c", job], capture_output=True, text=True)
+    assert "needs 1.2 GB of the 1.0" in run.stdout or "needs 1.2 GB of the 0.9" in run.stdout, run.stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "membership", "names"),
+    [
+        ("cgroup2", "0::/pod/job/step", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "cgroup",
+            "4:cpu,memory:/pod/job/step",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_the_limit_of_an_outer_control_group(kind, membership, names, tmp_path, monkeypatch):
+    (limit, use, returnable), job = names, tmp_path / "groups/job"
+    (job / "step").mkdir(parents=True)
+    files = {
+        tmp_path / "cgroup": f"9:pids:/other\n{membership}\n",
+        tmp_path / "mountinfo": f"1 0 0:1 / / rw - ext4 /dev/a rw\n2 1 0:2 /pod {job.parent} rw - {kind} none rw\n",
+        job / "step" / limit: "max",
+        job / limit: "9000000",
+        job / use: "5000000",
+        job / "memory.stat": f"anon 7\n{returnable} 1000000\n",
+    }
+    for path, text in files.items():
+        path.write_text(text)
+    monkeypatch.setattr(_memory, "_PROCESS", tmp_path)
+    assert _memory.free_memory(torch.device("cpu")) == 5_000_000
+
+
+@pytest.mark.parametrize(("share", "expected"), [(1.0, 25), (0.2, 10)])
+def test_an_accelerator_counts_what_others_use_and_what_torch_has_in_reserve(share, expected, monkeypatch):
+    answers = {"mem_get_info": (20, 100), "memory_reserved": 15, "memory_allocated": 10}
+    answers["get_per_process_memory_fraction"] = share
+    stand_ins = {name: lambda device, answer=answer: answer for name, answer in answers.items()}
+    monkeypatch.setattr(_memory, "torch", types.SimpleNamespace(cuda=types.SimpleNamespace(**stand_ins)))
+    assert _memory.free_memory(torch.device("cuda")) == expected
+
+
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_a_matrix_that_is_rearranged_in_chunks(is_symmetric, device, chunk_budget):
+    chunk_budget(200)
+    entries = random_array((60, 60), density=0.2, rng=np.random.default_rng(0))
+    dense = (entries + entries.T * is_symmetric).toarray()
+    matrix, everything = as_matrix("A", dense, "").to(device).sparse(), torch.arange(60, device=device)
+    assert_close(matrix.transposed().dense_part(everything), dense.T)
+    assert_close(matrix.both_ways().dense_part(everything), (dense + dense.T) * (1 - np.eye(60)))
+
+
+@pytest.mark.parametrize("regularizer", [0, 0.1, 1])
+def test_a_kernel_that_is_factorised_in_panels(regularizer, device, monkeypatch, chunk_budget):
+    for name, value in {"_cholesky._AT_ONCE": 9, "_cholesky._PANEL": 7, "_cholesky._SOLVE_WORK": 1}.items():
+        monkeypatch.setattr(f"torchsubmod.objectives.{name}", value)
+    chunk_budget(300)
+    vectors = np.random.default_rng(0).normal(size=(40, 50))
+    shifted = vectors @ vectors.T + regularizer * np.eye(40)
+    f = ts.LogDeterminant(torch.tensor(vectors @ vectors.T, device=device), regularizer)
+    value, gains = f.value_and_gains(np.ones(40))
+    assert_close(value, np.linalg.slogdet(shifted)[1])
+    assert_close(gains, -np.log(np.linalg.inv(shifted).diagonal()))

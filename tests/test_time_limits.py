@@ -1,0 +1,120 @@
+"""What keeps a time limit, by counts that no load on the machine can change. The benchmark has the times."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.sparse import random_array
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchsubmod as ts
+from torchsubmod import _effort
+from torchsubmod.polytopes.highs import Model
+
+rng = np.random.default_rng(0)
+
+
+class CountingClock(TorchDispatchMode):
+    """Stands in for `time`. Each of torch's operations takes 5 µs, 1 ns for each entry, and more if it is cubic."""
+
+    seconds = 0.0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        sizes = [part.numel() for part in (result if isinstance(result, tuple) else [result]) if torch.is_tensor(part)]
+        is_cubic = "cholesky" in str(func) or "triangular" in str(func)
+        entries = 0 if func.is_view else max(sizes, default=0) * (1 + args[0].shape[-1] / 10 if is_cubic else 1)
+        self.seconds += 5e-6 + 1e-9 * entries
+        return result
+
+    def perf_counter(self):
+        return self.seconds
+
+
+def log_determinant(n=4000):
+    return ts.LogDeterminant.from_features(rng.random((n, 20)), regularizer=0.5)
+
+
+def graphic_parts():
+    part = ts.GraphicMatroid(rng.integers(0, 6, (10, 2)))
+    return ts.Matchoid(10_000, [(elements, part) for elements in np.arange(10_000).reshape(-1, 10)])
+
+
+def modular(n):
+    return ts.Modular(rng.random(n))
+
+
+PROBLEMS = {
+    "log-det": lambda: (log_determinant(), ts.Cardinality(4000, 20)),
+    "log-det with penalties": lambda: (log_determinant() + ts.Modular(-rng.random(4000) / 9), ts.Cardinality(4000, 20)),
+    "log-det, unconstrained": lambda: (log_determinant(), None),
+    "200 knapsacks": lambda: (modular(200), knapsacks()),
+    "a long knapsack": lambda: (modular(500_000), ts.Knapsack(rng.random(500_000), 1000)),
+    "packing": lambda: (modular(20_000), ts.Packing(random_array((4000, 20_000), density=0.005, rng=rng), 3)),
+    "knapsack and partition": lambda: (
+        modular(100_000),
+        ts.Knapsack(rng.random(100_000), 2000) & ts.PartitionMatroid(rng.integers(0, 5000, 100_000), 2),
+    ),
+    "matchoid": lambda: (modular(10_000), graphic_parts()),
+    "dense cut": lambda: (ts.GraphCut(rng.random((5000, 5000), np.float32)), None),
+}
+
+
+def knapsacks():
+    c = ts.Knapsack(rng.random(200), 20)
+    for _ in range(199):
+        c &= ts.Knapsack(rng.random(200), 20)
+    return c
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_no_step_runs_far_past_the_limit(name, monkeypatch):
+    f, c = PROBLEMS[name]()
+    monkeypatch.setattr(_effort, "time", clock := CountingClock())
+    with clock:
+        best = ts.maximize(f, c, time_limit=0.1)
+    assert 0.01 < clock.seconds <= 1.1 * 0.1 + 0.5
+    assert c is None or c.is_feasible(best.mask)
+
+
+@pytest.mark.parametrize("penalty", [0, 0.1])
+def test_greedy_factorises_nothing_larger_than_its_set(penalty):
+    f, sizes = log_determinant(2000) + ts.Modular(-penalty * rng.random(2000)), []
+
+    class Factorisations(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            sizes.extend(args[0].shape[-1:] if "cholesky" in str(func) else ())
+            return func(*args, **(kwargs or {}))
+
+    with Factorisations():
+        best = ts.greedy(f, ts.Cardinality(2000, 20))
+    assert max(sizes) == 20
+    assert best.gap < 0.6
+
+
+def test_greedy_leaves_a_long_lp_unsolved(monkeypatch):
+    pivots, solve = [], Model.solve
+
+    def counted(model, *arguments):
+        try:
+            return solve(model, *arguments)
+        finally:
+            pivots.append(model.pivots)
+
+    monkeypatch.setattr(Model, "solve", counted)
+    f, c = modular(4000), ts.Packing(random_array((800, 4000), density=0.02, rng=rng), 1)
+    best = ts.greedy(f, c)
+    spent, pivots = sum(pivots), []
+    assert best.upper_bound >= float(c.polytope.linear_bound(f.weights))
+    assert spent < sum(pivots)
+
+
+def test_greedy_asks_a_function_no_more_for_its_bound_than_for_its_picks():
+    inner, asked = ts.GraphCut(rng.random((1500, 1500)) < 0.01), [0]
+
+    def counted(masks):
+        asked[0] += len(masks)
+        return inner(masks)
+
+    ts.greedy(ts.Oracle(counted, 1500), ts.Cardinality(1500, 2))
+    # The picks ask about every element once, and about a few again.
+    assert asked[0] < 2 * (1500 + 100)
