@@ -257,3 +257,10 @@ def test_apples_mps_is_refused_by_name():
     for call in ts.greedy, ts.maximize, ts.relax_and_round, lambda f: ts.MultilinearExtension(f)([0, 0, 0]):
         with pytest.raises(ts.InputError, match=r"MPS.*float64.*\.cpu\(\)"):
             call(OnMps())
+
+
+@pytest.mark.parametrize("name", ["modular", "coverage-chance", "facility"])
+def test_the_extension_under_torch_func(name):
+    case = OBJECTIVES[name]
+    slopes = torch.func.grad(ts.MultilinearExtension(case.build()))(torch.ones(N, dtype=torch.float64))
+    assert_close(slopes, gains_of(case.table)[-1])

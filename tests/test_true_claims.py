@@ -106,6 +106,19 @@ def test_a_test_that_is_no_matroid(solve):
     assert "no matroid" in best.notes[0]
 
 
+def test_a_large_budget_is_found_to_be_no_matroid():
+    sizes = torch.tensor(np.random.default_rng(0).random(500))
+    c = ts.OracleMatroid(500, lambda masks: masks.double() @ sizes <= 60)
+    best = ts.greedy(ts.Modular(sizes + 0.1), c)
+    assert best.upper_bound >= ts.greedy(ts.Modular(sizes + 0.1), ts.Knapsack(sizes, 60)).value
+    assert best.guarantee is None
+
+
+def test_a_float64_query_is_not_rounded_to_the_similaritys_float32():
+    f = ts.FacilityLocation(torch.full((2, 1), 1e8)).conditional_gain([[1e8 - 1.5]])
+    assert ts.greedy(f).value == 1.5
+
+
 def through_data(tensor, new):
     tensor.data.copy_(new)
 

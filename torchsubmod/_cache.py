@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._calls import present_call
-from torchsubmod._fingerprints import fingerprint
+from torchsubmod._fingerprints import Fingerprint, fingerprint
 
 Module = TypeVar("Module", bound=nn.Module)
 Result = TypeVar("Result")
@@ -47,7 +47,7 @@ class lazy(Generic[Result]):
 class _Kept:
     """What has been derived from one module."""
 
-    def __init__(self, fingerprints: list[bytes | None] | None = None) -> None:
+    def __init__(self, fingerprints: list[Fingerprint | None] | None = None) -> None:
         self.results: dict[object, tuple[object, list[weakref.ref[Tensor]], Any]] = {}
         self.fingerprints = fingerprints
 

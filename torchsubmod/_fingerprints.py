@@ -10,12 +10,15 @@ from torchsubmod._chunks import spans
 _WORDS = 2048
 
 
-def fingerprint(tensor: Tensor) -> bytes:
+Fingerprint = tuple[int, ...]
+
+
+def fingerprint(tensor: Tensor) -> Fingerprint:
     """A 32-bit hash for every 8 kB, the same on all devices. Two tensors agree by chance about once in 2³⁰."""
     rows = torch.atleast_1d(tensor.detach())
     chunks = (rows[span] for span in spans(len(rows), rows[:1].numel(), torch.device("cpu")))
     hashes = [part for chunk in chunks if chunk.numel() for part in _hashes(chunk)]
-    return torch.cat(hashes).cpu().numpy().tobytes() if hashes else b""
+    return tuple(torch.cat(hashes).tolist()) if hashes else ()
 
 
 def _hashes(chunk: Tensor) -> list[Tensor]:

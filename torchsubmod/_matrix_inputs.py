@@ -42,16 +42,15 @@ def check_entries(name: str, matrix: Matrix, remedy: str, high: float = math.inf
 
 
 def as_further_rows(name: str, data: ArrayLike, like: Matrix, high: float = math.inf) -> SparseMatrix:
-    """Rows for items outside the ground set, with the columns, device and dtype of `like`."""
+    """Rows for items outside the ground set, with the columns and device of `like`, and its dtype if lossless."""
     matrix = as_matrix(name, data, "Build it as the objective's own matrix was built", high).sparse()
     if matrix.m != like.m:
         raise InputError(
             f"{name} has shape ({matrix.n}, {matrix.m}), but needs one row of length {like.m} for each item."
         )
-    device = like.values.device
-    return SparseMatrix(
-        matrix.rows.to(device), matrix.columns.to(device), matrix.values.to(like.values), matrix.n, like.m
-    )
+    device, values = like.values.device, matrix.values.to(like.values)
+    values = values if torch.equal(values.to(matrix.values), matrix.values) else matrix.values.to(device)
+    return SparseMatrix(matrix.rows.to(device), matrix.columns.to(device), values, matrix.n, like.m)
 
 
 def _stored_entries(name: str, data: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:

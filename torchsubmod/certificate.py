@@ -106,7 +106,8 @@ class Referee:
     def claims(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
         """What the solver found, less all that its premises no longer support."""
         if self.refutation is None and value > bound and value - self.error(mask, value) > bound:
-            self.refutation = f"f is not submodular: a set is worth {value:g}, where its gains allow at most {bound:g}."
+            culprit = "The constraint is not what it declares" if self._problem.is_proved else "f is not submodular"
+            self.refutation = f"{culprit}: a feasible set is worth {value:g}, where the bound allows at most {bound:g}."
         if self.refutation:
             _warn(f"{self.refutation} The solution is feasible, but has no bound and no guarantee.")
             return Claims(math.inf, None, "not_submodular", (self.refutation, *self._problem.notes))

@@ -172,7 +172,7 @@ class ExactCount:
             indices=torch.tensor(order, dtype=torch.long, device=mask.device),
             mask=mask,
             value=value,
-            **vars(claims) | {"notes": tuple(dict.fromkeys(found.notes + claims.notes))},
+            **vars(dataclasses.replace(claims, notes=tuple(dict.fromkeys(found.notes + claims.notes)))),
             stages=(*found.stages, Stage("fill", value, time.perf_counter() - started)),
         )
 

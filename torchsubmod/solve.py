@@ -93,7 +93,9 @@ def _search(
         stages=tuple(run.stages),
         relaxation=_in_dtype(run.pipeline.relaxation, problem.as_given.dtype) if run.pipeline else None,
         rounding=run.pipeline.rounding if run.pipeline else None,
-        history=tuple(run.history),
+        history=tuple(
+            replace(moment, upper_bound=math.inf) if run.referee.refutation else moment for moment in run.history
+        ),
     )
 
 

@@ -1,5 +1,6 @@
 """A matroid from a user's test."""
 
+import bisect
 from collections.abc import Callable
 
 import torch
@@ -21,13 +22,20 @@ class Tested(Stepwise):
         self._n, self._test, self._batched = n, test, batched
 
     def look_for_flaws(self) -> None:
-        """In a matroid, greedy keeps equally many of a set in every order. Let each of a few elements go first."""
+        """In a matroid, greedy keeps equally many of a set in every order. Try it where a random set fills up."""
         generator = Stream(0, "matroid").on(HOST)
-        tried = torch.randperm(self._n, generator=generator, device=HOST)[:_TRIED]
-        queue = tried[
-            torch.rand(len(tried), len(tried), generator=generator, device=HOST).fill_diagonal_(-1).argsort(1)
-        ]
-        if len(self.insert(queue, torch.ones_like(queue, dtype=torch.bool)).sum(1).unique()) > 1:
+        order = torch.randperm(self._n, generator=generator, device=HOST)
+        places = order.argsort()[None]
+        refused = bisect.bisect(range(self._n + 1), False, key=lambda size: not self.is_independent(places < size))
+        start = max(min(refused - _TRIED // 4, self._n - _TRIED), 0)
+        tried = order[start : start + _TRIED]
+        # Each of them goes first once.
+        keys = torch.rand(len(tried), len(tried), generator=generator, device=HOST).fill_diagonal_(-1)
+        chosen = (places < start).repeat(len(tried), 1)
+        step = self._stepper(chosen)
+        for elements in tried[keys.argsort(1)].T:
+            step(elements, torch.ones_like(elements, dtype=torch.bool))
+        if len(chosen.sum(1).unique()) > 1:
             self.doubt = "is_independent defines no matroid: how many of a set it accepts depends on their order."
 
     def is_independent(self, masks: Tensor) -> Tensor:
@@ -43,7 +51,10 @@ class Tested(Stepwise):
         return self._n
 
     def _start(self, rows: int, length: int, device: torch.device) -> Step:
-        chosen = torch.zeros(rows, self._n, dtype=torch.bool, device=device)
+        return self._stepper(torch.zeros(rows, self._n, dtype=torch.bool, device=device))
+
+    def _stepper(self, chosen: Tensor) -> Step:
+        """It writes to `chosen`."""
 
         def step(elements: Tensor, wanted: Tensor) -> Tensor:
             column = elements[:, None]

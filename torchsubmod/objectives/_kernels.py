@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsubmod._chunks import converted
 from torchsubmod._effort import spend
-from torchsubmod._fingerprints import fingerprint
+from torchsubmod._fingerprints import Fingerprint, fingerprint
 from torchsubmod._inputs import check_range
 from torchsubmod._memory import check_memory
 from torchsubmod._rounding import rounding_of
@@ -31,7 +31,7 @@ class Findings:
         least_gains: `(n,)` on the host, below each element's gain at every set.
     """
 
-    source: tuple[bytes, float]
+    source: tuple[Fingerprint, float]
     least_gains: Tensor
     is_monotone: bool
 

@@ -69,6 +69,10 @@ class BuiltinFunction(SetFunction, ABC):
         forget_stale(self)
         return map_rows_to_pair(self._multilinear, x.to(self.device, self.dtype), self._width)
 
+    def is_nonnegative(self) -> bool:
+        # The empty set is worth 0.
+        return self.monotone or super().is_nonnegative()
+
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         self._refresh()
         return map_rows(lambda sets: self._beyond(sets, given[None]), masks & ~given, self._width)

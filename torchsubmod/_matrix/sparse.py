@@ -1,231 +1,24 @@
-"""Dense and sparse matrices behind one interface, stored as plain buffers."""
+"""A matrix that lists its entries."""
 
 import itertools
 import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsubmod._cache import derived, for_autograd
 from torchsubmod._chunks import in_turn, row_chunks, rows_per_chunk, spans, stacked
 from torchsubmod._effort import spend
-from torchsubmod._masks import as_numbers, members
+from torchsubmod._matrix.base import SPARSER, Matrix, Terms, hold
+from torchsubmod._matrix.groups import maxima, totals
 from torchsubmod._memory import check_memory
 
 # From this share of non-zero entries, a dense product beats a sparse one.
 _DENSE_FROM = 0.25
-_TILE = 1024
-_FIELDS = "rows", "columns", "values"
-SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 # Some of CUDA's sparse products are reported to return zeros for very many vectors.
 _MOST_VECTORS = 2**16 - 1
-
-#: Maps a copy of some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
-Terms = Callable[[Tensor, Tensor | slice], Tensor]
-
-
-def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
-    """Register a tensor so that a parameter stays one, and any other keeps its graph."""
-    if isinstance(tensor, nn.Parameter):
-        module.register_parameter(name, tensor)
-    else:
-        module.register_buffer(name, tensor)
-
-
-class Matrix(nn.Module, ABC):
-    """An (n, m) matrix. `values` holds the stored entries, and all others are 0."""
-
-    values: Tensor
-    #: The work of an elementwise pass, for each stored entry.
-    entry_work = 1
-
-    def __init__(self, values: Tensor, n: int, m: int) -> None:
-        super().__init__()
-        hold(self, "values", values)
-        self.n, self.m = n, m
-
-    @abstractmethod
-    def times(self, vectors: Tensor) -> Tensor:
-        """The product with each of `vectors` `(rows, m)`, as `(rows, n)`."""
-
-    @abstractmethod
-    def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
-        """For each k, the sum of row `rows[k]` over the columns that `masks[k]` marks."""
-
-    @abstractmethod
-    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
-        """A row's stored entries, and what picks their columns."""
-
-    @abstractmethod
-    def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
-        """The sum of the terms in each of `rows` `(count,)`. The term of a 0 must be 0."""
-
-    @abstractmethod
-    def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
-        """The sum of the terms in each column, `(m,)`, over `rows` with these `factors`."""
-
-    @abstractmethod
-    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
-        """For each group of `rows` `(count, width)`, the columns with an entry above the group's `floors` `(count, m)`.
-
-        Returns their entries `(count, width, most)` and their numbers `(count, most)`. Other entries may read as 0.
-        """
-
-    @abstractmethod
-    def submatrices(self, indices: Tensor) -> Tensor:
-        """The rows and columns `indices` `(count, width)` of a square matrix, `(count, width, width)`."""
-
-    def dense_part(self, indices: Tensor) -> Tensor:
-        """One large submatrix, in chunks."""
-        size, device = len(indices), indices.device
-        check_memory(size**2 * self.values.element_size(), device, f"A dense matrix of {size:,} rows", SPARSER)
-        result = self.values.new_empty(size, size)
-        for span in spans(size, self.m, device):
-            result[span] = self.dense_rows(indices[span]).index_select(1, indices)
-        return result
-
-    @abstractmethod
-    def dense_rows(self, rows: Tensor) -> Tensor: ...
-
-    @property
-    def product_work(self) -> float:
-        """The work of `times` for each vector of a batch."""
-        return min(self.values.numel() / 4, self.n * self.m / 30) + self.n + self.m
-
-    @abstractmethod
-    def transposed(self) -> "Matrix": ...
-
-    @abstractmethod
-    def with_values(self, values: Tensor) -> "Matrix":
-        """The same pattern with other stored entries."""
-
-    @abstractmethod
-    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
-        """In float64, the row sums and column sums without the diagonal, which could drown them, and the diagonal."""
-
-    def mapped(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> "Matrix":
-        """The same pattern with a function of each stored entry, computed in chunks."""
-        dtype = dtype or self.values.dtype
-        check_memory(self.values.numel() * dtype.itemsize, self.values.device, "A working copy of the matrix", SPARSER)
-        result = torch.empty_like(self.values, dtype=dtype, memory_format=torch.contiguous_format)
-        for source, target in zip(row_chunks(self.values), row_chunks(result), strict=True):
-            target.copy_(function(source))
-        return self.with_values(result)
-
-    def scaled(self, factor: float) -> "Matrix":
-        return self if factor == 1 else self.mapped(lambda values: factor * values)
-
-    @abstractmethod
-    def both_ways(self) -> "Matrix":
-        """M + Mᵀ without its diagonal."""
-
-    @abstractmethod
-    def sparse(self) -> "SparseMatrix": ...
-
-    @abstractmethod
-    def by_row(self, vector: Tensor) -> Tensor:
-        """A vector `(n,)` in a shape that lines up with `values`."""
-
-    @abstractmethod
-    def by_column(self, vector: Tensor) -> Tensor:
-        """A vector `(m,)` in a shape that lines up with `values`."""
-
-    @abstractmethod
-    def row_sums(self) -> Tensor: ...
-
-    @abstractmethod
-    def column_sums(self) -> Tensor: ...
-
-    def extra_repr(self) -> str:
-        return f"{self.n}, {self.m}"
-
-
-class DenseMatrix(Matrix):
-    def __init__(self, values: Tensor) -> None:
-        super().__init__(values, *values.shape)
-
-    def times(self, vectors: Tensor) -> Tensor:
-        return vectors @ (for_autograd(self.values) if vectors.requires_grad else self.values).T
-
-    def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
-        return (self.values.index_select(0, rows) * as_numbers(masks, self.values.dtype)).sum(1)
-
-    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
-        return self.values[row], slice(None)
-
-    def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
-        if len(rows) <= rows_per_chunk(self.m, rows.device):
-            return terms(self.values.index_select(0, rows), slice(None)).sum(1)
-        return torch.cat([self.row_totals(rows[span], terms) for span in spans(len(rows), self.m, rows.device)])
-
-    def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
-        result = factors.new_zeros(self.m)
-        for span in spans(len(rows), self.m, rows.device):
-            result += factors[span] @ terms(self.values.index_select(0, rows[span]).to(factors.dtype), slice(None))
-        return result
-
-    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
-        whole = self.values.index_select(0, rows.flatten()).view(*rows.shape, self.m)
-        columns, real = members(whole.amax(1) > floors)
-        return whole.gather(2, columns[:, None].expand(-1, rows.shape[1], -1)).mul_(real[:, None]), columns
-
-    def submatrices(self, indices: Tensor) -> Tensor:
-        return self.values[indices[:, :, None], indices[:, None]]
-
-    def dense_rows(self, rows: Tensor) -> Tensor:
-        return self.values.index_select(0, rows)
-
-    def transposed(self) -> Matrix:
-        return DenseMatrix(self.values.T)
-
-    def with_values(self, values: Tensor) -> Matrix:
-        return DenseMatrix(values)
-
-    def by_row(self, vector: Tensor) -> Tensor:
-        return vector[:, None]
-
-    def by_column(self, vector: Tensor) -> Tensor:
-        return vector
-
-    def row_sums(self) -> Tensor:
-        return self.values.sum(1)
-
-    def column_sums(self) -> Tensor:
-        return self.values.sum(0)
-
-    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
-        out, into = (self.values.new_zeros(self.n, dtype=torch.float64) for _ in range(2))
-        for span in spans(self.n, self.m, self.values.device):
-            rows = self.values[span].to(torch.float64, copy=True)
-            rows.diagonal(span.start).zero_()
-            out[span], into = rows.sum(1), into + rows.sum(0)
-        return out, into, self.values.diagonal().double()
-
-    def both_ways(self) -> Matrix:
-        check_memory(self.values.nbytes, self.values.device, "The cut's matrix, added to its transpose,", SPARSER)
-        total = torch.empty_like(self.values, memory_format=torch.contiguous_format)
-        # In tiles, because reading a whole matrix across its rows misses the cache at every entry.
-        for rows in spans(self.n, self.m, total.device):
-            for start in range(0, self.m, _TILE):
-                columns = slice(start, start + _TILE)
-                total[rows, columns] = self.values[rows, columns] + self.values[columns, rows].T
-        total.diagonal().zero_()
-        return DenseMatrix(total)
-
-    def sparse(self) -> "SparseMatrix":
-        if self.n <= rows_per_chunk(self.m, device := self.values.device):
-            rows, columns = self.values.nonzero().T.contiguous()
-            return SparseMatrix(rows, columns, self.values[rows, columns], self.n, self.m)
-        ends = [0, *itertools.accumulate(int(chunk.count_nonzero()) for chunk in row_chunks(self.values))]
-        check_memory(ends[-1] * (16 + self.values.element_size()), device, "Listing the matrix's entries", SPARSER)
-        places, values = torch.empty(2, ends[-1], dtype=torch.long, device=device), self.values.new_empty(ends[-1])
-        for span, start, end in zip(spans(self.n, self.m, device), ends, ends[1:], strict=False):
-            rows, columns = self.values[span].nonzero().T
-            places[0, start:end], places[1, start:end] = rows + span.start, columns
-            values[start:end] = self.values[span][rows, columns]
-        return SparseMatrix(places[0], places[1], values, self.n, self.m)
+_FIELDS = "rows", "columns", "values"
 
 
 class SparseMatrix(Matrix):
@@ -458,20 +251,5 @@ def stack_rows(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
     """One matrix below another."""
     starts = [0, *itertools.accumulate(matrix.n for matrix in matrices)]
     rows = torch.cat([matrix.rows + start for matrix, start in zip(matrices, starts, strict=False)])
-    columns, values = (torch.cat([getattr(matrix, name) for matrix in matrices]) for name in ("columns", "values"))
+    columns, values = (torch.cat([getattr(matrix, name) for matrix in matrices]) for name in _FIELDS[1:])
     return SparseMatrix(rows, columns, values, starts[-1], matrices[0].m)
-
-
-def totals(groups: Tensor, values: Tensor, count: int) -> Tensor:
-    """The sum of `values` in each of `count` groups."""
-    return values.new_zeros(count).index_add(0, groups, values)
-
-
-def products(groups: Tensor, values: Tensor, count: int) -> Tensor:
-    """The product of `values` ≥ 0 in each of `count` groups."""
-    return totals(groups, values.log(), count).exp()
-
-
-def maxima(groups: Tensor, values: Tensor, count: int) -> Tensor:
-    """The largest of `values` in each of `count` groups, and at least 0."""
-    return values.new_zeros(count).scatter_reduce(0, groups, values, "amax")

@@ -1,0 +1,18 @@
+"""Reduce values by the group that each belongs to."""
+
+from torch import Tensor
+
+
+def totals(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The sum of `values` in each of `count` groups."""
+    return values.new_zeros(count).index_add(0, groups, values)
+
+
+def products(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The product of `values` ≥ 0 in each of `count` groups."""
+    return totals(groups, values.log(), count).exp()
+
+
+def maxima(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """The largest of `values` in each of `count` groups, and at least 0."""
+    return values.new_zeros(count).scatter_reduce(0, groups, values, "amax")
