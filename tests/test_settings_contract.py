@@ -48,7 +48,8 @@ def assert_same_under_all_settings(work, device):
             assert state() == before, name
         if name == "deterministic" and device != "cpu":
             # Running sums are then added in another order.
-            assert leaves(plain(found)) == pytest.approx(leaves(expected), rel=1e-4, abs=1e-5)
+            close = [pytest.approx(x, rel=1e-4, abs=1e-5) if isinstance(x, float) else x for x in leaves(expected)]
+            assert leaves(plain(found)) == close
         else:
             assert plain(found) == expected, name
 
@@ -59,7 +60,7 @@ def test_every_objective(name, device):
     masks, x = all_sets(case.n)[:40], np.linspace(0, 1, case.n)
 
     def work():
-        f, c = case.build().to(device, torch.float32), ts.Knapsack(np.arange(case.n), 9)
+        f, c = case.build().float().to(device), ts.Knapsack(np.arange(case.n), 9)
         extensions = ts.MultilinearExtension(f), ts.MultilinearExtension(f, 16)
         return (
             [f.monotone, f.is_nonnegative(), f.value_and_gains(masks), ts.prune(f, masks)],

@@ -288,12 +288,13 @@ def test_the_count_is_reached_when_time_runs_out():
     assert selector.solution_.value == 25 * 5
 
 
-@pytest.mark.parametrize("family", ["knapsack", "packing", "forest", "two matroids"])
-def test_a_default_device_changes_nothing(family):
+@pytest.mark.parametrize("family", ["knapsack", "packing", "matching", "forest", "two matroids"])
+@pytest.mark.parametrize("solver", ["greedy", "maximize"])
+def test_a_default_device_changes_nothing(solver, family, short_pipeline):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         (f, _), (c, _) = random_objective("given", rng, 10), random_constraint(family, rng, 10)
-        selector = SubsetSelector(5, lambda _, f=f: f)
+        selector = SubsetSelector(5, lambda _, f=f: f, solver=solver)
         expected = selector.fit_transform(X[:10], constraint=c)
         with torch.device("meta"):
             assert np.array_equal(selector.fit_transform(X[:10], constraint=c), expected)

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchsubmod as ts
 from torchsubmod import _effort
 from torchsubmod.polytopes.highs import Model
+from torchsubmod.search.problem import Problem
 
 rng = np.random.default_rng(0)
 
@@ -108,13 +109,18 @@ def test_greedy_leaves_a_long_lp_unsolved(monkeypatch):
     assert spent < sum(pivots)
 
 
-def test_greedy_asks_a_function_no_more_for_its_bound_than_for_its_picks():
-    inner, asked = ts.GraphCut(rng.random((1500, 1500)) < 0.01), [0]
+@pytest.mark.parametrize("k", [1, 2, 30])
+def test_greedy_asks_a_function_no_more_for_its_bound_than_for_its_picks(k, monkeypatch):
+    inner, asked, quick_bounds = ts.GraphCut(rng.random((400, 400)) < 0.03), [0], Problem.quick_bounds
 
-    def counted(masks):
-        asked[0] += len(masks)
-        return inner(masks)
+    def counted(mask):
+        asked[-1] += 1
+        return inner(mask)
 
-    ts.greedy(ts.Oracle(counted, 1500), ts.Cardinality(1500, 2))
-    # The picks ask about every element once, and about a few again.
-    assert asked[0] < 2 * (1500 + 100)
+    monkeypatch.setattr(
+        Problem, "quick_bounds", lambda *given, **named: asked.append(0) or quick_bounds(*given, **named)
+    )
+    # The offset keeps the set from being called optimal, which would take a pass of its own.
+    assert ts.greedy(ts.Oracle(lambda mask: counted(mask) + 1e6, 400, batched=False), ts.Cardinality(400, k)).gap < 1e-3
+    for_picks, for_bound = asked
+    assert for_bound <= for_picks

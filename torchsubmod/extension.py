@@ -123,7 +123,7 @@ class MultilinearExtension(nn.Module):
 
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
         check_device("f", self.f.device)
-        return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device, self.f.dtype)
+        return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device).to(self.f.dtype)
 
     def _draws(self, x: Tensor, wants_gradient: bool = True) -> Iterator[Tensor]:
         """The samples, in chunks `(count, *batch, n)`."""

@@ -19,6 +19,7 @@ from torchsubmod.bounds import Descent
 from torchsubmod.certificate import Referee
 from torchsubmod.extension import DEFAULT_SAMPLES
 from torchsubmod.pipeline import Attempt, Options, run_pipeline
+from torchsubmod.search.greedy import Selection
 from torchsubmod.search.improve import Improvement
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
@@ -61,6 +62,7 @@ class Portfolio:
         self.guarantees: list[float | None] = []
         self.pipeline: Attempt | None = None
         self._descent: Descent | None = None
+        self._unjudged: list[Selection] = []
         self.referee, self.is_optimal = Referee(problem), False
         # What rounding hides of the best set needn't count against it, so enumeration bounds the others apart.
         self._others = math.inf
@@ -79,6 +81,8 @@ class Portfolio:
                 work()
         except KeyboardInterrupt:
             self.is_interrupted = True
+            self._judge_picks()
+            self._report()
 
     def _trade(self, is_done: bool) -> None:
         """All ranks trade equally often, because the first that is done ends the run for all."""
@@ -152,14 +156,18 @@ class Portfolio:
             started = effort.now()
             if effort.by_clock:
                 population.judge(population.masks)
-            try:
-                with effort.share(effort.until_deadline - _JUDGINGS * (effort.now() - started)):
-                    self.guarantees.append(greedy.lazy())
-            finally:
-                with unhurried():
-                    for selection in greedy.passes:
-                        if selection.picks.order:
-                            population.offer(selection.picks.mask(self._problem.f)[None])
+            self._unjudged = greedy.passes
+            with effort.share(effort.until_deadline - _JUDGINGS * (effort.now() - started)):
+                self.guarantees.append(greedy.lazy())
+            self._judge_picks()
+
+    def _judge_picks(self) -> None:
+        """A pass stays listed until it is judged, so that Ctrl-C loses nothing even here."""
+        with unhurried():
+            while self._unjudged:
+                if (picks := self._unjudged[0].picks).order:
+                    self.population.offer(picks.mask(self._problem.f)[None])
+                del self._unjudged[0]
 
     def _test_premises(self) -> None:
         problem, budget = self._problem, _PREMISES * self._total

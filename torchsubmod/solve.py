@@ -28,8 +28,8 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.teamwork import check_same_problem, same_solution
 
-# Tightening the bound may take as much work as the picks did, or a moment.
-_LEAST_BOUND_WORK = 0.01 * SECOND
+# Tightening greedy's bound may take this share of the picks' work, or a moment.
+_BOUND_SHARE, _LEAST_BOUND_WORK = 0.5, 0.01 * SECOND
 
 
 @long_entry_point
@@ -145,7 +145,7 @@ def greedy(
     value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
     picked, bounds = time.perf_counter(), problem.quick_bounds(mask, is_maximal=ending == "completed")
     bound = next(bounds)
-    with allowance.share(max(allowance.now() + pass_work(precise), _LEAST_BOUND_WORK)):
+    with allowance.share(max(_BOUND_SHARE * (allowance.now() + pass_work(precise)), _LEAST_BOUND_WORK)):
         for lower in bounds:
             bound = lower
     claims = Referee(problem).judge(mask, value, bound, guarantee, ending)

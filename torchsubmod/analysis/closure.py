@@ -44,7 +44,7 @@ def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
     """
     check_objective(f)
     check_data(f)
-    f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device, torch.float64)
+    f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device).to(torch.float64)
     is_free = (x > 0) & (x < 1)
     free = is_free.nonzero()[:, 0]
     if len(free) <= EXACT_UP_TO:

@@ -45,7 +45,7 @@ def correlation_gap(subject: SetFunction | Constraint, x: ArrayLike, samples: in
 
 
 def _of_function(f: SetFunction, x: ArrayLike, samples: int, seed: int) -> Interval:
-    f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device, torch.float64)
+    f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device).to(torch.float64)
     closure, margin = concave_closure(f, x, seed), 0.0
     if closure.exact:
         mean = float(all_subsets(x[(x > 0) & (x < 1)])[1] @ values_of(f, sets_around(x)))

@@ -67,7 +67,7 @@ class BuiltinFunction(SetFunction, ABC):
     @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         forget_stale(self)
-        return map_rows_to_pair(self._multilinear, x.to(self.device, self.dtype), self._width)
+        return map_rows_to_pair(self._multilinear, x.to(self.device).to(self.dtype), self._width)
 
     def is_nonnegative(self) -> bool:
         # The empty set is worth 0.

@@ -11,6 +11,7 @@ from torchsubmod._cache import Portable
 from torchsubmod._chunks import map_rows
 from torchsubmod._effort import give_up_share
 from torchsubmod._matrix import SparseMatrix, maxima, stack_rows, totals
+from torchsubmod._rounding import unit_scales
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.duality import bound_at_prices, box_bound, charges_at
@@ -33,9 +34,9 @@ class PackingPolytope(Polytope):
         self._warm = warm
         check_time()
         # Solvers' tolerances are absolute, so bring each row's entries near 1. A power of two does it exactly.
-        shifts = -torch.frexp(rows.row_maxima()).exponent
-        self._rows = Portable(rows.with_values(rows.values.ldexp(shifts[rows.rows])))
-        self._capacities = Portable(capacities.ldexp(shifts))
+        scales = unit_scales(rows.row_maxima())
+        self._rows = Portable(rows.with_values(rows.values * scales[rows.rows]))
+        self._capacities = Portable(capacities * scales)
         check_time()
         self.has_closed_form = bool((rows.columns.bincount() <= 1).all())
         self.is_box = len(rows.columns) == 0

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsubmod._effort import STEP, affordable, spend
 from torchsubmod._masks import as_numbers, members
+from torchsubmod._rounding import unit_scales
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.incremental import first_rows, outside, whole_sets
 from torchsubmod.search.problem import Problem
@@ -33,9 +34,9 @@ class _Budgets:
         binding, is_real = members(sizes.sum(1) > room)
         sizes = sizes.transpose(1, 2).gather(1, binding[..., None].expand(-1, -1, width)) * is_real[..., None]
         # Powers of two keep whole numbers exact.
-        shifts = -torch.frexp(sizes.sum(2) / (sizes > 0).sum(2).clamp(min=1)).exponent
-        self._sizes = sizes.ldexp(shifts[..., None]).float()
-        self._room = (room.gather(1, binding).ldexp(shifts) * (1 + _ROUNDING)).clamp(max=_BIG).float()[:, None]
+        scales = unit_scales(sizes.sum(2) / (sizes > 0).sum(2).clamp(min=1))
+        self._sizes = (sizes * scales[..., None]).float()
+        self._room = (room.gather(1, binding) * scales * (1 + _ROUNDING)).clamp(max=_BIG).float()[:, None]
         self._uses, self._first_rows = self._sizes.transpose(1, 2).contiguous(), first_rows(elements)
         self.typical_use = self._sizes.sum((1, 2)).div(width).clamp(min=1e-3)[:, None, None]
         self.work = 0.6 * self._sizes[0].numel()
