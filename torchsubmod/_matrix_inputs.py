@@ -48,9 +48,9 @@ def as_further_rows(name: str, data: ArrayLike, like: Matrix, high: float = math
         raise InputError(
             f"{name} has shape ({matrix.n}, {matrix.m}), but needs one row of length {like.m} for each item."
         )
-    device, values = like.values.device, matrix.values.to(like.values)
-    values = values if torch.equal(values.to(matrix.values), matrix.values) else matrix.values.to(device)
-    return SparseMatrix(matrix.rows.to(device), matrix.columns.to(device), values, matrix.n, like.m)
+    rows, columns, values = (part.to(like.values.device) for part in (matrix.rows, matrix.columns, matrix.values))
+    narrowed = values.to(like.values.dtype)
+    return SparseMatrix(rows, columns, narrowed if (narrowed == values).all() else values, matrix.n, like.m)
 
 
 def _stored_entries(name: str, data: ArrayLike) -> tuple[Tensor, Tensor, Tensor]:

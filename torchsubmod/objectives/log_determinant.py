@@ -104,8 +104,8 @@ class LogDeterminant(BuiltinFunction):
             raise InputError(f"private has shape {tuple(cross.shape)}, but needs ({own.n}, {self.n}).")
         check_range("private", cross)
         ridge = self.regularizer * torch.eye(own.n, dtype=torch.float64, device=self.device)
-        factor = _cholesky.factorise(own.kernel.to(ridge) + ridge)
-        cast = as_number("nu", nu) * torch.linalg.solve_triangular(factor, cross.to(ridge), upper=False)
+        factor = _cholesky.factorise(own.kernel.to(self.device).double() + ridge)
+        cast = as_number("nu", nu) * torch.linalg.solve_triangular(factor, cross.to(self.device).double(), upper=False)
         return LogDeterminant((self.kernel - cast.T @ cast).to(self.dtype), self.regularizer)
 
     def _factors(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsubmod._calls import entry_point
 from torchsubmod._chunks import map_rows, sizes, stacked
-from torchsubmod._inputs import ArrayLike, as_count, as_mask
+from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_tensor
 from torchsubmod._random import Sampler, Seed, Stream
 
 
@@ -29,7 +29,7 @@ class Scheme(ABC):
 
     def __init__(self, x: Tensor, b: float, balance: Tensor | float, seed: Seed = 0) -> None:
         self.x, self.b = x, b
-        self.balance = torch.as_tensor(balance, dtype=torch.float64, device=x.device).expand(x.shape)
+        self.balance = as_tensor("balance", balance).double().to(x.device).expand(x.shape)
         self._support = x > 0
         self.c = float(self.balance.where(self._support, 1).min()) if len(x) else 1.0
         self._stream = Stream(seed, "scheme")
