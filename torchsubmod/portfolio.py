@@ -128,7 +128,7 @@ class Portfolio:
                 yield
         except OutOfRoom as error:
             # Without greedy there is no answer, and ranks in step must all do the same.
-            if not self.stages or self._problem.f._team:
+            if not self.stages or self._problem.as_given._team:
                 raise
             self._problem.notes.append(f"The stage {name!r} was cut short. {error.problem}")
         finally:
