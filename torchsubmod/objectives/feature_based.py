@@ -93,8 +93,10 @@ class FeatureBased(ConcaveOfSums):
         return self.features
 
     def _weights_and_caps(self) -> tuple[Tensor | None, Tensor | None]:
-        values, is_capped = self.features.values, isinstance(self.concave, float)
-        caps = values.new_full((self.features.m,), self.concave) if is_capped else None  # type: ignore[arg-type]
+        values, caps = self.features.values, None
+        if isinstance(self.concave, float):
+            # No sum in this precision reaches a larger cap.
+            caps = values.new_full((self.features.m,), min(self.concave, torch.finfo(values.dtype).max))
         return None if self.weights is None else for_autograd(self.weights.to(values.dtype)), caps
 
     def _curve(self, sums: Tensor) -> Tensor:
@@ -119,7 +121,9 @@ class FeatureBased(ConcaveOfSums):
 
     def _points(self, count: int) -> Tensor:
         """Up to the largest sum, evenly on a logarithmic scale."""
-        sums = self.features.column_sums().detach()
+        everything = torch.arange(self.n, device=self.device)
+        with torch.no_grad():
+            sums = self.features.column_totals(everything, torch.ones_like(everything).double(), lambda own, _: own)
         top = math.log10((float(sums.max()) if len(sums) else 0) or 1)
         return torch.logspace(top - _DECADES, top, count, dtype=torch.float64, device=sums.device)
 
