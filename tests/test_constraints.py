@@ -152,3 +152,14 @@ def test_a_large_budget_sorts_only_its_leaders_and_breaks_ties_alike(most_cost, 
     for weights, point in zip(w, x, strict=True):
         order = np.argsort(-weights / costs, kind="stable")
         assert np.allclose(point[order], np.clip((70.5 - np.cumsum(costs[order])) / costs[order] + 1, 0, 1))
+
+
+def test_a_matchoid_of_many_parts(device):
+    triangle, parts = (
+        ts.GraphicMatroid([(0, 1), (1, 2), (2, 0)]),
+        np.random.default_rng(0).permutation(60).reshape(-1, 3),
+    )
+    c, masks = ts.Matchoid(60, [(part, triangle) for part in parts]), np.random.default_rng(1).random((200, 60)) < 0.3
+    truth = ~masks[:, parts].all(2).any(1)
+    assert c.is_feasible(torch.tensor(masks, device=device)).tolist() == truth.tolist()
+    assert [bool(c.is_feasible(mask)) for mask in masks[:20]] == truth[:20].tolist()

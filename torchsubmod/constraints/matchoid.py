@@ -7,7 +7,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import in_turn
+from torchsubmod._cache import lazy
+from torchsubmod._chunks import as_rows, in_turn
 from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
 from torchsubmod._labels import as_list
 from torchsubmod._random import Seed, fixed_seed
@@ -19,6 +20,8 @@ from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
+
+_FEW_PARTS = 16
 
 
 class Matchoid(Constraint):
@@ -53,8 +56,20 @@ class Matchoid(Constraint):
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
-        verdicts = (part.is_feasible(mask[..., elements]) for elements, part in in_turn(self._parts))
+        verdicts = (part.is_feasible(mask[..., elements]) for elements, part in in_turn(self._touched_by(mask)))
         return functools.reduce(operator.and_, verdicts, mask.new_ones(mask.shape[:-1]))
+
+    def _touched_by(self, masks: Tensor) -> list[tuple[Tensor, Constraint]]:
+        """Of many parts, those that hold a member of some set. The others have nothing to refuse."""
+        if len(self._parts) <= _FEW_PARTS:
+            return self._parts
+        owners, elements = self._memberships
+        return [self._parts[place] for place in owners[as_rows(masks).any(0).cpu()[elements]].unique().tolist()]
+
+    @lazy
+    def _memberships(self) -> tuple[Tensor, Tensor]:
+        elements = [own for own, _ in self._parts]
+        return torch.repeat_interleave(elements[0].new_tensor([len(own) for own in elements])), torch.cat(elements)
 
     def balance(self, b: float) -> Tensor:
         product = torch.ones(self.n, dtype=torch.float64, device=HOST)
