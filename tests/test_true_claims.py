@@ -386,3 +386,10 @@ def test_what_is_given_is_not_picked_again(both_ways):
         assert ts.greedy(objective, c, fill=True).indices.tolist() == [1, 2]
     for solve in SOLVERS.values():
         assert 0 not in solve(f).indices
+
+
+@every_solver
+@pytest.mark.parametrize(("concave", "value"), [("log1p", math.log(9e38)), (1e39, 9e38)])
+def test_float32_features_whose_sums_overflow(concave, value, solve):
+    best = solve(ts.FeatureBased(torch.full((30, 1), 3e38), concave), ts.Cardinality(30, 3))
+    assert best.value == pytest.approx(value)

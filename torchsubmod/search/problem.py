@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import lazy
+from torchsubmod._cache import lazy, tensors_of
 from torchsubmod._inputs import check_device, check_range
 from torchsubmod._random import Stream
 from torchsubmod.bounds import Anchors, quick_bounds
@@ -59,6 +59,9 @@ class Problem:
         singles = f._singles()
         largest = float(singles.abs().max()) if f.n else 1.0
         terms, nothing = f._terms(), torch.zeros_like(self.rules.usable)
+        # Behind a concave curve, sums can overflow while the gains stay small.
+        curved = (data for term in terms if not term.f.has_closed_form for data in tensors_of(term.f))
+        largest = max([largest, *(float(data.max()) for data in curved if data.numel() and data.is_floating_point())])
         may_cancel = any(term.given is not None or (len(terms) > 1 and not term.f.monotone) for term in terms)
         if not 1 / _FLOAT32_RANGE < largest < _FLOAT32_RANGE or (may_cancel and not self._is_sharp(f, nothing)):
             return self.precise
