@@ -33,6 +33,7 @@ def clock(monkeypatch):
             return self.seconds
 
     monkeypatch.setattr(_effort, "time", fake := Clock())
+    monkeypatch.setattr("torchsubmod.solve.time", fake)
     return fake
 
 
@@ -135,6 +136,7 @@ def test_a_slow_function_keeps_to_the_time_limit(time_limit, batched, clock):
     assert time_limit <= clock.seconds <= 1.1 * time_limit + 0.5
     assert c.is_feasible(best.mask)
     assert best.value == pytest.approx(float(inner(best.mask)))
+    assert time_limit > 0.01 or "ended before greedy" in best.notes[0]
     # The pipeline can't have finished, and greedy proves nothing here.
     assert best.guarantee is None
 

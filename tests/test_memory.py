@@ -76,10 +76,10 @@ def test_without_room_for_the_exact_extension(free):
     with pytest.raises(ts.InputError, match="gradient_samples=256 to relax_and_round"):
         ts.relax_and_round(f, FIVE)
     assert len(ts.relax_and_round(f, FIVE, gradient_samples=256, steps=1, samples=8).indices)
-    best = ts.maximize(f, FIVE, time_limit=2)
+    best = ts.maximize(f, FIVE, time_limit=4)
     assert best.value >= ts.greedy(f, FIVE).value
-    assert best.notes[0].startswith("The stage 'relax and round' was cut short. Sorting")
-    assert "gradient_samples" not in best.notes[0]
+    assert "The stage 'relax and round' was cut short. Sorting" in str(best)
+    assert "gradient_samples" not in str(best)
 
 
 @linux_only

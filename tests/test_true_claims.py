@@ -322,9 +322,15 @@ class WrongGains(ts.SetFunction):
         return super().gains(mask) / 2
 
 
+class OnlyWrongGains(ts.FacilityLocation):
+    def gains(self, mask):
+        return super().gains(mask) / 10
+
+
 @pytest.mark.parametrize(
     ("f", "reason"),
     [
+        (OnlyWrongGains(np.random.default_rng(0).random((30, 9))), "does not agree"),
         (ts.Oracle(lambda masks: masks.sum(-1) * (~masks).sum(-1), 30, monotone=True), "not monotone"),
         (ts.Oracle(lambda masks: 1 - masks.sum(-1), 30, nonnegative=True), "not non-negative"),
         (ts.Modular(np.ones(30)) + ts.Oracle(lambda masks: masks[:, 3] & masks[:, 17], 30), "not submodular"),

@@ -160,6 +160,10 @@ class Portfolio:
             with effort.share(effort.until_deadline - _JUDGINGS * (effort.now() - started)):
                 self.guarantees.append(greedy.lazy())
             self._judge_picks()
+        if not self.guarantees:
+            self._problem.notes.append(
+                "The time limit ended before greedy did, so more time may give a far better set."
+            )
 
     def _judge_picks(self) -> None:
         """A pass stays listed until it is judged, so that Ctrl-C loses nothing even here."""

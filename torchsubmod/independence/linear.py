@@ -22,7 +22,7 @@ class Vectors(Stepwise):
     """
 
     vectors: Tensor
-    doubt = "Near dependence among vectors of floats can break the rules of a matroid."
+    doubt = "Vectors of floats are not sure to form a matroid, because some may be nearly dependent."
 
     def __init__(self, vectors: Tensor) -> None:
         super().__init__()

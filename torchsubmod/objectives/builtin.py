@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchsubmod._inputs import ArrayLike
 from torchsubmod._matrix import SPARSER
 from torchsubmod._memory import check_memory
 from torchsubmod._rounding import rounding_of
+from torchsubmod._subclasses import is_ours
 from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.redefined import Redefined
 
@@ -28,6 +30,17 @@ class BuiltinFunction(SetFunction, ABC):
     def __init__(self, n: int, clients: int = 0) -> None:
         super().__init__(n)
         self._width = max(n, clients)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Our bounds are built on these, so a user's own are tested like those of any user's function.
+        ours = next(parent for parent in cls.__mro__ if is_ours(parent))
+        if any(
+            getattr(cls, name) is not getattr(ours, name, None) for name in ("gains", "value_and_gains", "multilinear")
+        ):
+            cls._has_stale_parent = True
+            if isinstance(cls.roundoff, overridable):
+                cls.roundoff = SetFunction.roundoff  # type: ignore[method-assign, assignment]
 
     @overridable
     def roundoff(self) -> float:
