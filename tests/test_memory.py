@@ -94,7 +94,7 @@ except ts.InputError as error:
     print(error)
 """
     run = subprocess.run([sys.executable, "-c", job], capture_output=True, text=True)
-    assert "needs 1.2 GB of the 1.0" in run.stdout or "needs 1.2 GB of the 0.9" in run.stdout, run.stderr
+    assert "needs 1.2 GB of the 0.8" in run.stdout, run.stderr
 
 
 @pytest.mark.parametrize(

@@ -399,3 +399,27 @@ def test_what_is_given_is_not_picked_again(both_ways):
 def test_float32_features_whose_sums_overflow(concave, value, solve):
     best = solve(ts.FeatureBased(torch.full((30, 1), 3e38), concave), ts.Cardinality(30, 3))
     assert best.value == pytest.approx(value)
+
+
+@every_solver
+def test_a_setting_that_was_made_invalid_is_refused(solve):
+    cut, shares = ts.GraphCut(np.eye(3)), ts.SaturatedCoverage(np.eye(3))
+    cut.tradeoff = shares.fraction = -3.0
+    for f, name in (cut, "tradeoff"), (shares, "fraction"):
+        with pytest.raises(ts.InputError, match=f"{name} is -3"):
+            solve(f)
+
+
+def test_a_scaled_floor_is_subtracted_before_any_rounding():
+    offers, private = torch.tensor([901.27, 1.00005]).diag(), torch.tensor([[1000.3, 0]])
+    f = ts.FacilityLocation(offers).conditional_gain(private, nu=0.9)
+    assert float(f([True, False])) == pytest.approx(float(offers[0, 0]) - 0.9 * float(private[0, 0]), rel=1e-7)
+    assert (f.dtype, ts.greedy(f, ts.Cardinality(2, 1)).indices.tolist()) == (torch.float32, [1])
+
+
+@pytest.mark.parametrize("chance", [0.001, 0.003])
+def test_rare_events_in_float32_are_not_accused(chance):
+    chances = chance * torch.rand(40, generator=torch.Generator().manual_seed(0))
+    best = ts.maximize(ts.Oracle(lambda masks: 1 - (1 - masks * chances).prod(-1), 40, True), ts.Cardinality(40, 4))
+    assert best.upper_bound < math.inf
+    assert best.value == pytest.approx(float(chances.topk(4).values.sum()), rel=0.01)

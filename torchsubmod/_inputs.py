@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsubmod._cache import for_autograd
 from torchsubmod._chunks import row_chunks
+from torchsubmod._memory import check_memory
 from torchsubmod.errors import InputError
 
 #: A torch tensor (dense or sparse), a NumPy or SciPy sparse array, a pandas object or nested lists.
@@ -56,7 +57,11 @@ def as_floats(name: str, data: ArrayLike, default: torch.dtype = torch.float64) 
         return tensor
     if isinstance(tensor, nn.Parameter):
         raise InputError(f"{name} is a {tensor.dtype} parameter. Make it float32 or float64.")
-    return tensor.to(torch.float32 if tensor.is_floating_point() else default)
+    dtype = torch.float32 if tensor.is_floating_point() else default
+    check_memory(
+        tensor.numel() * dtype.itemsize, tensor.device, f"{name} in {dtype}", "Pass it sparse, or a part of it"
+    )
+    return tensor.to(dtype)
 
 
 def as_vector(name: str, data: ArrayLike, length: int | None = None, low: float = -math.inf) -> Tensor:

@@ -14,6 +14,8 @@ from torchsubmod.errors import InputError
 _ALWAYS_FITS = 2**24
 # What the working tensors of one chunk take together, for each entry.
 _WORKING_BYTES = 64
+# Threads and the gaps between freed chunks take address space that holds no data.
+_ADDRESS_RESERVE = 2**27
 _FREE = " here that are free."
 _PROCESS = Path("/proc/self")
 # For both versions of Linux's control groups: the limit, the use, and the part of it that would be given back.
@@ -75,7 +77,7 @@ def _room_under_ulimits() -> Iterator[float]:
         used = psutil.Process().memory_info()
         for kind, size in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit - size
+                yield limit - size - _ADDRESS_RESERVE
 
 
 def _room_in_control_groups() -> Iterator[float]:

@@ -19,6 +19,8 @@ _WIDTHS = 4, 4, 4, 4, 4, 12, 12, 12, 32
 _LEAST_COST = 25
 # How many of its rounding errors a function may be off by.
 _LENIENCE = 16
+# A share of a typical gain that rounding may explain.
+_SLIGHT = 0.01
 # A function's own gains may differ from the differences of its values by this share.
 _GAINS_AGREE = 1e-3
 
@@ -75,9 +77,12 @@ class _Prober:
         # Inside the function, terms as large as all members' gains may have cancelled.
         self._typical_gain = max(self._typical_gain, float(gains.abs().mean()))
         noise = _LENIENCE * f.roundoff * max(float(values.abs().max()), self._typical_gain * int(base.sum()))
+        # So may a 1, as in 1 − exp(−t).
+        noise = max(noise, min(_LENIENCE * f.roundoff, _SLIGHT * self._typical_gain))
         if (rise := float(rises.max())) > noise:
             one, other = (int(elements[place]) for place in divmod(int(rises.argmax()), width))
-            return f"f is not submodular: element {one} adds {rise:.6g} more to a set once that holds element {other}."
+            hint = " If that is rounding, compute f in float64." * (rise < 10 * _SLIGHT * self._typical_gain)
+            return f"f is not submodular: element {one} adds {rise:.6g} more once a set holds element {other}.{hint}"
         if f.is_modular and float(rises.min()) < -noise:
             return "f is not modular, as it declares: what an element adds depends on the set."
         if (gain := float(gains.min())) < -noise and f.monotone:

@@ -85,11 +85,8 @@ class ImplicitMatroid(Matroid):
 
     def __init__(self, n: int, independence: Independence) -> None:
         self.n, self._independence = n, Portable(independence)
-        singletons = torch.arange(n, device=HOST)[:, None]
-        no_loop = independence.insert(singletons, torch.ones_like(singletons, dtype=torch.bool))[:, 0]
-        self.polytope = MatroidPolytope(
-            [Block(np.arange(n), self._independence)], PackingPolytope.box(no_loop.double())
-        )
+        box = PackingPolytope.box(independence.fits_alone(n).double())
+        self.polytope = MatroidPolytope([Block(np.arange(n), self._independence)], box)
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)

@@ -37,6 +37,11 @@ class Independence(nn.Module, ABC):
         offered = present.gather(1, slots)
         return torch.zeros_like(present).scatter_(1, slots, offered & self.unspanned(queue.gather(1, slots), offered))
 
+    def fits_alone(self, n: int) -> Tensor:
+        """Which of the n elements are no loops, on the host."""
+        singletons = torch.arange(n, device="cpu")[:, None]
+        return self.insert(singletons, torch.ones_like(singletons, dtype=torch.bool))[:, 0]
+
     def is_independent(self, masks: Tensor) -> Tensor:
         """`(rows,)` for sets `(rows, n)`."""
         queue, present = members(masks)

@@ -31,6 +31,9 @@ class Forests(Independence):
     def insert(self, queue: Tensor, present: Tensor) -> Tensor:
         return self._scan(queue, present, None)
 
+    def fits_alone(self, n: int) -> Tensor:
+        return self._is_proper()
+
     def _scan(self, queue: Tensor, asked: Tensor, present: Tensor | None) -> Tensor:
         fits = torch.zeros(queue.shape, dtype=torch.bool, device=queue.device)
         for span in spans(len(queue), max(queue.shape[1], self._vertices), queue.device):

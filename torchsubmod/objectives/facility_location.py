@@ -1,12 +1,16 @@
 """Representatives: every client counts its most similar chosen candidate."""
 
+import functools
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchsubmod._cache import derived
 from torchsubmod._inputs import ArrayLike, as_number
-from torchsubmod._matrix import Matrix, SparseMatrix, maxima
+from torchsubmod._matrix import SPARSER, Matrix, SparseMatrix, maxima
 from torchsubmod._matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix, check_entries
+from torchsubmod._memory import check_memory
 from torchsubmod.objectives._queues import Queues, column_queues, expected_rewards
 from torchsubmod.objectives._service import best_and_losses, best_similarities, surplus
 from torchsubmod.objectives._service_search import Levels, ServiceGrowth, ServiceWindows, rivalry
@@ -14,6 +18,13 @@ from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.incremental import Growth, Windows
 from torchsubmod.objectives.majorants import Majorants
 from torchsubmod.objectives.similarity import FromFeatures
+
+
+class _Level(NamedTuple):
+    """A number for each client in float64, and the precision of the data behind it."""
+
+    values: Tensor
+    dtype: torch.dtype
 
 
 class FacilityLocation(FromFeatures, BuiltinFunction):
@@ -37,23 +48,33 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         Args:
             query: `(q, m)`, the similarity of the query items to the same clients.
         """
-        own, caps = self.similarity, as_number("eta", eta) * self._best_of("query", query)
-        return FacilityLocation(own.with_values(torch.minimum(own.values, own.by_column(caps))))
+        return self._between(caps=self._best_of("query", query, as_number("eta", eta)))
 
     def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> "FacilityLocation":
         """Σ_c max(max_{i∈S} s_ic − ν p_c, 0): represent what the `private` items `(p, m)` don't."""
-        own, floors = self.similarity, as_number("nu", nu) * self._best_of("private", private)
-        return FacilityLocation(own.with_values((own.values - own.by_column(floors)).relu()))
+        return self._between(floors=self._best_of("private", private, as_number("nu", nu)))
 
     def conditional_mutual_information(
         self, query: ArrayLike, private: ArrayLike, eta: float = 1.0, nu: float = 1.0
     ) -> "FacilityLocation":
         """Σ_c max(min(max_{i∈S} s_ic, η q_c) − ν p_c, 0): both at once."""
-        return self.mutual_information(query, eta).conditional_gain(private, nu)
+        caps = self._best_of("query", query, as_number("eta", eta))
+        return self._between(self._best_of("private", private, as_number("nu", nu)), caps)
 
-    def _best_of(self, name: str, items: ArrayLike) -> Tensor:
+    def _best_of(self, name: str, items: ArrayLike, factor: float) -> _Level:
         rows = as_further_rows(name, items, self.similarity)
-        return maxima(rows.columns, rows.values, rows.m)
+        return _Level(factor * maxima(rows.columns, rows.values, rows.m).double(), rows.values.dtype)
+
+    def _between(self, floors: _Level | None = None, caps: _Level | None = None) -> "FacilityLocation":
+        """On what the similarities, up to their caps, have above their floors. Each entry is rounded only once."""
+        own, dtypes = self.similarity, (level.dtype for level in (floors, caps) if level)
+        check_memory(24 * own.values.numel(), self.device, "The new similarity", SPARSER)
+        values = own.values.double()
+        values = torch.minimum(values, own.by_column(caps.values)) if caps else values
+        values = (values - own.by_column(floors.values)).relu_() if floors else values
+        return FacilityLocation(
+            own.with_values(values.to(functools.reduce(torch.promote_types, dtypes, own.values.dtype)))
+        )
 
     def _check_data(self) -> None:
         check_entries("similarity", self.similarity, SHIFT_OR_CLAMP)

@@ -59,6 +59,7 @@ class GraphCut(FromFeatures, BuiltinFunction):
 
     def _check_data(self) -> None:
         check_entries("weights", self.weights, _REMEDY)
+        as_number("tradeoff", self.tradeoff)
 
     @derived
     def _degrees(self) -> tuple[Tensor, Tensor, Tensor]:

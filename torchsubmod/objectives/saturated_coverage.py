@@ -27,6 +27,7 @@ class SaturatedCoverage(FromFeatures, ConcaveOfSums):
 
     def _check_data(self) -> None:
         check_entries("similarity", self.similarity, SHIFT_OR_CLAMP)
+        as_number("fraction", self.fraction, high=1)
 
     @property
     def _amounts(self) -> Matrix:
