@@ -155,3 +155,11 @@ def test_a_kernel_that_is_factorised_in_panels(regularizer, device, monkeypatch,
     value, gains = f.value_and_gains(np.ones(40))
     assert_close(value, np.linalg.slogdet(shifted)[1])
     assert_close(gains, -np.log(np.linalg.inv(shifted).diagonal()))
+
+
+def test_a_later_stage_that_runs_out_of_memory_loses_nothing(monkeypatch):
+    f = ts.FacilityLocation.from_features(X[:100])
+    monkeypatch.setattr(ts.FacilityLocation, "_majorants", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    best = ts.maximize(f, ts.Cardinality(100, 5))
+    assert best.value >= ts.greedy(f, ts.Cardinality(100, 5)).value
+    assert best.notes == ("The stage 'bound' was cut short. It ran out of memory.",)

@@ -34,6 +34,14 @@ class OutOfRoom(InputError):
         return str(self).partition(_FREE)[0] + _FREE
 
 
+def shortage_in(error: Exception) -> str | None:
+    """What an error says of memory, if it is about that. torch's allocators raise a plain `RuntimeError`."""
+    if isinstance(error, OutOfRoom):
+        return error.problem
+    is_refusal = isinstance(error, MemoryError) or "allocate memory" in str(error) or "out of memory" in str(error)
+    return "It ran out of memory." if is_refusal else None
+
+
 def check_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     """`needed` is in bytes. The chunks in which they are worked through need room too."""
     if needed > _ALWAYS_FITS and (total := needed + working_memory(needed, device)) > (free := free_memory(device)):

@@ -13,7 +13,7 @@ from torchsubmod._chunks import spans
 from torchsubmod._collectives import Team
 from torchsubmod._effort import SECOND, Effort, unhurried
 from torchsubmod._masks import numbered_masks
-from torchsubmod._memory import OutOfRoom
+from torchsubmod._memory import OutOfRoom, shortage_in
 from torchsubmod.baseline import Greedy
 from torchsubmod.bounds import Descent
 from torchsubmod.certificate import Referee
@@ -126,11 +126,11 @@ class Portfolio:
         try:
             with self._effort.share(budget):
                 yield
-        except OutOfRoom as error:
+        except (OutOfRoom, MemoryError, RuntimeError) as error:
             # Without greedy there is no answer, and ranks in step must all do the same.
-            if not self.stages or self._problem.as_given._team:
+            if not (shortage := shortage_in(error)) or not self.stages or self._problem.as_given._team:
                 raise
-            self._problem.notes.append(f"The stage {name!r} was cut short. {error.problem}")
+            self._problem.notes.append(f"The stage {name!r} was cut short. {shortage}")
         finally:
             self._report()
             self.stages.append(

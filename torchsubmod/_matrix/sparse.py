@@ -68,7 +68,12 @@ class SparseMatrix(Matrix):
     def _operator(self) -> Tensor:
         values = self.values.detach()
         if len(values) >= _DENSE_FROM * self.n * self.m:
-            return values.new_zeros(self.n, self.m).index_put_((self.rows, self.columns), values)
+            dense = values.new_empty(self.n, self.m)
+            for chunk in row_chunks(dense):
+                chunk.zero_()
+            for span in spans(len(values), 1, values.device):
+                dense.index_put_((self.rows[span], self.columns[span]), values[span])
+            return dense
         return _compressed(self.row_starts(), self.columns, values, (self.n, self.m))
 
     @derived
