@@ -1,5 +1,6 @@
 """Caches that stay out of copies, pickles and state dicts."""
 
+import contextlib
 import copy
 import functools
 import weakref
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._calls import present_call
+from torchsubmod._effort import in_lockstep, unhurried
 from torchsubmod._fingerprints import Fingerprint, fingerprint
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -76,7 +78,9 @@ def derived(method: Callable[[Module], Result]) -> Callable[[Module], Result]:
         entry = results.get(method)
         # A dead tensor's id may have been reused.
         if entry is None or entry[0] != state or any(source() is None for source in entry[1]):
-            entry = results[method] = state, [weakref.ref(tensor) for tensor in tensors], method(module)
+            # Another rank may have its result already, and must still take the same turns.
+            with unhurried() if in_lockstep() else contextlib.nullcontext():
+                entry = results[method] = state, [weakref.ref(tensor) for tensor in tensors], method(module)
         return entry[2]
 
     return cached
