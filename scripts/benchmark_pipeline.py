@@ -15,7 +15,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torchsubmod as ts
-from torchsubmod._random import Sampler
+from torchsubmod._core.draws import Sampler
 
 KNAPSACK_ITEMS, KNAPSACK_X = 1000, 0.05
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchsubmod import _chunks
+from torchsubmod._core import chunks
 
 
 def pytest_addoption(parser):
@@ -47,7 +47,7 @@ def chunk_budget(monkeypatch):
     """Sets the entries in a chunk, so that small inputs take the paths of large ones."""
 
     def shrink(entries):
-        monkeypatch.setattr(_chunks, "CPU_BUDGET", entries)
-        monkeypatch.setattr(_chunks, "ACCELERATOR_BUDGET", entries)
+        monkeypatch.setattr(chunks, "CPU_BUDGET", entries)
+        monkeypatch.setattr(chunks, "ACCELERATOR_BUDGET", entries)
 
     return shrink

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 import torchsubmod as ts
-from torchsubmod._collectives import Team
+from torchsubmod._core.collectives import Team
 
 _rng = np.random.default_rng(0)
 OFFERS, COSTS, SCORES = _rng.random((60, 45)) ** 4, _rng.random((3, 60)), _rng.random(60) / 10

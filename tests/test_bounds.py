@@ -9,8 +9,8 @@ import torch
 from truth import all_sets
 
 import torchsubmod as ts
-from torchsubmod._effort import Effort
-from torchsubmod.bounds import Descent
+from torchsubmod._core.effort import Effort
+from torchsubmod.bounds.descent import Descent
 
 rng = np.random.default_rng(0)
 OFFERS, COSTS, SCORES = rng.random((30, 40)) ** 4, rng.random(30) + 0.5, rng.random(30)
@@ -72,7 +72,7 @@ def test_the_bound_of_a_cut_reaches_the_sdp():
 
 
 def test_shifts_that_are_too_small_are_not_believed(monkeypatch):
-    monkeypatch.setattr("torchsubmod.objectives._quadratic._SWEEPS", 1)
+    monkeypatch.setattr("torchsubmod.objectives.graph_cut.bounding._SWEEPS", 1)
     graph = (EDGES + EDGES.T)[:14, :14]
     f = ts.GraphCut(graph)
     assert descended(f, ts.Cardinality(14, 14)) >= f(all_sets(14)).max()

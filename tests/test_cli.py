@@ -103,7 +103,7 @@ def test_ctrl_c_in_a_search_saves_its_best_set_but_not_as_done(shop, capsys, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("torchsubmod.portfolio.Portfolio._relax_and_round", stop)
+        patch.setattr("torchsubmod.solvers.stages.Stages._relax_and_round", stop)
         (cut_short,) = runs_of(capsys, "solve", shop, "--set", "constraints.0.budget=4", code=130)
     assert (cut_short["status"], cut_short["folder"].endswith("-interrupted")) == ("interrupted", True)
     assert runs_of(capsys, "solve", shop, "--set", "constraints.0.budget=4")[0]["status"] == "optimal"

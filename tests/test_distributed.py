@@ -14,7 +14,7 @@ from rank import BUDGETS, COLUMNS, MASKS, OFFERS, SCORES, WHOLE, X
 from truth import SIGMAS, assert_close
 
 import torchsubmod as ts
-from torchsubmod._collectives import Team
+from torchsubmod._core.collectives import Team
 
 pytestmark = pytest.mark.xdist_group("distributed")
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"

@@ -6,7 +6,7 @@ from scipy.stats import binom, chi2
 from truth import FALSE_ALARM, SIGMAS, assert_close, chances, gains_of, host, numbers_of
 
 import torchsubmod as ts
-from torchsubmod._random import Sampler, Stream
+from torchsubmod._core.draws import Sampler, Stream
 
 CASE = OBJECTIVES["facility"]
 X = np.linspace(0.2, 0.7, N)

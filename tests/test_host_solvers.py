@@ -15,8 +15,8 @@ import torch
 from scipy.optimize import linprog
 
 import torchsubmod as ts
-from torchsubmod import _chunks
-from torchsubmod._effort import SECOND, Clock, Effort, require_time
+from torchsubmod._core import chunks
+from torchsubmod._core.effort import SECOND, Clock, Effort, require_time
 from torchsubmod.polytopes import highs, packing_solvers
 from torchsubmod.polytopes.standard_form import using_cvxpy
 from torchsubmod.polytopes.waiting import interruptibly
@@ -182,7 +182,7 @@ def test_a_sort_in_pieces_breaks_ties_alike(levels, groups, device, monkeypatch)
     rng = np.random.default_rng(levels)
     labels, w = rng.integers(groups, size=3000), 1.0 + rng.integers(levels, size=(2, 3000))
     for budget in "CPU_BUDGET", "ACCELERATOR_BUDGET":
-        monkeypatch.setattr(_chunks, budget, 1000)
+        monkeypatch.setattr(chunks, budget, 1000)
     x = ts.PartitionMatroid(labels, 100).polytope.maximize_linear(torch.tensor(w, device=device)).cpu()
     for row, point in zip(w, x, strict=True):
         order = np.argsort(-row, kind="stable")

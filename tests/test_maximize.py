@@ -13,7 +13,8 @@ from scipy.sparse import csr_array
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
-from torchsubmod import _effort, portfolio
+from torchsubmod._core import effort
+from torchsubmod.solvers import stages as portfolio
 
 
 @pytest.fixture(autouse=True)
@@ -32,8 +33,8 @@ def clock(monkeypatch):
             self.seconds += 2e-4
             return self.seconds
 
-    monkeypatch.setattr(_effort, "time", fake := Clock())
-    monkeypatch.setattr("torchsubmod.solve.time", fake)
+    monkeypatch.setattr(effort, "time", fake := Clock())
+    monkeypatch.setattr("torchsubmod.solvers.maximize.time", fake)
     return fake
 
 

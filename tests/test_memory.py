@@ -12,8 +12,8 @@ from scipy.sparse import random_array
 from truth import assert_close
 
 import torchsubmod as ts
-from torchsubmod import _memory
-from torchsubmod._matrix_inputs import as_matrix
+from torchsubmod._core import memory
+from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.sklearn import SubsetSelector
 
 X = np.random.default_rng(0).random((1500, 4)).astype(np.float32)
@@ -25,8 +25,8 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="these limits ar
 def free(monkeypatch, chunk_budget):
     """Sets the bytes that are free."""
     chunk_budget(2**15)
-    monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
-    return lambda size: monkeypatch.setattr(_memory, "free_memory", lambda device: size)
+    monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
+    return lambda size: monkeypatch.setattr(memory, "free_memory", lambda device: size)
 
 
 @pytest.mark.parametrize("kind", [ts.FacilityLocation, ts.SaturatedCoverage, ts.GraphCut])
@@ -121,8 +121,8 @@ def test_the_limit_of_an_outer_control_group(kind, membership, names, tmp_path, 
     }
     for path, text in files.items():
         path.write_text(text)
-    monkeypatch.setattr(_memory, "_PROCESS", tmp_path)
-    assert _memory.free_memory(torch.device("cpu")) == 5_000_000
+    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    assert memory.free_memory(torch.device("cpu")) == 5_000_000
 
 
 @pytest.mark.parametrize(("share", "expected"), [(1.0, 25), (0.2, 10)])
@@ -130,8 +130,8 @@ def test_an_accelerator_counts_what_others_use_and_what_torch_has_in_reserve(sha
     answers = {"mem_get_info": (20, 100), "memory_reserved": 15, "memory_allocated": 10}
     answers["get_per_process_memory_fraction"] = share
     stand_ins = {name: lambda device, answer=answer: answer for name, answer in answers.items()}
-    monkeypatch.setattr(_memory, "torch", types.SimpleNamespace(cuda=types.SimpleNamespace(**stand_ins)))
-    assert _memory.free_memory(torch.device("cuda")) == expected
+    monkeypatch.setattr(memory, "torch", types.SimpleNamespace(cuda=types.SimpleNamespace(**stand_ins)))
+    assert memory.free_memory(torch.device("cuda")) == expected
 
 
 @pytest.mark.parametrize("is_symmetric", [False, True])
@@ -146,7 +146,11 @@ def test_a_matrix_that_is_rearranged_in_chunks(is_symmetric, device, chunk_budge
 
 @pytest.mark.parametrize("regularizer", [0, 0.1, 1])
 def test_a_kernel_that_is_factorised_in_panels(regularizer, device, monkeypatch, chunk_budget):
-    for name, value in {"_cholesky._AT_ONCE": 9, "_cholesky._PANEL": 7, "_cholesky._SOLVE_WORK": 1}.items():
+    for name, value in {
+        "log_determinant.kernels._AT_ONCE": 9,
+        "log_determinant.kernels._PANEL": 7,
+        "log_determinant.kernels._SOLVE_WORK": 1,
+    }.items():
         monkeypatch.setattr(f"torchsubmod.objectives.{name}", value)
     chunk_budget(300)
     vectors = np.random.default_rng(0).normal(size=(40, 50))

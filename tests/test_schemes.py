@@ -10,7 +10,7 @@ from scipy.stats import beta
 from truth import FALSE_ALARM, all_sets, assert_close, chances, hoeffding, host, numbers_of
 
 import torchsubmod as ts
-from torchsubmod._intervals import binomial_interval
+from torchsubmod._core.intervals import binomial_interval
 
 SCALES = np.linspace(0.01, 1, 100).tolist()
 

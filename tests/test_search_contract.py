@@ -6,7 +6,7 @@ import torch
 from registry import CONSTRAINTS, OBJECTIVES
 from truth import all_sets, assert_close, gains_of, host, numbers_of
 
-from torchsubmod.objectives.incremental import whole_sets
+from torchsubmod.objectives.protocols.changing import whole_sets
 
 objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n])
 constraints = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CONSTRAINTS.items() if c.n])

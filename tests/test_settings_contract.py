@@ -15,7 +15,7 @@ from torch_settings import SETTINGS, RoundedProducts, state, tf32
 from truth import all_sets, assert_close, chances, gains_of, host
 
 import torchsubmod as ts
-from torchsubmod import portfolio
+from torchsubmod.solvers import stages as portfolio
 
 _rng = np.random.default_rng(0)
 CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300, 16)) / 100).astype(np.float32)

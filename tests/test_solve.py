@@ -12,7 +12,7 @@ from registry import CONSTRAINTS, OBJECTIVES, N, cardinality, knapsack
 from truth import all_sets, hoeffding, host, numbers_of
 
 import torchsubmod as ts
-from torchsubmod.bounds import modular_bound
+from torchsubmod.bounds.modular import modular_bound
 from torchsubmod.schemes.dependent import DependentRounding
 
 SAMPLES = 20_000

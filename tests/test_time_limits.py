@@ -7,7 +7,7 @@ from scipy.sparse import random_array
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsubmod as ts
-from torchsubmod import _effort
+from torchsubmod._core import effort
 from torchsubmod.polytopes.highs import Model
 from torchsubmod.search.problem import Problem
 
@@ -70,7 +70,7 @@ def knapsacks():
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_step_runs_far_past_the_limit(name, monkeypatch):
     f, c = PROBLEMS[name]()
-    monkeypatch.setattr(_effort, "time", clock := CountingClock())
+    monkeypatch.setattr(effort, "time", clock := CountingClock())
     with clock:
         best = ts.maximize(f, c, time_limit=0.1)
     assert 0.01 < clock.seconds <= 1.1 * 0.1 + 0.5

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from truth import all_sets, assert_close, chances, gains_of, host, numbers_of, tabulate
 
 import torchsubmod as ts
-from torchsubmod import portfolio
+from torchsubmod.solvers import stages as portfolio
 
 SOLVERS = {"greedy": ts.greedy, "maximize": ts.maximize, "pipeline": ts.relax_and_round}
 every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)

@@ -1,13 +1,14 @@
 """Constrained submodular maximization in PyTorch, by the multilinear extension and contention resolution."""
 
+from torchsubmod import _old_names
 from torchsubmod.analysis.balance import measure_balance, strict_scheme
 from torchsubmod.analysis.closure import concave_closure
 from torchsubmod.analysis.correlation import correlation_gap
 from torchsubmod.analysis.counterexamples import find_counterexample
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
+from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid, OracleMatroid
 from torchsubmod.constraints.matchoid import Matchoid
-from torchsubmod.constraints.matroids import GraphicMatroid, LinearMatroid, OracleMatroid
 from torchsubmod.constraints.packing import Knapsack, Packing
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
 from torchsubmod.constraints.tree_flow import TreeFlow
@@ -15,23 +16,27 @@ from torchsubmod.errors import InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.layers import RelaxationLayer
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.coverage import Coverage
-from torchsubmod.objectives.facility_location import FacilityLocation
-from torchsubmod.objectives.feature_based import FeatureBased
-from torchsubmod.objectives.graph_cut import GraphCut
-from torchsubmod.objectives.log_determinant import LogDeterminant
+from torchsubmod.objectives.combinations.sharded import Sharded
+from torchsubmod.objectives.concave.feature_based import FeatureBased
+from torchsubmod.objectives.concave.saturated_coverage import SaturatedCoverage
+from torchsubmod.objectives.coverage.function import Coverage
+from torchsubmod.objectives.facility_location.function import FacilityLocation
+from torchsubmod.objectives.graph_cut.function import GraphCut
+from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.oracle import Oracle
-from torchsubmod.objectives.saturated_coverage import SaturatedCoverage
-from torchsubmod.objectives.sharded import Sharded
-from torchsubmod.objectives.similarity import similarity
-from torchsubmod.polytopes.described import CvxpyPolytope
+from torchsubmod.objectives.similarity.building import similarity
+from torchsubmod.polytopes.cvxpy_polytope import CvxpyPolytope
 from torchsubmod.relaxation.relax import relax
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.optimal import optimal_scheme
 from torchsubmod.schemes.pruning import prune
 from torchsubmod.solution import Solution
-from torchsubmod.solve import greedy, maximize, relax_and_round
+from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.maximize import maximize
+from torchsubmod.solvers.relax_and_round import relax_and_round
+
+_old_names.keep_old_names()
 
 __all__ = [
     "Cardinality",

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._calls import entry_point
-from torchsubmod._chunks import as_rows, sizes
-from torchsubmod._collectives import Group, Team
-from torchsubmod._inputs import HOST, ArrayLike, as_batch, as_count, check_device, check_range
-from torchsubmod._random import Sampler, Seed, Stream, draw_coupled, fixed_seed
+from torchsubmod._core.chunks import as_rows, sizes
+from torchsubmod._core.collectives import Group, Team
+from torchsubmod._core.draws import Sampler, Seed, Stream, draw_coupled, fixed_seed
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import HOST, ArrayLike, as_batch, as_count, check_device, check_range
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, check_objective
 

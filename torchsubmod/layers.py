@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._calls import entry_point
-from torchsubmod._inputs import as_count, as_number, check_range, check_same_ground_set, check_type
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import as_count, as_number, check_range, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, check_objective

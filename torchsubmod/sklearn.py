@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 
-from torchsubmod._inputs import ArrayLike, as_count, as_number, check_type
-from torchsubmod._memory import OutOfRoom
-from torchsubmod._random import fixed_seed
+from torchsubmod._core.draws import fixed_seed
+from torchsubmod._core.inputs import ArrayLike, as_count, as_number, check_type
+from torchsubmod._core.memory import OutOfRoom
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
-from torchsubmod.exact_count import ExactCount
 from torchsubmod.objectives.base import SetFunction, check_objective
-from torchsubmod.objectives.facility_location import FacilityLocation
+from torchsubmod.objectives.facility_location.function import FacilityLocation
+from torchsubmod.solvers.exact_count import ExactCount
 
 try:
     from sklearn.base import BaseEstimator

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsubmod._calls import long_entry_point
-from torchsubmod._collectives import Group, Team
-from torchsubmod._inputs import as_count, as_number, check_type
-from torchsubmod._intervals import binomial_interval
-from torchsubmod._random import Seed, Stream, fixed_seed
+from torchsubmod._core.collectives import Group, Team
+from torchsubmod._core.draws import Seed, Stream, fixed_seed
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import as_count, as_number, check_type
+from torchsubmod._core.intervals import binomial_interval
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Strict
-from torchsubmod.schemes.mixtures import RISK
+from torchsubmod.schemes.rule_mixtures import RISK
 from torchsubmod.schemes.tally import tally
 
 

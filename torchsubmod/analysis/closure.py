@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._calls import long_entry_point
-from torchsubmod._inputs import ArrayLike, as_point, check_range
-from torchsubmod._masks import all_masks
-from torchsubmod._random import Seed, Stream
-from torchsubmod._scans import running_sums
+from torchsubmod._core.draws import Seed, Stream
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import ArrayLike, as_point, check_range
+from torchsubmod._core.masks import all_masks
+from torchsubmod._core.scans import running_sums
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction, check_data, check_objective
-from torchsubmod.objectives.majorants import anchored_majorants
-from torchsubmod.polytopes.program import solve_lp
+from torchsubmod.objectives.protocols.majorants import anchored_majorants
+from torchsubmod.polytopes.cvxpy_program import solve_lp
 
 #: Up to this many fractional coordinates, every set is a column of the LP.
 EXACT_UP_TO = 14

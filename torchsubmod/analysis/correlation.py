@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._calls import long_entry_point
-from torchsubmod._chunks import sizes
-from torchsubmod._inputs import ArrayLike, as_count, as_point
-from torchsubmod._masks import all_subsets
-from torchsubmod._random import Sampler, Seed, Stream, fixed_seed
+from torchsubmod._core.chunks import sizes
+from torchsubmod._core.draws import Sampler, Seed, Stream, fixed_seed
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import ArrayLike, as_count, as_point
+from torchsubmod._core.masks import all_subsets
 from torchsubmod.analysis.balance import measure_balance
 from torchsubmod.analysis.closure import Interval, concave_closure, sets_around, values_of
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.polytopes.program import solve_lp
+from torchsubmod.polytopes.cvxpy_program import solve_lp
 
 #: Up to this support, a constraint's gap is an LP over all sets.
 EXACT_UP_TO = 10

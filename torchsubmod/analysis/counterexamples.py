@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsubmod._calls import long_entry_point
-from torchsubmod._chunks import sizes
-from torchsubmod._inputs import as_count
-from torchsubmod._masks import all_masks
-from torchsubmod._random import Seed, Stream
+from torchsubmod._core.chunks import sizes
+from torchsubmod._core.draws import Seed, Stream
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import as_count
+from torchsubmod._core.masks import all_masks
 from torchsubmod.analysis.closure import values_of
 from torchsubmod.objectives.base import ENUMERATION_LIMIT, SetFunction, check_objective
 

@@ -5,10 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import HOST, ArrayLike, as_number, as_vector, require
-from torchsubmod._matrix import SparseMatrix, products
-from torchsubmod._matrix_inputs import as_matrix
-from torchsubmod._random import Seed
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector, require
+from torchsubmod._core.matrices import SparseMatrix, products
+from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities, with_slack
 from torchsubmod.schemes.base import Scheme

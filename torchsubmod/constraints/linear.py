@@ -7,12 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import Portable
-from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import ArrayLike, as_mask, as_tensor, as_vector, require
-from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import SparseMatrix, totals
-from torchsubmod._rounding import EPSILON
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.inputs import ArrayLike, as_mask, as_tensor, as_vector, require
+from torchsubmod._core.masks import as_numbers
+from torchsubmod._core.matrices import SparseMatrix, totals
+from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.polytopes.packing import PackingPolytope

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import lazy
-from torchsubmod._chunks import as_rows, in_turn
-from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
-from torchsubmod._labels import as_list
-from torchsubmod._random import Seed, fixed_seed
+from torchsubmod._core.cache import lazy
+from torchsubmod._core.chunks import as_rows, in_turn
+from torchsubmod._core.draws import Seed, fixed_seed
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
+from torchsubmod._core.labels import as_list
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality, merge_quotas
 from torchsubmod.constraints.rules import Rules

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import Portable
-from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import HOST, ArrayLike, as_count, as_mask, as_number, as_vector
-from torchsubmod._random import Seed, Stream
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.draws import Seed, Stream
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number, as_vector
 from torchsubmod.constraints.base import Constraint, Lossless
 from torchsubmod.errors import InputError
 from torchsubmod.independence.base import Independence, Minor
@@ -19,12 +19,12 @@ from torchsubmod.objectives.weighted_rank import WeightedRank
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.matroid import MatroidPolytope
 from torchsubmod.polytopes.packing import PackingPolytope
-from torchsubmod.polytopes.ranks import Block
+from torchsubmod.polytopes.rank_inequalities import Block
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.dependent import DependentRounding, RepairedRounding, SwapRounding
-from torchsubmod.schemes.mixtures import GreedyMixture
 from torchsubmod.schemes.optimal import OptimalScheme
 from torchsubmod.schemes.ordering import OrderingScheme
+from torchsubmod.schemes.rule_mixtures import GreedyMixture
 
 
 class Matroid(Constraint):

@@ -5,10 +5,10 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchsubmod._inputs import ArrayLike, as_number, as_vector
-from torchsubmod._matrix import DenseMatrix, maxima, products
-from torchsubmod._matrix_inputs import as_matrix
-from torchsubmod._random import Seed
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.inputs import ArrayLike, as_number, as_vector
+from torchsubmod._core.matrices import DenseMatrix, maxima, products
+from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.knapsack import KnapsackPrefix, budget_balance

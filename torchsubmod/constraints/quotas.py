@@ -8,11 +8,11 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import Portable
-from torchsubmod._inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_number
-from torchsubmod._labels import as_list, number_labels, number_members, values_by_label
-from torchsubmod._matrix import SparseMatrix, maxima, products
-from torchsubmod._random import Seed
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_number
+from torchsubmod._core.labels import as_list, number_labels, number_members, values_by_label
+from torchsubmod._core.matrices import SparseMatrix, maxima, products
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint
 from torchsubmod.constraints.matroid import Matroid

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import lazy
-from torchsubmod._chunks import in_turn, spans
-from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import SparseMatrix, stack_rows, totals
-from torchsubmod._scans import running_sums
+from torchsubmod._core.cache import lazy
+from torchsubmod._core.chunks import in_turn, spans
+from torchsubmod._core.masks import as_numbers
+from torchsubmod._core.matrices import SparseMatrix, stack_rows, totals
+from torchsubmod._core.scans import running_sums
 from torchsubmod.polytopes.packing import PackingPolytope
 
 #: Says for feasible sets `(rows, n)` whether each of some elements `(rows, count)` could join, if they are outside.

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import HOST, ArrayLike, as_vector
-from torchsubmod._matrix import SparseMatrix
-from torchsubmod._trees import route
+from torchsubmod._core.inputs import HOST, ArrayLike, as_vector
+from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.trees import route
 from torchsubmod.constraints.column_restricted import Demands
 from torchsubmod.constraints.linear import as_capacities
 from torchsubmod.schemes.queueing import queue_loss

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchsubmod._collectives import Group
+from torchsubmod._core.collectives import Group
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.experiments.config import choose_device
 from torchsubmod.experiments.jobs import JOBS

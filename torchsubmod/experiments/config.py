@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 import torch
 from pydantic import BeforeValidator, Field
 
-from torchsubmod._collectives import Group
+from torchsubmod._core.collectives import Group
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
@@ -20,7 +20,9 @@ from torchsubmod.experiments.loading import Count, File, Positive, Section
 from torchsubmod.experiments.objectives import ObjectiveSpec
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.solution import Solution
-from torchsubmod.solve import greedy, maximize, relax_and_round
+from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.maximize import maximize
+from torchsubmod.solvers.relax_and_round import relax_and_round
 
 Share = Annotated[float, Field(gt=0, le=1)]
 

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
+from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid
 from torchsubmod.constraints.matchoid import Matchoid
 from torchsubmod.constraints.matroid import Matroid
-from torchsubmod.constraints.matroids import GraphicMatroid, LinearMatroid
 from torchsubmod.constraints.packing import Knapsack, Packing
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
 from torchsubmod.constraints.tree_flow import TreeFlow

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchsubmod._collectives import Group
+from torchsubmod._core.collectives import Group
 from torchsubmod.analysis.balance import measure_balance
 from torchsubmod.experiments.config import Config, Instance
 from torchsubmod.experiments.plots import draw_balance, draw_progress, one_panel

@@ -13,14 +13,14 @@ from torchsubmod.experiments.data import Column, Ids, Items, Source
 from torchsubmod.experiments.files.matrices import Array
 from torchsubmod.experiments.loading import Amount, Positive, Section
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.coverage import Coverage
-from torchsubmod.objectives.facility_location import FacilityLocation
-from torchsubmod.objectives.feature_based import FeatureBased
-from torchsubmod.objectives.graph_cut import GraphCut
-from torchsubmod.objectives.log_determinant import LogDeterminant
+from torchsubmod.objectives.concave.feature_based import FeatureBased
+from torchsubmod.objectives.concave.saturated_coverage import SaturatedCoverage
+from torchsubmod.objectives.coverage.function import Coverage
+from torchsubmod.objectives.facility_location.function import FacilityLocation
+from torchsubmod.objectives.graph_cut.function import GraphCut
+from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.objectives.modular import Modular
-from torchsubmod.objectives.saturated_coverage import SaturatedCoverage
-from torchsubmod.objectives.similarity import similarity
+from torchsubmod.objectives.similarity.building import similarity
 
 
 class _Objective(Section):

@@ -13,7 +13,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from torchsubmod._collectives import Group, Team
+from torchsubmod._core.collectives import Group, Team
 from torchsubmod.errors import InputError
 from torchsubmod.experiments.config import Config, Instance, choose_device
 from torchsubmod.experiments.data import parts_of_type

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._chunks import spans
-from torchsubmod._effort import STEP, spend
-from torchsubmod._masks import count, members
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.effort import STEP, spend
+from torchsubmod._core.masks import count, members
 
 #: Offers one element `(rows,)` to each row, inserts it where wanted `(rows,)`, and says where it would fit.
 Step = Callable[[Tensor, Tensor], Tensor]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import spans, stacked
-from torchsubmod._effort import STEP, spend
+from torchsubmod._core.chunks import spans, stacked
+from torchsubmod._core.effort import STEP, spend
 from torchsubmod.independence.base import Independence
 
 _NEVER = 2**31 - 1

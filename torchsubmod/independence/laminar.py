@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._matrix import SparseMatrix
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.independence.base import Step, Stepwise
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import spans
-from torchsubmod._masks import members
-from torchsubmod._rounding import EPSILON
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.masks import members
+from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.independence.base import Step, Stepwise
 
 #: Unit vectors are independent if their least singular value exceeds this.

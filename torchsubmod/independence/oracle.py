@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._callables import ask, ask_neighbours
-from torchsubmod._inputs import HOST, ArrayLike, require
-from torchsubmod._random import Stream
+from torchsubmod._core.draws import Stream
+from torchsubmod._core.inputs import HOST, ArrayLike, require
+from torchsubmod._core.user_functions import ask, ask_neighbours
 from torchsubmod.independence.base import Step, Stepwise
 
 _TRIED = 32

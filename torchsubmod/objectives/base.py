@@ -7,19 +7,19 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._cache import forget_stale, tensors_of
-from torchsubmod._callables import ask_neighbours
-from torchsubmod._calls import entry_point
-from torchsubmod._chunks import as_rows
-from torchsubmod._collectives import Team
-from torchsubmod._effort import paced
-from torchsubmod._inputs import HOST, ArrayLike, as_count, as_mask, as_number, check_device, check_type
-from torchsubmod._masks import all_masks
-from torchsubmod._matrix import Matrix
-from torchsubmod._subclasses import drop_stale
+from torchsubmod._core.cache import forget_stale, tensors_of
+from torchsubmod._core.chunks import as_rows
+from torchsubmod._core.collectives import Team
+from torchsubmod._core.effort import paced
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number, check_device, check_type
+from torchsubmod._core.masks import all_masks
+from torchsubmod._core.matrices import Matrix
+from torchsubmod._core.subclasses import drop_stale
+from torchsubmod._core.user_functions import ask_neighbours
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.incremental import Growth, Windows
-from torchsubmod.objectives.majorants import Blends, Majorants, anchored_majorants
+from torchsubmod.objectives.protocols.changing import Growth, Windows
+from torchsubmod.objectives.protocols.majorants import Blends, Majorants, anchored_majorants
 
 Value = TypeVar("Value")
 
@@ -263,12 +263,12 @@ class SetFunction(nn.Module):
 
     def given(self, indices: ArrayLike) -> "SetFunction":
         """S ↦ f(S ∪ T) − f(T) on the same ground set, for T given as indices or as a bool mask."""
-        from torchsubmod.objectives.combinations import Given
+        from torchsubmod.objectives.combinations.given import Given
 
         return Given(self, indices)
 
     def __add__(self, other: "SetFunction") -> "SetFunction":
-        from torchsubmod.objectives.combinations import Mixture
+        from torchsubmod.objectives.combinations.mixture import Mixture
 
         return Mixture([self, other], [1.0, 1.0]) if isinstance(other, SetFunction) else NotImplemented
 
@@ -277,7 +277,7 @@ class SetFunction(nn.Module):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: float) -> "SetFunction":
-        from torchsubmod.objectives.combinations import Mixture
+        from torchsubmod.objectives.combinations.mixture import Mixture
 
         if isinstance(factor, Tensor) and factor.requires_grad:
             raise InputError("An objective's factor is a fixed number. To learn it, scale the data instead.")

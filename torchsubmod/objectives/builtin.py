@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import forget_stale, tensors_of
-from torchsubmod._calls import entry_point
-from torchsubmod._chunks import converted, map_rows, map_rows_to_pair, row_chunks
-from torchsubmod._inputs import ArrayLike
-from torchsubmod._matrix import SPARSER
-from torchsubmod._memory import check_memory
-from torchsubmod._rounding import rounding_of
-from torchsubmod._subclasses import is_ours
+from torchsubmod._core.cache import forget_stale, tensors_of
+from torchsubmod._core.chunks import converted, map_rows, map_rows_to_pair, row_chunks
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import ArrayLike
+from torchsubmod._core.matrices import SPARSER
+from torchsubmod._core.memory import check_memory
+from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.subclasses import is_ours
 from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.redefined import Redefined
 

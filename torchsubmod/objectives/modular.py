@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import for_autograd
-from torchsubmod._inputs import ArrayLike, as_vector, check_range
-from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import hold
-from torchsubmod._rounding import EPSILON
+from torchsubmod._core.cache import for_autograd
+from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
+from torchsubmod._core.masks import as_numbers
+from torchsubmod._core.matrices import hold
+from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
-from torchsubmod.objectives.incremental import Growth, Windows
-from torchsubmod.objectives.majorants import Blends, Majorants
+from torchsubmod.objectives.protocols.changing import Growth, Windows
+from torchsubmod.objectives.protocols.majorants import Blends, Majorants
 
 
 class Modular(BuiltinFunction):

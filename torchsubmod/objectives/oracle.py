@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._callables import ask, check_callable
-from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import ArrayLike, check_range
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.inputs import ArrayLike, check_range
+from torchsubmod._core.user_functions import ask, check_callable
 from torchsubmod.objectives.base import SetFunction
 
 _CALL_WORK = 3e4

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchsubmod._effort import paced
-from torchsubmod._inputs import ArrayLike
+from torchsubmod._core.effort import paced
+from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 
 

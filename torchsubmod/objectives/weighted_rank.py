@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import Portable
-from torchsubmod._chunks import map_rows
-from torchsubmod._inputs import check_range
-from torchsubmod._masks import as_numbers
-from torchsubmod._matrix import hold
-from torchsubmod._rounding import rounding_of
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.inputs import check_range
+from torchsubmod._core.masks import as_numbers
+from torchsubmod._core.matrices import hold
+from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.independence.base import Independence
 from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.redefined import Redefined

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import Portable
-from torchsubmod._chunks import as_rows
-from torchsubmod._inputs import (
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.chunks import as_rows
+from torchsubmod._core.inputs import (
     HOST,
     ArrayLike,
     as_batch,
@@ -115,7 +115,7 @@ class Polytope(ABC):
         return self._conic_projection(targets)
 
     def _intersected(self, other: "Polytope") -> "Polytope":
-        from torchsubmod.polytopes.described import intersection
+        from torchsubmod.polytopes.cvxpy_polytope import intersection
 
         return intersection(self, other)
 

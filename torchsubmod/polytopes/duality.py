@@ -5,8 +5,8 @@ import sys
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import spans
-from torchsubmod._matrix import SparseMatrix
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.polytopes.waiting import check_time
 
 _ROUNDOFF = 2.0**-53

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsubmod._effort import OutOfTime, seconds_left
+from torchsubmod._core.effort import OutOfTime, seconds_left
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.waiting import check_time, interruptibly
 

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import in_turn, map_rows
-from torchsubmod._effort import require_time
-from torchsubmod._matrix import SparseMatrix
-from torchsubmod._rounding import EPSILON
+from torchsubmod._core.chunks import in_turn, map_rows
+from torchsubmod._core.effort import require_time
+from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
-from torchsubmod.polytopes.bases import Cover, greedy_bases
+from torchsubmod.polytopes.base_mixtures import Cover, greedy_bases
+from torchsubmod.polytopes.cvxpy_program import solve_lp
 from torchsubmod.polytopes.packing import PackingPolytope
-from torchsubmod.polytopes.program import solve_lp
-from torchsubmod.polytopes.ranks import Block, Inequality, Memory
+from torchsubmod.polytopes.rank_inequalities import Block, Inequality, Memory
 
 #: The steps that `may_contain` spends on each block.
 SCREENING_STEPS = 200

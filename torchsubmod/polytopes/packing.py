@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import Portable
-from torchsubmod._chunks import map_rows
-from torchsubmod._effort import give_up_share
-from torchsubmod._matrix import SparseMatrix, maxima, stack_rows, totals
-from torchsubmod._rounding import unit_scales
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.effort import give_up_share
+from torchsubmod._core.matrices import SparseMatrix, maxima, stack_rows, totals
+from torchsubmod._core.roundoff import unit_scales
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
+from torchsubmod.polytopes.disjoint_budgets import DisjointKnapsacks
 from torchsubmod.polytopes.duality import bound_at_prices, box_bound, charges_at
-from torchsubmod.polytopes.kept import KeptProgram
-from torchsubmod.polytopes.knapsacks import DisjointKnapsacks
+from torchsubmod.polytopes.packing_program import KeptProgram
 from torchsubmod.polytopes.projection import onto_box, onto_disjoint_budgets
 from torchsubmod.polytopes.waiting import check_time
 

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from torchsubmod._effort import SECOND, STEP, require_time, spend, work_left
+from torchsubmod._core.effort import SECOND, STEP, require_time, spend, work_left
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.highs import HIGHS_OPTIONS, SLICE, TOLERANCES, Compressed, Model
 from torchsubmod.polytopes.waiting import check_time

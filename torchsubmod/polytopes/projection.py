@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import HOST
-from torchsubmod._matrix import SparseMatrix
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.standard_form import using_cvxpy
 

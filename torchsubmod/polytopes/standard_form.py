@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsubmod._effort import SECOND, spend
+from torchsubmod._core.effort import SECOND, spend
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.polytopes.highs import HIGHS_OPTIONS, Model
 from torchsubmod.polytopes.waiting import check_time, holding, interruptibly

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
 
-from torchsubmod._effort import in_lockstep, require_time, spend
+from torchsubmod._core.effort import in_lockstep, require_time, spend
 
 Result = TypeVar("Result")
 #: Gets a function that says whether to stop, and asks it as often as it can. It releases the interpreter's lock.

@@ -10,9 +10,9 @@ from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.polytopes.base import Polytope
-from torchsubmod.polytopes.program import EmptyRegion
+from torchsubmod.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.relaxation.loop import Run, Settings, frank_wolfe
-from torchsubmod.relaxation.walks import AidedGreedy, ContinuousGreedy, MeasuredGreedy, VertexSwaps
+from torchsubmod.relaxation.steps import AidedGreedy, ContinuousGreedy, MeasuredGreedy, VertexSwaps
 
 #: t of Algorithm 3.15.
 RESTRICTED_CAP = (3 - math.sqrt(5)) / 2

@@ -7,8 +7,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchsubmod._effort import spend
-from torchsubmod._progress import progress_bar
+from torchsubmod._core.effort import spend
+from torchsubmod._core.progress import progress_bar
 from torchsubmod.extension import Estimate, MultilinearExtension
 from torchsubmod.polytopes.base import Polytope
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torchsubmod._calls import long_entry_point
-from torchsubmod._inputs import as_count, as_number, check_same_ground_set, check_type
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import check_data

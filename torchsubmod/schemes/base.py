@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._calls import entry_point
-from torchsubmod._chunks import map_rows, sizes, stacked
-from torchsubmod._inputs import ArrayLike, as_count, as_mask, as_tensor
-from torchsubmod._random import Sampler, Seed, Stream
+from torchsubmod._core.chunks import map_rows, sizes, stacked
+from torchsubmod._core.draws import Sampler, Seed, Stream
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import ArrayLike, as_count, as_mask, as_tensor
 
 
 class Scheme(ABC):

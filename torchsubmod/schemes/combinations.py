@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import in_turn
-from torchsubmod._random import Sampler, Seed
+from torchsubmod._core.chunks import in_turn
+from torchsubmod._core.draws import Sampler, Seed
 from torchsubmod.schemes.base import Scheme
 
 

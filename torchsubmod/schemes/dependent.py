@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import sizes
-from torchsubmod._effort import spend
-from torchsubmod._masks import count
-from torchsubmod._matrix import totals
+from torchsubmod._core.chunks import sizes
+from torchsubmod._core.effort import spend
+from torchsubmod._core.masks import count
+from torchsubmod._core.matrices import totals
 from torchsubmod.independence.base import Independence
 
 #: The default number of roundings, and the least that a costly rounding takes instead.

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsubmod._masks import all_masks, less, narrowest_integer
-from torchsubmod._random import Seed
-from torchsubmod._scans import running_sums
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.masks import all_masks, less, narrowest_integer
+from torchsubmod._core.scans import running_sums
 from torchsubmod.schemes.base import Scheme
 
 _BYTE = 8

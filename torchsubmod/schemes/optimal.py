@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._callables import check_callable
-from torchsubmod._inputs import ArrayLike, as_number, as_point
-from torchsubmod._random import Seed, Stream, fixed_seed
+from torchsubmod._core.draws import Seed, Stream, fixed_seed
+from torchsubmod._core.inputs import ArrayLike, as_number, as_point
+from torchsubmod._core.user_functions import check_callable
 from torchsubmod.errors import SolverError
-from torchsubmod.polytopes.program import solve_lp
-from torchsubmod.schemes.mixtures import MaxWeight, MixedScheme, Mixture, RoutineMixture
+from torchsubmod.polytopes.cvxpy_program import solve_lp
+from torchsubmod.schemes.rule_mixtures import MaxWeight, MixedScheme, Mixture, RoutineMixture
 
 #: Makes the mixture for weights `(rules, n)` and shares `(rules,)`.
 Mixer = Callable[[Tensor, Tensor], Mixture]

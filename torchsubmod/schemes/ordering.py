@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import sizes
-from torchsubmod._masks import all_subsets, count
-from torchsubmod._random import Sampler, Seed, Stream, fixed_seed
+from torchsubmod._core.chunks import sizes
+from torchsubmod._core.draws import Sampler, Seed, Stream, fixed_seed
+from torchsubmod._core.masks import all_subsets, count
 from torchsubmod.independence.base import Independence
-from torchsubmod.schemes.mixtures import EXACT_UP_TO, GreedyMixture, MixedScheme
+from torchsubmod.schemes.rule_mixtures import EXACT_UP_TO, GreedyMixture, MixedScheme
 
 _SAMPLES = 4096
 

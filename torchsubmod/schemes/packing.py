@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import map_rows
-from torchsubmod._masks import as_numbers, less
-from torchsubmod._matrix import SparseMatrix
-from torchsubmod._random import Seed
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.masks import as_numbers, less
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.schemes.base import Scheme
 
 

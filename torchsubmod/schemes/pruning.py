@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._calls import entry_point
-from torchsubmod._chunks import map_rows
-from torchsubmod._effort import spend
-from torchsubmod._inputs import ArrayLike, as_mask
-from torchsubmod._masks import less, members, narrowest_integer
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.effort import spend
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import ArrayLike, as_mask
+from torchsubmod._core.masks import less, members, narrowest_integer
 from torchsubmod.objectives.base import SetFunction, check_objective, working_dtype
 
 

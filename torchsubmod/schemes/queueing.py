@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import map_rows
-from torchsubmod._masks import as_numbers, less
-from torchsubmod._matrix import SparseMatrix, totals
-from torchsubmod._random import Seed
-from torchsubmod._scans import running_sums
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.masks import as_numbers, less
+from torchsubmod._core.matrices import SparseMatrix, totals
+from torchsubmod._core.scans import running_sums
 from torchsubmod.polytopes.base import TOLERANCE
 from torchsubmod.schemes.base import Scheme
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import sizes, spans
-from torchsubmod._masks import count
-from torchsubmod._random import Sampler
+from torchsubmod._core.chunks import sizes, spans
+from torchsubmod._core.draws import Sampler
+from torchsubmod._core.masks import count
 
 Resolve = Callable[[Tensor, torch.Generator], Tensor]
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._chunks import map_rows
-from torchsubmod._matrix import SparseMatrix, totals
-from torchsubmod._random import Seed
+from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.matrices import SparseMatrix, totals
 from torchsubmod.schemes.base import Scheme
 
 _SHUFFLE_BITS = 31

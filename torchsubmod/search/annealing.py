@@ -7,7 +7,7 @@ Coordinates are spins s = 2x − 1. All settings are relative to scales that are
 import torch
 from torch import Tensor
 
-from torchsubmod._effort import STEP, Effort, spend
+from torchsubmod._core.effort import STEP, Effort, spend
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.search.problem import Problem
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchsubmod._effort import STEP, spend
+from torchsubmod._core.effort import STEP, spend
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
 

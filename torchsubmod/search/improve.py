@@ -7,8 +7,8 @@ from functools import partial
 
 from torch import Tensor
 
-from torchsubmod._effort import SECOND, STEP, Effort, spend
-from torchsubmod._memory import OutOfRoom
+from torchsubmod._core.effort import SECOND, STEP, Effort, spend
+from torchsubmod._core.memory import OutOfRoom
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.starts import anneal_and_refill, annealing_work, drop_and_refill

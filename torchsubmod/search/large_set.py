@@ -9,10 +9,11 @@ from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchsubmod._chunks import spans
-from torchsubmod._effort import STEP, seconds_left, spend
-from torchsubmod._inputs import HOST
-from torchsubmod.constraints.base import Constraint, Intersection
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.effort import STEP, seconds_left, spend
+from torchsubmod._core.inputs import HOST
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.intersection import Intersection
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.greedy import Picks, Selection

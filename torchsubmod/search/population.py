@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsubmod._inputs import check_range
+from torchsubmod._core.inputs import check_range
 from torchsubmod.search.problem import Problem
 
 _SAME = 2.0**-42

@@ -1,19 +1,18 @@
 """What all parts of the search share."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsubmod._cache import lazy, tensors_of
-from torchsubmod._inputs import check_device, check_range
-from torchsubmod._random import Stream
-from torchsubmod.bounds import Anchors, quick_bounds
+from torchsubmod._core.cache import lazy, tensors_of
+from torchsubmod._core.draws import Stream
+from torchsubmod._core.inputs import check_device, check_range
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction, check_data, given_throughout, working_dtype
+from torchsubmod.objectives.protocols.bounding import Anchors
 
 _NOISE_POOL = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
@@ -136,15 +135,6 @@ class Problem:
     def costs(self) -> Tensor:
         """Each element's use of the budgets, for gains per cost. What is free comes first."""
         return positive(self.rules.costs)
-
-    def quick_bounds(self, mask: Tensor, is_maximal: bool = False) -> Iterator[float]:
-        # All maximal sets of a matroid have one size, which spares asking it about every element.
-        is_base = (
-            is_maximal and self.rules.tests and self.c._matroid_count() == 1 and not self.doubt and self.fresh().all()
-        )
-        return quick_bounds(
-            self.anchors, self.c, mask, self.singles, self.is_monotone, int(mask.sum()) if is_base else None
-        )
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)

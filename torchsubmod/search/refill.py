@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._effort import STEP, affordable, spend
-from torchsubmod._masks import as_numbers
+from torchsubmod._core.effort import STEP, affordable, spend
+from torchsubmod._core.masks import as_numbers
 from torchsubmod.search.problem import Problem
 
 # Several changes at once stand if they keep this share of what they promised one by one.

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchsubmod._effort import Effort, spend
-from torchsubmod._random import Sampler
+from torchsubmod._core.draws import Sampler
+from torchsubmod._core.effort import Effort, spend
 from torchsubmod.search.annealing import FEWEST_STEPS, anneal, step_work
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem, positive

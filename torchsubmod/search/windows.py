@@ -8,11 +8,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsubmod._effort import STEP, Effort, OutOfTime, spend
-from torchsubmod._matrix import Matrix
+from torchsubmod._core.effort import STEP, Effort, OutOfTime, spend
+from torchsubmod._core.matrices import Matrix
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.walk import walk
+from torchsubmod.search.tabu import walk
 
 _WALKERS = 2
 # The windows of one turn hold at most this many elements, and have this many entries in their sets.

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchsubmod._inputs import HOST
-from torchsubmod._memory import check_memory
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
 
 #: Stands for any run of blanks.

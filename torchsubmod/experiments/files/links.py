@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from torchsubmod._inputs import HOST
-from torchsubmod._memory import check_memory
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.experiments.files.cells import TOP_ROWS
 from torchsubmod.experiments.files.numbers import is_number

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from torchsubmod._inputs import HOST
-from torchsubmod._memory import check_memory
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.experiments.files.text import check_file, read_text
 from torchsubmod.experiments.messages import suggestion

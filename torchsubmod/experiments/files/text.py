@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from torchsubmod._inputs import HOST
-from torchsubmod._memory import check_memory
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.experiments.messages import log
 

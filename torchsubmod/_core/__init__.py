@@ -1,0 +1,1 @@
+"""What knows nothing of set functions or constraints: inputs, matrices, chunks, draws, caches and effort."""

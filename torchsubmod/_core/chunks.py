@@ -1,0 +1,98 @@
+"""Cut batches into chunks that fit a memory budget. Between two chunks, a time limit may end the work."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.effort import spend
+
+Item = TypeVar("Item")
+
+# Entries in one working tensor. A CPU wants them in its cache, an accelerator wants few large kernels.
+CPU_BUDGET = 2**20
+ACCELERATOR_BUDGET = 2**24
+
+# glibc gives freed memory back to the system until it has once freed a block this large. Each chunk would then
+# fault its pages in anew, which can double a loop's time. The block is never touched, so it costs nothing.
+torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def rows_per_chunk(width: int, device: torch.device) -> int:
+    """How many rows of `width` entries go in a chunk. At least one does."""
+    budget = CPU_BUDGET if device.type == "cpu" else ACCELERATOR_BUDGET
+    return max(1, budget // max(1, width))
+
+
+def spans(total: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Slices that cover `total` rows of `width` entries."""
+    step = rows_per_chunk(width, device)
+    for start in range(0, total, step):
+        spend()
+        yield slice(start, min(start + step, total))
+
+
+def sizes(total: int, width: int, device: torch.device) -> Iterator[int]:
+    """The lengths of `spans`."""
+    return (span.stop - span.start for span in spans(total, width, device))
+
+
+def in_turn(items: Iterable[Item]) -> Iterator[Item]:
+    """The items, as so many chunks."""
+    for item in items:
+        spend()
+        yield item
+
+
+def row_chunks(tensor: Tensor) -> Iterator[Tensor]:
+    """Views of a tensor's `spans`."""
+    return (tensor[span] for span in spans(len(tensor), tensor[:1].numel(), tensor.device))
+
+
+def converted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy without a graph, made in chunks."""
+    if tensor.dim() == 0:
+        return tensor.detach().to(dtype, copy=True)
+    result = torch.empty_like(tensor, dtype=dtype, memory_format=torch.contiguous_format)
+    for source, target in zip(row_chunks(tensor.detach()), row_chunks(result), strict=True):
+        target.copy_(source)
+    return result
+
+
+def as_rows(batch: Tensor) -> Tensor:
+    """Flatten `(*batch, n)` to `(rows, n)`, also where n is 0."""
+    return batch.reshape(math.prod(batch.shape[:-1]), batch.shape[-1])
+
+
+def map_rows(function: Callable[[Tensor], Tensor], batch: Tensor, width: int) -> Tensor:
+    """Apply a function of `(rows, n)` to `(*batch, n)`, in chunks. A row needs `width` working entries."""
+    return _joined([function(chunk) for chunk in _chunks(batch, width)], batch)
+
+
+def map_rows_to_pair(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]], batch: Tensor, width: int
+) -> tuple[Tensor, Tensor]:
+    """`map_rows` for a function with two results."""
+    firsts, seconds = zip(*(function(chunk) for chunk in _chunks(batch, width)), strict=True)
+    return _joined(list(firsts), batch), _joined(list(seconds), batch)
+
+
+def _chunks(batch: Tensor, width: int) -> Iterator[Tensor]:
+    for chunk in as_rows(batch).split(rows_per_chunk(width, batch.device)):
+        spend()
+        yield chunk
+
+
+def stacked(chunks: list[Tensor]) -> Tensor:
+    """`torch.cat`, but chunks that are stored column by column stay so. Transposing costs ten times a copy."""
+    if len(chunks) == 1:
+        return chunks[0]
+    by_column = chunks[0].dim() == 2 and chunks[0].stride(0) == 1
+    return torch.cat([chunk.T for chunk in chunks], 1).T if by_column else torch.cat(chunks)
+
+
+def _joined(results: list[Tensor], batch: Tensor) -> Tensor:
+    rows = stacked(results)
+    return rows.reshape(batch.shape[:-1] + rows.shape[1:])

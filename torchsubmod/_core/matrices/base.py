@@ -1,0 +1,135 @@
+"""What dense and sparse matrices both can do. They are stored as plain buffers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._core.chunks import row_chunks, spans
+from torchsubmod._core.memory import check_memory
+
+if TYPE_CHECKING:
+    from torchsubmod._core.matrices.sparse import SparseMatrix
+
+SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
+
+#: Maps a copy of some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
+Terms = Callable[[Tensor, Tensor | slice], Tensor]
+
+
+def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Register a tensor so that a parameter stays one, and any other keeps its graph."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
+class Matrix(nn.Module, ABC):
+    """An (n, m) matrix. `values` holds the stored entries, and all others are 0."""
+
+    values: Tensor
+    #: The work of an elementwise pass, for each stored entry.
+    entry_work = 1
+
+    def __init__(self, values: Tensor, n: int, m: int) -> None:
+        super().__init__()
+        hold(self, "values", values)
+        self.n, self.m = n, m
+
+    @abstractmethod
+    def times(self, vectors: Tensor) -> Tensor:
+        """The product with each of `vectors` `(rows, m)`, as `(rows, n)`."""
+
+    @abstractmethod
+    def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
+        """For each k, the sum of row `rows[k]` over the columns that `masks[k]` marks."""
+
+    @abstractmethod
+    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
+        """A row's stored entries, and what picks their columns."""
+
+    @abstractmethod
+    def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
+        """The sum of the terms in each of `rows` `(count,)`. The term of a 0 must be 0."""
+
+    @abstractmethod
+    def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
+        """The sum of the terms in each column, `(m,)`, over `rows` with these `factors`."""
+
+    @abstractmethod
+    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
+        """For each group of `rows` `(count, width)`, the columns with an entry above the group's `floors` `(count, m)`.
+
+        Returns their entries `(count, width, most)` and their numbers `(count, most)`. Other entries may read as 0.
+        """
+
+    @abstractmethod
+    def submatrices(self, indices: Tensor) -> Tensor:
+        """The rows and columns `indices` `(count, width)` of a square matrix, `(count, width, width)`."""
+
+    def dense_part(self, indices: Tensor) -> Tensor:
+        """One large submatrix, in chunks."""
+        size, device = len(indices), indices.device
+        check_memory(size**2 * self.values.element_size(), device, f"A dense matrix of {size:,} rows", SPARSER)
+        result = self.values.new_empty(size, size)
+        for span in spans(size, self.m, device):
+            result[span] = self.dense_rows(indices[span]).index_select(1, indices)
+        return result
+
+    @abstractmethod
+    def dense_rows(self, rows: Tensor) -> Tensor: ...
+
+    @property
+    def product_work(self) -> float:
+        """The work of `times` for each vector of a batch."""
+        return min(self.values.numel() / 4, self.n * self.m / 30) + self.n + self.m
+
+    @abstractmethod
+    def transposed(self) -> "Matrix": ...
+
+    @abstractmethod
+    def with_values(self, values: Tensor) -> "Matrix":
+        """The same pattern with other stored entries."""
+
+    @abstractmethod
+    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
+        """In float64, the row sums and column sums without the diagonal, which could drown them, and the diagonal."""
+
+    def mapped(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> "Matrix":
+        """The same pattern with a function of each stored entry, computed in chunks."""
+        dtype = dtype or self.values.dtype
+        check_memory(self.values.numel() * dtype.itemsize, self.values.device, "A working copy of the matrix", SPARSER)
+        result = torch.empty_like(self.values, dtype=dtype, memory_format=torch.contiguous_format)
+        for source, target in zip(row_chunks(self.values), row_chunks(result), strict=True):
+            target.copy_(function(source))
+        return self.with_values(result)
+
+    def scaled(self, factor: float) -> "Matrix":
+        return self if factor == 1 else self.mapped(lambda values: factor * values)
+
+    @abstractmethod
+    def both_ways(self) -> "Matrix":
+        """M + Mᵀ without its diagonal."""
+
+    @abstractmethod
+    def sparse(self) -> "SparseMatrix": ...
+
+    @abstractmethod
+    def by_row(self, vector: Tensor) -> Tensor:
+        """A vector `(n,)` in a shape that lines up with `values`."""
+
+    @abstractmethod
+    def by_column(self, vector: Tensor) -> Tensor:
+        """A vector `(m,)` in a shape that lines up with `values`."""
+
+    @abstractmethod
+    def row_sums(self) -> Tensor: ...
+
+    @abstractmethod
+    def column_sums(self) -> Tensor: ...
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, {self.m}"

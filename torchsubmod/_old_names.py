@@ -1,0 +1,53 @@
+"""Released pickles name classes and functions by the modules that held them. This table keeps those names working."""
+
+import functools
+import importlib
+import importlib.util
+import sys
+from types import ModuleType
+from typing import Any
+
+#: Each module that has moved or been split, and the modules that now hold its contents.
+MOVED = {
+    "_cache": ["_core.cache"],
+    "_matrix": ["_core.matrices"],
+    "_random": ["_core.draws"],
+    "_trees": ["_core.trees"],
+    "constraints.base": ["constraints.intersection"],
+    "constraints.matroids": ["constraints.implicit_matroids"],
+    "objectives.combinations": ["objectives.combinations.mixture", "objectives.combinations.given"],
+    "objectives.coverage": ["objectives.coverage.function"],
+    "objectives.facility_location": ["objectives.facility_location.function"],
+    "objectives.feature_based": ["objectives.concave.feature_based"],
+    "objectives.graph_cut": ["objectives.graph_cut.function"],
+    "objectives.log_determinant": ["objectives.log_determinant.function"],
+    "objectives.saturated_coverage": ["objectives.concave.saturated_coverage"],
+    "objectives.sharded": ["objectives.combinations.sharded"],
+    "objectives.similarity": ["objectives.similarity.building"],
+    "polytopes.described": ["polytopes.cvxpy_polytope"],
+    "polytopes.kept": ["polytopes.packing_program"],
+    "polytopes.knapsacks": ["polytopes.disjoint_budgets"],
+    "polytopes.program": ["polytopes.cvxpy_program"],
+    "polytopes.ranks": ["polytopes.rank_inequalities"],
+    "schemes.mixtures": ["schemes.rule_mixtures"],
+    "solve": ["solvers.greedy", "solvers.maximize", "solvers.relax_and_round"],
+}
+
+
+def keep_old_names() -> None:
+    """Let each old module, or a stand-in for it, look up what it lacks in its successors."""
+    for old in MOVED:
+        path = f"{__package__}.{old}"
+        if path not in sys.modules and importlib.util.find_spec(path) is None:
+            parent, _, name = path.rpartition(".")
+            sys.modules[path] = ModuleType(path)
+            setattr(sys.modules[parent], name, sys.modules[path])
+        vars(importlib.import_module(path))["__getattr__"] = functools.partial(_successor, old)
+
+
+def _successor(old: str, name: str) -> Any:
+    # Python asks for such names as __path__, which describe the module itself.
+    for new in [] if name.startswith("__") else MOVED[old]:
+        if name in (contents := vars(importlib.import_module(f"{__package__}.{new}"))):
+            return contents[name]
+    raise AttributeError(f"module '{__package__}.{old}' has no attribute {name!r}")

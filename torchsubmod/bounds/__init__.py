@@ -1,0 +1,1 @@
+"""Upper bounds on the optimum, and the claims that rest on them."""

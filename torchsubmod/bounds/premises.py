@@ -1,0 +1,106 @@
+"""A short attempt to refute what a user has promised of a function, before a bound is built on it."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.draws import Stream
+from torchsubmod._core.effort import spend
+from torchsubmod.analysis.closure import values_of
+from torchsubmod.objectives.base import FULL_SET_LIMIT, SetFunction, Term
+
+# A probe flips each of some elements and each pair of them. The first are small, in case the function is slow.
+_WIDTHS = 4, 4, 4, 4, 4, 12, 12, 12, 32
+# However small a probe is, it counts as so many values.
+_LEAST_COST = 25
+# How many of its rounding errors a function may be off by.
+_LENIENCE = 16
+# A share of a typical gain that rounding may explain.
+_SLIGHT = 0.01
+# A function's own gains may differ from the differences of its values by this share.
+_GAINS_AGREE = 1e-3
+
+
+def refute(f: SetFunction, mask: Tensor, evaluations: int, seed: int) -> str | None:
+    """Why a user's part of the float64 f is not as promised, if so many values around `mask` and elsewhere show it."""
+    terms = [term for term in f._terms() if not term.f._is_proved and term.f.n]
+    generator = Stream(seed, "premises").on(mask.device)
+    trials = zip(*(_Prober(term, generator).findings(mask, evaluations) for term in terms), strict=False)
+    return next(filter(None, itertools.chain.from_iterable(trials)), None)
+
+
+class _Prober:
+    def __init__(self, term: Term, generator: torch.Generator) -> None:
+        self._f, self._generator = term.f, generator
+        self._given = (
+            torch.zeros(term.f.n, dtype=torch.bool, device=generator.device) if term.given is None else term.given
+        )
+        self._typical_gain = 0.0
+
+    def findings(self, mask: Tensor, evaluations: int) -> Iterator[str | None]:
+        widths = itertools.chain(_WIDTHS, itertools.repeat(_WIDTHS[-1]))
+        for width, base in zip(widths, self._bases(mask), strict=False):
+            if evaluations <= 0:
+                return
+            elements = self._uniform(len(mask)).topk(min(width, len(mask))).indices
+            yield self._probe(base | self._given, elements[~self._given[elements]])
+            evaluations -= max(math.comb(len(elements) + 1, 2), _LEAST_COST)
+
+    def _uniform(self, count: int) -> Tensor:
+        return torch.rand(count, generator=self._generator, device=self._generator.device)
+
+    def _bases(self, mask: Tensor) -> Iterator[Tensor]:
+        """The sets on which the bounds rest, and random ones. They are large only where the bounds' are too."""
+        n = len(mask)
+        densest = 1.0 if n <= FULL_SET_LIMIT else min(2 * (int(mask.sum()) + 1) / n, 1)
+        for anchor in itertools.cycle([torch.zeros_like(mask), mask, self._uniform(n) < densest]):
+            yield anchor
+            yield self._uniform(n) < densest * self._uniform(1)
+
+    def _probe(self, base: Tensor, elements: Tensor) -> str | None:
+        f, width = self._f, len(elements)
+        if not width:
+            return None
+        first, second = torch.triu_indices(width, width, device=base.device)
+        own, values = values_of(f, base[None])[0], self._flipped(base, elements[first], elements[second])
+        table, signs = (
+            values.new_zeros(width, width).index_put_((first, second), values),
+            1 - 2 * base[elements].double(),
+        )
+        changes = table.diagonal() - own
+        gains, rises = changes * signs, (table - own - changes[:, None] - changes).mul(signs[:, None] * signs).triu(1)
+
+        # Inside the function, terms as large as all members' gains may have cancelled.
+        self._typical_gain = max(self._typical_gain, float(gains.abs().mean()))
+        noise = _LENIENCE * f.roundoff * max(float(values.abs().max()), self._typical_gain * int(base.sum()))
+        # So may a 1, as in 1 − exp(−t).
+        noise = max(noise, min(_LENIENCE * f.roundoff, _SLIGHT * self._typical_gain))
+        if (rise := float(rises.max())) > noise:
+            one, other = (int(elements[place]) for place in divmod(int(rises.argmax()), width))
+            hint = " If that is rounding, compute f in float64." * (rise < 10 * _SLIGHT * self._typical_gain)
+            return f"f is not submodular: element {one} adds {rise:.6g} more once a set holds element {other}.{hint}"
+        if f.is_modular and float(rises.min()) < -noise:
+            return "f is not modular, as it declares: what an element adds depends on the set."
+        if (gain := float(gains.min())) < -noise and f.monotone:
+            return (
+                f"f is not monotone, as it declares: element {int(elements[gains.argmin()])} adds {gain:.6g} to a set."
+            )
+        if (value := float(values.min())) < -noise and f.is_nonnegative():
+            return f"f is not non-negative, as it declares: a set is worth {value:.6g}."
+        if f._has_own_gains and ((f.gains(base)[elements] - gains).abs() > noise + _GAINS_AGREE * gains.abs()).any():
+            return "f.gains does not agree with the differences of f's values."
+        return None
+
+    def _flipped(self, base: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        """f of the base with two elements flipped, or one where both are the same."""
+        values, pairs = [], torch.stack([first, second], 1)
+        for span in spans(len(pairs), len(base), base.device):
+            spend((span.stop - span.start) * self._f._work(0))
+            values.append(
+                values_of(self._f, base.repeat(len(pairs[span]), 1).scatter_(1, pairs[span], ~base[pairs[span]]))
+            )
+        return torch.cat(values)

@@ -1,0 +1,1 @@
+"""Objectives made of other objectives. They keep their parts' fast paths."""

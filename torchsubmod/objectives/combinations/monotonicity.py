@@ -1,0 +1,19 @@
+"""A combination may be monotone even if a part of it is not."""
+
+import torch
+
+from torchsubmod._core.entry_points import entry_point, present_call
+from torchsubmod.objectives.base import SetFunction
+
+
+@entry_point
+@torch.no_grad()
+def never_hurts(f: SetFunction) -> bool:
+    """Whether a submodular f is monotone: its gains are least at the full set, so they decide."""
+    known = present_call().is_monotone
+    if f not in known:
+        precise = f.detached(torch.float64)
+        gains, errors = precise._least_gains(is_quick=False)
+        # The errors allowed for in a user's function are too wide to give it the benefit of the doubt.
+        known[f] = bool((gains >= -errors * all(term.f._is_proved for term in precise._terms())).all())
+    return known[f]

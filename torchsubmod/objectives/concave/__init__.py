@@ -1,0 +1,1 @@
+"""Concave functions of sums, which feature-based selection and saturated coverage both are."""

@@ -1,0 +1,1 @@
+"""Facility location. Coverage shares its exact extension and its majorants."""

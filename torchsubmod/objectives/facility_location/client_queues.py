@@ -1,0 +1,79 @@
+"""The exact extension that coverage and facility location share.
+
+Each client (a column) asks its candidates in turn. The k-th says yes with probability q_k, and the first yes
+earns r_k. So F = Σ_clients Σ_k r_k q_k Π_{j<k} (1 − q_j).
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.matrices import Matrix, SparseMatrix
+from torchsubmod._core.memory import check_memory
+from torchsubmod._core.scans import running_products, running_sums
+
+
+class Queues(NamedTuple):
+    """Some columns of a matrix, as lists of equal length. Padding has the value 0."""
+
+    clients: Tensor  # (count,)
+    candidates: Tensor  # (count, length)
+    values: Tensor  # (count, length)
+
+
+def column_queues(matrix: Matrix) -> list[Queues]:
+    """Every non-empty column, with its largest entries first."""
+    # A sparse matrix is transposed first, and its padding may double it.
+    size = matrix.values.numel() * (8 + matrix.values.element_size()) * (4 if isinstance(matrix, SparseMatrix) else 1)
+    remedy = "Use fewer candidates, or pass gradient_samples=256 to relax_and_round, or samples=256 to the extension"
+    check_memory(size, matrix.values.device, "Sorting the matrix for the exact extension", remedy)
+    blocks = _padded_columns(matrix.transposed()) if isinstance(matrix, SparseMatrix) else _columns(matrix)
+    return list(blocks)
+
+
+def _columns(matrix: Matrix) -> Iterator[Queues]:
+    device = matrix.values.device
+    for span in spans(matrix.m if matrix.n else 0, matrix.n, device):
+        values, candidates = matrix.values[:, span].T.contiguous().sort(descending=True)
+        yield Queues(torch.arange(span.start, span.stop, device=device), candidates, values)
+
+
+def _padded_columns(columns: SparseMatrix) -> Iterator[Queues]:
+    for clients, entries, stored in columns.padded_rows():
+        values, order = (columns.values[entries] * stored).sort(descending=True, stable=True)
+        yield Queues(clients, columns.columns[entries.gather(1, order)], values)
+
+
+def never_zero(probabilities: Tensor) -> Tensor:
+    """Raise 0 to ε², below all rounding error, so that a factor can be divided out of a product again."""
+    return probabilities + torch.finfo(probabilities.dtype).eps ** 2
+
+
+def expected_rewards(
+    blocks: list[Queues], points: Tensor, terms: Callable[[Queues], tuple[Tensor, Tensor | None]]
+) -> tuple[Tensor, Tensor]:
+    """F and ∇F at `points` `(rows, n)`. `terms` gives a block's rewards r and odds p, where q = p · x."""
+    values, gradients = points.new_zeros(len(points)), torch.zeros_like(points)
+    for block in blocks:
+        rewards, odds = terms(block)
+        candidates = block.candidates.flatten()
+        for span in spans(len(points), len(candidates), points.device):
+            asked = candidates.expand(len(points[span]), -1)
+            yes = points[span].gather(1, asked).unflatten(1, block.candidates.shape)
+            value, slopes = _first_yes(yes if odds is None else yes * odds, rewards)
+            values[span] += value
+            gradients[span].scatter_add_(1, asked, (slopes if odds is None else slopes * odds).flatten(1))
+    return values, gradients
+
+
+def _first_yes(yes: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
+    """The expected reward `(rows,)` and its derivative in each q, for q `(rows, count, length)`."""
+    no = never_zero(1 - yes)
+    offered = running_products(torch.cat([torch.ones_like(no[..., :1]), no[..., :-1]], -1), -1) * rewards
+    # Summing from the far end keeps the tiny terms behind a sure yes accurate.
+    from_end = running_sums((offered * yes).flip(-1), -1)
+    later = torch.cat([torch.zeros_like(no[..., :1]), from_end[..., :-1]], -1).flip(-1)
+    return from_end[..., -1].sum(1), offered - later / no

@@ -1,0 +1,1 @@
+"""Cuts in a weighted graph."""

@@ -1,0 +1,1 @@
+"""The log-determinant of a kernel's submatrices."""

@@ -1,0 +1,131 @@
+"""Each metric of `similarity`, as scores that rise with similarity, computed a few rows at a time."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.inputs import ArrayLike, as_floats, check_range, require
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
+from torchsubmod.errors import InputError
+
+Metric = str | Callable[[Tensor, Tensor], ArrayLike]
+METRICS = ("sqeuclidean", "euclidean", "cosine", "rbf")
+# However many points there are, a block has enough rows for a fast matrix product.
+_WIDEST = 2**15
+_MEDIAN_OF = 1000
+
+
+class Distances:
+    """Squared distances between the candidates and the clients, in float64 unless only the large ones matter."""
+
+    def __init__(self, candidates: Matrix, clients: Matrix, metric: str, gamma: float | None, is_dense: bool) -> None:
+        self._metric, self._is_square = metric, candidates is clients
+        sides = [side.with_values(side.values.double()) for side in (candidates, clients)[: 2 - self._is_square]]
+        if metric == "cosine":
+            sides = [_unit_rows(name, side) for name, side in zip(("X", "represent"), sides, strict=False)]
+        if all(isinstance(side, DenseMatrix) for side in sides) and candidates.n:
+            # |a|² + |b|² − 2ab cancels far from the origin. Shifting by a median keeps integer data exact.
+            # `median` itself has no deterministic kernel on CUDA.
+            sample = sides[0].values.detach()[:: candidates.n // _MEDIAN_OF + 1]
+            middle = sample.T.topk(len(sample) // 2 + 1, sorted=False).values.amin(1)
+            # A linear function of all the distances has no use for digits that the largest one lacks.
+            is_coarse = is_dense and metric in ("sqeuclidean", "cosine")
+            sides = [
+                DenseMatrix((side.values - middle).to(candidates.values.dtype if is_coarse else torch.float64))
+                for side in sides
+            ]
+        self._sides = sides[0], sides[-1]
+        self._norms = _squared_lengths(sides[0]), _squared_lengths(sides[-1])
+        self._gamma = gamma if gamma is not None or metric != "rbf" else 1 / self._mean()
+
+    def _mean(self) -> Tensor:
+        first, second = (side.column_sums() / max(side.n, 1) for side in self._sides)
+        mean = self._norms[0].mean() + self._norms[1].mean() - 2 * first @ second
+        return torch.where(mean > 0, mean, 1)
+
+    def blocks(self, by_client: bool) -> Iterator[tuple[slice, Tensor]]:
+        """Negated distances of some candidates to all clients, or of some clients to all candidates."""
+        step = -1 if by_client else 1
+        (own, others), (own_norms, other_norms) = self._sides[::step], self._norms[::step]
+        padded = None
+        if isinstance(others, DenseMatrix):
+            # As two more features, the lengths ride along in the product, which spares two passes over each block.
+            padded = torch.column_stack([others.values, other_norms, torch.ones_like(other_norms)])
+        for span in spans(own.n, min(max(others.n, own.m), _WIDEST), own_norms.device):
+            rows, norms = 2 * _dense_rows(own, span), own_norms[span, None]
+            if padded is None:
+                block = others.times(rows).sub_(other_norms).sub_(norms)
+            else:
+                block = torch.cat([rows, -torch.ones_like(norms), -norms], 1) @ padded.T
+            if self._is_square:
+                block.diagonal(span.start).zero_()
+            yield span, block
+
+    def transform(self, negated: Tensor) -> Tensor:
+        """The similarity, but for the shift."""
+        if self._metric == "euclidean":
+            # relu, unlike clamp, stops the square root's infinite slope at 0.
+            return -(-negated).relu().sqrt()
+        negated = negated.clamp_(max=0)
+        if self._metric == "cosine":
+            # For unit vectors, (1 + cos) / 2 = 1 − d² / 4.
+            return negated.div_(4).add_(1).clamp_(min=0)
+        return (negated * self._gamma).exp_() if self._metric == "rbf" and self._gamma is not None else negated
+
+    @property
+    def needs_shift(self) -> bool:
+        return self._metric in ("sqeuclidean", "euclidean")
+
+
+class Called:
+    """The similarities that a user's function gives."""
+
+    needs_shift = False
+
+    def __init__(self, candidates: Matrix, clients: Matrix, function: Callable[[Tensor, Tensor], ArrayLike]) -> None:
+        self._sides, self._function = (candidates, clients), function
+
+    def blocks(self, by_client: bool) -> Iterator[tuple[slice, Tensor]]:
+        own, others = self._sides[:: -1 if by_client else 1]
+        device = own.values.device
+        for span in spans(own.n, min(max(others.n, own.m), _WIDEST), device):
+            # Sparse points are handed over as dense rows, a few at a time.
+            pieces = list(spans(others.n, own.m, device)) or [slice(0, 0)]
+            tiles = [self._tile(piece, span).T if by_client else self._tile(span, piece) for piece in pieces]
+            yield span, torch.cat(tiles, 1)
+
+    def _tile(self, rows: slice, columns: slice) -> Tensor:
+        first, second = _dense_rows(self._sides[0], rows).clone(), _dense_rows(self._sides[1], columns).clone()
+        tile = as_floats("metric(A, B)", self._function(first, second.to(first.dtype))).to(first.device)
+        if tile.shape != (len(first), len(second)):
+            raise InputError(
+                f"metric returned shape {tuple(tile.shape)} for {len(first)} and {len(second)} rows, but must return "
+                "the similarity of every row of its first argument to every row of its second."
+            )
+        width = len(second)
+        remedy = "Have metric shift its results, or clamp them with .clamp(min=0)"
+        check_range(
+            "similarity", tile, 0, remedy=remedy, locate=lambda i: (rows.start + i // width, columns.start + i % width)
+        )
+        return tile
+
+    def transform(self, scores: Tensor) -> Tensor:
+        return scores
+
+
+def _dense_rows(points: Matrix, span: slice) -> Tensor:
+    if not isinstance(points, SparseMatrix):
+        return points.values[span]
+    return points.dense_rows(torch.arange(span.start, span.stop, device=points.values.device))
+
+
+def _squared_lengths(points: Matrix) -> Tensor:
+    return points.with_values(points.values.square()).row_sums()
+
+
+def _unit_rows(name: str, points: Matrix) -> Matrix:
+    lengths = _squared_lengths(points).sqrt()
+    require(lengths > 0, f"The length of {name}", lengths, "a zero row has no cosine. Drop it")
+    return points.with_values(points.values / points.by_row(lengths))

@@ -1,0 +1,101 @@
+"""Tabu search inside windows, for many walkers at once. Each step adds or drops one element.
+
+A walker may overrun the linear budgets, at a price that rises while it does. So it crosses the boundary back and
+forth, which swaps one element for another, or for several. Walkers differ in their settings, so that none has to
+suit every problem. Gains are in units of a typical one, and flags are the floats 0 and 1, which CPUs vectorise.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.effort import STEP, affordable, spend
+from torchsubmod._core.masks import as_numbers, members
+from torchsubmod._core.roundoff import unit_scales
+from torchsubmod.constraints.rules import Rules
+from torchsubmod.objectives.protocols.changing import first_rows, outside, whole_sets
+from torchsubmod.search.problem import Problem
+
+_STEPS_PER_ELEMENT = 2
+# The ranges of the walkers' settings: the noise, how long a flip is barred, and the share of the charges that counts.
+_COLDEST, _HOTTEST, _TENURE, _MOST_TOLL = 0.01, 0.2, 8.0, 0.6
+_FIRST_PRICE, _PRICE_STEP = 1.5, 0.2
+_BIG = 1e6
+# float32 loads may pass a limit by this share of it, and are summed afresh this often. Results are judged in float64.
+_ROUNDING, _REFRESH = 2.0**-22, 16
+
+
+class _Budgets:
+    """The budgets that can bind in each window, in units of their typical entry."""
+
+    def __init__(self, rules: Rules, masks: Tensor, elements: Tensor) -> None:
+        width, room = elements.shape[1], rules.room(outside(masks, elements)).clamp(min=0)
+        sizes, budgets = rules.uses.blocks(elements, torch.zeros_like(room))
+        room = room.gather(1, budgets)
+        binding, is_real = members(sizes.sum(1) > room)
+        sizes = sizes.transpose(1, 2).gather(1, binding[..., None].expand(-1, -1, width)) * is_real[..., None]
+        # Powers of two keep whole numbers exact.
+        scales = unit_scales(sizes.sum(2) / (sizes > 0).sum(2).clamp(min=1))
+        self._sizes = (sizes * scales[..., None]).float()
+        self._room = (room.gather(1, binding) * scales * (1 + _ROUNDING)).clamp(max=_BIG).float()[:, None]
+        self._uses, self._first_rows = self._sizes.transpose(1, 2).contiguous(), first_rows(elements)
+        self.typical_use = self._sizes.sum((1, 2)).div(width).clamp(min=1e-3)[:, None, None]
+        self.work = 0.6 * self._sizes[0].numel()
+
+    def excess(self, chosen: Tensor) -> Tensor:
+        """Each load minus its limit, `(windows, walkers, budgets)`."""
+        return torch.baddbmm(self._room, chosen, self._uses, beta=-1)
+
+    def uses(self, slots: Tensor) -> Tensor:
+        """What one element of each walker takes of the budgets."""
+        rows = self._uses.flatten(0, 1).index_select(0, (slots + self._first_rows).flatten())
+        return rows.unflatten(0, slots.shape[:2])
+
+    def overruns(self, excess: Tensor, signs: Tensor) -> Tensor:
+        """The total overrun after each flip, `(windows, walkers, width)`."""
+        return torch.addcmul(excess[..., None], signs[:, :, None], self._sizes[:, None]).relu_().sum(2)
+
+
+def walk(problem: Problem, masks: Tensor, elements: Tensor, charges: Tensor, unit: float, walkers: int) -> Tensor:
+    """The best set that the walkers of each window find, `(windows, n)`. It is feasible but for rounding.
+
+    `charges` `(windows, width)` are what the elements' use of the budgets is worth, and `unit` is a typical gain.
+    """
+    rules, (count, width) = problem.rules, elements.shape
+    objective, budgets = problem.f._windows(masks, elements, 1 / unit), _Budgets(rules, masks, elements)
+    work, each = 35 * STEP + count * walkers * (objective.work + budgets.work + 8 * width), (count, walkers, 1)
+
+    tolls = (charges / unit).float()[:, None] * (_MOST_TOLL * problem.uniform(*each))
+    heat = _COLDEST * (_HOTTEST / _COLDEST) ** problem.uniform(*each)
+    tenure = _TENURE * (0.3 + problem.uniform(*each))
+    price = (_FIRST_PRICE / budgets.typical_use).repeat(1, walkers, 1)
+
+    chosen = as_numbers(masks.gather(1, elements), torch.float32)[:, None].repeat(1, walkers, 1)
+    signs, barred_until, slots = 1 - 2 * chosen, torch.zeros_like(chosen), None
+    best, value, record = chosen.clone(), chosen.new_zeros(each), chosen.new_zeros(each)
+    for step in range(_STEPS_PER_ELEMENT * width):
+        spend(work)
+        if step % _REFRESH == 0:
+            excess, tenures = budgets.excess(chosen), problem.noise(_REFRESH, *each).abs().mul_(tenure).add_(2)
+        changes, overruns = objective.gains(chosen, slots) * signs, budgets.overruns(excess, signs)
+        scores = torch.addcmul(changes, signs, tolls, value=-1).addcmul_(overruns, price, value=-1)
+        scores.addcmul_(problem.noise(*chosen.shape), heat).sub_((barred_until - step).clamp_(0, 1), alpha=_BIG)
+        # A flip that sets a record is taken, even if it is barred.
+        scores.add_(torch.add(changes, overruns.sign_(), alpha=-_BIG).gt_(record - value + 1e-5), alpha=2 * _BIG)
+        if rules.tests:
+            fits = rules.pass_tests(*whole_sets(masks, elements, chosen)).view_as(chosen)
+            scores.masked_fill_(~fits & (signs > 0), -torch.inf)
+
+        slots = scores.max(2, keepdim=True).indices
+        sign, is_over = signs.gather(2, slots), overruns.gather(2, slots)
+        chosen.scatter_add_(2, slots, sign)
+        signs.scatter_(2, slots, -sign)
+        barred_until.scatter_(2, slots, tenures[step % _REFRESH] + step)
+        excess.addcmul_(budgets.uses(slots), sign)
+        price.mul_(is_over.mul(2 * _PRICE_STEP).add_(1 - _PRICE_STEP)).clamp_(1e-4, 1e3)
+        # Equal values count, so that the search can cross a plateau.
+        is_record = torch.add(value.add_(changes.gather(2, slots)), is_over, alpha=-_BIG).ge_(record - 1e-6)
+        best.lerp_(chosen, is_record)
+        record.lerp_(value, is_record)
+        if not affordable(work):
+            break
+    return whole_sets(masks, elements, best.gather(1, record.argmax(1, keepdim=True).expand(-1, 1, width)))[0]

@@ -1,0 +1,189 @@
+"""From the solvers' "at most k elements" to "exactly k", or as many as the constraint allows."""
+
+import contextlib
+import dataclasses
+import math
+import time
+import warnings
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.effort import SECOND, STEP, Effort, spend
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod.bounds.claims import Referee
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.quotas import Cardinality
+from torchsubmod.errors import SolverError
+from torchsubmod.objectives.base import SetFunction, given_throughout
+from torchsubmod.objectives.modular import Modular
+from torchsubmod.search.greedy import Picks, Selection
+from torchsubmod.search.large_set import LargeSet, first_fits, mask_of
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Moment, Solution, Stage
+from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.maximize import maximize
+
+# When, as shares of a time limit, these end: a trial search, the search for a large set, and all asking for gains.
+_TRIAL_SHARE, _COUNTING_SHARE, _FILLING_SHARE = 0.25, 0.75, 1.05
+# Of the half second by which a limit may be passed, so that no limit is too short for the count of a small problem.
+_COUNTING_SECONDS = 0.25
+
+
+class ExactCount:
+    """The solvers, for sets of `count` elements. Those that f was `given` are taken only if no others can be."""
+
+    def __init__(self, f: SetFunction, count: int, constraint: Constraint | None, seed: int) -> None:
+        self._f, self._count, self._seed = f, min(count, f.n), seed
+        self._c = Cardinality(f.n, count) if constraint is None else Cardinality(f.n, count) & constraint
+        self._constraint, self._new = constraint, ~given_throughout(f)
+        self._started, self._time_limit = time.perf_counter(), math.inf
+
+    @long_entry_point
+    def greedy(self) -> Solution:
+        found = greedy(self._f, self._c, seed=self._seed)
+        if self._is_complete(found.indices.tolist()):
+            return found
+        started, picks = time.perf_counter(), self._completed(found)
+        gains = torch.tensor(picks.gains, dtype=torch.float64, device=self._f.device)
+        return dataclasses.replace(self._restated(found, picks.order, started), gains=gains)
+
+    @long_entry_point
+    def maximize(self, time_limit: float | None) -> Solution:
+        self._time_limit = time_limit or math.inf
+        if time_limit and (self._constraint or not self._f.monotone):
+            found = self._timed_search(time_limit)
+        else:
+            found = maximize(self._f, self._c, seed=self._seed, time_limit=time_limit)
+        if self._is_complete(found.indices.tolist()):
+            return found
+        started, order = time.perf_counter(), self._completed(found).order
+        loss = found.value - self._value(order)
+        if loss > 1e-9 * abs(found.value) and found.status != "interrupted" and (left := self._left()) > 0:
+            # With this reward for each element, no smaller set beats the one in hand.
+            rewarded = self._f + Modular(self._new.to(self._f.dtype) * (2 * loss))
+            again = maximize(rewarded, self._c, seed=self._seed, time_limit=time_limit and left)
+            order = max(order, self._completed(again).order, key=self._merit)
+            found = dataclasses.replace(found, status=again.status) if again.status == "interrupted" else found
+        result = self._restated(found, sorted(order), started)
+        moment = Moment(time.perf_counter() - self._started, result.value, result.upper_bound)
+        return dataclasses.replace(result, history=(*found.history, moment))
+
+    def _timed_search(self, time_limit: float) -> Solution:
+        """A short trial shows whether the best sets are full. If they aren't, the rest of the time is for filling."""
+        trial = maximize(self._f, self._c, seed=self._seed, time_limit=_TRIAL_SHARE * time_limit)
+        is_over = trial.status != "completed" or (left := self._left()) <= 0
+        if is_over or not self._is_complete(trial.indices.tolist()):
+            return trial
+        found = maximize(self._f, self._c, seed=self._seed, time_limit=left)
+        if self._is_complete(found.indices.tolist()) and found.value >= trial.value:
+            return found
+        if found.status in ("interrupted", "not_submodular"):
+            return self._restated(found, trial.indices.tolist(), time.perf_counter())
+        return trial
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._f, self._c, self._seed, offers_given=True)
+
+    def _left(self, share: float = 1.0) -> float:
+        return self._started + share * self._time_limit - time.perf_counter()
+
+    def _until(self, share: float, least_seconds: float = 0) -> contextlib.AbstractContextManager[None]:
+        """Ends a block once this share of the time limit has passed."""
+        budget = max(self._left(share), least_seconds) * SECOND
+        return contextlib.nullcontext() if math.isinf(budget) else Effort(budget, by_clock=True).share(budget)
+
+    def _value(self, order: list[int]) -> float:
+        return float(self._problem.precise(mask_of(order, self._new)))
+
+    def _sizes(self, order: list[int]) -> tuple[int, int]:
+        return len(order), int((mask_of(order, self._new) & self._new).sum())
+
+    def _merit(self, order: list[int]) -> tuple[int, int, float]:
+        return *self._sizes(order), self._value(order)
+
+    def _is_complete(self, order: list[int]) -> bool:
+        return self._sizes(order) == (self._count, min(self._count, int(self._new.sum())))
+
+    def _completed(self, found: Solution) -> Picks:
+        """The set with further elements or, if it blocks them, a new one that keeps room for a large set."""
+        picks = self._grown(found.indices[self._new[found.indices]].tolist(), [])
+        if self._is_complete(picks.order) or self._sizes(self._large_set) <= self._sizes(picks.order):
+            return picks
+        return max(picks, self._grown([], self._large_set), key=lambda own: self._merit(own.order))
+
+    def _grown(self, start: list[int], reserved: list[int]) -> Picks:
+        """Greedy from `start`, even at a loss. Each pick takes the place of one of `reserved`, while there are any."""
+        problem, picks = self._problem, Picks(lambda: None)
+        with self._until(_FILLING_SHARE):
+            spend()
+            selection = Selection(problem.f, problem.rules, problem.singles, picks)
+            for element in start:
+                spend(10 * STEP)
+                gain = selection.growth.gains(torch.tensor([element], device=problem.device))
+                selection.try_adding(element, float(gain))
+            bounds = problem.singles.to(torch.float64, copy=True)
+            while len(picks.order) < self._count:
+                spend(problem.rules.work)
+                taken = mask_of(picks.order + reserved[1:], self._new)
+                fitting = problem.rules.addable(taken[None])[0] & (bounds > -math.inf)
+                candidates = (fitting & self._new if (fitting & self._new).any() else fitting).nonzero()[:, 0]
+                if not len(candidates):
+                    break
+                best = _best_of(selection, candidates, bounds)
+                if selection.try_adding(best, float(bounds[best])):
+                    reserved = reserved[1:]
+                bounds[best] = -math.inf
+            return picks
+        # Out of time: whatever fits.
+        others = (~self._new).argsort(stable=True).tolist()
+        return Picks(lambda: None, first_fits(self._c, [*picks.order, *start, *reserved, *others], self._count))
+
+    @cached_property
+    def _large_set(self) -> list[int]:
+        """A feasible set that is as near to the count as any, its most costly element first."""
+        search, new, is_settled = LargeSet(self._constraint or self._c, self._count), self._new.cpu(), False
+        # This one quick pass is made whatever the time.
+        search.offer(search.cheapest_first(new) + search.cheapest_first(~new))
+        with self._until(_COUNTING_SHARE, _COUNTING_SECONDS):
+            is_settled = search.settle(new, self._problem.singles.cpu())
+        if not is_settled and len(search.best) < self._count:
+            warnings.warn(
+                f"No set of {self._count} rows was found that meets the constraint, but the search ended before it "
+                "could rule one out. Ask for fewer rows, loosen the constraint, or raise time_limit if it is set.",
+                stacklevel=2,
+            )
+        costs = search.costs.tolist()
+        return sorted(search.best, key=lambda element: -costs[element])
+
+    def _restated(self, found: Solution, order: list[int], started: float) -> Solution:
+        """What is true of another set. The bound holds for all sets of at most `count`, so it carries over."""
+        mask, value = mask_of(order, self._new), self._value(order)
+        if not self._c.is_feasible(mask):
+            raise SolverError(f"Filling up built a set that {self._c!r} does not allow.")
+        ending = found.status if found.status in ("interrupted", "not_submodular") else "completed"
+        guarantee = found.guarantee if value >= found.value - 1e-12 * abs(found.value) else None
+        claims = Referee(self._problem).judge(mask, value, found.upper_bound, guarantee, ending)
+        if found.status == "optimal" and value >= found.value and claims.status == "completed":
+            claims = dataclasses.replace(claims, status="optimal")
+        return dataclasses.replace(
+            found,
+            indices=torch.tensor(order, dtype=torch.long, device=mask.device),
+            mask=mask,
+            value=value,
+            **vars(dataclasses.replace(claims, notes=tuple(dict.fromkeys(found.notes + claims.notes)))),
+            stages=(*found.stages, Stage("fill", value, time.perf_counter() - started)),
+        )
+
+
+def _best_of(selection: Selection, candidates: Tensor, bounds: Tensor) -> int:
+    """The candidate that gains most. Old gains are `bounds`, so only those that could win are asked and updated."""
+    leader = candidates[bounds[candidates].argmax()][None]
+    bounds[leader] = selection.growth.gains(leader).double()
+    if (bounds[candidates] > bounds[leader]).any():
+        rivals = candidates[bounds[candidates] >= bounds[leader]]
+        bounds[rivals] = selection.growth.gains(rivals).double()
+        return int(rivals[bounds[rivals].argmax()])
+    return int(leader)

@@ -1,0 +1,88 @@
+"""The quick solver: the best pass of greedy, with a bound that costs less than its picks."""
+
+import math
+import time
+
+import torch
+
+from torchsubmod._core.draws import Seed, fixed_seed
+from torchsubmod._core.effort import SECOND, Allowance
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import as_number
+from torchsubmod._core.progress import progress_bar
+from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.modular import pass_work, quick_bounds
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.errors import InputError, SolverError
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.search.greedy import pick_in_order
+from torchsubmod.search.greedy_passes import METHODS, Greedy
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Solution, Stage
+from torchsubmod.solvers.arguments import checked_constraint
+
+# Tightening greedy's bound may take this share of the picks' work, or a moment.
+_BOUND_SHARE, _LEAST_BOUND_WORK = 0.5, 0.01 * SECOND
+
+
+@long_entry_point
+def greedy(
+    f: SetFunction,
+    c: Constraint | None = None,
+    *,
+    method: str = "lazy",
+    epsilon: float = 0.01,
+    fill: bool = False,
+    seed: Seed = 0,
+    progress: bool | None = None,
+) -> Solution:
+    """Add the element that gains most, while one gains and fits. Ties go to the lowest index.
+
+    Where elements differ in cost, it also goes by gain per cost, and for a non-monotone f with no constraint it
+    also runs double greedy. The best pass is returned, with `indices` in the order picked and their `gains`.
+
+    Args:
+        c: the constraint. None allows every set.
+        method: "lazy" is exact greedy. "stochastic" looks only at a sample in each step, which misses with
+            probability `epsilon`. "random" picks among the best few, which has a guarantee for a non-monotone f.
+        fill: go on with the elements that gain nothing and lose nothing, by index. Use it to get exactly k.
+        progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
+    """
+    started, problem = time.perf_counter(), Problem(f, checked_constraint(f, c), fixed_seed(seed))
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
+    if not 0 < as_number("epsilon", epsilon, high=1) < 1:
+        raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
+    precise, c = problem.precise, problem.c
+    allowance = Allowance()
+    with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
+        run = Greedy(problem, bar.update)
+        guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
+        best = max(run.passes, key=lambda own: float(precise(own.picks.mask(f)))) if run.passes[1:] else run.passes[0]
+        if fill:
+            pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)
+    picks = best.picks
+    while not c.is_feasible(mask := picks.mask(f)):
+        # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
+        if not picks.order:
+            raise SolverError(f"{c!r} does not allow the empty set.")
+        del picks.order[-1], picks.gains[-1]
+        problem.doubt = "The constraint refused a set whose every step it had allowed."
+    value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
+    picked, bounds = time.perf_counter(), quick_bounds(problem, mask, is_maximal=ending == "completed")
+    bound = next(bounds)
+    with allowance.share(max(_BOUND_SHARE * (allowance.now() + pass_work(precise)), _LEAST_BOUND_WORK)):
+        for lower in bounds:
+            bound = lower
+    claims = Referee(problem).judge(mask, value, bound, guarantee, ending)
+    return Solution(
+        indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
+        mask=mask,
+        value=value,
+        **vars(claims),
+        stages=(
+            Stage("greedy", value, picked - started),
+            Stage("bound", claims.upper_bound, time.perf_counter() - picked),
+        ),
+        gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
+    )

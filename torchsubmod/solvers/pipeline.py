@@ -1,0 +1,157 @@
+"""One pass of the paper's framework: choose b, relax, round many samples, keep the best."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import sizes
+from torchsubmod._core.draws import Stream
+from torchsubmod._core.inputs import check_range
+from torchsubmod._core.progress import progress_bar
+from torchsubmod.constraints.base import Constraint, Lossless
+from torchsubmod.errors import InputError
+from torchsubmod.extension import MultilinearExtension
+from torchsubmod.independence.oracle import Tested
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.relaxation.algorithms import candidates
+from torchsubmod.relaxation.relax import TOLERANCE, Relaxation, relax_on_trust
+from torchsubmod.schemes.dependent import SAMPLES
+from torchsubmod.schemes.pruning import prune
+from torchsubmod.solution import Rounding
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `relax_and_round`."""
+
+    seed: int
+    progress: bool | None
+    algorithm: str | None = None
+    samples: int | None = None
+    b: float | None = None
+    rounding: str | None = None
+    gradient_samples: int | None = None
+    steps: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """The best set so far, its value in the working precision, and how it was found."""
+
+    mask: Tensor
+    value: float
+    guarantee: float | None
+    relaxation: Relaxation | None = None
+    rounding: Rounding | None = None
+    relax_seconds: float = 0.0
+    round_seconds: float = 0.0
+
+    def relaxation_in(self, dtype: torch.dtype) -> Relaxation | None:
+        return self.relaxation and replace(self.relaxation, x=self.relaxation.x.to(dtype))
+
+
+@dataclass(frozen=True)
+class _Rounder:
+    method: str
+    draw: Callable[[int], Tensor]
+    #: E[f] ≥ c·F(x), or 0 if nothing is proved.
+    c: float
+    samples: int
+
+
+def best_of(attempts: list[Attempt], guarantee: float | None) -> Attempt:
+    """The attempt with the highest value, charged with the time of all."""
+    return replace(
+        max(attempts, key=lambda attempt: attempt.value),
+        guarantee=guarantee,
+        relax_seconds=sum(attempt.relax_seconds for attempt in attempts),
+        round_seconds=sum(attempt.round_seconds for attempt in attempts),
+    )
+
+
+def run_pipeline(f: SetFunction, c: Constraint, options: Options) -> Attempt:
+    """Theorem 1.5 on each split of the constraint. OPT is at most the sum of their optima (Remark 1.8)."""
+    attempts = [_relax_and_round(f, part, options) for part in c._splits()]
+    if len(attempts) == 1:
+        return attempts[0]
+    ratios = [attempt.guarantee for attempt in attempts if attempt.guarantee]
+    return best_of(attempts, 1 / sum(1 / ratio for ratio in ratios) if len(ratios) == len(attempts) else None)
+
+
+def _relax_and_round(f: SetFunction, c: Constraint, options: Options) -> Attempt:
+    started = time.perf_counter()
+    lossless = None if options.rounding == "contention" else c._lossless_rounding()
+    if options.rounding == "swap" and lossless is None:
+        raise InputError(f"rounding='swap' needs a single matroid, and {c!r} is not one. Use 'contention'.")
+    b = options.b if options.b is not None else 1.0 if lossless else _best_scale(f, c, options.algorithm)
+    F, region = MultilinearExtension(f, options.gradient_samples, options.seed), c.polytope.remembering()
+    relaxation = relax_on_trust(F, region, options.algorithm, b, options.steps, TOLERANCE, options.progress)
+
+    relaxed = time.perf_counter()
+    if lossless:
+        rounder = _by_swaps(lossless, relaxation, region, options.seed)
+    else:
+        rounder = _by_contention(f, c, relaxation, options.seed)
+    if doubt := c._doubt():
+        rounder = replace(rounder, draw=partial(_repaired, c, rounder.draw))
+    samples = options.samples or rounder.samples
+    mask, value, mean = _best_rounding(f, rounder, samples, options.progress)
+    guarantee = relaxation.guarantee * rounder.c if relaxation.guarantee and rounder.c else None
+    rounding = Rounding(rounder.method, samples, mean, 0.0 if doubt else rounder.c)
+    relaxation = replace(relaxation, guarantee=None) if doubt else relaxation
+    return Attempt(mask, value, guarantee, relaxation, rounding, relaxed - started, time.perf_counter() - relaxed)
+
+
+def best_ratio(f: SetFunction, polytope: Polytope, algorithm: str | None) -> Callable[[float], float]:
+    """What `relax` proves at each b. Where it proves nothing, b itself is the best guide."""
+    ratios = [ratio for ratio in candidates(algorithm, f, polytope).values() if ratio]
+    return lambda b: max((ratio(b) for ratio in ratios), default=b)
+
+
+def _best_scale(f: SetFunction, c: Constraint, algorithm: str | None) -> float:
+    return c.best_scale(best_ratio(f, c.polytope, algorithm))
+
+
+def _by_swaps(lossless: Lossless, relaxation: Relaxation, region: Polytope, seed: int) -> _Rounder:
+    rounding, generator = lossless(relaxation.x, region), Stream(seed, "swaps").on(relaxation.x.device)
+    return _Rounder("swap", lambda count: rounding.draw(count, generator), 1.0, rounding.affordable_samples)
+
+
+def _by_contention(f: SetFunction, c: Constraint, relaxation: Relaxation, seed: int) -> _Rounder:
+    scheme = c.scheme(relaxation.x, relaxation.b, seed)
+    proven = scheme.c if scheme.monotone or f.is_modular else 0.0
+    return _Rounder("contention", lambda count: scheme(scheme.sample(count)), proven, SAMPLES)
+
+
+def _repaired(c: Constraint, draw: Callable[[int], Tensor], count: int) -> Tensor:
+    """Of each rounded set that isn't feasible after all, keep what fits in the order of the indices."""
+    sets = draw(count)
+    if len(broken := (~c.is_feasible(sets)).nonzero()[:, 0]):
+        equal_weights = torch.zeros(c.n, device=sets.device)
+        sets[broken] = Tested(c.n, c.is_feasible, batched=True).heaviest(sets[broken], equal_weights)
+    return sets
+
+
+def _best_rounding(
+    f: SetFunction, rounder: _Rounder, samples: int, progress: bool | None
+) -> tuple[Tensor, float, float]:
+    """The best of the rounded sets, its value, and their mean value."""
+    needs_pruning = not f.monotone
+    best = torch.zeros(f.n, dtype=torch.bool, device=f.device)
+    best_value, total = (torch.full((), start, dtype=torch.float64, device=f.device) for start in (-math.inf, 0))
+    with progress_bar("round", samples, progress) as bar:
+        for count in sizes(samples, f.n, f.device):
+            sets = prune(f, rounder.draw(count)) if needs_pruning else rounder.draw(count)
+            values = f(sets).double()
+            top, row = values.max(0, keepdim=True)
+            best, best_value = torch.where(top > best_value, sets[row][0], best), torch.maximum(top, best_value)
+            total = total + values.sum()
+            bar.update(count)
+    check_range("The mean of f", total)
+    return best, float(best_value), float(total) / samples

@@ -1,0 +1,38 @@
+"""What `maximize` does together with the other ranks of a group."""
+
+import dataclasses
+
+import torch
+
+from torchsubmod._core.collectives import Team
+from torchsubmod._core.draws import Stream
+from torchsubmod._core.inputs import HOST
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.solution import Solution
+
+_PROBES = 64
+
+
+def check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, time_limit: float | None) -> None:
+    rules, generator = c._rules(), Stream(0, "probes").on(HOST)
+    budgets = rules.rows.rows, rules.rows.columns, rules.rows.values, rules.limits, rules.usable
+    verdicts = None
+    if rules.tests:
+        # What can only be asked is compared on random sets of all sizes.
+        densities = (c.n + 1.0) ** -torch.linspace(0, 1, _PROBES, device=HOST)[:, None]
+        verdicts = c.is_feasible(torch.rand(_PROBES, c.n, generator=generator, device=HOST) < densities)
+    team.check_same(n=f.n, seed=seed, time_limit=time_limit, c=(budgets, verdicts))
+    f._check_same_in(team)
+
+
+def same_solution(team: Team, own: Solution) -> Solution:
+    """The first rank's, on this rank's device."""
+    return _moved(team.from_first(_moved(own, HOST)), own.mask.device)
+
+
+def _moved(record: Solution, device: torch.device) -> Solution:
+    relaxation = record.relaxation and dataclasses.replace(record.relaxation, x=record.relaxation.x.to(device))
+    return dataclasses.replace(
+        record, indices=record.indices.to(device), mask=record.mask.to(device), relaxation=relaxation
+    )

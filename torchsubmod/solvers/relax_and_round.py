@@ -1,0 +1,85 @@
+"""The paper's algorithm as a solver, with a bound on what it returns."""
+
+import time
+
+from torchsubmod._core.draws import Seed, fixed_seed
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import as_count, as_number
+from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.modular import modular_bound
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.errors import InputError, SolverError
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Solution, Stage
+from torchsubmod.solvers.arguments import checked_constraint
+from torchsubmod.solvers.guessing import run_with_guesses
+from torchsubmod.solvers.pipeline import Options, run_pipeline
+
+
+@long_entry_point
+def relax_and_round(
+    f: SetFunction,
+    c: Constraint | None = None,
+    *,
+    algorithm: str | None = None,
+    samples: int | None = None,
+    seed: Seed = 0,
+    b: float | None = None,
+    rounding: str | None = None,
+    guess: int = 0,
+    gradient_samples: int | None = None,
+    steps: int | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Relax into bP, round many samples, and return the best (Theorem 1.5).
+
+    Args:
+        c: the constraint. None allows every set.
+        algorithm: as in `relax`, like `steps` and `progress`.
+        samples: how many sets to round: by default 1,024, or as few as 8 where swaps are costly.
+        b: the scale. The default gives the best guarantee.
+        rounding: "swap", the default for a single matroid, loses nothing. "contention" serves every constraint.
+        guess: first try every set of this many elements, which raises the guarantee under knapsacks with large
+            items (Corollary 4.16). It runs the pipeline once for each, and refuses more than 10,000.
+        gradient_samples: the `samples` of the `MultilinearExtension`.
+    """
+    c = checked_constraint(f, c)
+    if rounding not in (None, "swap", "contention"):
+        raise InputError(f"rounding is {rounding!r}, but must be 'swap' or 'contention'.")
+    options = Options(
+        algorithm=algorithm,
+        samples=_optional_count("samples", samples),
+        seed=fixed_seed(seed),
+        b=None if b is None else as_number("b", b, high=1),
+        rounding=rounding,
+        gradient_samples=_optional_count("gradient_samples", gradient_samples),
+        steps=_optional_count("steps", steps),
+        progress=progress,
+    )
+    guess, problem = as_count("guess", guess), Problem(f, c, options.seed)
+    precise = problem.precise
+    best = run_with_guesses(problem.f, c, guess, options) if guess else run_pipeline(problem.f, c, options)
+    if not c.is_feasible(best.mask):
+        raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
+
+    started, mask = time.perf_counter(), best.mask & problem.rules.usable
+    value, bound = float(precise(mask)), modular_bound(precise, c, mask, problem.anchors)
+    claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
+    return Solution(
+        indices=mask.nonzero()[:, 0],
+        mask=mask,
+        value=value,
+        **vars(claims),
+        stages=(
+            Stage("relax", best.relaxation.value if best.relaxation else value, best.relax_seconds),
+            Stage("round", value, best.round_seconds),
+            Stage("bound", claims.upper_bound, time.perf_counter() - started),
+        ),
+        relaxation=best.relaxation_in(f.dtype),
+        rounding=best.rounding,
+    )
+
+
+def _optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else as_count(name, value, low=1)

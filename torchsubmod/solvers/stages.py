@@ -1,0 +1,292 @@
+"""The stages of `maximize`, and the effort that each may take."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.collectives import Team
+from torchsubmod._core.effort import SECOND, Effort, unhurried
+from torchsubmod._core.masks import numbered_masks
+from torchsubmod._core.memory import OutOfRoom, shortage_in
+from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.descent import Descent
+from torchsubmod.bounds.modular import quick_bounds
+from torchsubmod.extension import DEFAULT_SAMPLES
+from torchsubmod.search.greedy import Selection
+from torchsubmod.search.greedy_passes import Greedy
+from torchsubmod.search.improve import Improvement
+from torchsubmod.search.population import Population
+from torchsubmod.search.problem import Problem
+from torchsubmod.search.starts import round_and_refill
+from torchsubmod.solution import Moment, Stage
+from torchsubmod.solvers.pipeline import Attempt, Options, run_pipeline
+
+#: How far the first stages may overrun a time limit. With a very short one, they are what makes the answer useful.
+GRACE = 0.3 * SECOND
+_POPULATION, _JUDGINGS = 32, 2
+# Up to the first n every set is tried, and up to the second if the effort allows.
+_ALWAYS_ENUMERATED, _EVER_ENUMERATED = 12, 24
+# The default effort: so much for each element up to a limit, but enough for many passes over a large objective.
+_WORK_PER_ELEMENT, _USUAL_WORK, _FEWEST_PASSES = 0.004 * SECOND, 5.5 * SECOND, 200
+_LEAST_WORK = 0.15 * SECOND
+# The most that each stage may take of the whole. The search has the rest.
+_GREEDY, _FIRST_BOUND, _PIPELINE, _BOUND, _ROUNDING, _LAST_BOUND = 0.75, 0.25, 0.12, 0.2, 0.08, 0.08
+# What testing a user's function may take of the whole, and the fewest and most of its values that it asks for.
+_PREMISES, _FEWEST_TESTS, _MOST_TESTS = 0.04, 1000, 10_000
+# What sampled gradients may take of the whole, and the limits within which the pipeline is fitted to that.
+_SAMPLING, _USUAL_STEPS, _FEWEST_STEPS, _FEWEST_SAMPLES = 0.1, 100, 10, 4
+
+
+def default_work(problem: Problem) -> float:
+    f = problem.f
+    passes = _FEWEST_PASSES * (f._work(f.n) + problem.rules.work) if f._has_own_gains else 0
+    return max(min(_WORK_PER_ELEMENT * f.n, _USUAL_WORK), passes, _LEAST_WORK)
+
+
+class Stages:
+    """One run. Whenever it is interrupted, the population and the bound are valid."""
+
+    def __init__(self, problem: Problem, effort: Effort, bar: Any, started: float, rivals: Team | None = None) -> None:
+        """The ranks of `rivals` each search with a population of their own, and trade their best sets."""
+        self._rivals, self._is_over, self.is_interrupted = rivals, False, False
+        self._problem, self._effort, self._bar, self._started = problem, effort, bar, started
+        self._total = effort.left
+        self.population, self.bound = Population(problem, _POPULATION), math.inf
+        self.stages: list[Stage] = []
+        self.history: list[Moment] = []
+        self.guarantees: list[float | None] = []
+        self.pipeline: Attempt | None = None
+        self._descent: Descent | None = None
+        self._unjudged: list[Selection] = []
+        self.referee, self.is_optimal = Referee(problem), False
+        # What rounding hides of the best set needn't count against it, so enumeration bounds the others apart.
+        self._others = math.inf
+        self._is_whole = False
+
+    def run(self) -> None:
+        self._patiently(self._run_stages)
+        if not self._is_over:
+            self._trade(is_done=True)
+        if not self.is_interrupted:
+            self._patiently(self._is_proved)
+
+    def _patiently(self, work: Callable[[], object]) -> None:
+        try:
+            with self._effort.share(math.inf):
+                work()
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+            self._judge_picks()
+            self._report()
+
+    def _trade(self, is_done: bool) -> None:
+        """All ranks trade equally often, because the first that is done ends the run for all."""
+        if team := self._rivals:
+            with unhurried():
+                self.population.offer(team.gather(self.population.masks[0].to(torch.uint8)).bool())
+                negated_bound, *flags = team.most(-self.bound, is_done, self.is_interrupted)
+            self.bound, (self._is_over, self.is_interrupted) = -negated_bound, map(bool, flags)
+            self._report()
+
+    def _run_stages(self) -> None:
+        # Without a time limit, these three are whole, and are not part of the budget.
+        with self._effort.free_of_charge():
+            self._greedy()
+            self._test_premises()
+            self._first_bound()
+            self._relax_and_round()
+        if not self._is_proved() and self._can_enumerate():
+            self._enumerate()
+        for stage in self._tighten, self._round, self._search:
+            if not self._is_done():
+                stage()
+
+    def _is_proved(self) -> bool:
+        population, bound = self.population, min(self.bound, self._others)
+        self.is_optimal = self.referee.is_optimal(population.masks[0], population.best, bound)
+        return self.is_optimal
+
+    def _enough(self) -> float:
+        """A bound at or below this ends the run."""
+        best = self.population.best
+        return best + 0.999 if self._is_whole else self.referee.enough(self.population.masks[0], best)
+
+    def _is_done(self) -> bool:
+        return self._is_proved() or self._others < math.inf or not self._effort.left
+
+    @contextlib.contextmanager
+    def _stage(self, name: str, budget: float, is_bound: bool = False) -> Iterator[None]:
+        started = time.perf_counter()
+        self._bar.set_description(name, refresh=False)
+        try:
+            with self._effort.share(budget):
+                yield
+        except (OutOfRoom, MemoryError, RuntimeError) as error:
+            # Without greedy there is no answer, and ranks in step must all do the same.
+            if not (shortage := shortage_in(error)) or not self.stages or self._problem.as_given._team:
+                raise
+            self._problem.notes.append(f"The stage {name!r} was cut short. {shortage}")
+        finally:
+            self._report()
+            self.stages.append(
+                Stage(name, self.bound if is_bound else self.population.best, time.perf_counter() - started)
+            )
+
+    def _report(self) -> None:
+        best, seconds = self.population.best, time.perf_counter() - self._started
+        if not self.history or (best, self.bound) != (self.history[-1].value, self.history[-1].upper_bound):
+            self.history.append(Moment(seconds, best, self.bound))
+        self._bar.set_postfix_str(f"{best:,.8g} of at most {self.bound:,.8g}", refresh=False)
+        self._bar.update(max(self._effort.percent - self._bar.n, 0))
+
+    def _prove(self, bound: float) -> None:
+        if not self.referee.refutation:
+            self.bound = min(self.bound, self.referee.rounded(bound) if self._is_whole else bound)
+
+    def _greedy(self) -> None:
+        greedy, effort, population = Greedy(self._problem), self._effort, self.population
+        with self._stage("greedy", _GREEDY * self._total + GRACE / 2):
+            # What greedy picks must be judged even if time is up. So prepare for that, and keep back what it takes.
+            population.judge(population.masks)
+            started = effort.now()
+            if effort.by_clock:
+                population.judge(population.masks)
+            self._unjudged = greedy.passes
+            with effort.share(effort.until_deadline - _JUDGINGS * (effort.now() - started)):
+                self.guarantees.append(greedy.lazy())
+            self._judge_picks()
+        if not self.guarantees:
+            self._problem.notes.append(
+                "The time limit ended before greedy did, so more time may give a far better set."
+            )
+
+    def _judge_picks(self) -> None:
+        """A pass stays listed until it is judged, so that Ctrl-C loses nothing even here."""
+        with unhurried():
+            while self._unjudged:
+                if (picks := self._unjudged[0].picks).order:
+                    self.population.offer(picks.mask(self._problem.f)[None])
+                del self._unjudged[0]
+
+    def _test_premises(self) -> None:
+        problem, budget = self._problem, _PREMISES * self._total
+        if not problem.is_proved:
+            evaluations = math.inf if self._effort.by_clock else budget / max(problem.f._work(0), 1)
+            with self._stage("premises", budget + GRACE / 6):
+                self.referee.test_premises(
+                    self.population.masks[0], int(min(max(evaluations, _FEWEST_TESTS), _MOST_TESTS))
+                )
+
+    def _first_bound(self) -> None:
+        mask = self.population.masks[0]
+        with self._stage("first bound", _FIRST_BOUND * self._total + GRACE / 2, is_bound=True):
+            for bound in quick_bounds(self._problem, mask):
+                self._prove(bound)
+            self.referee.note_noise(mask, self.population.best)
+            self._is_whole = self.referee.is_whole
+            self._prove(self.bound)
+
+    def _relax_and_round(self) -> None:
+        problem = self._problem
+        with self._stage("relax and round", _PIPELINE * self._total + GRACE / 2):
+            self.pipeline = run_pipeline(problem.f, problem.c, self._pipeline_options())
+            with unhurried():
+                self.population.offer(self.pipeline.mask[None])
+            self.guarantees.append(self.pipeline.guarantee)
+
+    def _pipeline_options(self) -> Options:
+        """The defaults, unless a sampled gradient would make them cost more than the whole search."""
+        f, options = self._problem.f, Options(seed=self._problem.seed, progress=False)
+        samples = _SAMPLING * self._total / max(f._work(f.n), 1)
+        if f.has_closed_form or samples >= _USUAL_STEPS * DEFAULT_SAMPLES:
+            return options
+        steps = int(min(max(samples**0.5, _FEWEST_STEPS), _USUAL_STEPS))
+        each = max(int(samples / steps), _FEWEST_SAMPLES)
+        return replace(options, steps=steps, gradient_samples=each, samples=4 * each)
+
+    def _can_enumerate(self) -> bool:
+        f, rules = self._problem.f, self._problem.rules
+        if f.n > _EVER_ENUMERATED:
+            return False
+        return f.n <= _ALWAYS_ENUMERATED or 2**f.n * (f._work(0) + rules.work + 20 * f.n) < self._effort.left / 2
+
+    def _enumerate(self) -> None:
+        problem, population = self._problem, self.population
+        f, device = problem.precise, problem.device
+        with self._stage("enumerate", self._effort.left / 2 + GRACE / 2):
+            ceiling, leaders, heights = -math.inf, population.masks[:0], population.values[:0]
+            for span in spans(2**f.n, f.n, device):
+                masks = numbered_masks(span, f.n, device)
+                masks = masks[~(masks & ~problem.rules.usable).any(1)]
+                masks = masks[problem.c.is_feasible(masks)]
+                values = population.judge(masks)
+                population.offer(masks, values)
+                highest = values + f._value_errors(masks, values)
+                ceiling = max([ceiling, *highest.topk(min(len(masks), 1)).values.tolist()])
+                heights = torch.cat([heights, highest if problem.is_proved else values])
+                heights, order = heights.topk(min(len(heights), 2))
+                leaders = torch.cat([leaders, masks])[order]
+            self._prove(ceiling)
+            self._others = max(heights[(leaders != population.masks[0]).any(1)].tolist(), default=-math.inf)
+
+    def _tighten(self) -> None:
+        problem, effort, mask = self._problem, self._effort, self.population.masks[0]
+        with self._stage("bound", _BOUND * self._total, is_bound=True):
+            problem.sharpen(mask)
+            tilt = -problem.rules.region.charges(problem.f.gains(mask).double())
+            families, region = problem.precise._majorants(mask, tilt), problem.c._hull().remembering()
+            descents, overrun = [], problem.c._overrun()
+            for family in families:
+                descents.append(Descent(family, region, overrun))
+                self._note(descents[-1])
+            for descent in sorted(descents, key=lambda descent: descent.bound):
+                if not self._is_done():
+                    with effort.share(effort.left / min(len(descents), 2)):
+                        self._descend(descent)
+
+    def _descend(self, descent: Descent) -> None:
+        try:
+            descent.run(self.population.best, self._enough(), self._effort)
+        finally:
+            self._note(descent)
+
+    def _note(self, descent: Descent) -> None:
+        self._prove(descent.bound)
+        if self._descent is None or descent.bound < self._descent.bound:
+            self._descent = descent
+
+    def _round(self) -> None:
+        effort, points = self._effort, []
+        if self._descent:
+            points += [(self._descent.x, 1.0), (self._descent.x, 0.9)]
+        if self.pipeline and (relaxation := self.pipeline.relaxation) and relaxation.b:
+            points += [(relaxation.x.double() / relaxation.b, b) for b in sorted({relaxation.b, 1.0}, reverse=True)]
+        with self._stage("round and refill", _ROUNDING * self._total):
+            for number, (x, b) in enumerate(points):
+                if not self._is_done():
+                    with effort.share(effort.left / min(len(points) - number, 2), patience=2):
+                        round_and_refill(self._problem, self.population, x, b, effort)
+
+    def _search(self) -> None:
+        problem, effort, descent = self._problem, self._effort, self._descent
+        with self._stage("search", effort.left):
+            traded = effort.now()
+            slopes = descent.slopes if descent else problem.f.gains(self.population.masks[0]).double()
+            for _ in Improvement(problem, self.population, slopes, effort).turns():
+                if descent and effort.progress > 0.5:
+                    # A better set makes for better steps.
+                    with effort.share(_LAST_BOUND * self._total):
+                        self._descend(descent)
+                    descent = None
+                self._report()
+                if effort.now() - traded > min(self._total / 8, SECOND):
+                    self._trade(is_done=False)
+                    traded = effort.now()
+                if self._is_over or self._is_done():
+                    break
