@@ -20,7 +20,9 @@ BUDGET = ts.Knapsack(COSTS, 4.0)
 
 def descended(f, c):
     start, effort = ts.greedy(f, c), Effort(1e10, by_clock=False)
-    descents = [Descent(family, c.polytope) for family in f._majorants(start.mask, torch.zeros(f.n).double())]
+    descents = [
+        Descent(family, c.polytope) for family in f.for_bounding().majorants(start.mask, torch.zeros(f.n).double())
+    ]
     with effort.share(1e10):
         for descent in descents:
             descent.run(start.value, start.value, effort)
@@ -72,7 +74,7 @@ def test_the_bound_of_a_cut_reaches_the_sdp():
 
 
 def test_shifts_that_are_too_small_are_not_believed(monkeypatch):
-    monkeypatch.setattr("torchsubmod.objectives.graph_cut.bounding._SWEEPS", 1)
+    monkeypatch.setattr("torchsubmod.objectives.graph_cut.majorants._SWEEPS", 1)
     graph = (EDGES + EDGES.T)[:14, :14]
     f = ts.GraphCut(graph)
     assert descended(f, ts.Cardinality(14, 14)) >= f(all_sets(14)).max()

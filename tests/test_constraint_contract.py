@@ -90,7 +90,7 @@ def test_residuals(case):
     rng, sets, c = np.random.default_rng(4), all_sets(case.n), case.build()
     for chosen in rng.choice(sets[case.feasible], 3):
         allowed = rng.random(case.n) < 0.8
-        residual = c._residual(torch.tensor(chosen), torch.tensor(allowed))
+        residual = c.for_guessing().after(torch.tensor(chosen), torch.tensor(allowed))
         judged = ~(sets & (chosen | ~allowed)).any(1)
         expected = case.feasible[numbers_of(sets | chosen)]
         assert np.array_equal(host(residual.is_feasible(sets))[judged], expected[judged])

@@ -77,7 +77,7 @@ def test_wide_edges_allow_a_large_scale():
 def test_the_split_removes_the_coin_and_pays_by_remark_1_8():
     c, f = CONSTRAINTS["flow-and-quotas"].build(), OBJECTIVES["facility"].build()
     assert c.balance(0).min() == 0.5
-    parts = c._splits()
+    parts = c.for_rounding().splits or [c]
     assert [float(part.balance(0).min()) for part in parts] == [1, 1]
     large, small = (ts.relax_and_round(f, part, steps=10) for part in parts)
     best = ts.relax_and_round(f, c, steps=10)

@@ -52,7 +52,7 @@ def test_every_constraint(name, objective, device):
 @pytest.mark.parametrize("shortlist", [3, 2048])
 @pytest.mark.parametrize("seed", range(5))
 def test_laziness_changes_no_pick_and_ties_go_to_the_lowest_index(seed, shortlist, monkeypatch):
-    monkeypatch.setattr("torchsubmod.search.greedy._SHORTLIST", shortlist)
+    monkeypatch.setattr("torchsubmod.search.settings.GREEDY.shortlist", shortlist)
     rng = np.random.default_rng(seed)
     offers, groups = rng.integers(0, 4, (300, 60)) * (rng.random((300, 60)) < 0.05), rng.integers(0, 5, 300)
     order, served = [], np.zeros(60)

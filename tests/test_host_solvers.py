@@ -16,7 +16,8 @@ from scipy.optimize import linprog
 
 import torchsubmod as ts
 from torchsubmod._core import chunks
-from torchsubmod._core.effort import SECOND, Clock, Effort, require_time
+from torchsubmod._core.costs import SECOND
+from torchsubmod._core.effort import Clock, Effort, require_time
 from torchsubmod.polytopes import highs, packing_solvers
 from torchsubmod.polytopes.standard_form import using_cvxpy
 from torchsubmod.polytopes.waiting import interruptibly
@@ -282,8 +283,10 @@ def test_threads_share_a_layer_and_leave_the_warning_filters_alone():
     expected = [gradient(layer, w) for w in weights]
     twin, filters = copy.deepcopy(layer), list(warnings.filters)
     with ThreadPoolExecutor(3) as pool:
-        torch.testing.assert_close(list(pool.map(lambda w: gradient(twin, w), weights)), expected)
+        found = list(pool.map(lambda w: gradient(twin, w), weights))
+    # First, because torch's comparison imports modules that add filters of their own.
     assert warnings.filters == filters
+    torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("name", ["box", "closed form", "kept", "conic"])

@@ -55,7 +55,7 @@ def test_a_batch_is_its_objectives_one_by_one():
 @pytest.mark.parametrize("name", ["cardinality", "partition-closed-group", "knapsack", "k-above-n", "k-zero"])
 def test_the_closed_form_is_cvxpylayers(name):
     region, results = CONSTRAINTS[name].build().polytope, []
-    for project in region._project, projection.ConicProjection(region):
+    for project in region.nearest_points, projection.ConicProjection(region):
         targets = torch.tensor(np.random.default_rng(2).normal(0.6, 0.7, (4, N)), requires_grad=True)
         points = project(targets)
         results.append((points, *torch.autograd.grad((points @ torch.tensor(PROBE)).sum(), targets)))

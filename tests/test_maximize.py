@@ -14,12 +14,12 @@ from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
 from torchsubmod._core import effort
-from torchsubmod.solvers import stages as portfolio
+from torchsubmod.search.settings import STAGES
 
 
 @pytest.fixture(autouse=True)
 def no_enumeration(monkeypatch):
-    monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", -1)
+    monkeypatch.setattr(STAGES, "ever_enumerated", -1)
 
 
 @pytest.fixture
@@ -40,8 +40,8 @@ def clock(monkeypatch):
 
 def check(case, limits, device, dtype=torch.float64):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(portfolio, "_LEAST_WORK", 0)
-        patch.setattr(portfolio, "_WORK_PER_ELEMENT", portfolio._WORK_PER_ELEMENT / 2)
+        patch.setattr(STAGES, "least_work", 0)
+        patch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 2)
         best = ts.maximize(case.build().to(device, dtype), limits.build())
     optimum, tolerance = case.table[limits.feasible].max(), 1e-5 if dtype == torch.float32 else 1e-12
     assert best.mask.device.type == best.indices.device.type == device
@@ -116,7 +116,7 @@ def test_it_stops_once_the_bound_proves_the_optimum():
 
 
 def test_a_small_problem_is_proved_by_enumeration(monkeypatch, device, short_pipeline, chunk_budget):
-    monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", N)
+    monkeypatch.setattr(STAGES, "ever_enumerated", N)
     chunk_budget(1000)
     case, limits = OBJECTIVES["sum-with-oracle"], CONSTRAINTS["packing"]
     best = ts.maximize(case.build().to(device), limits.build())
@@ -199,7 +199,7 @@ def test_a_users_constraint(device, short_pipeline):
 
 @pytest.mark.parametrize("k", [400, 200])
 def test_annealing_finds_a_planted_cut(k, device, short_pipeline, monkeypatch):
-    monkeypatch.setattr(portfolio, "_ROUNDING", 0)
+    monkeypatch.setattr(STAGES, "rounding_share", 0)
     rng = np.random.default_rng(5)
     sides = rng.permutation(400).reshape(2, -1)
     arcs = csr_array((np.ones(800), (rng.choice(sides[0], 800), rng.choice(sides[1], 800))), shape=(400, 400))

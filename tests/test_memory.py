@@ -13,7 +13,9 @@ from truth import assert_close
 
 import torchsubmod as ts
 from torchsubmod._core import memory
+from torchsubmod._core.matrices import as_sparse
 from torchsubmod._core.matrix_inputs import as_matrix
+from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.sklearn import SubsetSelector
 
 X = np.random.default_rng(0).random((1500, 4)).astype(np.float32)
@@ -139,19 +141,16 @@ def test_a_matrix_that_is_rearranged_in_chunks(is_symmetric, device, chunk_budge
     chunk_budget(200)
     entries = random_array((60, 60), density=0.2, rng=np.random.default_rng(0))
     dense = (entries + entries.T * is_symmetric).toarray()
-    matrix, everything = as_matrix("A", dense, "").to(device).sparse(), torch.arange(60, device=device)
+    matrix, everything = as_sparse(as_matrix("A", dense, "").to(device)), torch.arange(60, device=device)
     assert_close(matrix.transposed().dense_part(everything), dense.T)
     assert_close(matrix.both_ways().dense_part(everything), (dense + dense.T) * (1 - np.eye(60)))
 
 
 @pytest.mark.parametrize("regularizer", [0, 0.1, 1])
 def test_a_kernel_that_is_factorised_in_panels(regularizer, device, monkeypatch, chunk_budget):
-    for name, value in {
-        "log_determinant.kernels._AT_ONCE": 9,
-        "log_determinant.kernels._PANEL": 7,
-        "log_determinant.kernels._SOLVE_WORK": 1,
-    }.items():
-        monkeypatch.setattr(f"torchsubmod.objectives.{name}", value)
+    monkeypatch.setattr("torchsubmod.objectives.log_determinant.kernels.AT_ONCE", 9)
+    for name, value in {"AT_ONCE": 9, "_PANEL": 7, "_SOLVE_PRODUCTS": 1}.items():
+        monkeypatch.setattr(f"torchsubmod._core.cholesky.{name}", value)
     chunk_budget(300)
     vectors = np.random.default_rng(0).normal(size=(40, 50))
     shifted = vectors @ vectors.T + regularizer * np.eye(40)
@@ -163,7 +162,7 @@ def test_a_kernel_that_is_factorised_in_panels(regularizer, device, monkeypatch,
 
 def test_a_later_stage_that_runs_out_of_memory_loses_nothing(monkeypatch):
     f = ts.FacilityLocation.from_features(X[:100])
-    monkeypatch.setattr(ts.FacilityLocation, "_majorants", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(ServiceBounding, "majorants", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     best = ts.maximize(f, ts.Cardinality(100, 5))
     assert best.value >= ts.greedy(f, ts.Cardinality(100, 5)).value
     assert best.notes == ("The stage 'bound' was cut short. It ran out of memory.",)

@@ -15,7 +15,7 @@ from torch_settings import SETTINGS, RoundedProducts, state, tf32
 from truth import all_sets, assert_close, chances, gains_of, host
 
 import torchsubmod as ts
-from torchsubmod.solvers import stages as portfolio
+from torchsubmod.search.settings import STAGES
 
 _rng = np.random.default_rng(0)
 CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300, 16)) / 100).astype(np.float32)
@@ -23,10 +23,10 @@ CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300
 
 @pytest.fixture(autouse=True)
 def little_effort(short_pipeline, monkeypatch):
-    monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", -1)
-    monkeypatch.setattr(portfolio, "_LEAST_WORK", 0)
-    monkeypatch.setattr(portfolio, "_FEWEST_PASSES", 0)
-    monkeypatch.setattr(portfolio, "_WORK_PER_ELEMENT", portfolio._WORK_PER_ELEMENT / 8)
+    monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+    monkeypatch.setattr(STAGES, "least_work", 0)
+    monkeypatch.setattr(STAGES, "fewest_passes", 0)
+    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 8)
 
 
 def plain(result):

@@ -14,6 +14,7 @@ from truth import all_sets, hoeffding, host, numbers_of
 import torchsubmod as ts
 from torchsubmod.bounds.modular import modular_bound
 from torchsubmod.schemes.dependent import DependentRounding
+from torchsubmod.search.problem import Problem
 
 SAMPLES = 20_000
 
@@ -58,7 +59,9 @@ def test_the_bound_holds_from_any_set(objective):
     case, rng = OBJECTIVES[objective], np.random.default_rng(0)
     for name in ("k-above-n", "cardinality", "knapsack", "packing"):
         f, c, optimum = case.build(), CONSTRAINTS[name].build(), case.table[CONSTRAINTS[name].feasible].max()
-        assert all(modular_bound(f, c, torch.tensor(mask)) >= optimum for mask in rng.choice(all_sets(N), 6))
+        assert all(
+            modular_bound(Problem(f, c, 0), torch.tensor(mask)) >= optimum for mask in rng.choice(all_sets(N), 6)
+        )
 
 
 def test_known_guarantees():

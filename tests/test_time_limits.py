@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsubmod as ts
 from torchsubmod._core import effort
+from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.polytopes.highs import Model
-from torchsubmod.search.problem import Problem
 
 rng = np.random.default_rng(0)
 
@@ -111,14 +111,15 @@ def test_greedy_leaves_a_long_lp_unsolved(monkeypatch):
 
 @pytest.mark.parametrize("k", [1, 2, 30])
 def test_greedy_asks_a_function_no_more_for_its_bound_than_for_its_picks(k, monkeypatch):
-    inner, asked, quick_bounds = ts.GraphCut(rng.random((400, 400)) < 0.03), [0], Problem.quick_bounds
+    inner, asked = ts.GraphCut(rng.random((400, 400)) < 0.03), [0]
 
     def counted(mask):
         asked[-1] += 1
         return inner(mask)
 
     monkeypatch.setattr(
-        Problem, "quick_bounds", lambda *given, **named: asked.append(0) or quick_bounds(*given, **named)
+        "torchsubmod.solvers.greedy.quick_bounds",
+        lambda *given, **named: asked.append(0) or quick_bounds(*given, **named),
     )
     # The offset keeps the set from being called optimal, which would take a pass of its own.
     assert ts.greedy(ts.Oracle(lambda mask: counted(mask) + 1e6, 400, batched=False), ts.Cardinality(400, k)).gap < 1e-3

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from truth import all_sets, assert_close, chances, gains_of, host, numbers_of, tabulate
 
 import torchsubmod as ts
-from torchsubmod.solvers import stages as portfolio
+from torchsubmod.search.settings import STAGES
 
 SOLVERS = {"greedy": ts.greedy, "maximize": ts.maximize, "pipeline": ts.relax_and_round}
 every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("short_pipeline")
 @pytest.fixture(params=["enumerating", "searching"])
 def both_ways(request, monkeypatch):
     if request.param == "searching":
-        monkeypatch.setattr(portfolio, "_EVER_ENUMERATED", -1)
+        monkeypatch.setattr(STAGES, "ever_enumerated", -1)
 
 
 def subsets(n, k):

@@ -12,7 +12,8 @@ from torchsubmod._core.draws import Sampler, Seed, Stream, draw_coupled, fixed_s
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_batch, as_count, check_device, check_range
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_objective, check_same_objective, has_exact_extension, team_of
 
 DEFAULT_SAMPLES = 256
 
@@ -46,16 +47,16 @@ class MultilinearExtension(nn.Module):
         super().__init__()
         check_objective(f)
         self.f = f
-        self.exact = samples is None and f.has_closed_form and not f._is_patched
+        self.exact = samples is None and has_exact_extension(f)
         self.samples = DEFAULT_SAMPLES if samples is None else as_count("samples", samples, low=1)
         seed, self._team = fixed_seed(seed), None if group is None else Team(group)
         self._stream = self._own_stream = Stream(seed, "extension")
         self._own_samples = self.samples
         if team := self._team:
-            if f._team:
+            if team_of(f):
                 raise InputError("A sharded f needs the same samples on every rank, so group must be None.")
             team.check_same(n=f.n, samples=(self.exact, self.samples), seed=seed)
-            f._check_same_in(team)
+            check_same_objective(team, f)
             self._own_stream, self._own_samples = (
                 Stream(seed, f"extension of rank {team.rank}"),
                 team.share_of(self.samples),
@@ -117,10 +118,6 @@ class MultilinearExtension(nn.Module):
             differences.add(first - second)
         return differences.result(x.dtype)
 
-    def _draw(self, x: Tensor) -> Tensor:
-        """One draw of R(x), for an algorithm whose only source of randomness is this module."""
-        return Sampler(x).draw(1, self._stream.on(x.device))[0]
-
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
         check_device("f", self.f.device)
         return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device).to(self.f.dtype)
@@ -171,3 +168,8 @@ class _RunningMean:
         if self._count == 1:
             return self._mean.to(dtype), torch.full_like(self._mean, torch.inf, dtype=dtype)
         return self._mean.to(dtype), (self._squares / (self._count * (self._count - 1))).sqrt().to(dtype)
+
+
+def draw_one(F: MultilinearExtension, x: Tensor) -> Tensor:
+    """One draw of R(x), the same on all ranks, for an algorithm whose only source of randomness is F."""
+    return Sampler(x).draw(1, F._stream.on(x.device))[0]

@@ -9,8 +9,10 @@ from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_range, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_objective, team_of
 from torchsubmod.polytopes.base import Polytope
+from torchsubmod.polytopes.projection import ExplicitPolytope
 
 # At x_i = 1 the closed forms are exact, but their second derivatives lose all digits.
 _INSET = 1e-3
@@ -30,13 +32,14 @@ class RelaxationLayer(nn.Module):
 
     def __init__(self, c: Constraint | Polytope, regularization: float = 0.5, steps: int = 10) -> None:
         super().__init__()
-        self.polytope = c.polytope if isinstance(c, Constraint) else c
-        check_type("c", self.polytope, Polytope, "Pass a constraint or a CvxpyPolytope")
-        if not self.polytope.is_explicit:
+        polytope = c.polytope if isinstance(c, Constraint) else c
+        check_type("c", polytope, Polytope, "Pass a constraint or a CvxpyPolytope")
+        if not isinstance(polytope, ExplicitPolytope):
             raise InputError(
                 "RelaxationLayer needs an explicit LP, and a graphic, linear or oracle matroid has none. "
                 "Write down the inequalities that matter as a Packing or a CvxpyPolytope."
             )
+        self.polytope = polytope
         self.regularization, self.steps = as_number("regularization", regularization), as_count("steps", steps, low=1)
         if not self.regularization:
             raise InputError("regularization is 0, but must be positive: a linear program's gradient is 0.")
@@ -52,7 +55,8 @@ class RelaxationLayer(nn.Module):
             points = (x * (1 - _INSET)).to(first.dtype)
             gradients = torch.stack([each.multilinear(point)[1] for each, point in zip(batch, points, strict=True)])
             check_range("The gradient of F", gradients)
-            x = x.lerp(self.polytope._project(_normalised(gradients.double()) / self.regularization), 2 / (step + 2))
+            targets = _normalised(gradients.double()) / self.regularization
+            x = x.lerp(self.polytope.nearest_points(targets), 2 / (step + 2))
         return (x if batch[0] is not f else x[0]).to(first.dtype)
 
     def _check(self, batch: list[SetFunction]) -> None:
@@ -61,7 +65,7 @@ class RelaxationLayer(nn.Module):
         for f in batch:
             check_objective(f)
             check_same_ground_set("The objective and the layer", f.n, self.polytope.n)
-            if not f.has_closed_form or f._team:
+            if not f.has_closed_form or team_of(f):
                 raise InputError(
                     f"{type(f).__name__} has no exact extension on one rank, so x would have no true gradient. "
                     "Use Modular, Coverage, FacilityLocation, GraphCut or a sum of them."

@@ -13,8 +13,9 @@ from torchsubmod._core.inputs import ArrayLike, as_count, as_number, check_type
 from torchsubmod._core.memory import OutOfRoom
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.facility_location.function import FacilityLocation
+from torchsubmod.objectives.inspection import check_objective
 from torchsubmod.solvers.exact_count import ExactCount
 
 try:

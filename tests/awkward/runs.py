@@ -27,7 +27,7 @@ _FULL_EFFORT = 40
 _SHORTCUTS = {
     "torchsubmod.relaxation.algorithms._GREEDY_STEPS": 3,
     "torchsubmod.relaxation.algorithms._LOCAL_STEPS": 3,
-    "torchsubmod.solvers.stages._LEAST_WORK": 0,
+    "torchsubmod.search.settings.STAGES.least_work": 0,
 }
 
 
@@ -36,7 +36,7 @@ def check_seed(seed, counts=None):
     counts, draw = Counter() if counts is None else counts, Draw(seed)
     settings = dict(_SHORTCUTS) if seed % _FULL_EFFORT else {}
     if draw.n <= 14:
-        settings["torchsubmod.solvers.stages._EVER_ENUMERATED"] = -1
+        settings["torchsubmod.search.settings.STAGES.ever_enumerated"] = -1
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore", category=UserWarning))
         for name, setting in settings.items():

@@ -17,7 +17,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsubmod._core.effort import SECOND, STEP, Clock
+from torchsubmod._core.costs import SECOND, work_of
+from torchsubmod._core.effort import Clock
 from torchsubmod._core.inputs import HOST
 from torchsubmod.errors import InputError, SolverError
 
@@ -271,7 +272,7 @@ class TeamClock(Clock):
         return self._agreed if self.is_shared else super().read()
 
     def tick(self, work: float) -> None:
-        is_interrupted, self._work = self._is_interrupted and not self.is_shared, self._work + work + 25 * STEP
+        is_interrupted, self._work = self._is_interrupted and not self.is_shared, self._work + work + work_of(steps=25)
         if self.is_shared and self._work >= _CLOCK_WORK:
             seconds, anyone = self._team.most(time.perf_counter() - self._origin, self._is_interrupted)
             is_interrupted, self._agreed, self._work = bool(anyone), seconds * SECOND, 0

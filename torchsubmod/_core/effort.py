@@ -1,6 +1,6 @@
 """How much a solver may still do: an amount of work, which repeats exactly, or a span on the clock.
 
-Work is counted in nominal nanoseconds of a two-core CPU. An operation costs `STEP`, and about 1 for each entry.
+Both are in one unit, that of the cost model in `costs`.
 """
 
 import contextlib
@@ -12,12 +12,12 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-SECOND = 1e9
-STEP = 4e3
+from torchsubmod._core.costs import SECOND, SLOWEST
+
 # How long a user's function may keep the clock out of sight.
 _PACE_SECONDS = 0.05
-# A machine may be this many times slower than nominal, and a step may end this long after the deadline.
-_SLOWEST, _OVERRUN = 4, 0.1 * SECOND
+# A step that can't be interrupted may end this long after the deadline.
+_OVERRUN = 0.1 * SECOND
 
 
 class OutOfTime(BaseException):
@@ -159,7 +159,7 @@ def require_time(work: float) -> None:
     It records no work, and does nothing without a time limit.
     """
     effort = _ACTIVE.get()
-    if effort and effort.by_clock and effort.now() + _SLOWEST * work > effort._deadline + _OVERRUN:
+    if effort and effort.by_clock and effort.now() + SLOWEST * work > effort._deadline + _OVERRUN:
         raise OutOfTime
 
 

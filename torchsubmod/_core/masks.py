@@ -47,3 +47,8 @@ def all_subsets(x: Tensor) -> tuple[Tensor, Tensor]:
     """`all_masks`, and the chance that R(x) is each of them."""
     masks = all_masks(len(x), x.device)
     return masks, torch.where(masks, x, 1 - x).prod(1)
+
+
+def mask_of(elements: list[int], like: Tensor) -> Tensor:
+    """The set of some elements, with the length and the device of another."""
+    return torch.zeros_like(like).index_fill_(0, torch.tensor(elements, dtype=torch.long, device=like.device), True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._core.inputs import ArrayLike, as_floats, as_tensor, check_range
-from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, as_sparse
 from torchsubmod.errors import InputError
 
 SHIFT_OR_CLAMP = "Shift the matrix, or clamp it with similarity.clamp(min=0)"
@@ -43,7 +43,7 @@ def check_entries(name: str, matrix: Matrix, remedy: str, high: float = math.inf
 
 def as_further_rows(name: str, data: ArrayLike, like: Matrix, high: float = math.inf) -> SparseMatrix:
     """Rows for items outside the ground set, with the columns and device of `like`, and its dtype if lossless."""
-    matrix = as_matrix(name, data, "Build it as the objective's own matrix was built", high).sparse()
+    matrix = as_sparse(as_matrix(name, data, "Build it as the objective's own matrix was built", high))
     if matrix.m != like.m:
         raise InputError(
             f"{name} has shape ({matrix.n}, {matrix.m}), but needs one row of length {like.m} for each item."

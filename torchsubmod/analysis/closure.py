@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchsubmod._core.draws import Seed, Stream
 from torchsubmod._core.entry_points import long_entry_point
-from torchsubmod._core.inputs import ArrayLike, as_point, check_range
+from torchsubmod._core.inputs import ArrayLike, as_point
 from torchsubmod._core.masks import all_masks
 from torchsubmod._core.scans import running_sums
 from torchsubmod.errors import SolverError
-from torchsubmod.objectives.base import SetFunction, check_data, check_objective
-from torchsubmod.objectives.protocols.majorants import anchored_majorants
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_data, check_objective, values_of
+from torchsubmod.objectives.protocols.bounding import Anchors
 from torchsubmod.polytopes.cvxpy_program import solve_lp
 
 #: Up to this many fractional coordinates, every set is a column of the LP.
@@ -63,7 +64,7 @@ def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
         found = _climb(f, starts, x.new_zeros(f.n).index_copy_(0, free, prices), is_free)
         sets, values = torch.cat([sets, fresh, found]), torch.cat([values, values_of(f, torch.cat([fresh, found]))])
     lower = _best_distribution(values, sets[:, free], x[free])[0]
-    constants, slopes = anchored_majorants(f, torch.cat([*levels, found, (x > 0)[None]]))
+    constants, slopes = Anchors(f.for_bounding()).majorants(torch.cat([*levels, found, (x > 0)[None]]))
     return Interval(lower, lower, max(lower, float((constants + slopes @ x).min())))
 
 
@@ -71,12 +72,6 @@ def sets_around(x: Tensor) -> Tensor:
     """Every set that R(x) can be, in the order of `all_masks` on the fractional coordinates."""
     free = ((x > 0) & (x < 1)).nonzero()[:, 0]
     return (x == 1).repeat(2 ** len(free), 1).index_copy_(1, free, all_masks(len(free), x.device))
-
-
-def values_of(f: SetFunction, sets: Tensor) -> Tensor:
-    values = f(sets).double()
-    check_range("f(mask)", values)
-    return values
 
 
 def _best_distribution(values: Tensor, sets: Tensor, x: Tensor) -> tuple[float, Tensor, Tensor]:

@@ -12,11 +12,12 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_count, as_point
 from torchsubmod._core.masks import all_subsets
 from torchsubmod.analysis.balance import measure_balance
-from torchsubmod.analysis.closure import Interval, concave_closure, sets_around, values_of
+from torchsubmod.analysis.closure import Interval, concave_closure, sets_around
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import values_of
 from torchsubmod.polytopes.cvxpy_program import solve_lp
 
 #: Up to this support, a constraint's gap is an LP over all sets.

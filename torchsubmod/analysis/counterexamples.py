@@ -10,8 +10,8 @@ from torchsubmod._core.draws import Seed, Stream
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count
 from torchsubmod._core.masks import all_masks
-from torchsubmod.analysis.closure import values_of
-from torchsubmod.objectives.base import ENUMERATION_LIMIT, SetFunction, check_objective
+from torchsubmod.objectives.base import ENUMERATION_LIMIT, SetFunction
+from torchsubmod.objectives.inspection import check_objective, values_of
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _first_failure(f: SetFunction) -> tuple[Tensor, Tensor]:
     first, second = (2 ** pairs[cases]).T
     table = values_of(f, masks)
     corners = torch.stack([sets, sets | first, sets | second, sets | first | second])
-    failing = _violations(f, table[corners], f._value_errors(masks, table)[corners], pairs[cases])
+    failing = _violations(f, table[corners], f.for_bounding().value_errors(masks, table)[corners], pairs[cases])
     found = failing.nonzero()[:1, 0]
     return masks[sets[found]], pairs[cases[found]]
 
@@ -85,7 +85,7 @@ def _corners(f: SetFunction, bases: Tensor, pairs: Tensor) -> tuple[Tensor, Tens
     """f of S, S + i, S + j and S + i + j, `(4, cases)`, and their errors."""
     sets = torch.stack([bases, *(bases.scatter(1, added, True) for added in (pairs[:, :1], pairs[:, 1:], pairs))])
     values = values_of(f, sets)
-    return values, f._value_errors(sets, values)
+    return values, f.for_bounding().value_errors(sets, values)
 
 
 def _refutes(f: SetFunction, bases: Tensor, pairs: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ class Referee:
 
     @lazy
     def is_whole(self) -> bool:
-        return self._problem.precise._is_whole()
+        return self._problem.bounding.is_whole()
 
     def test_premises(self, mask: Tensor, evaluations: int) -> None:
         self.refutation = self.refutation or refute(self._problem.precise, mask, evaluations, self._problem.seed)
@@ -50,7 +50,7 @@ class Referee:
     def error(self, mask: Tensor, value: float) -> float:
         """How far rounding may have moved a set's value."""
         values = torch.full((1,), value, dtype=torch.float64, device=mask.device)
-        return float(self._problem.precise._value_errors(mask[None], values))
+        return float(self._problem.bounding.value_errors(mask[None], values))
 
     def note_noise(self, mask: Tensor, value: float) -> None:
         """Find out whether rounding errors rival the value, from what is already known of the set."""

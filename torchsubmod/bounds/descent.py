@@ -5,16 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP, Effort, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import Effort, spend
 from torchsubmod.bounds.modular import bound_over
 from torchsubmod.objectives.protocols.majorants import Majorants
 from torchsubmod.polytopes.base import Polytope
+from torchsubmod.search.settings import DESCENT
 
-# The descent's step shrinks whenever this many in a row fail to lower the bound noticeably.
-_PATIENCE, _NOTICEABLE, _SHRINKAGE, _SHORTEST_STEP = 8, 1e-4, 0.75, 1e-3
-_MOMENTUM, _MEMORY, _FLAT = 0.7, 50, 1e-16
-# A proof may cost another LP. It comes every few steps, and before the share ends.
-_PROVE_EVERY, _PROVE_BY = 16, 0.9
+# A direction that is shorter than this leads nowhere.
+_FLAT = 1e-16
 
 
 class Descent:
@@ -39,31 +38,32 @@ class Descent:
 
     @property
     def is_settled(self) -> bool:
-        return self._step < _SHORTEST_STEP
+        return self._step < DESCENT.shortest_step
 
     def run(self, value: float, enough: float, effort: Effort) -> None:
         """Descend towards the `value` of the best known set, until the bound is `enough` or the share is spent."""
         self._target = value
-        while not self.is_settled and self.bound > enough and effort.progress < _PROVE_BY:
+        while not self.is_settled and self.bound > enough and effort.progress < DESCENT.prove_by:
             self._advance(self._height - value)
-            if self._steps % _PROVE_EVERY == 0:
+            if self._steps % DESCENT.prove_every == 0:
                 self._prove()
         self._prove()
 
     def _visit(self, theta: Tensor) -> None:
-        spend(self._family.work + 70 * STEP + 60 * self._region.n)
+        spend(self._family.work + work_of(steps=70, lookups=12 * self._region.n))
         constant, slopes = self._family.at(theta)
         if not (constant + slopes.abs().sum()).isfinite():
             self._step = 0
             return
         x = self._region.maximize_linear(slopes)
         self._theta, self._derivative, self._steps = theta, self._family.derivative(theta, x), self._steps + 1
-        self._direction = self._direction.lerp(self._derivative, max(1 - _MOMENTUM, 1 / self._steps))
-        self.x = self.x.lerp(x, max(1 / _MEMORY, 2 / (self._steps + 1)))
+        self._direction = self._direction.lerp(self._derivative, max(1 - DESCENT.momentum, 1 / self._steps))
+        self.x = self.x.lerp(x, max(1 / DESCENT.memory, 2 / (self._steps + 1)))
         height = float(constant + slopes @ x)
-        self._failures = 0 if height < self._height - _NOTICEABLE * abs(height - self._target) else self._failures + 1
-        if self._failures and self._failures % _PATIENCE == 0:
-            self._step *= _SHRINKAGE
+        is_lower = height < self._height - DESCENT.noticeable * abs(height - self._target)
+        self._failures = 0 if is_lower else self._failures + 1
+        if self._failures and self._failures % DESCENT.patience == 0:
+            self._step *= DESCENT.shrinkage
         if height < self._height:
             self._height, self._constant, self.slopes, self._is_proved = height, constant, slopes, False
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.effort import spend
-from torchsubmod.analysis.closure import values_of
-from torchsubmod.objectives.base import FULL_SET_LIMIT, SetFunction, Term
+from torchsubmod.objectives.base import SetFunction, Term
+from torchsubmod.objectives.inspection import terms_of, values_of
+from torchsubmod.objectives.protocols.bounding import FULL_SET_LIMIT
 
 # A probe flips each of some elements and each pair of them. The first are small, in case the function is slow.
 _WIDTHS = 4, 4, 4, 4, 4, 12, 12, 12, 32
@@ -27,7 +28,7 @@ _GAINS_AGREE = 1e-3
 
 def refute(f: SetFunction, mask: Tensor, evaluations: int, seed: int) -> str | None:
     """Why a user's part of the float64 f is not as promised, if so many values around `mask` and elsewhere show it."""
-    terms = [term for term in f._terms() if not term.f._is_proved and term.f.n]
+    terms = [term for term in terms_of(f) if not term.is_proved and term.f.n]
     generator = Stream(seed, "premises").on(mask.device)
     trials = zip(*(_Prober(term, generator).findings(mask, evaluations) for term in terms), strict=False)
     return next(filter(None, itertools.chain.from_iterable(trials)), None)
@@ -35,7 +36,7 @@ def refute(f: SetFunction, mask: Tensor, evaluations: int, seed: int) -> str | N
 
 class _Prober:
     def __init__(self, term: Term, generator: torch.Generator) -> None:
-        self._f, self._generator = term.f, generator
+        self._f, self._generator, self._workload = term.f, generator, term.f.for_costing()
         self._given = (
             torch.zeros(term.f.n, dtype=torch.bool, device=generator.device) if term.given is None else term.given
         )
@@ -91,7 +92,8 @@ class _Prober:
             )
         if (value := float(values.min())) < -noise and f.is_nonnegative():
             return f"f is not non-negative, as it declares: a set is worth {value:.6g}."
-        if f._has_own_gains and ((f.gains(base)[elements] - gains).abs() > noise + _GAINS_AGREE * gains.abs()).any():
+        allowed = noise + _GAINS_AGREE * gains.abs()
+        if self._workload.has_own_gains and ((f.gains(base)[elements] - gains).abs() > allowed).any():
             return "f.gains does not agree with the differences of f's values."
         return None
 
@@ -99,7 +101,7 @@ class _Prober:
         """f of the base with two elements flipped, or one where both are the same."""
         values, pairs = [], torch.stack([first, second], 1)
         for span in spans(len(pairs), len(base), base.device):
-            spend((span.stop - span.start) * self._f._work(0))
+            spend((span.stop - span.start) * self._workload.value)
             values.append(
                 values_of(self._f, base.repeat(len(pairs[span]), 1).scatter_(1, pairs[span], ~base[pairs[span]]))
             )

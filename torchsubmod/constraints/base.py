@@ -1,4 +1,4 @@
-"""The protocol of a constraint."""
+"""The base of every constraint."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -14,29 +14,27 @@ from torchsubmod._core.effort import paced, spend
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_point
 from torchsubmod._core.subclasses import drop_stale
 from torchsubmod._core.user_functions import ask_neighbours
+from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Thinning
-from torchsubmod.schemes.dependent import DependentRounding
-
-#: Prepares the rounding of a point, given the region in which a relaxation found it.
-Lossless = Callable[[Tensor, Polytope], DependentRounding]
 
 _SCALE_GRID = np.concatenate([np.geomspace(2**-20, 2**-4, 16, endpoint=False), np.linspace(2**-4, 1, 16)])
 _ZOOMS, _ZOOM_POINTS = 4, 9
 # A user's constraint may be built on our budgets, and so allow their slack.
 _USUAL_OVERRUN = 2.0**-22
 # What holds for one of our classes, and need not for a subclass that allows other sets.
-_SHORTCUTS = "_rules", "_could_join", "_matroid_count", "_is_uniform", "_greedy_ratio", "_splits", "_residual", "_hull"
+_SHORTCUTS = "for_searching", "for_bounding", "for_greedy", "for_guessing"
 
 
 class Constraint(ABC):
     """A family of feasible subsets of n elements, closed under taking subsets. `c & d` intersects two.
 
-    A constraint holds its data on the host, and answers on the device of its argument.
+    A constraint holds its data on the host, and answers on the device of its argument. The methods `for_*` are
+    what solvers ask beyond the others. They may still change between releases.
 
     Attributes:
         n: the size of the ground set.
@@ -104,57 +102,41 @@ class Constraint(ABC):
         # Within the tolerance, an element that can never be chosen may hold a trace of mass.
         return torch.minimum(x, region.upper(x.device).to(x.dtype)), b
 
-    def _rules(self) -> Rules:
-        """The constraint for the searches, on the host. This version asks `is_feasible` about each addition."""
-        return Rules.of_test(self._could_join, self._hull().upper() > 0)
+    def for_searching(self) -> Rules:
+        """Its rules on the host, for greedy and the search. This version asks `is_feasible` about each addition."""
+        return Rules.of_test(self._could_join, self.for_bounding().region.upper() > 0)
 
-    def _hull(self) -> Polytope:
-        """A region that is sure to hold every feasible set, if that may `_overrun` it."""
+    def for_bounding(self) -> Hull:
+        """A region that is sure to hold every feasible set."""
         if self._is_redefined:
-            return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
-        return self.polytope
+            return self._hull(self._cube(), lambda: 0.0)
+        return self._hull(self.polytope, lambda: _USUAL_OVERRUN)
 
-    def _overrun(self) -> float:
-        """Every feasible set lies in (1 + this) times the hull."""
-        return _USUAL_OVERRUN
+    def for_greedy(self) -> "Structure[Constraint]":
+        """What is known of the feasible sets."""
+        return Structure()
 
-    def _doubt(self) -> str | None:
-        """Why the theorems about the polytope and the schemes may not apply."""
-        if self._hull() is not self.polytope:
-            return "A subclass redefines is_feasible, so its parent's polytope may not hold the feasible sets."
-        return self.polytope.doubt
+    def for_rounding(self) -> "RoundingAids[Constraint]":
+        """Better ways to round than `scheme`."""
+        return RoundingAids()
+
+    def for_guessing(self) -> "Residuals[Constraint]":
+        """What is left of it beside a guessed set. This version refuses to tell."""
+
+        def refuse(chosen: Tensor, allowed: Tensor) -> Constraint:
+            raise InputError(f"guess needs the residual of each constraint, and {type(self).__name__} has none.")
+
+        return Residuals(refuse, torch.zeros(self.n, dtype=torch.float64, device=HOST))
 
     def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
         return ask_neighbours(lambda sets: paced(self.is_feasible, sets, self), masks, elements, torch.bool)
 
-    def _matroid_count(self) -> int | None:
-        """The most matroids that limit one element, if the constraint consists of matroids."""
-        return None
+    def _cube(self) -> Polytope:
+        return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
 
-    def _is_uniform(self) -> bool:
-        """Whether only the number of elements is limited."""
-        return False
-
-    def _greedy_ratio(self, is_modular: bool) -> float | None:
-        """What `greedy` proves for a monotone f ≥ 0 (Fisher, Nemhauser and Wolsey 1978)."""
-        count = self._matroid_count()
-        return None if count is None else 1 / max(count + (not is_modular), 1)
-
-    def _lossless_rounding(self) -> Lossless | None:
-        """A way to round points of P with E[f] ≥ F(x), if the family has one."""
-        return None
-
-    def _splits(self) -> "list[Constraint]":
-        """Subfamilies with better schemes, such that each feasible set is a union of one set from each (Remark 1.8)."""
-        return [self]
-
-    def _residual(self, chosen: Tensor, allowed: Tensor) -> "Constraint":
-        """The sets of `allowed` elements that can join the feasible set `chosen`. Both are masks on the host."""
-        raise InputError(f"guess needs the residual of each constraint, and {type(self).__name__} has none.")
-
-    def _knapsack_shares(self) -> tuple[int, Tensor]:
-        """How many budgets can bind, and the largest share of one that each element takes, `(n,)`."""
-        return 0, torch.zeros(self.n, dtype=torch.float64, device=HOST)
+    def _hull(self, region: Polytope, overrun: Callable[[], float]) -> Hull:
+        redefined = "A subclass redefines is_feasible, so its parent's polytope may not hold the feasible sets."
+        return Hull(region, overrun, region.doubt if region is self.polytope else redefined)
 
     def __and__(self, other: "Constraint") -> "Constraint":
         from torchsubmod.constraints.intersection import Intersection

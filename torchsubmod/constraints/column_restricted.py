@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchsubmod._core.draws import Seed
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector, require
-from torchsubmod._core.matrices import SparseMatrix, products
+from torchsubmod._core.matrices import SparseMatrix, as_sparse, products
 from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities, with_slack
+from torchsubmod.constraints.protocols import RoundingAids
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.queueing import GROUPING_LOSS, Lanes, Queueing, demand_classes, grouped_lanes, queue_loss
 
@@ -85,10 +86,11 @@ class Demands(LinearConstraint):
             sides = self._sides.to(x.device) if self._has_both_sides(support) else None
         return Queueing(x, b, self._balance(b, support), lanes, self._ranks.to(x.device), seed, sides)
 
-    def _splits(self) -> list[Constraint]:
-        if not (self._is_grouped(0) and self._has_both_sides(self._offered)):
-            return [self]
-        return [self._residual(torch.zeros_like(self._offered), self._sides != side) for side in (_SMALL, _LARGE)]
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        if self._is_redefined or not (self._is_grouped(0) and self._has_both_sides(self._offered)):
+            return RoundingAids()
+        nothing = torch.zeros_like(self._offered)
+        return RoundingAids(splits=[self._residual(nothing, self._sides != side) for side in (_SMALL, _LARGE)])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, resources={self._rows.host.n})"
@@ -106,7 +108,7 @@ class ColumnRestricted(Demands):
     """
 
     def __init__(self, A: ArrayLike, demands: ArrayLike, b: ArrayLike) -> None:
-        uses = as_matrix("A", A, "Mark a use with 1").sparse()
+        uses = as_sparse(as_matrix("A", A, "Mark a use with 1"))
         valid, rule = (uses.values == 0) | (uses.values == 1), "entries must be 0 or 1. For other sizes, use Packing"
         require(valid, "A", uses.values, rule, uses.position)
         demands = as_vector("demands", demands, uses.m, low=0)

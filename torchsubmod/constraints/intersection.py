@@ -12,8 +12,8 @@ from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.inputs import ArrayLike, check_same_ground_set
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rules import Rules
-from torchsubmod.polytopes.base import Polytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
 
@@ -41,31 +41,30 @@ class Intersection(Constraint):
         seed = fixed_seed(seed)
         return Composition(x, b, [(slice(None), part.scheme(x, b, seed)) for part in in_turn(self.parts)], seed)
 
-    def _rules(self) -> Rules:
-        return Rules.joined([part._rules() for part in in_turn(self.parts)])
+    def for_searching(self) -> Rules:
+        return Rules.joined([part.for_searching() for part in in_turn(self.parts)])
 
-    def _hull(self) -> Polytope:
-        hulls = [part._hull() for part in self.parts]
-        is_plain = all(hull is part.polytope for hull, part in zip(hulls, self.parts, strict=True))
-        return self.polytope if is_plain else functools.reduce(operator.and_, hulls)
+    def for_bounding(self) -> Hull:
+        hulls = [part.for_bounding() for part in self.parts]
+        is_plain = all(hull.region is part.polytope for hull, part in zip(hulls, self.parts, strict=True))
+        region = self.polytope if is_plain else functools.reduce(operator.and_, (hull.region for hull in hulls))
+        return self._hull(region, lambda: max(hull.overrun() for hull in hulls))
 
-    def _overrun(self) -> float:
-        return max(part._overrun() for part in self.parts)
+    def for_greedy(self) -> Structure[Constraint]:
+        counts = [part.for_greedy().matroid_count for part in self.parts]
+        return Structure(None if None in counts else sum(filter(None, counts)), parts=self.parts)
 
-    def _matroid_count(self) -> int | None:
-        counts = [part._matroid_count() for part in self.parts]
-        return None if None in counts else sum(filter(None, counts))
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        choices = list(itertools.product(*(part.for_rounding().splits or [part] for part in self.parts)))
+        return RoundingAids(splits=[Intersection(parts) for parts in choices] if len(choices) > 1 else ())
 
-    def _splits(self) -> list[Constraint]:
-        choices = list(itertools.product(*(part._splits() for part in self.parts)))
-        return [self] if len(choices) == 1 else [Intersection(parts) for parts in choices]
-
-    def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
-        return Intersection([part._residual(chosen, allowed) for part in self.parts])
-
-    def _knapsack_shares(self) -> tuple[int, Tensor]:
-        counts, shares = zip(*(part._knapsack_shares() for part in self.parts), strict=True)
-        return sum(counts), torch.stack(shares).amax(0)
+    def for_guessing(self) -> Residuals[Constraint]:
+        parts = [part.for_guessing() for part in self.parts]
+        return Residuals(
+            after=lambda chosen, allowed: Intersection([part.after(chosen, allowed) for part in parts]),
+            shares=torch.stack([part.shares for part in parts]).amax(0),
+            budget_count=sum(part.budget_count for part in parts),
+        )
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.parts))

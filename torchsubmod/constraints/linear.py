@@ -1,6 +1,7 @@
 """What the constraints of the form Ax ≤ b share: the tolerance, the feasibility test and the polytope."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -14,6 +15,7 @@ from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import SparseMatrix, totals
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.protocols import Hull, Residuals
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.polytopes.packing import PackingPolytope
 
@@ -55,8 +57,14 @@ class LinearConstraint(Constraint):
         twin._set_up(rows, capacities, limits, allowed & ~chosen & ~self._unusable.host)
         return twin
 
-    def _rules(self) -> Rules:
+    def for_guessing(self) -> Residuals[Constraint]:
+        return replace(super().for_guessing(), after=self._residual)
+
+    def for_searching(self) -> Rules:
         return Rules(self._rows.host, self._limits.host, ~self._unusable.host)
+
+    def for_bounding(self) -> Hull:
+        return self._hull(self.polytope, self._overrun)
 
     def _overrun(self) -> float:
         rows, limits = self._rows.host, self._limits.host

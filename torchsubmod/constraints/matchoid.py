@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,11 +14,10 @@ from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
 from torchsubmod._core.labels import as_list
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.protocols import Hull, Residuals, Structure
 from torchsubmod.constraints.quotas import Cardinality, merge_quotas
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
-from torchsubmod.polytopes.base import Polytope
-from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
 
@@ -38,8 +38,7 @@ class Matchoid(Constraint):
         self.n = as_count("n", n)
         checked = [self._checked(f"parts[{position}]", part) for position, part in enumerate(as_list("parts", parts))]
         self._parts = merge_quotas(self.n, checked)
-        cube: Polytope = PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
-        regions = [cube, *(part.polytope.lifted(elements, self.n) for elements, part in self._parts)]
+        regions = [self._cube(), *(part.polytope.lifted(elements, self.n) for elements, part in self._parts)]
         # In pairs, so that no region's rows are copied more than a few times.
         while len(regions) > 1:
             regions = [functools.reduce(operator.and_, regions[i : i + 2]) for i in range(0, len(regions), 2)]
@@ -85,28 +84,28 @@ class Matchoid(Constraint):
         ]
         return Composition(x, b, [(elements, scheme) for elements, scheme in schemes if len(elements)], seed)
 
-    def _rules(self) -> Rules:
-        parts = [part._rules().lifted(elements, self.n) for elements, part in in_turn(self._parts)]
-        return Rules.joined([Cardinality(self.n, self.n)._rules(), *parts])
+    def for_searching(self) -> Rules:
+        parts = [part.for_searching().lifted(elements, self.n) for elements, part in in_turn(self._parts)]
+        return Rules.joined([Cardinality(self.n, self.n).for_searching(), *parts])
 
-    def _hull(self) -> Polytope:
-        if all(part._hull() is part.polytope for _, part in in_turn(self._parts)):
-            return self.polytope
-        return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
+    def for_bounding(self) -> Hull:
+        hulls = [(part.for_bounding(), part.polytope) for _, part in in_turn(self._parts)]
+        region = self.polytope if all(hull.region is own for hull, own in hulls) else self._cube()
+        return self._hull(region, lambda: max((hull.overrun() for hull, _ in in_turn(hulls)), default=0.0))
 
-    def _overrun(self) -> float:
-        return max((part._overrun() for _, part in in_turn(self._parts)), default=0.0)
-
-    def _matroid_count(self) -> int | None:
+    def for_greedy(self) -> Structure[Constraint]:
         counts = torch.zeros(self.n, dtype=torch.long, device=HOST)
         for elements, part in in_turn(self._parts):
-            if (count := part._matroid_count()) is None:
-                return None
+            if (count := part.for_greedy().matroid_count) is None:
+                return Structure()
             counts[elements] += count
-        return int(counts.max()) if self.n else 0
+        return Structure(int(counts.max()) if self.n else 0)
+
+    def for_guessing(self) -> Residuals[Constraint]:
+        return replace(super().for_guessing(), after=self._residual)
 
     def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
-        parts = [(elements, part._residual(chosen[elements], allowed[elements])) for elements, part in self._parts]
+        parts = [(own, part.for_guessing().after(chosen[own], allowed[own])) for own, part in self._parts]
         return Matchoid(self.n, parts)
 
     def __repr__(self) -> str:

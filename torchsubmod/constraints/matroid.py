@@ -1,6 +1,7 @@
 """What every matroid can do, given only greedy insertion."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,9 @@ from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.draws import Seed, Stream
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number, as_vector
-from torchsubmod.constraints.base import Constraint, Lossless
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
 from torchsubmod.independence.base import Independence, Minor
 from torchsubmod.objectives.base import SetFunction
@@ -63,11 +66,11 @@ class Matroid(Constraint):
         """The objective S ↦ the weight of S's heaviest independent subset, for `weights` `(n,)` ≥ 0."""
         return WeightedRank(self._independence.host, as_vector("weights", weights, self.n, low=0))
 
-    def _matroid_count(self) -> int | None:
-        return 1
+    def for_greedy(self) -> Structure[Constraint]:
+        return Structure(matroid_count=1)
 
-    def _lossless_rounding(self) -> Lossless:
-        return self._rounding
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        return RoundingAids(lossless=self._rounding)
 
     def _rounding(self, x: Tensor, region: Polytope) -> DependentRounding:
         assert isinstance(region, MatroidPolytope)
@@ -92,11 +95,17 @@ class ImplicitMatroid(Matroid):
         mask = as_mask("mask", mask, self.n)
         return map_rows(self._independence.on(mask.device).is_independent, mask, self.n)
 
-    def _overrun(self) -> float:
-        return 0.0
+    def for_searching(self) -> Rules:
+        def could_join(masks: Tensor, elements: Tensor) -> Tensor:
+            return self._independence.on(masks.device).could_join(masks, elements)
 
-    def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
-        return self._independence.on(masks.device).could_join(masks, elements)
+        return Rules.of_test(could_join, self.polytope.upper() > 0)
+
+    def for_bounding(self) -> Hull:
+        return self._hull(self.polytope, lambda: 0.0)
+
+    def for_guessing(self) -> Residuals[Constraint]:
+        return replace(super().for_guessing(), after=self._residual)
 
     def _residual(self, chosen: Tensor, allowed: Tensor) -> Constraint:
         return ImplicitMatroid(self.n, Minor(self._independence.host, chosen, allowed))

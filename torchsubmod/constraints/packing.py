@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchsubmod._core.draws import Seed
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector
-from torchsubmod._core.matrices import DenseMatrix, maxima, products
+from torchsubmod._core.matrices import DenseMatrix, as_sparse, maxima, products
 from torchsubmod._core.matrix_inputs import as_matrix
+from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint, as_capacities
+from torchsubmod.constraints.protocols import Residuals, Structure
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.knapsack import KnapsackPrefix, budget_balance
 from torchsubmod.schemes.packing import PackingAlteration
@@ -20,9 +22,10 @@ class _Budgets(LinearConstraint):
     def _largest_shares(self) -> Tensor:
         return self._rows.host.row_maxima() / self._limits.host
 
-    def _knapsack_shares(self) -> tuple[int, Tensor]:
+    def for_guessing(self) -> Residuals[Constraint]:
         rows = self._rows.host
-        return len(rows.rows.unique()), maxima(rows.columns, rows.values / self._limits.host[rows.rows], self.n)
+        shares = maxima(rows.columns, rows.values / self._limits.host[rows.rows], self.n)
+        return Residuals(self._residual, shares, budget_count=len(rows.rows.unique()))
 
     def balance(self, b: float) -> Tensor:
         # Each row's rule is monotone, so an element's balances multiply (Lemma 1.6). That is at least the
@@ -42,16 +45,16 @@ class Knapsack(_Budgets):
     def __init__(self, costs: ArrayLike, budget: float) -> None:
         costs = as_vector("costs", costs, low=0)
         self._budget = as_number("budget", budget)
-        super().__init__(DenseMatrix(costs[None]).sparse(), as_capacities("budget", budget, 1))
+        super().__init__(as_sparse(DenseMatrix(costs[None])), as_capacities("budget", budget, 1))
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
         costs = self._rows.on(x.device).column_sums()
         return KnapsackPrefix(x, b, self.balance(b), costs, float(self._limits.host), seed)
 
-    def _greedy_ratio(self, is_modular: bool) -> float | None:
-        """For the better of greedy by gain per cost and the best single element."""
-        return 0.5 if is_modular else (1 - 1 / math.e) / 2
+    def for_greedy(self) -> Structure[Constraint]:
+        """The ratios are for the better of greedy by gain per cost and the best single element."""
+        return Structure(ratios=((1 - 1 / math.e) / 2, 0.5))
 
     def __repr__(self) -> str:
         return f"Knapsack(n={self.n}, budget={self._budget:g})"
@@ -66,7 +69,7 @@ class Packing(_Budgets):
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
-        rows = as_matrix("A", A, "An element can only use a resource up").sparse()
+        rows = as_sparse(as_matrix("A", A, "An element can only use a resource up"))
         super().__init__(rows, as_capacities("b", b, rows.n))
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:

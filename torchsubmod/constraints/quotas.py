@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeGuard
 
@@ -16,6 +17,7 @@ from torchsubmod._core.matrices import SparseMatrix, maxima, products
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint
 from torchsubmod.constraints.matroid import Matroid
+from torchsubmod.constraints.protocols import Structure
 from torchsubmod.errors import InputError
 from torchsubmod.independence.base import Independence
 from torchsubmod.independence.laminar import NestedQuotas, nesting
@@ -40,8 +42,8 @@ class _Quotas(LinearConstraint):
 class _Pivoted(_Quotas):
     """Quotas that are rounded one by one, each as a uniform matroid."""
 
-    def _matroid_count(self) -> int | None:
-        return int(self._rows.host.columns.bincount(minlength=1).max())
+    def for_greedy(self) -> Structure[Constraint]:
+        return Structure(matroid_count=int(self._rows.host.columns.bincount(minlength=1).max()))
 
     def balance(self, b: float) -> Tensor:
         sets = self._rows.host
@@ -76,12 +78,10 @@ class Cardinality(_Pivoted, _Nested):
         elements = torch.arange(as_count("n", n), device=HOST)
         super().__init__(_membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
 
-    def _is_uniform(self) -> bool:
-        return True
-
-    def _greedy_ratio(self, is_modular: bool) -> float | None:
-        """Nemhauser, Wolsey and Fisher (1978)."""
-        return 1.0 if is_modular or self._k >= self.n else 1 - 1 / math.e
+    def for_greedy(self) -> Structure[Constraint]:
+        """The ratio is from Nemhauser, Wolsey and Fisher (1978)."""
+        ratio = 1.0 if self._k >= self.n else 1 - 1 / math.e
+        return replace(super().for_greedy(), is_uniform=True, ratios=(ratio, 1.0))
 
     def __repr__(self) -> str:
         return f"Cardinality({self.n}, {self._k})"

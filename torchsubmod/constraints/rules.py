@@ -1,4 +1,4 @@
-"""A constraint as the searches see it: linear budgets, and parts that can only be asked."""
+"""A constraint as greedy and the search see it: linear budgets, and parts that can only be asked."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.chunks import in_turn, spans
+from torchsubmod._core.costs import users_test, work_of
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import SparseMatrix, stack_rows, totals
 from torchsubmod._core.scans import running_sums
@@ -60,8 +61,8 @@ class Rules:
 
     @lazy
     def work(self) -> float:
-        """Of `addable` for one set. A test is a guess."""
-        return 3 * len(self.rows.values) + self.rows.m * (1 + 200 * len(self.tests))
+        """Of `addable` for one set."""
+        return work_of(entries=3 * len(self.rows.values) + self.rows.m) + users_test(self.rows.m * len(self.tests))
 
     @lazy
     def uses(self) -> SparseMatrix:

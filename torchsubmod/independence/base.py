@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.effort import STEP, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import spend
 from torchsubmod._core.masks import count, members
 
 #: Offers one element `(rows,)` to each row, inserts it where wanted `(rows,)`, and says where it would fit.
@@ -108,7 +109,7 @@ class Stepwise(Independence):
             step = self._start(span.stop - span.start, length, queue.device)
             elements, wanted = queue[span].T.contiguous(), present[span].T
             for position in range(length):
-                spend(20 * STEP + (span.stop - span.start) * self._state_size(length))
+                spend(work_of(steps=20, entries=(span.stop - span.start) * self._state_size(length)))
                 fits[position, span] = step(elements[position], wanted[position])
         return fits.T
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans, stacked
-from torchsubmod._core.effort import STEP, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import spend
 from torchsubmod.independence.base import Independence
 
 _NEVER = 2**31 - 1
@@ -74,7 +75,7 @@ def _mark_forest(
     Flags are the integers 0 and 1 here, because the CPU's kernels for bools are several times slower.
     """
     while len(places):
-        spend(45 * STEP + 60 * len(places))
+        spend(work_of(steps=45, lookups=12 * len(places)))
         absent = None if present is None else ~present.index_select(0, places)
         arrivals = times if absent is None else times.masked_fill(absent, _NEVER)
         first = times.new_full((2, components), _NEVER).scatter_reduce_(1, ends, arrivals.expand(2, -1), "amin")

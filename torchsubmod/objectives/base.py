@@ -1,39 +1,35 @@
-"""The protocol that every objective follows, with generic versions of all but `forward`."""
+"""The base of every objective, with generic versions of all but `forward`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._core.cache import forget_stale, tensors_of
+from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.chunks import as_rows
 from torchsubmod._core.collectives import Team
 from torchsubmod._core.effort import paced
 from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number, check_device, check_type
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number
 from torchsubmod._core.masks import all_masks
-from torchsubmod._core.matrices import Matrix
 from torchsubmod._core.subclasses import drop_stale
-from torchsubmod._core.user_functions import ask_neighbours
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.protocols.changing import Growth, Windows
-from torchsubmod.objectives.protocols.majorants import Blends, Majorants, anchored_majorants
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.evaluating import gains_by_differences
+from torchsubmod.objectives.protocols.growing import Growth
 
 Value = TypeVar("Value")
 
 # Up to this n, non-negativity is settled by trying every set.
 ENUMERATION_LIMIT = 12
-_WORK_PER_ELEMENT = 20
-# The generic bound is anchored at a good set, and at what is left as it loses one of these parts after another.
-_ANCHOR_PARTS = 4
-#: Beyond this n, the full set is spared where possible.
-FULL_SET_LIMIT = 500
 # What holds for a class, and need not for a subclass with other values.
 _SHORTCUTS = (
     *("gains", "value_and_gains", "multilinear", "is_nonnegative"),
     *("monotone", "has_closed_form", "is_modular", "roundoff", "_is_own"),
+    *("for_growing", "for_changing", "for_bounding", "for_costing"),
 )
 
 
@@ -53,6 +49,8 @@ class SetFunction(nn.Module):
     A subclass sets `n` and defines `forward`, from bool masks `(*batch, n)` to values `(*batch,)`. It may
     declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`. A subclass
     that redefines its parent's `forward` inherits none of these.
+
+    The four methods `for_*` are what solvers ask beyond that. They may still change between releases.
     """
 
     n: int
@@ -67,12 +65,10 @@ class SetFunction(nn.Module):
 
     # Whether the code is ours, and so looks at the clock by itself.
     _is_own: bool = False
-    # Whether submodularity follows from our own formula, and not from a user's promise.
+    # As in `Term`.
     _is_proved: bool = False
-    # Whether a set of most elements costs far more than a pass over the data.
-    _is_slow_on_large_sets: bool = False
     _has_stale_parent: bool = False
-    # The ranks over which the data is spread. They must all make the same calls.
+    # The ranks over which the data is spread.
     _team: Team | None = None
     _placement: Tensor
 
@@ -140,79 +136,17 @@ class SetFunction(nn.Module):
         """f(S + i) − f(S − i) for every element i, `(*batch, n)`. This version evaluates n + 1 sets for each."""
         mask = self._as_mask(mask)
         sets = as_rows(mask)
-        return self._differences(sets, torch.arange(self.n, device=sets.device).expand_as(sets)).reshape(mask.shape)
-
-    def _differences(self, sets: Tensor, elements: Tensor) -> Tensor:
-        values = self(sets)
-        changes = ask_neighbours(self, sets, elements, values.dtype) - values[:, None]
-        return torch.where(sets.gather(1, elements), -changes, changes)
-
-    @property
-    def _has_own_gains(self) -> bool:
-        return type(self).gains is not SetFunction.gains
-
-    def _gains_of(self, sets: Tensor, elements: Tensor) -> Tensor:
-        """`gains` of `sets` `(rows, n)` for some `elements` `(rows, count)` alone."""
-        if not self._has_own_gains:
-            return self._differences(sets, elements)
-        return paced(self.gains, sets, type(self)).gather(1, elements)
-
-    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
-        """f(S ∪ T) − f(T) for one set T. A formula that doesn't subtract keeps the digits that this one loses."""
-        # f(T) may round differently inside a batch, but adding nothing is worth exactly 0.
-        return (self(masks | given) - self(given)) * (masks & ~given).any(-1)
+        elements = torch.arange(self.n, device=sets.device).expand_as(sets)
+        return gains_by_differences(self, sets, elements).reshape(mask.shape)
 
     @entry_point
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         """`f(mask)` and `f.gains(mask)`, for functions that can share the work."""
         return self(mask), self.gains(mask)
 
-    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
-        """f(S + i) − f(S) for sets `(rows, n)`, each with one element `(rows,)` from outside it."""
-        return self(masks.scatter(1, elements[:, None], True)) - self(masks)
-
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The exact F(x) `(*batch,)` and ∇F(x) `(*batch, n)`, if `has_closed_form`. x is already checked."""
         raise NotImplementedError(f"{type(self).__name__} has no closed form. Use MultilinearExtension.")
-
-    def _singles(self) -> Tensor:
-        """The gains at the empty set."""
-        return self.gains(torch.zeros(self.n, dtype=torch.bool, device=self.device))
-
-    def _gradient(self, points: Tensor) -> Tensor:
-        """∇F alone, for `points` `(rows, n)` in f's dtype. It may be stored element by element."""
-        return self.multilinear(points)[1]
-
-    def _work(self, count: int) -> float:
-        """The work of `count` gains of one set in a batch, or of its value for 0. A user's function is a guess."""
-        return _WORK_PER_ELEMENT * self.n * (min(count, 4) + 1 if self._has_own_gains else count + 1)
-
-    def _extension_work(self) -> float:
-        """The work of `multilinear` for one point in a batch."""
-        return self._work(self.n)
-
-    def _growth(self) -> Growth:
-        return Growth(self)
-
-    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return Windows(self, masks, elements, factor)
-
-    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        """Families to search for a bound, on a float64 f. `mask` is a good set for f + tilt·x, as a hint."""
-        members = mask.cumsum(0)
-        parts = [mask & (members % _ANCHOR_PARTS >= part) for part in range(_ANCHOR_PARTS + 1)]
-        is_quick = self.n > FULL_SET_LIMIT and self.monotone
-        everything = [] if is_quick or self._is_slow_on_large_sets else [torch.ones_like(mask)]
-        constants, slopes = anchored_majorants(self, torch.stack(parts + everything), is_quick)
-        return [Blends(constants, slopes, float(constants.abs().max()))]
-
-    def _links(self, mask: Tensor) -> list[Matrix]:
-        """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
-        return []
-
-    def _is_whole(self) -> bool:
-        """Whether every value is known to be a whole number, so that a bound may be rounded down."""
-        return False
 
     @entry_point
     def is_nonnegative(self) -> bool:
@@ -225,23 +159,26 @@ class SetFunction(nn.Module):
             values = self.detached(torch.float64)(all_masks(self.n, self.device))
             return bool(values.min() >= -self.roundoff * values.abs().max())
 
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        """How far rounding may have moved the `values` of `masks`, or their `_values_beyond`, on a float64 f."""
-        if given is None:
-            return self.roundoff * values.abs()
-        return self.roundoff * (values.abs() + 2 * self(given).abs()) * (masks & ~given).any(-1)
+    def for_growing(self) -> Growth:
+        """A new empty set, for greedy to grow."""
+        return Growth(self)
 
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        """What each outsider adds to one set, and how far rounding may have moved that, on a float64 f."""
-        value, gains = (result[0].double() for result in self.value_and_gains(mask[None]))
-        # A gain may be the difference of two values, and inherit their errors.
-        return gains, self.roundoff * (value.abs() + gains.abs())
+    def for_changing(self) -> Changes:
+        """What the search needs to try changes to sets."""
+        return Changes(self)
 
-    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
-        """Like `_gains_and_errors`, below each element's gain at every set. `is_quick` allows a looser answer."""
-        if is_quick and self.monotone:
-            return (torch.zeros(self.n, dtype=torch.float64, device=self.device),) * 2
-        return self._gains_and_errors(torch.ones(self.n, dtype=torch.bool, device=self.device))
+    def for_bounding(self) -> Bounding:
+        """Modular functions above f, and how far rounding may move its values."""
+        return Bounding(self)
+
+    def for_costing(self) -> Workload:
+        """How much work its answers take."""
+        return Workload.guessed(self.n, has_own_gains=type(self).gains is not SetFunction.gains)
+
+    def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+        """f(S ∪ T) − f(T) for one set T. A formula that doesn't subtract keeps the digits that this one loses."""
+        # f(T) may round differently inside a batch, but adding nothing is worth exactly 0.
+        return (self(masks | given) - self(given)) * (masks & ~given).any(-1)
 
     def _terms(self) -> "list[Term]":
         """The functions of which this one is a sum."""
@@ -249,13 +186,6 @@ class SetFunction(nn.Module):
 
     def _check_data(self) -> None:
         """Refuse data that has become invalid since the objective was built."""
-
-    @torch.no_grad()
-    def _check_same_in(self, team: Team) -> None:
-        """Raise on every rank if the ranks hold different functions on one ground set, as far as some gains tell."""
-        numbers = torch.arange(self.n, device=self.device)
-        for mask in numbers < 0, numbers % max(int(self.n**0.5), 2) == 0:
-            team.check_close("f", self.gains(mask))
 
     def detached(self, dtype: torch.dtype) -> "SetFunction":
         """The same function for a solver to read: without a graph and in `dtype`, where it knows how."""
@@ -295,26 +225,7 @@ class Term(NamedTuple):
     f: SetFunction
     given: Tensor | None
 
-
-def given_throughout(f: SetFunction) -> Tensor:
-    """The elements that every part of f takes as given."""
-    nothing = torch.zeros(f.n, dtype=torch.bool, device=f.device)
-    return functools.reduce(torch.logical_and, (nothing if term.given is None else term.given for term in f._terms()))
-
-
-def working_dtype(f: SetFunction) -> torch.dtype:
-    """float32, unless that would round some of the data."""
-    data = (tensor for tensor in tensors_of(f) if tensor.numel())
-    return torch.float64 if torch.float64 in (f.dtype, *(tensor.dtype for tensor in data)) else torch.float32
-
-
-def check_data(f: SetFunction) -> None:
-    """What a solver does first, because the data may be shared, and have changed since f was built."""
-    check_device("f", f.device)
-    for term in f._terms():
-        forget_stale(term.f)
-        term.f._check_data()
-
-
-def check_objective(f: object) -> None:
-    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+    @property
+    def is_proved(self) -> bool:
+        """Whether its submodularity follows from our own formula, and not from a user's promise."""
+        return self.f._is_proved

@@ -16,6 +16,7 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod.objectives.base import SetFunction, overridable
+from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.redefined import Redefined
 
 
@@ -55,7 +56,7 @@ class BuiltinFunction(SetFunction, ABC):
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return SetFunction.multilinear(self, points)
 
-    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+    def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         """The kernel of `_values_beyond`, for sets outside `given` `(1, n)`."""
         return (self._values(masks | given) - self._values(given)) * masks.any(1)
 
@@ -88,15 +89,7 @@ class BuiltinFunction(SetFunction, ABC):
 
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         self._refresh()
-        return map_rows(lambda sets: self._beyond(sets, given[None]), masks & ~given, self._width)
-
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        """For sums of terms ≥ 0, like `_gains_and_errors`."""
-        return self.roundoff * values.abs()
-
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        gains = self.gains(mask)
-        return gains, self.roundoff * gains.abs()
+        return map_rows(lambda sets: self._added_values(sets, given[None]), masks & ~given, self._width)
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
         twin = self._in_precision(dtype)
@@ -122,6 +115,17 @@ class BuiltinFunction(SetFunction, ABC):
         if twin.dtype != dtype:
             twin.dtype = dtype
         return twin
+
+
+class SumBounding(Bounding):
+    """For values and gains that are sums of terms ≥ 0, in which nothing cancels."""
+
+    def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        return self.f.roundoff * values.abs()
+
+    def gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains = self.f.gains(mask)
+        return gains, self.f.roundoff * gains.abs()
 
 
 def are_whole(*tensors: Tensor) -> bool:

@@ -4,12 +4,17 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import for_autograd
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import hold
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
-from torchsubmod.objectives.protocols.changing import Growth, Windows
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.changing import Changes, Windows
+from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
 
 
@@ -41,44 +46,28 @@ class Modular(BuiltinFunction):
     def _values(self, masks: Tensor) -> Tensor:
         return as_numbers(masks, self.weights.dtype) @ self.weights
 
-    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+    def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         return self._values(masks)
-
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        counted = as_numbers(masks if given is None else masks & ~given, self.weights.dtype)
-        # Adding a zero is exact, and so only the members count as terms.
-        return (counted.sum(-1) - 1).clamp(min=0) * EPSILON * (counted @ self.weights.abs())
-
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        return self._least_gains(is_quick=True)
-
-    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
-        return self.weights, torch.zeros_like(self.weights)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         return self._multilinear(as_numbers(masks, self.weights.dtype))
-
-    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
-        return self.weights[elements]
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         # A copy, so that writing to the gains can't change the weights.
         return points @ for_autograd(self.weights), self.weights.repeat(len(points), 1)
 
-    def _work(self, count: int) -> float:
-        return self.n
-
-    def _growth(self) -> Growth:
+    def for_growing(self) -> Growth:
         return _FixedGrowth(self.weights)
 
-    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return _FixedWindows((factor * self.weights[elements]).float()[:, None])
+    def for_changing(self) -> Changes:
+        return _FixedChanges(self, self.weights)
 
-    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        return [Blends(self.weights.new_zeros(1), self.weights[None])]
+    def for_bounding(self) -> Bounding:
+        return _ExactBounding(self, self.weights)
 
-    def _is_whole(self) -> bool:
-        return are_whole(self.weights)
+    def for_costing(self) -> Workload:
+        work = work_of(entries=self.n)
+        return Workload(work, work, work)
 
 
 class _FixedGrowth(Growth):
@@ -92,6 +81,17 @@ class _FixedGrowth(Growth):
         """No gain depends on the set."""
 
 
+class _FixedChanges(Changes):
+    def __init__(self, f: Evaluable, weights: Tensor) -> None:
+        self.f, self._weights = f, weights
+
+    def gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return self._weights[elements]
+
+    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return _FixedWindows((factor * self._weights[elements]).float()[:, None])
+
+
 class _FixedWindows(Windows):
     work = 0
 
@@ -100,3 +100,27 @@ class _FixedWindows(Windows):
 
     def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
         return self._weights
+
+
+class _ExactBounding(Bounding):
+    """f is its own majorant."""
+
+    def __init__(self, f: Evaluable, weights: Tensor) -> None:
+        self.f, self._weights = f, weights
+
+    def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        return [Blends(self._weights.new_zeros(1), self._weights[None])]
+
+    def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        counted = as_numbers(masks if given is None else masks & ~given, self._weights.dtype)
+        # Adding a zero is exact, and so only the members count as terms.
+        return (counted.sum(-1) - 1).clamp(min=0) * EPSILON * (counted @ self._weights.abs())
+
+    def gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        return self.least_gains(is_quick=True)
+
+    def least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        return self._weights, torch.zeros_like(self._weights)
+
+    def is_whole(self) -> bool:
+        return are_whole(self._weights)

@@ -10,8 +10,7 @@ from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.inputs import ArrayLike, check_range
 from torchsubmod._core.user_functions import ask, check_callable
 from torchsubmod.objectives.base import SetFunction
-
-_CALL_WORK = 3e4
+from torchsubmod.objectives.protocols.costing import Workload
 
 
 class Oracle(SetFunction):
@@ -49,8 +48,8 @@ class Oracle(SetFunction):
         twin.dtype = dtype
         return twin
 
-    def _work(self, count: int) -> float:
-        return super()._work(count) + (0 if self.batched else _CALL_WORK * (count + 1))
+    def for_costing(self) -> Workload:
+        return Workload.guessed(self.n, type(self).gains is not SetFunction.gains, self.batched)
 
     def forward(self, mask: Tensor) -> Tensor:
         values = map_rows(self._values, mask, self.n)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torchsubmod._core.effort import paced
 from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.protocols.costing import Workload
 
 
 class Redefined(SetFunction):
@@ -24,9 +25,8 @@ class Redefined(SetFunction):
     def forward(self, mask: Tensor) -> Tensor:
         return self.inner(mask)
 
-    @property
-    def _has_own_gains(self) -> bool:
-        return self._uses_its_gains
+    def for_costing(self) -> Workload:
+        return Workload.guessed(self.n, self._uses_its_gains)
 
     def gains(self, mask: ArrayLike) -> Tensor:
         return (

@@ -11,6 +11,8 @@ from torchsubmod._core.matrices import hold
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.independence.base import Independence
 from torchsubmod.objectives.base import SetFunction, overridable
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.redefined import Redefined
 
 
@@ -41,22 +43,27 @@ class WeightedRank(SetFunction):
     def _check_data(self) -> None:
         check_range("weights", self.weights, 0)
 
-    # Where the test may be no matroid, f may not be submodular, and only the weights are sure to lie above it.
-
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        errors = super()._value_errors(masks, values, given)
-        if not self._matroid.host.doubt:
-            return errors
-        counted = as_numbers(masks if given is None else masks | given, self.weights.dtype)
-        return errors + (counted @ self.weights - self(counted)).abs()
-
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        gains, errors = super()._gains_and_errors(mask)
-        return gains, errors + (self.weights - gains).abs() * bool(self._matroid.host.doubt)
-
-    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
-        return super()._least_gains(is_quick or bool(self._matroid.host.doubt))
+    def for_bounding(self) -> Bounding:
+        return _WeightBounding(self, self.weights) if self._matroid.host.doubt else Bounding(self)
 
     def forward(self, mask: Tensor) -> Tensor:
         matroid, weights = self._matroid.on(mask.device), self.weights
         return map_rows(lambda sets: as_numbers(matroid.heaviest(sets, weights), weights.dtype) @ weights, mask, self.n)
+
+
+class _WeightBounding(Bounding):
+    """Where the test may be no matroid, f may not be submodular, and only the weights are sure to lie above it."""
+
+    def __init__(self, f: Evaluable, weights: Tensor) -> None:
+        self.f, self._weights = f, weights
+
+    def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        counted = as_numbers(masks if given is None else masks | given, self._weights.dtype)
+        return super().value_errors(masks, values, given) + (counted @ self._weights - self.f(counted)).abs()
+
+    def gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains, errors = super().gains_and_errors(mask)
+        return gains, errors + (self._weights - gains).abs()
+
+    def least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        return super().least_gains(is_quick=True)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -19,7 +18,6 @@ from torchsubmod._core.inputs import (
     as_vector,
     check_same_ground_set,
 )
-from torchsubmod.polytopes.projection import ConicProjection
 
 #: How far `contains` lets a point stray. It covers float32 rounding and the LP solver's tolerance.
 TOLERANCE = 1e-6
@@ -83,11 +81,9 @@ class Polytope(ABC):
         """The same region for one run of a solver. It may keep what its oracle finds, and so break ties by it."""
         return self
 
+    @abstractmethod
     def outer_regions(self) -> "list[Polytope]":
         """Regions that hold this one, and whose oracles are quick. The loosest and quickest comes first."""
-        from torchsubmod.polytopes.packing import PackingPolytope
-
-        return [self] if self.has_closed_form else [PackingPolytope.box(self.upper()), self]
 
     def scaled(self, b: float) -> "Polytope":
         """bP = {b·x : x ∈ P}, for b in [0, 1]."""
@@ -105,14 +101,6 @@ class Polytope(ABC):
             return NotImplemented
         check_same_ground_set("The regions", self.n, other.n)
         return self._intersected(other) if other.is_explicit else other._intersected(self)
-
-    @cached_property
-    def _conic_projection(self) -> ConicProjection:
-        return ConicProjection(self)
-
-    def _project(self, targets: Tensor) -> Tensor:
-        """The nearest points to float64 `targets` `(rows, n)`, differentiably. The region must be explicit."""
-        return self._conic_projection(targets)
 
     def _intersected(self, other: "Polytope") -> "Polytope":
         from torchsubmod.polytopes.cvxpy_polytope import intersection

@@ -13,11 +13,13 @@ from torchsubmod.errors import InputError, SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.cvxpy_program import Description, Program
 from torchsubmod.polytopes.duality import box_bound
+from torchsubmod.polytopes.packing import PackingPolytope
+from torchsubmod.polytopes.projection import ExplicitPolytope
 from torchsubmod.polytopes.standard_form import standard_form, using_cvxpy
 from torchsubmod.polytopes.waiting import check_time
 
 
-class CvxpyPolytope(Polytope):
+class CvxpyPolytope(ExplicitPolytope):
     """The points of the unit cube that meet `constraints(x)`, a list of convex cvxpy constraints.
 
     HiGHS solves linear regions, and Clarabel the others. The constraints may bring variables of their own.
@@ -63,6 +65,9 @@ class CvxpyPolytope(Polytope):
         if not isinstance(constraints, list | tuple) or not all(isinstance(c, cp.Constraint) for c in constraints):
             raise InputError(f"constraints(x) returned {constraints!r}, but must return a list of constraints.")
         return list(constraints)
+
+    def outer_regions(self) -> list[Polytope]:
+        return [PackingPolytope.box(self.upper()), self]
 
     def _maximize(self, w: Tensor) -> Tensor:
         try:

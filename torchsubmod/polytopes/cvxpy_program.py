@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.costs import cvxpy_solve
 from torchsubmod._core.effort import spend
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.polytopes.highs import TOLERANCES, Compressed, Model, unit_costs
 from torchsubmod.polytopes.standard_form import StandardForm, standard_form, using_cvxpy
 
 Description = Callable[[Any], list[Any]]
-
-_SOLVE_WORK, _COLUMN_WORK = 3e6, 1e4
 
 
 class EmptyRegion(InputError):
@@ -65,7 +64,7 @@ class Program:
         return torch.from_numpy(points).to(w.device)
 
     def _solve(self, w: np.ndarray) -> np.ndarray:
-        spend(_SOLVE_WORK + _COLUMN_WORK * len(w))
+        spend(cvxpy_solve(len(w)))
         upper = self._upper.numpy()
         x = self._form().minimize(-unit_costs(w, upper)[0])
         if x is None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsubmod._core.costs import lp_building
 from torchsubmod._core.effort import OutOfTime, seconds_left
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.waiting import check_time, interruptibly
@@ -20,7 +21,6 @@ HIGHS_OPTIONS: dict[str, Any] = {**TOLERANCES, "presolve": "off"}
 _SMALL_SIDE, _SMALL_SIZE, _QUICK_PIVOTING = 2**13, 2**16, 2**24
 #: So many entries are handed over at a time.
 SLICE = 2**20
-_ENTRY_WORK, _COLUMN_WORK = 40, 100
 _NO_LIMIT = 2**31 - 1
 
 
@@ -43,7 +43,7 @@ class Model:
     def __init__(self, lower: np.ndarray, upper: np.ndarray, options: dict[str, Any]) -> None:
         import highspy
 
-        check_time(_COLUMN_WORK * len(upper))
+        check_time(lp_building(columns=len(upper)))
         self._highs, self.pivots, self.is_busy = highspy.Highs(), 0, False
         self._most_pivots = options.get("simplex_iteration_limit", _NO_LIMIT)
         for option, value in {"output_flag": False, **options}.items():
@@ -54,7 +54,7 @@ class Model:
         cuts = np.searchsorted(rows.indptr, np.arange(SLICE, rows.indptr[-1], SLICE)).tolist()
         for first, last in itertools.pairwise([0, *cuts, len(floors)]):
             start, end = int(rows.indptr[first]), int(rows.indptr[last])
-            check_time(_ENTRY_WORK * (end - start))
+            check_time(lp_building(entries=end - start))
             entries = rows.indptr[first:last] - start, rows.indices[start:end], rows.data[start:end]
             _check(self._highs.addRows(last - first, floors[first:last], ceilings[first:last], end - start, *entries))
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import in_turn, map_rows
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import require_time
 from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.roundoff import EPSILON
@@ -24,8 +25,6 @@ from torchsubmod.polytopes.rank_inequalities import Block, Inequality, Memory
 SCREENING_STEPS = 200
 _TRACE = 1e-12
 _FEWEST_KEPT = 50
-# For each block and element.
-_CHARGE_WORK = 3
 
 
 class MatroidPolytope(Polytope):
@@ -94,7 +93,7 @@ class MatroidPolytope(Polytope):
         pools = [dict(block.memory.inequalities) if block.memory else {} for block in self._blocks]
         record = math.inf
         while True:
-            require_time(_CHARGE_WORK * len(pools) * self.n)
+            require_time(work_of(entries=3 * len(pools) * self.n))
             region = self._rest & self._written_out(pools)
             x, charges = region.maximize_with_charges(w, [len(pool) for pool in pools])
             # What each element is worth to a block once the other constraints are paid.

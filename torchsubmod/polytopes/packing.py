@@ -17,14 +17,14 @@ from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.disjoint_budgets import DisjointKnapsacks
 from torchsubmod.polytopes.duality import bound_at_prices, box_bound, charges_at
 from torchsubmod.polytopes.packing_program import KeptProgram
-from torchsubmod.polytopes.projection import onto_box, onto_disjoint_budgets
+from torchsubmod.polytopes.projection import ExplicitPolytope, onto_box, onto_disjoint_budgets
 from torchsubmod.polytopes.waiting import check_time
 
 # HiGHS solves an LP with up to this many entries in a moment.
 _QUICK_LP = 2**16
 
 
-class PackingPolytope(Polytope):
+class PackingPolytope(ExplicitPolytope):
     """{0 ≤ x ≤ upper : Ax ≤ b}, solved in closed form if no two rows share an element, and else as an LP."""
 
     down_closed = True
@@ -150,7 +150,7 @@ class PackingPolytope(Polytope):
         )
         return x, charges.view(-1, self.n)
 
-    def _project(self, targets: Tensor) -> Tensor:
+    def nearest_points(self, targets: Tensor) -> Tensor:
         device = targets.device
         if self.is_box:
             return onto_box(targets, self.upper(device))
@@ -158,7 +158,7 @@ class PackingPolytope(Polytope):
             return onto_disjoint_budgets(
                 targets, self._rows.on(device), self._capacities.on(device), self.upper(device)
             )
-        return super()._project(targets)
+        return super().nearest_points(targets)
 
     def _loads(self, x: Tensor) -> Tensor:
         return self._rows.on(x.device).times(x)

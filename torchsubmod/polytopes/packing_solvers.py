@@ -1,17 +1,13 @@
 """Two ways to give max w·x over Ax ≤ b and the box [0, upper] to HiGHS: whole, or some columns at a time."""
 
-import sys
-
 import numpy as np
 
-from torchsubmod._core.effort import SECOND, STEP, require_time, spend, work_left
+from torchsubmod._core.costs import first_import, lp_pivot, lp_pricing, lp_start
+from torchsubmod._core.effort import require_time, spend, work_left
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.highs import HIGHS_OPTIONS, SLICE, TOLERANCES, Compressed, Model
 from torchsubmod.polytopes.waiting import check_time
 
-# The work of a solve for each entry and column, of a pivot for each row and column, and of pricing an entry.
-_SETUP_WORK, _PIVOT_WORK, _PRICING_WORK = 60, 5, 8
-_IMPORT_WORK = 0.1 * SECOND
 # So many columns enter at a time, or fewer if they are long.
 _BATCH, _LEAST_BATCH = 2**12, 2**6
 
@@ -38,7 +34,7 @@ class Sifting:
     """
 
     def __init__(self, rows: Compressed, capacities: np.ndarray, upper: np.ndarray) -> None:
-        check_time(_IMPORT_WORK * ("scipy.sparse" not in sys.modules) + _PRICING_WORK * len(rows.data))
+        check_time(first_import("scipy.sparse") + lp_pricing(len(rows.data)))
         from scipy.sparse import csr_array
 
         self._rows, self._capacities, self._upper = (
@@ -74,7 +70,7 @@ class Sifting:
 
     def _most_profitable(self, w: np.ndarray, prices: np.ndarray) -> np.ndarray:
         """Of the columns outside the model, by profit for the share of the capacities that they take."""
-        work = _PRICING_WORK * (self._rows.nnz + len(w))
+        work = lp_pricing(self._rows.nnz + len(w))
         require_time(work)
         spend(work)
         profits = w - prices @ self._rows
@@ -91,11 +87,11 @@ def solver_for(rows: Compressed, capacities: np.ndarray, upper: np.ndarray) -> W
 
 
 def _optimum(model: Model, warm: bool, entries: int, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    spend(50 * STEP + _SETUP_WORK * (entries + 4 * columns))
+    spend(lp_start(entries, columns))
     for is_warm in (True, False) if warm else (False,):
         if not is_warm:
             model.forget()
-        pivot_work = STEP + _PIVOT_WORK * (rows + columns)
+        pivot_work = lp_pivot(rows, columns)
         status = model.solve(work_left() / pivot_work)
         spend(model.pivots * pivot_work)
         if status == "kOptimal":

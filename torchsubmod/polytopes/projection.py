@@ -4,7 +4,8 @@ import contextlib
 import re
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, cast
+from functools import cached_property
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,14 +13,24 @@ from torch import Tensor
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.errors import SolverError
+from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.standard_form import using_cvxpy
-
-if TYPE_CHECKING:
-    from torchsubmod.polytopes.base import Polytope
 
 # At its default accuracy, SCS gives gradients that are wrong in the first digit.
 _SOLVER_ARGUMENTS = {"eps": 1e-9, "max_iters": 200_000}
 _OPTIMALITY, _BISECTIONS = 1e-5, 64
+
+
+class ExplicitPolytope(Polytope):
+    """A region that `describe` can write down, so that points can be projected onto it."""
+
+    @cached_property
+    def _conic_projection(self) -> "ConicProjection":
+        return ConicProjection(self)
+
+    def nearest_points(self, targets: Tensor) -> Tensor:
+        """To float64 `targets` `(rows, n)`, differentiably."""
+        return self._conic_projection(targets)
 
 
 class ConicProjection:
@@ -27,7 +38,7 @@ class ConicProjection:
 
     _layer: Any = None
 
-    def __init__(self, region: "Polytope") -> None:
+    def __init__(self, region: Polytope) -> None:
         self._region = region
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,7 +85,7 @@ def _ignoring(message: str) -> Iterator[None]:
             filters.remove(ours)
 
 
-def _check(region: "Polytope", targets: Tensor, points: Tensor) -> None:
+def _check(region: Polytope, targets: Tensor, points: Tensor) -> None:
     """A point of the region is the nearest if no direction into the region leads nearer."""
     if not points.isfinite().all() or not region.contains(points).all():
         raise SolverError("cvxpylayers returned a point outside the region. Raise the regularization.")

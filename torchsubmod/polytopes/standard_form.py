@@ -1,25 +1,20 @@
 """cvxpy's constraints as plain matrices. Unlike a cvxpy problem, these can be shared, and their solves interrupted."""
 
 import contextlib
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from torchsubmod._core.effort import SECOND, spend
+from torchsubmod._core.costs import conic_start, cvxpy_translation, first_import
+from torchsubmod._core.effort import spend
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.polytopes.highs import HIGHS_OPTIONS, Model
 from torchsubmod.polytopes.waiting import check_time, holding, interruptibly
 
 # cvxpy numbers its objects with a global counter, and has global modes.
 _CVXPY_LOCK = threading.RLock()
-_IMPORT_WORK = 0.4 * SECOND
-# cvxpy's work for each node of an expression, each entry of its value, and each number in its data.
-_NODE_WORK, _SIZE_WORK, _DATUM_WORK = 2e5, 10, 500
-# Clarabel's set-up holds the interpreter's lock. At worst, its ordering takes work for each pair of rows.
-_CONIC_ENTRY_WORK, _CONIC_PAIR_WORK = 500, 0.02
 # A row whose entries all lie beyond this factor from 1 is brought near 1.
 _FAR = 2.0**10
 
@@ -28,7 +23,7 @@ _FAR = 2.0**10
 def using_cvxpy() -> Iterator[Any]:
     """The module, for one thread at a time."""
     with holding(_CVXPY_LOCK):
-        check_time(_IMPORT_WORK * ("cvxpy" not in sys.modules))
+        check_time(first_import("cvxpy"))
         import cvxpy
 
         yield cvxpy
@@ -72,7 +67,8 @@ class StandardForm:
         from scipy.sparse import csc_array
 
         A, cones = self._A, dims_to_solver_cones(self._cones)
-        check_time(_CONIC_ENTRY_WORK * A.nnz + _CONIC_PAIR_WORK * sum(A.shape) ** 2)
+        # The set-up holds the interpreter's lock.
+        check_time(conic_start(A.nnz, sum(A.shape)))
         settings = clarabel.DefaultSettings()
         settings.verbose = False
 
@@ -90,7 +86,7 @@ def standard_form(x: Any, constraints: list[Any]) -> StandardForm:
     """For the present values of any parameters. The caller is `using_cvxpy`."""
     import cvxpy as cp
 
-    check_time(_translation_work([x, *constraints]) + _DATUM_WORK * x.size)
+    check_time(_translation_work([x, *constraints]) + cvxpy_translation(data=x.size))
     problem = cp.Problem(cp.Minimize(np.arange(1.0, x.size + 1) @ x), constraints)
     if not problem.is_dcp() or problem.is_mixed_integer():
         raise InputError("The region must be convex: keep to cvxpy's DCP rules, and use no integer variables.")
@@ -112,9 +108,8 @@ def _translation_work(nodes: list[Any]) -> float:
         node = nodes.pop()
         nodes += node.args
         # The size of a sparse array counts only what it stores.
-        work += _NODE_WORK + (
-            _DATUM_WORK * node.value.size if isinstance(node, cp.Constant) else _SIZE_WORK * node.size
-        )
+        sizes = {"data": node.value.size} if isinstance(node, cp.Constant) else {"entries": node.size}
+        work += cvxpy_translation(nodes=1, **sizes)
     return work
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchsubmod.errors import InputError
-from torchsubmod.extension import MultilinearExtension
+from torchsubmod.extension import MultilinearExtension, draw_one
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.cvxpy_program import EmptyRegion
@@ -94,7 +94,7 @@ def _aided(F: MultilinearExtension, polytope: Polytope, b: float, settings: Sett
     # `steps` is the greedy phase's. Its usual values would cut the search for a stationary point short.
     stationary = _local(F, polytope, b, replace(settings, steps=None))
     steps = settings.steps or _GREEDY_STEPS
-    walk = AidedGreedy(F, polytope.scaled(b), steps, b, avoided=F._draw((stationary.x / (b or 1)).clamp(max=1)))
+    walk = AidedGreedy(F, polytope.scaled(b), steps, b, avoided=draw_one(F, (stationary.x / (b or 1)).clamp(max=1)))
     return _better(F, stationary, frank_wolfe(walk, steps, settings.progress))
 
 

@@ -8,7 +8,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
-from torchsubmod.objectives.base import check_data
+from torchsubmod.objectives.inspection import check_data
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.relaxation.algorithms import ALGORITHMS, candidates
 from torchsubmod.relaxation.loop import Settings, Status, origin

@@ -14,7 +14,7 @@ from torchsubmod.independence.base import Independence
 #: The default number of roundings, and the least that a costly rounding takes instead.
 SAMPLES, FEWEST_SAMPLES = 1024, 8
 # What the default may spend on swaps, in elements offered to the matroid.
-_SWAP_WORK = 2**27
+_MOST_SWAP_ENTRIES = 2**27
 
 
 class DependentRounding(ABC):
@@ -52,8 +52,8 @@ class SwapRounding(DependentRounding):
         self._bases = bases.nonzero()[:, 1].view(len(bases), -1)
         self._keep = x[self._support] / (shares @ bases.double())
         self._width = len(bases) * len(self._support)
-        work = len(bases) * self._bases.shape[1] ** 2
-        self.affordable_samples = min(max(_SWAP_WORK // max(1, work), FEWEST_SAMPLES), SAMPLES)
+        entries = len(bases) * self._bases.shape[1] ** 2
+        self.affordable_samples = min(max(_MOST_SWAP_ENTRIES // max(1, entries), FEWEST_SAMPLES), SAMPLES)
 
     def _draw_support(self, rows: int, generator: torch.Generator) -> Tensor:
         bases, shares = self._bases.expand(rows, -1, -1), self._shares

@@ -8,7 +8,8 @@ from torchsubmod._core.effort import spend
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_mask
 from torchsubmod._core.masks import less, members, narrowest_integer
-from torchsubmod.objectives.base import SetFunction, check_objective, working_dtype
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_objective, working_dtype
 
 
 @entry_point
@@ -28,10 +29,10 @@ def _pruned(f: SetFunction, sets: Tensor) -> Tensor:
     indices, filled = members(sets & (f.gains(sets) <= 0))
     doubtful, order = indices.sort(1)
     positions = torch.arange(f.n, dtype=narrowest_integer(f.n), device=sets.device)
-    kept = sets.clone(memory_format=torch.contiguous_format)
+    kept, changes = sets.clone(memory_format=torch.contiguous_format), f.for_changing()
     for element, in_doubt in zip(doubtful.T, filled.gather(1, order).T, strict=True):
         spend()
         column = element[:, None]
-        useless = f._gain_from_adding(less(positions, column.to(positions.dtype)) & kept, element) <= 0
+        useless = changes.gain_from_adding(less(positions, column.to(positions.dtype)) & kept, element) <= 0
         kept.scatter_(1, column, kept.gather(1, column) & ~(useless & in_doubt)[:, None])
     return kept

@@ -7,34 +7,30 @@ Coordinates are spins s = 2x − 1. All settings are relative to scales that are
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP, Effort, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import Effort, spend
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.search.problem import Problem
-
-#: With fewer steps than this, a run is no better than a quench.
-FEWEST_STEPS = 150
-_STEP_SIZE, _INERTIA = 0.6, 0.82
-# The gradient is taken at a point this much nearer to the corners, so that it tells of sets, not of blurs.
-_SHARPNESS = 3.0
-_FIRST_PULL, _LAST_PULL = 1.9, 0.37
-_FIRST_NOISE, _LAST_NOISE = 0.45, 0.11
-_PROBES = 16
+from torchsubmod.search.settings import ANNEALING
 
 
 def step_work(problem: Problem, points: int) -> float:
-    f = problem.f
-    return 40 * STEP + points * (f._extension_work() + 3 * f.n + 2 * problem.rules.rows.product_work)
+    each = problem.workload.extension + work_of(entries=3 * problem.f.n) + 2 * problem.rules.rows.product_work
+    return work_of(steps=40) + points * each
 
 
 def anneal(problem: Problem, points: int, effort: Effort) -> Tensor:
     """Sets `(points, n)` that are nearly feasible. The schedule stretches over the present share of the effort."""
-    f, usable = problem.f, problem.rules.usable[:, None]
+    f, changes, usable = problem.f, problem.f.for_changing(), problem.rules.usable[:, None]
     # How far an element's gain can move is its mass, which keeps the steps stable.
     masses = (problem.singles - f.gains(usable[:, 0]))[:, None]
-    wobble = f.gains(problem.uniform(_PROBES, f.n) < 0.5).std(0)
-    coupling = min(float(2 * wobble.sum() / masses.sum()), 1.0) * _STEP_SIZE
+    wobble = f.gains(problem.uniform(ANNEALING.probes, f.n) < 0.5).std(0)
+    coupling = min(float(2 * wobble.sum() / masses.sum()), 1.0) * ANNEALING.step_size
     masses = masses.clamp(min=float(masses.mean()) / 100)
-    rates, shakes = 2 * _STEP_SIZE / masses, (coupling**0.5 * (masses.mean() / masses).clamp(max=10) ** 0.3).float()
+    rates, shakes = (
+        2 * ANNEALING.step_size / masses,
+        (coupling**0.5 * (masses.mean() / masses).clamp(max=10) ** 0.3).float(),
+    )
     # Broadcasting along short rows is slow.
     rates, shakes = rates.float().repeat(1, points), shakes.repeat(1, points)
     prices = _Prices(problem.rules, masses[:, 0], points)
@@ -45,15 +41,19 @@ def anneal(problem: Problem, points: int, effort: Effort) -> Tensor:
     velocities, inside, work = torch.zeros_like(spins), torch.empty_like(spins), step_work(problem, points)
     while (progress := effort.progress / 0.95) < 1:
         spend(work)
-        x = spins.mul(_SHARPNESS / 2).add_(0.5).clamp_(0, 1).T.to(f.dtype)
-        forces = prices.charge(f._gradient(x), x).T.float()
-        velocities.mul_(_INERTIA).addcmul_(forces, rates)
-        velocities.add_(spins, alpha=-coupling * (_FIRST_PULL + (_LAST_PULL - _FIRST_PULL) * progress))
-        noise = (_FIRST_NOISE + (_LAST_NOISE - _FIRST_NOISE) * progress) * min(1, 30 * (1 - progress))
+        x = spins.mul(ANNEALING.sharpness / 2).add_(0.5).clamp_(0, 1).T.to(f.dtype)
+        forces = prices.charge(changes.gradient(x), x).T.float()
+        velocities.mul_(ANNEALING.inertia).addcmul_(forces, rates)
+        velocities.add_(spins, alpha=-coupling * _between(ANNEALING.pull, progress))
+        noise = _between(ANNEALING.noise, progress) * min(1, 30 * (1 - progress))
         spins.add_(velocities.addcmul_(problem.noise(f.n, points), shakes, value=noise))
         velocities.mul_(torch.abs(spins, out=inside).le_(1))
         spins.clamp_(-1, 1).index_fill_(0, closed, -1)
     return (spins > 0).T
+
+
+def _between(ends: tuple[float, float], share: float) -> float:
+    return ends[0] + (ends[1] - ends[0]) * share
 
 
 class _Prices:
@@ -71,5 +71,5 @@ class _Prices:
         if not len(self._rows.values):
             return gradients
         pressures = (self._rows.times(x) - self._limits) * self._stiffness
-        self._prices.add_(pressures, alpha=0.1).relu_()
+        self._prices.add_(pressures, alpha=ANNEALING.price_rate).relu_()
         return gradients - self._uses.times(pressures.add_(self._prices).relu_())

@@ -7,16 +7,14 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import spend
+from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.search.settings import GREEDY
 
-# Of a large ground set, only this many of the best candidates are in play at a time.
-_SHORTLIST = 2048
-_LARGEST_BLOCK = 32
-# Double greedy decides this many elements on one small problem.
-_WINDOW = 128
-_REFUSAL_WORK = 8 * STEP
+_REFUSAL_WORK = work_of(steps=8)
 
 
 @dataclass
@@ -32,16 +30,12 @@ class Picks:
         self.order.append(element)
         self.on_pick()
 
-    def mask(self, f: SetFunction) -> Tensor:
-        members = torch.tensor(self.order, dtype=torch.long, device=f.device)
-        return torch.zeros(f.n, dtype=torch.bool, device=f.device).index_fill_(0, members, True)
-
 
 class Selection:
     """A feasible set that grows by one element at a time."""
 
     def __init__(self, f: SetFunction, rules: Rules, singles: Tensor, picks: Picks) -> None:
-        self.f, self.picks, self.growth, self._rules = f, picks, f._growth(), rules
+        self.f, self.picks, self.growth, self._rules = f, picks, f.for_growing(), rules
         self._singles = singles
         self._marks, self._marked = torch.zeros(1, f.n, dtype=torch.bool, device=f.device), 0
         self._room, self._refusals = rules.limits.tolist(), 0
@@ -53,6 +47,10 @@ class Selection:
             self._marks.index_fill_(1, torch.tensor(recent, device=self._marks.device), True)
             self._marked += len(recent)
         return self._marks
+
+    def chosen(self) -> Tensor:
+        """The picks as a mask, `(n,)`."""
+        return mask_of(self.picks.order, self._rules.usable)
 
     @property
     def singles(self) -> Tensor:
@@ -92,8 +90,9 @@ def lazy_greedy(selection: Selection, costs: Tensor | None = None) -> None:
     """
     f, picks = selection.f, selection.picks
     bounds = selection.singles.double() if costs is None else selection.singles / costs
-    block = int(min(max(10 * STEP * f.n / max(f._work(f.n), 1), 1), _LARGEST_BLOCK))
-    size = _SHORTLIST
+    # So many gains take as long as the operations that ask for them.
+    block = int(min(max(work_of(steps=10) * f.n / max(f.for_costing().gains, 1), 1), GREEDY.largest_block))
+    size = GREEDY.shortlist
     while f.n:
         cutoff = max(float(bounds.topk(min(size, f.n), sorted=False).values.min()), math.ulp(0))
         shortlist = (bounds >= cutoff).nonzero()[:, 0]
@@ -105,7 +104,7 @@ def lazy_greedy(selection: Selection, costs: Tensor | None = None) -> None:
         if selection.is_cramped:
             bounds *= selection.addable()
         else:
-            size = _SHORTLIST if len(picks.order) > before else 4 * size
+            size = GREEDY.shortlist if len(picks.order) > before else 4 * size
 
 
 def _pick_from(
@@ -114,7 +113,7 @@ def _pick_from(
     """Pick while the best of the shortlist reaches `cutoff`, which all others are below. It updates `bounds`."""
     size, asked = block, shortlist[:0]
     while not selection.is_cramped:
-        if size <= _LARGEST_BLOCK:
+        if size <= GREEDY.largest_block:
             old, asked = bounds.topk(min(size, len(bounds)), sorted=False)
         else:
             # Ranking would cost more than asking all that could still beat the last block.
@@ -125,7 +124,7 @@ def _pick_from(
         bounds.index_copy_(0, asked, torch.minimum(gains if costs is None else gains / costs[asked], old))
         size *= 2
         while not selection.is_cramped:
-            spend(15 * STEP)
+            spend(work_of(steps=15))
             best, slot = bounds.max(0)
             if not best.item() >= cutoff:
                 return
@@ -143,14 +142,15 @@ def double_greedy(f: SetFunction, usable: Tensor, unit: float, generator: torch.
     With no constraint and f ≥ 0, E[f] ≥ OPT / 2 (Buchbinder, Feldman, Naor and Schwartz 2012). `unit` is a large gain.
     """
     sets = torch.stack([torch.zeros_like(usable), usable])
-    undecided, width = usable.nonzero()[:, 0], _WINDOW if f._has_own_gains else 1
+    undecided, width = usable.nonzero()[:, 0], GREEDY.double_window if f.for_costing().has_own_gains else 1
     for start in range(0, len(undecided), width):
         elements = undecided[start : start + width]
-        windows, chosen = f._windows(sets, elements.expand(2, -1), 1 / unit), sets[:, None, elements].float()
+        windows = f.for_changing().windows(sets, elements.expand(2, -1), 1 / unit)
+        chosen = sets[:, None, elements].float()
         slots = torch.arange(len(elements), device=f.device).view(-1, 1, 1, 1).expand(-1, 2, 1, 1)
         coins = torch.rand(len(elements), generator=generator, device=f.device, dtype=torch.float64).tolist()
         for slot, coin in enumerate(coins):
-            spend(8 * STEP + 2 * windows.work)
+            spend(work_of(steps=8) + 2 * windows.work)
             first, last = windows.gains(chosen, slots[slot - 1] if slot else None)[:, 0, slot].tolist()
             chosen[:, 0, slot] = first > coin * (max(first, 0) + max(-last, 0))
         sets[:, elements] = chosen[:, 0] > 0
@@ -161,7 +161,7 @@ def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.
     """Go through some outsiders by index, and add each that fits and gains at least `least_gain`."""
     waiting = mask.nonzero()
     while len(waiting):
-        spend(8 * STEP)
+        spend(work_of(steps=8))
         element, waiting = waiting[0], waiting[1:]
         if (gain := float(selection.growth.gains(element))) >= least_gain:
             selection.try_adding(int(element), gain)

@@ -34,7 +34,7 @@ class Greedy:
 
     def _costs_differ(self) -> bool:
         problem = self.problem
-        if problem.c._matroid_count() in (0, 1):
+        if problem.structure.matroid_count in (0, 1):
             return False
         costs = problem.costs[problem.rules.usable]
         return bool(len(costs) and costs.min() < costs.max())
@@ -53,11 +53,11 @@ class Greedy:
         if rules.is_free and not is_monotone and not f.is_modular and rules.usable.any():
             unit = float(problem.singles.abs().max()) or 1.0
             mask = double_greedy(f, rules.usable, unit, self._generator("double greedy"))
-            if f(mask) > f(self.passes[0].picks.mask(f)):
+            if f(mask) > f(self.passes[0].chosen()):
                 pick_in_order(self._begin(), mask)
         if rules.is_free:
             return self._if_nonnegative(1.0 if is_monotone or f.is_modular else 0.5)
-        return self._if_nonnegative(problem.c._greedy_ratio(f.is_modular) if is_monotone else None)
+        return self._if_nonnegative(problem.structure.greedy_ratio(f.is_modular) if is_monotone else None)
 
     def stochastic(self, epsilon: float) -> float | None:
         problem, size, generator = self.problem, self._largest_size(), self._generator("stochastic greedy")
@@ -66,7 +66,9 @@ class Greedy:
             stochastic_greedy(self._begin(), problem.costs, size, epsilon, generator)
             self._best_single()
         ratio = 1 - 1 / math.e - epsilon
-        return self._if_nonnegative(ratio if problem.c._is_uniform() and problem.is_monotone and ratio > 0 else None)
+        return self._if_nonnegative(
+            ratio if problem.structure.is_uniform and problem.is_monotone and ratio > 0 else None
+        )
 
     def random(self) -> float | None:
         problem, selection = self.problem, self._begin()
@@ -76,7 +78,7 @@ class Greedy:
         if self._costs_differ():
             self._best_single()
         ratio = 1 - 1 / math.e if problem.is_monotone else 1 / math.e
-        return self._if_nonnegative(ratio if problem.c._is_uniform() else None)
+        return self._if_nonnegative(ratio if problem.structure.is_uniform else None)
 
     def _best_single(self) -> None:
         """Cheap elements that were drawn first may have blocked it."""

@@ -7,19 +7,14 @@ from functools import partial
 
 from torch import Tensor
 
-from torchsubmod._core.effort import SECOND, STEP, Effort, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.memory import OutOfRoom
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import TURNS
 from torchsubmod.search.starts import anneal_and_refill, annealing_work, drop_and_refill
 from torchsubmod.search.windows import WindowSearch
-
-_WIDTHS = (24, 64, 192)
-_LONGEST_TURN = 0.25 * SECOND
-# How much of a move's record outlasts a turn, and what all records together count beside the moves' floors.
-_FADING, _MERIT = 0.8, 4
-# Annealing's trial, as a share of the effort, and the runs that follow if it holds its own.
-_TRIAL, _LONGEST_TRIAL, _TRIAL_AFTER, _RUNS = 0.05, 0.3, 0.05, (0.25, 0.5)
 
 
 @dataclass
@@ -36,22 +31,23 @@ class Improvement:
     def __init__(self, problem: Problem, population: Population, slopes: Tensor, effort: Effort) -> None:
         self._problem, self._population, self._effort = problem, population, effort
         windows, usable = WindowSearch(problem, population, slopes), int(problem.rules.usable.sum())
-        widths = sorted({min(width, usable) for width in _WIDTHS})
+        widths = sorted({min(width, usable) for width in TURNS.widths})
         self._moves = [_Move(partial(windows.run, width), 1.0) for width in widths]
-        self._moves.append(_Move(partial(drop_and_refill, problem, population), 0.3))
+        self._moves.append(_Move(partial(drop_and_refill, problem, population), TURNS.refill_floor))
 
     def turns(self) -> Iterator[None]:
         """Work until the present share is spent, and pause after every move."""
         effort, population, total = self._effort, self._population, self._effort.left
         f, start = self._problem.f, population.best
-        yield from self._take_turns(_TRIAL_AFTER * total, total)
-        trial = max(_TRIAL * total, annealing_work(self._problem))
-        if f.has_closed_form and not f.is_modular and trial < _LONGEST_TRIAL * total:
+        yield from self._take_turns(TURNS.trial_after * total, total)
+        least_share, most_share = TURNS.trial_share
+        trial = max(least_share * total, annealing_work(self._problem))
+        if f.has_closed_form and not f.is_modular and trial < most_share * total:
             rival = population.best
             reached = self._anneal(trial)
             yield
-            if reached >= rival - (rival - start) / 10:
-                for share in _RUNS:
+            if reached >= rival - TURNS.trial_lag * (rival - start):
+                for share in TURNS.annealing_shares:
                     self._anneal(share * total)
                     yield
         yield from self._take_turns(effort.left, total)
@@ -64,21 +60,21 @@ class Improvement:
 
     def _take_turns(self, budget: float, total: float) -> Iterator[None]:
         effort, population = self._effort, self._population
-        end = effort.left - budget
+        end, (fewest, most) = effort.left - budget, TURNS.count
         while effort.left > max(end, 0):
             move = max(self._moves, key=lambda move: move.owed)
             before, started = population.best, effort.now()
-            with effort.share(max(min(_LONGEST_TURN, total / 8), total / 40), patience=4):
-                spend(100 * STEP)
+            with effort.share(max(min(TURNS.usual_work, total / fewest), total / most), patience=4):
+                spend(work_of(steps=100))
                 move.make(effort)
             self._settle(move, population.best - before, effort.now() - started)
             yield
 
     def _settle(self, move: _Move, gained: float, spent: float) -> None:
-        move.gained, move.spent = _FADING * move.gained + gained, _FADING * move.spent + spent
+        move.gained, move.spent = TURNS.fading * move.gained + gained, TURNS.fading * move.spent + spent
         rates = [other.gained / other.spent for other in self._moves]
         claims = [
-            other.floor + _MERIT * rate / (sum(rates) or 1) for other, rate in zip(self._moves, rates, strict=True)
+            other.floor + TURNS.merit * rate / (sum(rates) or 1) for other, rate in zip(self._moves, rates, strict=True)
         ]
         for other, claim in zip(self._moves, claims, strict=True):
             other.owed += spent * claim / sum(claims)

@@ -1,7 +1,7 @@
 """Look for a feasible set with many elements, whatever it is worth."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -10,10 +10,11 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.effort import STEP, seconds_left, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import seconds_left, spend
 from torchsubmod._core.inputs import HOST
+from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.intersection import Intersection
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.greedy import Picks, Selection
@@ -26,7 +27,7 @@ class LargeSet:
     """The search for a feasible set of `count` elements, or else the largest. It works on the host."""
 
     def __init__(self, c: Constraint, count: int) -> None:
-        self._c, self._rules, self._count = c, c._rules(), count
+        self._c, self._rules, self._count = c, c.for_searching(), count
         self.costs, self._nodes_left = self._rules.costs, _MOST_NODES
         self.best: list[int] = []
 
@@ -54,10 +55,11 @@ class LargeSet:
         cheapest = self.cheapest_first(allowed)
         own = self.offer(cheapest)
         is_one_budget = len(self._rules.limits) == 1 and not self._rules.tests
-        if is_one_budget or self._c._matroid_count() in (0, 1) or len(own) == min(self._count, len(cheapest)):
+        structure = self._c.for_greedy()
+        if is_one_budget or structure.matroid_count in (0, 1) or len(own) == min(self._count, len(cheapest)):
             return True, own
-        parts = self._c.parts if isinstance(self._c, Intersection) else []
-        if self._rules.tests and [part._matroid_count() for part in parts] == [1, 1]:
+        parts = structure.parts
+        if self._rules.tests and [part.for_greedy().matroid_count for part in parts] == [1, 1]:
             while len(own) < self._count and len(larger := self.offer(_augmented(parts, own, allowed))) > len(own):
                 own = larger
             return True, own
@@ -114,16 +116,16 @@ class LargeSet:
         return mask.nonzero()[:, 0].tolist()
 
 
-def _augmented(matroids: list[Constraint], members: list[int], allowed: Tensor) -> list[int]:
+def _augmented(matroids: Sequence[Constraint], members: list[int], allowed: Tensor) -> list[int]:
     """A common independent set of two matroids with one more element, or [] if none exists (Edmonds 1970)."""
     mask = mask_of(members, allowed)
-    first, second = (_exchanges(matroid._rules(), mask) & allowed & ~mask for matroid in matroids)
+    first, second = (_exchanges(matroid.for_searching(), mask) & allowed & ~mask for matroid in matroids)
     members, outsiders = mask.nonzero()[:, 0].tolist(), first[-1].nonzero()[:, 0].tolist()
     # Breadth first, from what the first matroid would take to what the second would: only a shortest path is valid.
     paths = {outsider: [outsider] for outsider in outsiders}
     unseen_members, unseen_outsiders = torch.ones(len(members), dtype=torch.bool, device=HOST), ~first[-1]
     for outsider in outsiders:
-        spend(10 * STEP)
+        spend(work_of(steps=10))
         if second[-1, outsider]:
             return sorted(set(members).symmetric_difference(paths[outsider]))
         for row in (second[:-1, outsider] & unseen_members).nonzero()[:, 0].tolist():
@@ -143,7 +145,7 @@ def _exchanges(rules: Rules, mask: Tensor) -> Tensor:
 
 def first_fits(c: Constraint, order: Iterable[int], count: int) -> list[int]:
     """Up to `count` elements, each of which fits beside those before it."""
-    nothing, rules = torch.zeros(c.n, dtype=torch.float64, device=HOST), c._rules()
+    nothing, rules = torch.zeros(c.n, dtype=torch.float64, device=HOST), c.for_searching()
     selection, is_open = Selection(Modular(nothing), rules, nothing, Picks(lambda: None)), rules.usable.tolist()
     for element in dict.fromkeys(order):
         if len(selection.picks.order) == count:
@@ -151,7 +153,3 @@ def first_fits(c: Constraint, order: Iterable[int], count: int) -> list[int]:
         if is_open[element] and not selection.try_adding(element, 0) and selection.is_cramped:
             is_open = selection.addable().tolist()
     return selection.picks.order
-
-
-def mask_of(elements: list[int], like: Tensor) -> Tensor:
-    return torch.zeros_like(like).index_fill_(0, torch.tensor(elements, dtype=torch.long, device=like.device), True)

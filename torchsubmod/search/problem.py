@@ -10,9 +10,19 @@ from torchsubmod._core.cache import lazy, tensors_of
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import check_device, check_range
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.protocols import Hull, Structure
 from torchsubmod.constraints.rules import Rules
-from torchsubmod.objectives.base import SetFunction, check_data, given_throughout, working_dtype
-from torchsubmod.objectives.protocols.bounding import Anchors
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import (
+    check_data,
+    given_throughout,
+    is_proved,
+    starts_at_zero,
+    terms_of,
+    working_dtype,
+)
+from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
+from torchsubmod.objectives.protocols.costing import Workload
 
 _NOISE_POOL = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
@@ -55,9 +65,9 @@ class Problem:
         if working_dtype(self._checked) == torch.float64:
             return self.precise
         f = self._checked.detached(torch.float32)
-        singles = f._singles()
+        singles = f.for_changing().singles()
         largest = float(singles.abs().max()) if f.n else 1.0
-        terms, nothing = f._terms(), torch.zeros_like(self.rules.usable)
+        terms, nothing = terms_of(f), torch.zeros_like(self.rules.usable)
         # Behind a concave curve, sums can overflow while the gains stay small.
         curved = (data for term in terms if not term.f.has_closed_form for data in tensors_of(term.f))
         largest = max([largest, *(float(data.max()) for data in curved if data.numel() and data.is_floating_point())])
@@ -84,37 +94,52 @@ class Problem:
 
     @lazy
     def rules(self) -> Rules:
-        rules = self.c._rules().to(self.device)
+        rules = self.c.for_searching().to(self.device)
         return rules if self._offers_given else replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
 
     def fresh(self) -> Tensor:
         """The elements that no part of f takes as given."""
-        given = (term.given for term in self.as_given._terms() if term.given is not None)
+        given = (term.given for term in terms_of(self.as_given) if term.given is not None)
         return ~functools.reduce(torch.logical_or, given, torch.zeros_like(self.rules.usable))
 
     @lazy
     def value_of_nothing(self) -> float:
         f = self.as_given
         # Ours are all 0, which is known even if there is no time to read their data.
-        is_redefined = any(part._is_redefined for part in f.modules() if isinstance(part, SetFunction))
-        if not is_redefined and all(term.f._is_proved for term in f._terms()):
+        if starts_at_zero(f):
             return 0.0
         value = self.precise(torch.zeros(1, f.n, dtype=torch.bool, device=self.device))
         check_range("The value of f", value)
         return float(value)
 
     @lazy
+    def workload(self) -> Workload:
+        return self.f.for_costing()
+
+    @lazy
+    def bounding(self) -> Bounding:
+        return self.precise.for_bounding()
+
+    @lazy
     def anchors(self) -> Anchors:
-        return Anchors(self.precise)
+        return Anchors(self.bounding)
+
+    @lazy
+    def hull(self) -> Hull:
+        return self.c.for_bounding()
+
+    @lazy
+    def structure(self) -> Structure[Constraint]:
+        return self.c.for_greedy()
 
     @lazy
     def is_proved(self) -> bool:
         """Whether f is submodular by our own formulas."""
-        return all(term.f._is_proved for term in self.precise._terms())
+        return is_proved(self.precise)
 
     @lazy
     def doubt(self) -> str | None:
-        return self.c._doubt()
+        return self.hull.doubt
 
     @lazy
     def is_monotone(self) -> bool:
@@ -127,7 +152,9 @@ class Problem:
         if self._rough_singles is not None:
             return self._rough_singles
         # A user's function is asked only once, for greedy and for the bound.
-        gains = f._singles() if self.is_proved else self.anchors.gains(torch.zeros_like(self.rules.usable))[0]
+        gains = (
+            f.for_changing().singles() if self.is_proved else self.anchors.gains(torch.zeros_like(self.rules.usable))[0]
+        )
         check_range("f.gains", gains)
         return gains
 

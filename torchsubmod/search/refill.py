@@ -3,18 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP, affordable, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import affordable, spend
 from torchsubmod._core.masks import as_numbers
 from torchsubmod.search.problem import Problem
-
-# Several changes at once stand if they keep this share of what they promised one by one.
-_KEPT_SHARE = 0.8
+from torchsubmod.search.settings import REFILL
 
 
 def refill_work(problem: Problem) -> float:
     """Of one step for one set."""
-    f = problem.f
-    return f._work(f.n) + 2 * problem.rules.work + 30 * f.n
+    return problem.workload.gains + 2 * problem.rules.work + work_of(entries=30 * problem.f.n)
 
 
 def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
@@ -28,7 +26,7 @@ def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
     values, gains = f.value_and_gains(sets)
     # Rounding errors could otherwise undo and redo a change for ever.
     for _ in range(2 * f.n):
-        spend(80 * STEP + len(sets) * refill_work(problem))
+        spend(work_of(steps=80) + len(sets) * refill_work(problem))
         changes = gains * (as_numbers(problem.rules.addable(sets), gains.dtype) - as_numbers(sets, gains.dtype))
         scores, elements = (changes * priorities).topk(min(int(strides.max()), f.n))
         moving = (scores > 0) & (torch.arange(scores.shape[1], device=sets.device) < strides.floor()[:, None])
@@ -39,10 +37,11 @@ def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
         new_values, new_gains = f.value_and_gains(proposed)
         is_single = moving.sum(1) == 1
         promised = (changes.gather(1, elements) * moving).sum(1)
-        stands = (is_single | (new_values - values >= _KEPT_SHARE * promised)) & problem.c.is_feasible(proposed)
+        is_kept = new_values - values >= REFILL.kept_share * promised
+        stands = (is_single | is_kept) & problem.c.is_feasible(proposed)
         sets, gains = torch.where(stands[:, None], proposed, sets), torch.where(stands[:, None], new_gains, gains)
         values = torch.where(stands, new_values, values)
-        strides = torch.where(stands, (strides * 1.5).clamp(max=f.n), (moving.sum(1) / 2).clamp(min=1))
+        strides = torch.where(stands, (strides * REFILL.stride_growth).clamp(max=f.n), (moving.sum(1) / 2).clamp(min=1))
         masks[rows] = sets
         going = (moving[:, 0] & (stands | ~is_single)).nonzero()[:, 0]
         if not len(going) or not affordable(1):

@@ -8,17 +8,16 @@ suit every problem. Gains are in units of a typical one, and flags are the float
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP, affordable, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import affordable, spend
 from torchsubmod._core.masks import as_numbers, members
 from torchsubmod._core.roundoff import unit_scales
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.protocols.changing import first_rows, outside, whole_sets
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import TABU
 
-_STEPS_PER_ELEMENT = 2
-# The ranges of the walkers' settings: the noise, how long a flip is barred, and the share of the charges that counts.
-_COLDEST, _HOTTEST, _TENURE, _MOST_TOLL = 0.01, 0.2, 8.0, 0.6
-_FIRST_PRICE, _PRICE_STEP = 1.5, 0.2
+# It outweighs every gain.
 _BIG = 1e6
 # float32 loads may pass a limit by this share of it, and are summed afresh this often. Results are judged in float64.
 _ROUNDING, _REFRESH = 2.0**-22, 16
@@ -39,7 +38,7 @@ class _Budgets:
         self._room = (room.gather(1, binding) * scales * (1 + _ROUNDING)).clamp(max=_BIG).float()[:, None]
         self._uses, self._first_rows = self._sizes.transpose(1, 2).contiguous(), first_rows(elements)
         self.typical_use = self._sizes.sum((1, 2)).div(width).clamp(min=1e-3)[:, None, None]
-        self.work = 0.6 * self._sizes[0].numel()
+        self.work = work_of(entries=0.6 * self._sizes[0].numel())
 
     def excess(self, chosen: Tensor) -> Tensor:
         """Each load minus its limit, `(windows, walkers, budgets)`."""
@@ -61,18 +60,19 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, charges: Tensor, uni
     `charges` `(windows, width)` are what the elements' use of the budgets is worth, and `unit` is a typical gain.
     """
     rules, (count, width) = problem.rules, elements.shape
-    objective, budgets = problem.f._windows(masks, elements, 1 / unit), _Budgets(rules, masks, elements)
-    work, each = 35 * STEP + count * walkers * (objective.work + budgets.work + 8 * width), (count, walkers, 1)
+    objective, budgets = problem.f.for_changing().windows(masks, elements, 1 / unit), _Budgets(rules, masks, elements)
+    work = work_of(steps=35) + count * walkers * (objective.work + budgets.work + work_of(entries=8 * width))
+    each, (coldest, hottest) = (count, walkers, 1), TABU.heat
 
-    tolls = (charges / unit).float()[:, None] * (_MOST_TOLL * problem.uniform(*each))
-    heat = _COLDEST * (_HOTTEST / _COLDEST) ** problem.uniform(*each)
-    tenure = _TENURE * (0.3 + problem.uniform(*each))
-    price = (_FIRST_PRICE / budgets.typical_use).repeat(1, walkers, 1)
+    tolls = (charges / unit).float()[:, None] * (TABU.most_toll * problem.uniform(*each))
+    heat = coldest * (hottest / coldest) ** problem.uniform(*each)
+    tenure = TABU.tenure * (0.3 + problem.uniform(*each))
+    price = (TABU.first_price / budgets.typical_use).repeat(1, walkers, 1)
 
     chosen = as_numbers(masks.gather(1, elements), torch.float32)[:, None].repeat(1, walkers, 1)
     signs, barred_until, slots = 1 - 2 * chosen, torch.zeros_like(chosen), None
     best, value, record = chosen.clone(), chosen.new_zeros(each), chosen.new_zeros(each)
-    for step in range(_STEPS_PER_ELEMENT * width):
+    for step in range(TABU.steps_per_element * width):
         spend(work)
         if step % _REFRESH == 0:
             excess, tenures = budgets.excess(chosen), problem.noise(_REFRESH, *each).abs().mul_(tenure).add_(2)
@@ -91,7 +91,7 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, charges: Tensor, uni
         signs.scatter_(2, slots, -sign)
         barred_until.scatter_(2, slots, tenures[step % _REFRESH] + step)
         excess.addcmul_(budgets.uses(slots), sign)
-        price.mul_(is_over.mul(2 * _PRICE_STEP).add_(1 - _PRICE_STEP)).clamp_(1e-4, 1e3)
+        price.mul_(is_over.mul(2 * TABU.price_step).add_(1 - TABU.price_step)).clamp_(1e-4, 1e3)
         # Equal values count, so that the search can cross a plateau.
         is_record = torch.add(value.add_(changes.gather(2, slots)), is_over, alpha=-_BIG).ge_(record - 1e-6)
         best.lerp_(chosen, is_record)

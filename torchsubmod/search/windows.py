@@ -8,21 +8,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP, Effort, OutOfTime, spend
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import Effort, OutOfTime, spend
 from torchsubmod._core.matrices import Matrix
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import WINDOWS
 from torchsubmod.search.tabu import walk
-
-_WALKERS = 2
-# The windows of one turn hold at most this many elements, and have this many entries in their sets.
-_MOST_SLOTS, _MOST_ENTRIES = 2**13, 2**23
-# The effort spreads over as many of the best sets as hold this many elements together.
-# It takes in one more whenever each element has been in this many windows in vain.
-_SPREAD, _PATIENCE = 400, 50
-# The least part of a window that goes to members, and the most that firmness and distance count against an element.
-_MEMBERS, _FIRMNESS, _DISTANCE = 0.3, 4.0, 10.0
-_MOST_HOPS, _MOST_SKEW = 6, 100
 
 
 class WindowSearch:
@@ -33,8 +25,9 @@ class WindowSearch:
         self._record, self._idle = population.best, 0
         self._counts: dict[int, float] = {}
         # A budget that most elements share says nothing about which of them belong together.
-        is_local = rules.rows.row_starts().diff() * 4 <= problem.f.n
-        links = [*problem.f._links(population.masks[0]), rules.uses.where(is_local[rules.uses.columns])]
+        is_local = rules.rows.row_starts().diff() <= WINDOWS.local_share * problem.f.n
+        own = problem.f.for_changing().links(population.masks[0])
+        links = [*own, rules.uses.where(is_local[rules.uses.columns])]
         self._links = [_Links(matrix) for matrix in links if matrix.values.numel()]
 
     def run(self, width: int, effort: Effort) -> None:
@@ -43,46 +36,46 @@ class WindowSearch:
         if population.best > self._record:
             self._record, self._idle = population.best, 0
         self._idle += int(count) * width
-        spread = _SPREAD / max(int(population.masks[0].sum()), 1) + self._idle / (_PATIENCE * f.n)
+        spread = WINDOWS.spread / max(int(population.masks[0].sum()), 1) + self._idle / (WINDOWS.patience * f.n)
         spread = min(spread, len(population.masks))
         ranks = (problem.uniform(int(count)).square() * spread).long()
         parents, parent_of = ranks.unique(return_inverse=True)
-        spend(300 * STEP + len(parents) * f._work(f.n) + len(ranks) * (80 * f.n + 3 * f._work(0)))
+        for_each_window = work_of(entries=80 * f.n) + 3 * problem.workload.value
+        spend(work_of(steps=300) + len(parents) * problem.workload.gains + len(ranks) * for_each_window)
 
         masks, gains = population.masks[ranks], f.gains(population.masks[parents]).double()
         charges = problem.rules.region.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
-        self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, _WALKERS))
+        self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, WINDOWS.walkers))
 
         # Next time, as many windows as will just finish in their turn.
-        pace = 0.8 * allowed / max(effort.now() - started, STEP)
-        self._counts[width] = max(min(count * min(pace**1.5, 4), _MOST_SLOTS / width, _MOST_ENTRIES / f.n), 1)
+        pace = WINDOWS.fill * allowed / max(effort.now() - started, work_of(steps=1))
+        most = min(WINDOWS.most_slots / width, WINDOWS.most_entries / f.n)
+        self._counts[width] = max(min(count * min(pace**1.5, 4), most), 1)
 
     def _choose(self, masks: Tensor, margins: Tensor, width: int) -> Tensor:
         """Elements whose place is in doubt, near a random one of them. `margins` are the gains beyond the charges."""
         problem, count, everyone = self._problem, len(masks), self._population.masks
-        margins = torch.where(problem.uniform(count, 1) < 0.5, self._margins, margins)
+        margins = torch.where(problem.uniform(count, 1) < WINDOWS.slope_share, self._margins, margins)
         scale = margins.abs().topk(min(2 * width, masks.shape[1]), largest=False).values.mean(1, keepdim=True)
         # Where another good set differs, nothing is firm.
         agreed = masks == everyone[(problem.uniform(count) * len(everyone)).long()]
         firmness = (torch.where(masks, margins, -margins) / scale).nan_to_num_(0).clamp_(0, 1e6).float() * agreed
-        keys = (
-            firmness.log1p_().mul_(-_FIRMNESS * problem.uniform(count, 1)).add_(problem.noise(*masks.shape), alpha=0.5)
-        )
+        keys = firmness.log1p_().mul_(-WINDOWS.firmness * problem.uniform(count, 1))
+        keys.add_(problem.noise(*masks.shape), alpha=WINDOWS.noise)
         keys.masked_fill_(~problem.rules.usable, -math.inf)
         if self._links:
-            seeds = keys.add(problem.noise(*masks.shape), alpha=2).max(1, keepdim=True).indices
-            keys.addcmul_(self._nearness(seeds, width).add_(1e-9).log_(), _DISTANCE * problem.uniform(count, 1))
-        inside = keys.masked_fill(~masks, -math.inf).topk(math.ceil(_MEMBERS * width))
+            seeds = keys.add(problem.noise(*masks.shape), alpha=WINDOWS.first_noise).max(1, keepdim=True).indices
+            keys.addcmul_(self._nearness(seeds, width).add_(1e-9).log_(), WINDOWS.distance * problem.uniform(count, 1))
+        inside = keys.masked_fill(~masks, -math.inf).topk(math.ceil(WINDOWS.member_share * width))
         return keys.scatter_add_(1, inside.indices, (inside.values > -math.inf).float() * 1e4).topk(width).indices
 
     def _nearness(self, seeds: Tensor, width: int) -> Tensor:
         """Where a short random walk over the links may lead from each seed."""
-        mass = torch.zeros(len(seeds), self._problem.f.n, dtype=torch.float32, device=seeds.device).scatter_(
-            1, seeds, 1
-        )
-        for hop in range(_MOST_HOPS):
+        mass = torch.zeros(len(seeds), self._problem.f.n, dtype=torch.float32, device=seeds.device)
+        mass.scatter_(1, seeds, 1)
+        for hop in range(WINDOWS.most_hops):
             mass = sum((links.spread(mass) for links in self._links), mass / 2)
             if hop and int(mass.count_nonzero()) >= 3 * width * len(seeds):
                 break
@@ -97,7 +90,7 @@ class WindowSearch:
         places = torch.searchsorted(parents, ranks).tolist()
         try:
             for window in order[useful[order]].tolist():
-                spend(50 * STEP + problem.f._work(0) + problem.rules.work)
+                spend(work_of(steps=50) + problem.workload.value + problem.rules.work)
                 place = places[window]
                 trial = torch.where(changes[window], found[window], merged[place])
                 if (value := population.judge(trial)) >= merged_values[place]:
@@ -110,7 +103,7 @@ class WindowSearch:
 def _typical(gains: Tensor) -> float:
     """The mean size, unless a few huge ones make it up."""
     sizes = gains.abs().double()
-    return min(float(sizes.mean()), _MOST_SKEW * float(sizes[sizes > 0].median())) if sizes.any() else 0.0
+    return min(float(sizes.mean()), WINDOWS.most_skew * float(sizes[sizes > 0].median())) if sizes.any() else 0.0
 
 
 class _Links:
@@ -123,5 +116,5 @@ class _Links:
         self._row_shares, self._column_shares = (1 / way.row_sums().clamp(min=1) for way in (self._matrix, self._back))
 
     def spread(self, mass: Tensor) -> Tensor:
-        spend(15 * STEP + 2 * len(mass) * self._matrix.product_work)
+        spend(work_of(steps=15) + 2 * len(mass) * self._matrix.product_work)
         return self._matrix.times(self._back.times(mass * self._row_shares) * self._column_shares)

@@ -3,7 +3,8 @@
 from torchsubmod._core.inputs import check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
-from torchsubmod.objectives.base import SetFunction, check_objective
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_objective
 
 
 def checked_constraint(f: SetFunction, c: Constraint | None) -> Constraint:

@@ -10,16 +10,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import SECOND, STEP, Effort, spend
+from torchsubmod._core.costs import SECOND, work_of
+from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.masks import mask_of
 from torchsubmod.bounds.claims import Referee
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import SolverError
-from torchsubmod.objectives.base import SetFunction, given_throughout
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import given_throughout
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.greedy import Picks, Selection
-from torchsubmod.search.large_set import LargeSet, first_fits, mask_of
+from torchsubmod.search.large_set import LargeSet, first_fits
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Moment, Solution, Stage
 from torchsubmod.solvers.greedy import greedy
@@ -121,7 +124,7 @@ class ExactCount:
             spend()
             selection = Selection(problem.f, problem.rules, problem.singles, picks)
             for element in start:
-                spend(10 * STEP)
+                spend(work_of(steps=10))
                 gain = selection.growth.gains(torch.tensor([element], device=problem.device))
                 selection.try_adding(element, float(gain))
             bounds = problem.singles.to(torch.float64, copy=True)

@@ -6,7 +6,7 @@ import time
 import torch
 
 from torchsubmod._core.draws import Seed, fixed_seed
-from torchsubmod._core.effort import SECOND, Allowance
+from torchsubmod._core.effort import Allowance
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_number
 from torchsubmod._core.progress import progress_bar
@@ -18,11 +18,9 @@ from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.greedy_passes import METHODS, Greedy
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import GREEDY
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint
-
-# Tightening greedy's bound may take this share of the picks' work, or a moment.
-_BOUND_SHARE, _LEAST_BOUND_WORK = 0.5, 0.01 * SECOND
 
 
 @long_entry_point
@@ -58,11 +56,11 @@ def greedy(
     with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
         run = Greedy(problem, bar.update)
         guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
-        best = max(run.passes, key=lambda own: float(precise(own.picks.mask(f)))) if run.passes[1:] else run.passes[0]
+        best = max(run.passes, key=lambda own: float(precise(own.chosen()))) if run.passes[1:] else run.passes[0]
         if fill:
             pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)
     picks = best.picks
-    while not c.is_feasible(mask := picks.mask(f)):
+    while not c.is_feasible(mask := best.chosen()):
         # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
         if not picks.order:
             raise SolverError(f"{c!r} does not allow the empty set.")
@@ -71,7 +69,8 @@ def greedy(
     value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
     picked, bounds = time.perf_counter(), quick_bounds(problem, mask, is_maximal=ending == "completed")
     bound = next(bounds)
-    with allowance.share(max(_BOUND_SHARE * (allowance.now() + pass_work(precise)), _LEAST_BOUND_WORK)):
+    work_so_far = allowance.now() + pass_work(problem)
+    with allowance.share(max(GREEDY.bound_share * work_so_far, GREEDY.least_bound_work)):
         for lower in bounds:
             bound = lower
     claims = Referee(problem).judge(mask, value, bound, guarantee, ending)

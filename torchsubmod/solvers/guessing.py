@@ -30,7 +30,8 @@ def run_with_guesses(f: SetFunction, c: Constraint, size: int, options: Options)
     most m of those in each of the k budgets, so that loses at most L·f(T), for L = k·m / size.
     """
     guesses = _feasible_sets(c, size)
-    budgets = c._knapsack_shares()[0]
+    residuals = c.for_guessing()
+    budgets = residuals.budget_count
     omitted = _items_to_omit(best_ratio(f, c.polytope, options.algorithm), f.monotone, budgets, size)
     values = f(guesses.to(f.device))
     best, alpha = Attempt(guesses[int(values.argmax())].to(f.device), float(values.max()), None), 1.0
@@ -38,8 +39,8 @@ def run_with_guesses(f: SetFunction, c: Constraint, size: int, options: Options)
     full = guesses[guesses.sum(1) == size]
     with progress_bar("guess", len(full), options.progress) as bar:
         for guess in full:
-            residual = c._residual(guess, torch.ones_like(guess))
-            residual = c._residual(guess, residual._knapsack_shares()[1] <= 1 / (omitted + 1))
+            shares = residuals.after(guess, torch.ones_like(guess)).for_guessing().shares
+            residual = residuals.after(guess, shares <= 1 / (omitted + 1))
             found = run_pipeline(Given(f, guess, relative=False), residual, replace(options, progress=False))
             best = best_of([best, replace(found, mask=found.mask | guess.to(f.device))], None)
             # T is not known, so the weakest ratio counts.

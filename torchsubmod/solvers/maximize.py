@@ -5,19 +5,22 @@ import time
 from dataclasses import replace
 
 from torchsubmod._core.collectives import Group, Team, TeamClock
+from torchsubmod._core.costs import SECOND
 from torchsubmod._core.draws import Seed, fixed_seed
-from torchsubmod._core.effort import SECOND, Clock, Effort
+from torchsubmod._core.effort import Clock, Effort
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_number
 from torchsubmod._core.progress import progress_bar
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import team_of
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import STAGES
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.arguments import checked_constraint
 from torchsubmod.solvers.ranks import check_same_problem, same_solution
-from torchsubmod.solvers.stages import GRACE, Stages, default_work
+from torchsubmod.solvers.stages import Stages, default_work
 
 
 @long_entry_point
@@ -46,10 +49,11 @@ def maximize(
     time_limit = None if time_limit is None else as_number("time_limit", time_limit)
     if time_limit == 0:
         raise InputError("time_limit is 0, but must be positive. For no limit, pass None.")
-    team = f._team or (None if group is None else Team(group))
+    shards = team_of(f)
+    team = shards or (None if group is None else Team(group))
     if team is None:
         return _search(Problem(f, c, seed), time_limit, started, progress, Clock(), None)
-    clock, rivals = TeamClock(team, lockstep=f._team is not None), None if f._team else team
+    clock, rivals = TeamClock(team, lockstep=shards is not None), None if shards else team
     with clock.holding_interrupts():
         check_same_problem(team, f, c, seed, time_limit)
         problem = Problem(f, c, seed + (team.rank << 64 if rivals else 0))
@@ -66,7 +70,7 @@ def _search(
     else:
         # A shared clock has run since the call began.
         spent = 0 if clock.is_shared else time.perf_counter() - started
-        effort = Effort(max(time_limit - spent, 0) * SECOND, by_clock=True, grace=GRACE, clock=clock)
+        effort = Effort(max(time_limit - spent, 0) * SECOND, by_clock=True, grace=STAGES.grace, clock=clock)
     with progress_bar("maximize", 100, progress) as bar:
         run = Stages(problem, effort, bar, started, rivals)
         run.run()

@@ -13,7 +13,8 @@ from torchsubmod._core.chunks import sizes
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import check_range
 from torchsubmod._core.progress import progress_bar
-from torchsubmod.constraints.base import Constraint, Lossless
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.protocols import Lossless
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.independence.oracle import Tested
@@ -77,16 +78,16 @@ def best_of(attempts: list[Attempt], guarantee: float | None) -> Attempt:
 
 def run_pipeline(f: SetFunction, c: Constraint, options: Options) -> Attempt:
     """Theorem 1.5 on each split of the constraint. OPT is at most the sum of their optima (Remark 1.8)."""
-    attempts = [_relax_and_round(f, part, options) for part in c._splits()]
-    if len(attempts) == 1:
-        return attempts[0]
+    aids = c.for_rounding()
+    if not aids.splits:
+        return _relax_and_round(f, c, options, None if options.rounding == "contention" else aids.lossless)
+    attempts = [_relax_and_round(f, part, options, lossless=None) for part in aids.splits]
     ratios = [attempt.guarantee for attempt in attempts if attempt.guarantee]
     return best_of(attempts, 1 / sum(1 / ratio for ratio in ratios) if len(ratios) == len(attempts) else None)
 
 
-def _relax_and_round(f: SetFunction, c: Constraint, options: Options) -> Attempt:
+def _relax_and_round(f: SetFunction, c: Constraint, options: Options, lossless: Lossless | None) -> Attempt:
     started = time.perf_counter()
-    lossless = None if options.rounding == "contention" else c._lossless_rounding()
     if options.rounding == "swap" and lossless is None:
         raise InputError(f"rounding='swap' needs a single matroid, and {c!r} is not one. Use 'contention'.")
     b = options.b if options.b is not None else 1.0 if lossless else _best_scale(f, c, options.algorithm)
@@ -98,7 +99,7 @@ def _relax_and_round(f: SetFunction, c: Constraint, options: Options) -> Attempt
         rounder = _by_swaps(lossless, relaxation, region, options.seed)
     else:
         rounder = _by_contention(f, c, relaxation, options.seed)
-    if doubt := c._doubt():
+    if doubt := c.for_bounding().doubt:
         rounder = replace(rounder, draw=partial(_repaired, c, rounder.draw))
     samples = options.samples or rounder.samples
     mask, value, mean = _best_rounding(f, rounder, samples, options.progress)

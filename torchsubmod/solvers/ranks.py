@@ -9,13 +9,14 @@ from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import HOST
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_same_objective
 from torchsubmod.solution import Solution
 
 _PROBES = 64
 
 
 def check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, time_limit: float | None) -> None:
-    rules, generator = c._rules(), Stream(0, "probes").on(HOST)
+    rules, generator = c.for_searching(), Stream(0, "probes").on(HOST)
     budgets = rules.rows.rows, rules.rows.columns, rules.rows.values, rules.limits, rules.usable
     verdicts = None
     if rules.tests:
@@ -23,7 +24,7 @@ def check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, tim
         densities = (c.n + 1.0) ** -torch.linspace(0, 1, _PROBES, device=HOST)[:, None]
         verdicts = c.is_feasible(torch.rand(_PROBES, c.n, generator=generator, device=HOST) < densities)
     team.check_same(n=f.n, seed=seed, time_limit=time_limit, c=(budgets, verdicts))
-    f._check_same_in(team)
+    check_same_objective(team, f)
 
 
 def same_solution(team: Team, own: Solution) -> Solution:

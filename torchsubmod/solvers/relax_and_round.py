@@ -64,7 +64,7 @@ def relax_and_round(
         raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 
     started, mask = time.perf_counter(), best.mask & problem.rules.usable
-    value, bound = float(precise(mask)), modular_bound(precise, c, mask, problem.anchors)
+    value, bound = float(precise(mask)), modular_bound(problem, mask)
     claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
     return Solution(
         indices=mask.nonzero()[:, 0],

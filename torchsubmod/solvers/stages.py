@@ -11,42 +11,30 @@ import torch
 
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.collectives import Team
-from torchsubmod._core.effort import SECOND, Effort, unhurried
+from torchsubmod._core.costs import SECOND, work_of
+from torchsubmod._core.effort import Effort, unhurried
 from torchsubmod._core.masks import numbered_masks
 from torchsubmod._core.memory import OutOfRoom, shortage_in
 from torchsubmod.bounds.claims import Referee
 from torchsubmod.bounds.descent import Descent
 from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.extension import DEFAULT_SAMPLES
+from torchsubmod.objectives.inspection import team_of
 from torchsubmod.search.greedy import Selection
 from torchsubmod.search.greedy_passes import Greedy
 from torchsubmod.search.improve import Improvement
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import STAGES
 from torchsubmod.search.starts import round_and_refill
 from torchsubmod.solution import Moment, Stage
 from torchsubmod.solvers.pipeline import Attempt, Options, run_pipeline
 
-#: How far the first stages may overrun a time limit. With a very short one, they are what makes the answer useful.
-GRACE = 0.3 * SECOND
-_POPULATION, _JUDGINGS = 32, 2
-# Up to the first n every set is tried, and up to the second if the effort allows.
-_ALWAYS_ENUMERATED, _EVER_ENUMERATED = 12, 24
-# The default effort: so much for each element up to a limit, but enough for many passes over a large objective.
-_WORK_PER_ELEMENT, _USUAL_WORK, _FEWEST_PASSES = 0.004 * SECOND, 5.5 * SECOND, 200
-_LEAST_WORK = 0.15 * SECOND
-# The most that each stage may take of the whole. The search has the rest.
-_GREEDY, _FIRST_BOUND, _PIPELINE, _BOUND, _ROUNDING, _LAST_BOUND = 0.75, 0.25, 0.12, 0.2, 0.08, 0.08
-# What testing a user's function may take of the whole, and the fewest and most of its values that it asks for.
-_PREMISES, _FEWEST_TESTS, _MOST_TESTS = 0.04, 1000, 10_000
-# What sampled gradients may take of the whole, and the limits within which the pipeline is fitted to that.
-_SAMPLING, _USUAL_STEPS, _FEWEST_STEPS, _FEWEST_SAMPLES = 0.1, 100, 10, 4
-
 
 def default_work(problem: Problem) -> float:
-    f = problem.f
-    passes = _FEWEST_PASSES * (f._work(f.n) + problem.rules.work) if f._has_own_gains else 0
-    return max(min(_WORK_PER_ELEMENT * f.n, _USUAL_WORK), passes, _LEAST_WORK)
+    load = problem.workload
+    passes = STAGES.fewest_passes * (load.gains + problem.rules.work) if load.has_own_gains else 0
+    return max(min(STAGES.work_per_element * problem.f.n, STAGES.usual_work), passes, STAGES.least_work)
 
 
 class Stages:
@@ -57,7 +45,7 @@ class Stages:
         self._rivals, self._is_over, self.is_interrupted = rivals, False, False
         self._problem, self._effort, self._bar, self._started = problem, effort, bar, started
         self._total = effort.left
-        self.population, self.bound = Population(problem, _POPULATION), math.inf
+        self.population, self.bound = Population(problem, STAGES.population), math.inf
         self.stages: list[Stage] = []
         self.history: list[Moment] = []
         self.guarantees: list[float | None] = []
@@ -129,7 +117,7 @@ class Stages:
                 yield
         except (OutOfRoom, MemoryError, RuntimeError) as error:
             # Without greedy there is no answer, and ranks in step must all do the same.
-            if not (shortage := shortage_in(error)) or not self.stages or self._problem.as_given._team:
+            if not (shortage := shortage_in(error)) or not self.stages or team_of(self._problem.as_given):
                 raise
             self._problem.notes.append(f"The stage {name!r} was cut short. {shortage}")
         finally:
@@ -151,14 +139,14 @@ class Stages:
 
     def _greedy(self) -> None:
         greedy, effort, population = Greedy(self._problem), self._effort, self.population
-        with self._stage("greedy", _GREEDY * self._total + GRACE / 2):
+        with self._stage("greedy", STAGES.greedy_share * self._total + STAGES.grace / 2):
             # What greedy picks must be judged even if time is up. So prepare for that, and keep back what it takes.
             population.judge(population.masks)
             started = effort.now()
             if effort.by_clock:
                 population.judge(population.masks)
             self._unjudged = greedy.passes
-            with effort.share(effort.until_deadline - _JUDGINGS * (effort.now() - started)):
+            with effort.share(effort.until_deadline - STAGES.judged_passes * (effort.now() - started)):
                 self.guarantees.append(greedy.lazy())
             self._judge_picks()
         if not self.guarantees:
@@ -170,22 +158,21 @@ class Stages:
         """A pass stays listed until it is judged, so that Ctrl-C loses nothing even here."""
         with unhurried():
             while self._unjudged:
-                if (picks := self._unjudged[0].picks).order:
-                    self.population.offer(picks.mask(self._problem.f)[None])
+                if (selection := self._unjudged[0]).picks.order:
+                    self.population.offer(selection.chosen()[None])
                 del self._unjudged[0]
 
     def _test_premises(self) -> None:
-        problem, budget = self._problem, _PREMISES * self._total
+        problem, budget = self._problem, STAGES.premises_share * self._total
         if not problem.is_proved:
-            evaluations = math.inf if self._effort.by_clock else budget / max(problem.f._work(0), 1)
-            with self._stage("premises", budget + GRACE / 6):
-                self.referee.test_premises(
-                    self.population.masks[0], int(min(max(evaluations, _FEWEST_TESTS), _MOST_TESTS))
-                )
+            evaluations = math.inf if self._effort.by_clock else budget / max(problem.workload.value, 1)
+            fewest, most = STAGES.premise_tests
+            with self._stage("premises", budget + STAGES.grace / 6):
+                self.referee.test_premises(self.population.masks[0], int(min(max(evaluations, fewest), most)))
 
     def _first_bound(self) -> None:
         mask = self.population.masks[0]
-        with self._stage("first bound", _FIRST_BOUND * self._total + GRACE / 2, is_bound=True):
+        with self._stage("first bound", STAGES.first_bound_share * self._total + STAGES.grace / 2, is_bound=True):
             for bound in quick_bounds(self._problem, mask):
                 self._prove(bound)
             self.referee.note_noise(mask, self.population.best)
@@ -194,7 +181,7 @@ class Stages:
 
     def _relax_and_round(self) -> None:
         problem = self._problem
-        with self._stage("relax and round", _PIPELINE * self._total + GRACE / 2):
+        with self._stage("relax and round", STAGES.pipeline_share * self._total + STAGES.grace / 2):
             self.pipeline = run_pipeline(problem.f, problem.c, self._pipeline_options())
             with unhurried():
                 self.population.offer(self.pipeline.mask[None])
@@ -203,23 +190,25 @@ class Stages:
     def _pipeline_options(self) -> Options:
         """The defaults, unless a sampled gradient would make them cost more than the whole search."""
         f, options = self._problem.f, Options(seed=self._problem.seed, progress=False)
-        samples = _SAMPLING * self._total / max(f._work(f.n), 1)
-        if f.has_closed_form or samples >= _USUAL_STEPS * DEFAULT_SAMPLES:
+        samples = STAGES.sampling_share * self._total / max(self._problem.workload.gains, 1)
+        fewest_steps, usual_steps = STAGES.sampled_steps
+        if f.has_closed_form or samples >= usual_steps * DEFAULT_SAMPLES:
             return options
-        steps = int(min(max(samples**0.5, _FEWEST_STEPS), _USUAL_STEPS))
-        each = max(int(samples / steps), _FEWEST_SAMPLES)
+        steps = int(min(max(samples**0.5, fewest_steps), usual_steps))
+        each = max(int(samples / steps), STAGES.fewest_samples)
         return replace(options, steps=steps, gradient_samples=each, samples=4 * each)
 
     def _can_enumerate(self) -> bool:
         f, rules = self._problem.f, self._problem.rules
-        if f.n > _EVER_ENUMERATED:
+        if f.n > STAGES.ever_enumerated:
             return False
-        return f.n <= _ALWAYS_ENUMERATED or 2**f.n * (f._work(0) + rules.work + 20 * f.n) < self._effort.left / 2
+        each = self._problem.workload.value + rules.work + work_of(entries=20 * f.n)
+        return f.n <= STAGES.always_enumerated or 2**f.n * each < self._effort.left / 2
 
     def _enumerate(self) -> None:
         problem, population = self._problem, self.population
         f, device = problem.precise, problem.device
-        with self._stage("enumerate", self._effort.left / 2 + GRACE / 2):
+        with self._stage("enumerate", self._effort.left / 2 + STAGES.grace / 2):
             ceiling, leaders, heights = -math.inf, population.masks[:0], population.values[:0]
             for span in spans(2**f.n, f.n, device):
                 masks = numbered_masks(span, f.n, device)
@@ -227,7 +216,7 @@ class Stages:
                 masks = masks[problem.c.is_feasible(masks)]
                 values = population.judge(masks)
                 population.offer(masks, values)
-                highest = values + f._value_errors(masks, values)
+                highest = values + problem.bounding.value_errors(masks, values)
                 ceiling = max([ceiling, *highest.topk(min(len(masks), 1)).values.tolist()])
                 heights = torch.cat([heights, highest if problem.is_proved else values])
                 heights, order = heights.topk(min(len(heights), 2))
@@ -237,11 +226,11 @@ class Stages:
 
     def _tighten(self) -> None:
         problem, effort, mask = self._problem, self._effort, self.population.masks[0]
-        with self._stage("bound", _BOUND * self._total, is_bound=True):
+        with self._stage("bound", STAGES.bound_share * self._total, is_bound=True):
             problem.sharpen(mask)
             tilt = -problem.rules.region.charges(problem.f.gains(mask).double())
-            families, region = problem.precise._majorants(mask, tilt), problem.c._hull().remembering()
-            descents, overrun = [], problem.c._overrun()
+            families, region = problem.bounding.majorants(mask, tilt), problem.hull.region.remembering()
+            descents, overrun = [], problem.hull.overrun()
             for family in families:
                 descents.append(Descent(family, region, overrun))
                 self._note(descents[-1])
@@ -264,10 +253,10 @@ class Stages:
     def _round(self) -> None:
         effort, points = self._effort, []
         if self._descent:
-            points += [(self._descent.x, 1.0), (self._descent.x, 0.9)]
+            points += [(self._descent.x, b) for b in STAGES.rounding_scales]
         if self.pipeline and (relaxation := self.pipeline.relaxation) and relaxation.b:
             points += [(relaxation.x.double() / relaxation.b, b) for b in sorted({relaxation.b, 1.0}, reverse=True)]
-        with self._stage("round and refill", _ROUNDING * self._total):
+        with self._stage("round and refill", STAGES.rounding_share * self._total):
             for number, (x, b) in enumerate(points):
                 if not self._is_done():
                     with effort.share(effort.left / min(len(points) - number, 2), patience=2):
@@ -281,11 +270,11 @@ class Stages:
             for _ in Improvement(problem, self.population, slopes, effort).turns():
                 if descent and effort.progress > 0.5:
                     # A better set makes for better steps.
-                    with effort.share(_LAST_BOUND * self._total):
+                    with effort.share(STAGES.last_bound_share * self._total):
                         self._descend(descent)
                     descent = None
                 self._report()
-                if effort.now() - traded > min(self._total / 8, SECOND):
+                if effort.now() - traded > min(STAGES.trade_share * self._total, SECOND):
                     self._trade(is_done=False)
                     traded = effort.now()
                 if self._is_over or self._is_done():

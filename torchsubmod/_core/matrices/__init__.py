@@ -3,6 +3,17 @@
 from torchsubmod._core.matrices.base import SPARSER, Matrix, hold
 from torchsubmod._core.matrices.dense import DenseMatrix
 from torchsubmod._core.matrices.groups import maxima, products, totals
-from torchsubmod._core.matrices.sparse import SparseMatrix, stack_rows
+from torchsubmod._core.matrices.sparse import SparseMatrix, as_sparse, stack_rows
 
-__all__ = ["SPARSER", "DenseMatrix", "Matrix", "SparseMatrix", "hold", "maxima", "products", "stack_rows", "totals"]
+__all__ = [
+    "SPARSER",
+    "DenseMatrix",
+    "Matrix",
+    "SparseMatrix",
+    "as_sparse",
+    "hold",
+    "maxima",
+    "products",
+    "stack_rows",
+    "totals",
+]

@@ -2,16 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from torchsubmod._core.chunks import row_chunks, spans
+from torchsubmod._core.costs import matrix_product
 from torchsubmod._core.memory import check_memory
-
-if TYPE_CHECKING:
-    from torchsubmod._core.matrices.sparse import SparseMatrix
 
 SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 
@@ -31,8 +28,6 @@ class Matrix(nn.Module, ABC):
     """An (n, m) matrix. `values` holds the stored entries, and all others are 0."""
 
     values: Tensor
-    #: The work of an elementwise pass, for each stored entry.
-    entry_work = 1
 
     def __init__(self, values: Tensor, n: int, m: int) -> None:
         super().__init__()
@@ -85,7 +80,12 @@ class Matrix(nn.Module, ABC):
     @property
     def product_work(self) -> float:
         """The work of `times` for each vector of a batch."""
-        return min(self.values.numel() / 4, self.n * self.m / 30) + self.n + self.m
+        return matrix_product(self.n, self.m, self.values.numel())
+
+    @property
+    @abstractmethod
+    def pass_work(self) -> float:
+        """The work of visiting each stored entry, with its row or its column."""
 
     @abstractmethod
     def transposed(self) -> "Matrix": ...
@@ -113,9 +113,6 @@ class Matrix(nn.Module, ABC):
     @abstractmethod
     def both_ways(self) -> "Matrix":
         """M + Mᵀ without its diagonal."""
-
-    @abstractmethod
-    def sparse(self) -> "SparseMatrix": ...
 
     @abstractmethod
     def by_row(self, vector: Tensor) -> Tensor:

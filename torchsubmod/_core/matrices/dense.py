@@ -1,15 +1,13 @@
 """A matrix that stores every entry."""
 
-import itertools
-
 import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import for_autograd
-from torchsubmod._core.chunks import row_chunks, rows_per_chunk, spans
+from torchsubmod._core.chunks import rows_per_chunk, spans
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.masks import as_numbers, members
 from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms
-from torchsubmod._core.matrices.sparse import SparseMatrix
 from torchsubmod._core.memory import check_memory
 
 _TILE = 1024
@@ -62,6 +60,10 @@ class DenseMatrix(Matrix):
     def by_column(self, vector: Tensor) -> Tensor:
         return vector
 
+    @property
+    def pass_work(self) -> float:
+        return work_of(entries=self.values.numel())
+
     def row_sums(self) -> Tensor:
         return self.values.sum(1)
 
@@ -86,16 +88,3 @@ class DenseMatrix(Matrix):
                 total[rows, columns] = self.values[rows, columns] + self.values[columns, rows].T
         total.diagonal().zero_()
         return DenseMatrix(total)
-
-    def sparse(self) -> SparseMatrix:
-        if self.n <= rows_per_chunk(self.m, device := self.values.device):
-            rows, columns = self.values.nonzero().T.contiguous()
-            return SparseMatrix(rows, columns, self.values[rows, columns], self.n, self.m)
-        ends = [0, *itertools.accumulate(int(chunk.count_nonzero()) for chunk in row_chunks(self.values))]
-        check_memory(ends[-1] * (16 + self.values.element_size()), device, "Listing the matrix's entries", SPARSER)
-        places, values = torch.empty(2, ends[-1], dtype=torch.long, device=device), self.values.new_empty(ends[-1])
-        for span, start, end in zip(spans(self.n, self.m, device), ends, ends[1:], strict=False):
-            rows, columns = self.values[span].nonzero().T
-            places[0, start:end], places[1, start:end] = rows + span.start, columns
-            values[start:end] = self.values[span][rows, columns]
-        return SparseMatrix(places[0], places[1], values, self.n, self.m)

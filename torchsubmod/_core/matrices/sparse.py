@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import in_turn, row_chunks, rows_per_chunk, spans, stacked
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import spend
 from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms, hold
 from torchsubmod._core.matrices.groups import maxima, totals
@@ -26,7 +27,6 @@ class SparseMatrix(Matrix):
 
     rows: Tensor
     columns: Tensor
-    entry_work = 5
 
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> None:
         super().__init__(values, n, m)
@@ -222,8 +222,9 @@ class SparseMatrix(Matrix):
         rows, columns, values = (torch.cat([getattr(part, name) for part in parts]) for name in in_turn(_FIELDS))
         return SparseMatrix(rows, columns, values, self.n, self.m)
 
-    def sparse(self) -> "SparseMatrix":
-        return self
+    @property
+    def pass_work(self) -> float:
+        return work_of(lookups=len(self.values))
 
     def row_sums(self) -> Tensor:
         return totals(self.rows, self.values, self.n)
@@ -258,3 +259,20 @@ def stack_rows(matrices: Sequence[SparseMatrix]) -> SparseMatrix:
     rows = torch.cat([matrix.rows + start for matrix, start in zip(matrices, starts, strict=False)])
     columns, values = (torch.cat([getattr(matrix, name) for matrix in matrices]) for name in _FIELDS[1:])
     return SparseMatrix(rows, columns, values, starts[-1], matrices[0].m)
+
+
+def as_sparse(matrix: Matrix) -> SparseMatrix:
+    """A list of the entries of a dense matrix that are not 0, or a sparse one as it is."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix
+    if matrix.n <= rows_per_chunk(matrix.m, device := matrix.values.device):
+        rows, columns = matrix.values.nonzero().T.contiguous()
+        return SparseMatrix(rows, columns, matrix.values[rows, columns], matrix.n, matrix.m)
+    ends = [0, *itertools.accumulate(int(chunk.count_nonzero()) for chunk in row_chunks(matrix.values))]
+    check_memory(ends[-1] * (16 + matrix.values.element_size()), device, "Listing the matrix's entries", SPARSER)
+    places, values = torch.empty(2, ends[-1], dtype=torch.long, device=device), matrix.values.new_empty(ends[-1])
+    for span, start, end in zip(spans(matrix.n, matrix.m, device), ends, ends[1:], strict=False):
+        rows, columns = matrix.values[span].nonzero().T
+        places[0, start:end], places[1, start:end] = rows + span.start, columns
+        values[start:end] = matrix.values[span][rows, columns]
+    return SparseMatrix(places[0], places[1], values, matrix.n, matrix.m)

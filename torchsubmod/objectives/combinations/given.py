@@ -6,11 +6,14 @@ from torch import Tensor
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_one_set
-from torchsubmod._core.matrices import Matrix
 from torchsubmod.objectives.base import SetFunction, Term
+from torchsubmod.objectives.combinations.given_bounding import LaterBounding
+from torchsubmod.objectives.combinations.given_moves import LaterChanges, LaterGrowth
 from torchsubmod.objectives.combinations.monotonicity import never_hurts
-from torchsubmod.objectives.protocols.changing import Growth, LaterGrowth, LaterWindows, Windows
-from torchsubmod.objectives.protocols.majorants import Conditioned, Majorants
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.redefined import Redefined, values_beyond
 
 
@@ -36,10 +39,6 @@ class Given(SetFunction):
     def monotone(self) -> bool:  # type: ignore[override]
         return self.base.monotone or never_hurts(self)
 
-    @property
-    def _is_slow_on_large_sets(self) -> bool:  # type: ignore[override]
-        return self.base._is_slow_on_large_sets
-
     def is_nonnegative(self) -> bool:
         return (self.monotone if self._is_relative else self.base.is_nonnegative()) or super().is_nonnegative()
 
@@ -51,19 +50,6 @@ class Given(SetFunction):
 
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         return values_beyond(self.base, masks, self._with(given))
-
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        if given is None and not self._is_relative:
-            return self.base._value_errors(masks | self.chosen, values)
-        return self.base._value_errors(masks, values, self._with(given))
-
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        gains, errors = self.base._gains_and_errors(mask | self.chosen)
-        return gains * ~self.chosen, errors * ~self.chosen
-
-    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
-        gains, errors = self.base._least_gains(is_quick)
-        return gains * ~self.chosen, errors * ~self.chosen
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
         if self._is_redefined:
@@ -78,40 +64,19 @@ class Given(SetFunction):
     def gains(self, mask: ArrayLike) -> Tensor:
         return self.base.gains(self._as_mask(mask) | self.chosen) * ~self.chosen
 
-    def _singles(self) -> Tensor:
-        return self.base._gains_and_errors(self.chosen)[0].to(self.dtype) * ~self.chosen
-
-    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
-        return self.base._gain_from_adding(masks | self.chosen, elements) * ~self.chosen[elements]
-
     @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         values, gradient = self.base.multilinear(x.to(self.device).masked_fill(for_autograd(self.chosen), 1))
         return values - self.base(self.chosen) if self._is_relative else values, gradient * ~self.chosen
 
-    @property
-    def _has_own_gains(self) -> bool:
-        return self.base._has_own_gains
+    def for_growing(self) -> Growth:
+        return LaterGrowth(self.base.for_growing(), self.chosen)
 
-    def _work(self, count: int) -> float:
-        return self.base._work(count)
+    def for_changing(self) -> Changes:
+        return LaterChanges(self, self.base, self.chosen)
 
-    def _extension_work(self) -> float:
-        return self.base._extension_work()
+    def for_bounding(self) -> Bounding:
+        return LaterBounding(self, self.base.for_bounding(), self.chosen, self._is_relative)
 
-    def _growth(self) -> Growth:
-        return LaterGrowth(self.base._growth(), self.chosen)
-
-    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return LaterWindows(self.base, masks | self.chosen, elements, factor, self.chosen)
-
-    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        value = self.base(self.chosen)
-        shift = self._is_relative * float(self.base._value_errors(self.chosen, value) - value)
-        return [Conditioned(family, self.chosen, shift) for family in self.base._majorants(mask | self.chosen, tilt)]
-
-    def _links(self, mask: Tensor) -> list[Matrix]:
-        return self.base._links(mask | self.chosen)
-
-    def _is_whole(self) -> bool:
-        return self.base._is_whole()
+    def for_costing(self) -> Workload:
+        return self.base.for_costing()

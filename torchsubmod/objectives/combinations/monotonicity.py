@@ -4,6 +4,7 @@ import torch
 
 from torchsubmod._core.entry_points import entry_point, present_call
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import is_proved
 
 
 @entry_point
@@ -13,7 +14,7 @@ def never_hurts(f: SetFunction) -> bool:
     known = present_call().is_monotone
     if f not in known:
         precise = f.detached(torch.float64)
-        gains, errors = precise._least_gains(is_quick=False)
+        gains, errors = precise.for_bounding().least_gains(is_quick=False)
         # The errors allowed for in a user's function are too wide to give it the benefit of the doubt.
-        known[f] = bool((gains >= -errors * all(term.f._is_proved for term in precise._terms())).all())
+        known[f] = bool((gains >= -errors * is_proved(precise)).all())
     return known[f]

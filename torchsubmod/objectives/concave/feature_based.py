@@ -1,6 +1,5 @@
 """Variety by features: every feature counts, with diminishing returns."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -9,15 +8,13 @@ from torch import Tensor
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, check_range
-from torchsubmod._core.matrices import Matrix, hold
+from torchsubmod._core.matrices import hold
 from torchsubmod._core.matrix_inputs import as_matrix, check_entries
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.base import SetFunction, overridable
+from torchsubmod.objectives.base import overridable
 from torchsubmod.objectives.concave.base import ConcaveOfSums
-from torchsubmod.objectives.concave.tangents import Tangents
-from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod.objectives.concave.kernels import ConcaveSums, Curve
 
-_TANGENTS, _DECADES = 2048, 12
 _CHECKED_POINTS, _CHECK_TOLERANCE = 257, 1e-6
 # A user's curve may compute in float32.
 _OWN_CURVE_ROUNDOFF = 2.0**-24
@@ -39,8 +36,7 @@ def _logarithm_rise(sums: Tensor, amounts: Tensor) -> Tensor:
     return (amounts / (1 + sums)).log1p()
 
 
-_CURVES: dict[str, Callable[[Tensor], Tensor]] = {"sqrt": _root, "log1p": torch.log1p}
-_RISES = {"sqrt": _root_rise, "log1p": _logarithm_rise}
+_CURVES = {"sqrt": Curve(_root, _root_rise), "log1p": Curve(torch.log1p, _logarithm_rise)}
 
 
 class FeatureBased(ConcaveOfSums):
@@ -72,7 +68,7 @@ class FeatureBased(ConcaveOfSums):
             raise InputError(f"concave is {concave!r}, but must be 'sqrt', 'log1p', a threshold or a function.")
         self.concave = concave if isinstance(concave, str) or callable(concave) else as_number("concave", concave)
         if callable(concave):
-            _check_curve(concave, self._points(_CHECKED_POINTS))
+            _check_curve(concave, self._form().points(_CHECKED_POINTS))
 
     def _data(self) -> list[Tensor]:
         return [self.features.values]
@@ -82,64 +78,20 @@ class FeatureBased(ConcaveOfSums):
         if self.weights is not None:
             check_range("weights", self.weights, 0)
         if callable(self.concave):
-            _check_curve(self.concave, self._points(_CHECKED_POINTS))
+            _check_curve(self.concave, self._form().points(_CHECKED_POINTS))
 
     @overridable
     def roundoff(self) -> float:
         return super().roundoff + _OWN_CURVE_ROUNDOFF * callable(self.concave)
 
-    @property
-    def _amounts(self) -> Matrix:
-        return self.features
-
-    def _weights_and_caps(self) -> tuple[Tensor | None, Tensor | None]:
-        values, caps = self.features.values, None
-        if isinstance(self.concave, float):
+    def _form(self) -> ConcaveSums:
+        values, concave = self.features.values, self.concave
+        weights = None if self.weights is None else for_autograd(self.weights.to(values.dtype))
+        if isinstance(concave, float):
             # No sum in this precision reaches a larger cap.
-            caps = values.new_full((self.features.m,), min(self.concave, torch.finfo(values.dtype).max))
-        return None if self.weights is None else for_autograd(self.weights.to(values.dtype)), caps
-
-    def _curve(self, sums: Tensor) -> Tensor:
-        assert not isinstance(self.concave, float)
-        return _CURVES[self.concave](sums) if isinstance(self.concave, str) else self.concave(sums)
-
-    def _curve_rise(self, sums: Tensor, amounts: Tensor) -> Tensor:
-        if isinstance(self.concave, str):
-            return _RISES[self.concave](sums, amounts)
-        return self._curve(sums + amounts) - self._curve(sums.clone())
-
-    # A user's curve has no formula for its rises, so they are differences like those of any user's function.
-
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        return (SetFunction if callable(self.concave) else ConcaveOfSums)._value_errors(self, masks, values, given)
-
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        return (SetFunction if callable(self.concave) else ConcaveOfSums)._gains_and_errors(self, mask)
-
-    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
-        return (SetFunction if callable(self.concave) else ConcaveOfSums)._least_gains(self, is_quick)
-
-    def _points(self, count: int) -> Tensor:
-        """Up to the largest sum, evenly on a logarithmic scale."""
-        everything = torch.arange(self.n, device=self.device)
-        with torch.no_grad():
-            sums = self.features.column_totals(everything, torch.ones_like(everything).double(), lambda own, _: own)
-        top = math.log10((float(sums.max()) if len(sums) else 0) or 1)
-        return torch.logspace(top - _DECADES, top, count, dtype=torch.float64, device=sums.device)
-
-    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        weights, caps = self._weights_and_caps()
-        if caps is not None:
-            return super()._majorants(mask, tilt)
-        with torch.inference_mode(False), torch.enable_grad():
-            points = self._points(_TANGENTS).clone().requires_grad_()
-            heights = self._curve(points.clone())
-            if not heights.requires_grad:
-                return SetFunction._majorants(self, mask, tilt)
-            (slopes,) = torch.autograd.grad(heights.sum(), points)
-        weights, sums = points.new_ones(self.features.m) if weights is None else weights, self._sums(mask[None])[0]
-        curve, points = lambda t: self._curve(t.clone()), points.detach()
-        return [Tangents(self.features, weights, curve, points, slopes, sums, self.roundoff)]
+            caps = values.new_full((self.features.m,), min(concave, torch.finfo(values.dtype).max))
+            return ConcaveSums(self.features, weights, caps)
+        return ConcaveSums(self.features, weights, _CURVES[concave] if isinstance(concave, str) else Curve(concave))
 
 
 def _check_curve(curve: Callable[[Tensor], Tensor], points: Tensor) -> None:

@@ -4,9 +4,9 @@ from torch import Tensor
 
 from torchsubmod._core.cache import derived
 from torchsubmod._core.inputs import ArrayLike, as_number
-from torchsubmod._core.matrices import Matrix
 from torchsubmod._core.matrix_inputs import SHIFT_OR_CLAMP, as_matrix, check_entries
 from torchsubmod.objectives.concave.base import ConcaveOfSums
+from torchsubmod.objectives.concave.kernels import ConcaveSums
 from torchsubmod.objectives.similarity.building import FromFeatures
 
 
@@ -29,13 +29,9 @@ class SaturatedCoverage(FromFeatures, ConcaveOfSums):
         check_entries("similarity", self.similarity, SHIFT_OR_CLAMP)
         as_number("fraction", self.fraction, high=1)
 
-    @property
-    def _amounts(self) -> Matrix:
-        return self.similarity
-
     @derived
     def _totals(self) -> Tensor:
         return self.similarity.column_sums()
 
-    def _weights_and_caps(self) -> tuple[None, Tensor]:
-        return None, self.fraction * self._totals()
+    def _form(self) -> ConcaveSums:
+        return ConcaveSums(self.similarity, None, self.fraction * self._totals())

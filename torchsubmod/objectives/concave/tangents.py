@@ -5,11 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import STEP
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.matrices import Matrix
 from torchsubmod.objectives.protocols.majorants import Majorants
-
-Curve = Callable[[Tensor], Tensor]
 
 
 class Tangents(Majorants):
@@ -23,7 +21,7 @@ class Tangents(Majorants):
         self,
         amounts: Matrix,
         weights: Tensor,
-        curve: Curve,
+        curve: Callable[[Tensor], Tensor],
         points: Tensor,
         slopes: Tensor,
         sums: Tensor,
@@ -37,7 +35,7 @@ class Tangents(Majorants):
         self._intercepts = (heights * (1 + self.rounding) - slopes * points).cummax(0).values
         nearest = torch.searchsorted(points, sums.double().contiguous()).clamp(max=len(points) - 1)
         self.start = self._weights * self._intercepts[nearest]
-        self.work = 60 * STEP + 100 * amounts.m + 10 * amounts.values.numel()
+        self.work = work_of(steps=60, lookups=20 * amounts.m + 2 * amounts.values.numel())
 
     def _lines(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each column's u and s, and a point at or beyond which φ(t) − u per t only falls."""

@@ -7,16 +7,20 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import derived
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_number
-from torchsubmod._core.matrices import SPARSER, Matrix, SparseMatrix, maxima
+from torchsubmod._core.matrices import SPARSER, SparseMatrix, maxima
 from torchsubmod._core.matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix, check_entries
 from torchsubmod._core.memory import check_memory
-from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
+from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.objectives.facility_location.client_queues import Queues, column_queues, expected_rewards
 from torchsubmod.objectives.facility_location.kernels import best_and_losses, best_similarities, surplus
-from torchsubmod.objectives.facility_location.moves import Levels, ServiceGrowth, ServiceWindows, rivalry
-from torchsubmod.objectives.protocols.changing import Growth, Windows
-from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod.objectives.facility_location.moves import ServiceChanges, ServiceGrowth
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.similarity.building import FromFeatures
 
 
@@ -90,7 +94,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def _values(self, masks: Tensor) -> Tensor:
         return self._best(masks).sum(1)
 
-    def _beyond(self, masks: Tensor, given: Tensor) -> Tensor:
+    def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         return (self._best(masks) - self._best(given)).relu().sum(1)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,27 +108,16 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
 
-    def _singles(self) -> Tensor:
-        return self.similarity.row_sums() if self.similarity.values.dtype == self.dtype else super()._singles()
-
-    def _work(self, count: int) -> float:
-        entries = self.similarity.values.numel()
-        return self.n + self.similarity.m + (entries / 4 if count else entries / 40) * self.similarity.entry_work
-
-    def _extension_work(self) -> float:
-        return 8 * self.similarity.values.numel()
-
-    def _growth(self) -> Growth:
+    def for_growing(self) -> Growth:
         return ServiceGrowth(self.similarity, self.dtype)
 
-    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return ServiceWindows(self.similarity, masks, elements, factor)
+    def for_changing(self) -> Changes:
+        return ServiceChanges(self, self.similarity, self.dtype)
 
-    def _majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        return [Levels(self.similarity, mask)]
+    def for_bounding(self) -> Bounding:
+        return ServiceBounding(self, self.similarity)
 
-    def _links(self, mask: Tensor) -> list[Matrix]:
-        return [rivalry(self.similarity, mask)]
-
-    def _is_whole(self) -> bool:
-        return are_whole(self.similarity.values)
+    def for_costing(self) -> Workload:
+        # A value reads only the members' rows, and the gains only the entries that beat them.
+        vectors, whole = work_of(entries=self.n + self.similarity.m), self.similarity.pass_work
+        return Workload(vectors + whole / 40, vectors + whole / 4, work_of(entries=8 * self.similarity.values.numel()))

@@ -1,21 +1,16 @@
-"""Facility location for the searches and the bound."""
+"""Facility location for greedy and the search."""
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.chunks import spans
-from torchsubmod._core.effort import STEP
-from torchsubmod._core.masks import less
-from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima
-from torchsubmod._core.roundoff import rounding_of
-from torchsubmod.objectives.facility_location.kernels import best_similarities, surplus
-from torchsubmod.objectives.protocols.changing import Growth, Windows, first_rows, outside
-from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.matrices import Matrix
+from torchsubmod.objectives.facility_location.kernels import best_similarities
+from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
+from torchsubmod.objectives.protocols.changing import Changes, Windows, first_rows, outside
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.growing import Growth
 
-# The best levels lie near a good set's best and second-best offers, so entries below this one are left out.
-_FLOOR_RANK = 4
-# Up to this share of a dense matrix is worth copying to a list.
-_LISTED_SHARE = 0.2
 # In a window, no client loses more than this many typical gains.
 _DEEPEST = 1e3
 
@@ -38,6 +33,21 @@ class ServiceGrowth(Growth):
             self._best.scatter_reduce_(0, columns, values, "amax")
 
 
+class ServiceChanges(Changes):
+    def __init__(self, f: Evaluable, similarity: Matrix, dtype: torch.dtype) -> None:
+        self.f, self._similarity, self._dtype = f, similarity, dtype
+
+    def singles(self) -> Tensor:
+        return self._similarity.row_sums() if self._similarity.values.dtype == self._dtype else super().singles()
+
+    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return ServiceWindows(self._similarity, masks, elements, factor)
+
+    def links(self, mask: Tensor) -> list[Matrix]:
+        """The offers that could be among a client's best few."""
+        return [entries_above(self._similarity, ranked_offers(self._similarity, mask)[2])]
+
+
 class ServiceWindows(Windows):
     """A flip concerns only the clients for whom the element is first or second, so only their columns are read."""
 
@@ -53,7 +63,7 @@ class ServiceWindows(Windows):
         self._rows, self._columns = offers.flatten(0, 1), offers.transpose(1, 2).reshape(-1, width)
         self._first_rows = first_rows(elements)
         members = float(masks.gather(1, elements).sum()) / count
-        self.work = self._clients * (8 + 12 * width / max(members, 2))
+        self.work = work_of(entries=self._clients * (8 + 12 * width / max(members, 2)))
 
     def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
         count, walkers, width = chosen.shape
@@ -89,64 +99,3 @@ def _top_two(offers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Along the last dimension: the best, the second best, and the place of the best. It writes to `offers`."""
     best, owners = offers.max(-1, keepdim=True)
     return best, offers.scatter_(-1, owners, 0).amax(-1, keepdim=True), owners
-
-
-class Levels(Majorants):
-    """f(T) ≤ Σ_c u_c + Σ_{j∈T} Σ_c max(s_jc − u_c, 0), for any levels u ≥ 0. The best u gives the LP's bound."""
-
-    def __init__(self, similarity: Matrix, mask: Tensor) -> None:
-        ranked = _ranked_offers(similarity, mask)
-        self.start, self._floors = (ranked[0] + ranked[1]) / 2, ranked[-1]
-        self._similarity, self.rounding = _above(similarity, self._floors), rounding_of(similarity.m)
-        self.work = 40 * STEP + self._similarity.values.numel() * self._similarity.entry_work
-
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        return theta.sum(), surplus(self._similarity, theta[None])[0]
-
-    def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
-        support = x.nonzero()[:, 0]
-        return 1 - self._similarity.column_totals(
-            support, x[support], lambda values, columns: values.gt_(theta[columns])
-        )
-
-    def project(self, theta: Tensor) -> Tensor:
-        return torch.maximum(theta, self._floors)
-
-
-def rivalry(similarity: Matrix, mask: Tensor) -> Matrix:
-    """The offers that could be among a client's best few."""
-    return _above(similarity, _ranked_offers(similarity, mask)[2])
-
-
-def _ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
-    """Each client's best few offers from a set, `(_FLOOR_RANK, m)` in float64. Sparse ties count once."""
-    members = mask.nonzero()[:, 0]
-    ranked = torch.zeros(_FLOOR_RANK, similarity.m, dtype=torch.float64, device=mask.device)
-    if isinstance(similarity, SparseMatrix):
-        entries = similarity.entries_in(members)[1]
-        clients, offers = similarity.columns[entries], similarity.values[entries]
-        for rank in range(_FLOOR_RANK):
-            ranked[rank] = maxima(clients, offers, similarity.m)
-            offers = offers * (offers < ranked[rank, clients])
-    else:
-        depth = min(_FLOOR_RANK, len(members))
-        for span in spans(similarity.m, len(members), mask.device):
-            ranked[:depth, span] = similarity.values[:, span].index_select(0, members).topk(depth, 0).values
-    return ranked
-
-
-def _above(similarity: Matrix, floors: Tensor) -> Matrix:
-    """A matrix with the same entries above their columns' floors."""
-    floors = floors.to(similarity.values.dtype)
-    if isinstance(similarity, SparseMatrix):
-        return similarity.where(similarity.values > floors[similarity.columns])
-    assert isinstance(similarity, DenseMatrix)
-    places, room = [], _LISTED_SHARE * similarity.values.numel()
-    for span in spans(similarity.n, similarity.m, floors.device):
-        places.append(less(floors, similarity.values[span]).flatten().nonzero()[:, 0] + span.start * similarity.m)
-        if (room := room - len(places[-1])) <= 0:
-            return similarity
-    if not places:
-        return similarity
-    rows, columns = (listed := torch.cat(places)) // similarity.m, listed % similarity.m
-    return SparseMatrix(rows, columns, similarity.values[rows, columns], similarity.n, similarity.m)

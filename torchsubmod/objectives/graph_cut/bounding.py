@@ -1,110 +1,41 @@
-"""The majorants of a cut, which is f(x) = a·x − ½ xᵀNx on zeros and ones, for a symmetric N ≥ 0 with no diagonal."""
+"""What the bounds ask of a cut, whose terms may cancel."""
 
-import torch
 from torch import Tensor
 
-from torchsubmod._core.draws import Stream
-from torchsubmod._core.effort import STEP, affordable, spend
-from torchsubmod._core.matrices import Matrix
-from torchsubmod._core.roundoff import rounding_of
-from torchsubmod.objectives.log_determinant.kernels import factor_in_place
+from torchsubmod._core.masks import as_numbers
+from torchsubmod.objectives.builtin import are_whole
+from torchsubmod.objectives.graph_cut.kernels import Quadratic
+from torchsubmod.objectives.graph_cut.majorants import EdgeBounds, eigenvalue_bound
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
 
-_RANK, _SWEEPS, _MOMENTUM = 16, 300, 0.85
-# By how much the estimated diagonal is raised, until it is proved large enough.
-_MARGINS = (0.004, 0.016, 0.064, 0.25)
-# The proof factorises a dense matrix: the most rows that it may have, and its work for each n³.
-_LARGEST_PROOF, _FACTOR_WORK = 6000, 0.006
 
+class CutBounding(Bounding):
+    def __init__(self, f: Evaluable, cut: Quadratic) -> None:
+        self.f, self._cut = f, cut
 
-class _OverTheCube(Majorants):
-    """θ is a point z of the unit cube, in the units of f."""
+    def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        alone, sizes, pairs = self._cut.alone(), self._cut.sizes(), self._cut.pairs.scaled(self._cut.tradeoff)
+        # These are not convex in z, so both a start for small sets and one for large sets are worth a try.
+        level = (alone.sum() / pairs.values.sum()).nan_to_num(0).clamp(0, 1).sqrt().expand(self.f.n)
+        by_edges = [EdgeBounds(alone, pairs, sizes, z) for z in (mask.double(), level)]
+        return [*by_edges, *filter(None, [eigenvalue_bound(alone, pairs, sizes, tilt)])]
 
-    def __init__(self, alone: Tensor, pairs: Matrix, sizes: Tensor, z: Tensor) -> None:
-        """`sizes` bound the terms that cancelled in `alone`."""
-        spend()
-        self._alone, self._pairs, degrees = alone, pairs, pairs.row_sums()
-        self._unit = float(degrees.mean()) or 1.0
-        self.rounding = rounding_of(pairs.n)
-        self._errors = self.rounding * (alone.abs() + sizes + 4 * degrees)
-        self.start, self.work = z * self._unit, 30 * STEP + 6 * pairs.values.numel()
+    def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        sizes = self._cut.sizes()
+        counted = as_numbers(masks if given is None else masks & ~given, sizes.dtype)
+        return self.f.roundoff * (2 * counted @ sizes + values.abs())
 
-    def _times(self, vector: Tensor) -> Tensor:
-        return self._pairs.times(vector[None])[0]
+    def gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        gains = self.f.gains(mask)
+        return gains, self.f.roundoff * (2 * self._cut.sizes() + gains.abs())
 
-    def project(self, theta: Tensor) -> Tensor:
-        return theta.clamp(0, self._unit)
+    def least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        # The gains at the full set need only the degrees.
+        (out, into, loops), tradeoff = (part.detach() for part in self._cut.degrees), self._cut.tradeoff
+        gained, lost = (1 - tradeoff) * (out + loops), tradeoff * into
+        return gained - lost, self.f.roundoff * (gained.abs() + lost)
 
-
-class EdgeBounds(_OverTheCube):
-    """From x_i x_j ≥ z_i z_j (x_i + x_j − 1). z = 0 counts no overlap, and z² = ½ every edge of a plain cut."""
-
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        z = (theta / self._unit).clamp(0, 1)
-        overlaps = z * self._times(z)
-        return overlaps.sum() / 2, self._alone - overlaps + self._errors
-
-    def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
-        z = theta / self._unit
-        return ((1 - x) * self._times(z) - self._times(x * z)) / self._unit
-
-
-class ShiftedTangents(_OverTheCube):
-    """The eigenvalue bound. Adding ½ Σ d_i (x_i − x_i²) changes no set's value, and makes f concave if N + D ⪰ 0."""
-
-    def __init__(self, alone: Tensor, pairs: Matrix, sizes: Tensor, z: Tensor, shifts: Tensor) -> None:
-        super().__init__(alone, pairs, sizes, z)
-        self._shifts, self._errors = shifts, self._errors + 2 * self.rounding * shifts
-
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        z = theta / self._unit
-        pull = self._times(z) + self._shifts * z
-        return z @ pull / 2, self._alone + self._shifts / 2 - pull + self._errors
-
-    def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
-        offset = theta / self._unit - x
-        return (self._times(offset) + self._shifts * offset) / self._unit
-
-
-def eigenvalue_bound(alone: Tensor, pairs: Matrix, sizes: Tensor, tilt: Tensor) -> ShiftedTangents | None:
-    """The shifts that are about best for f + tilt·x, or None if there is no time or room to prove them."""
-    spend()
-    degrees = pairs.row_sums()
-    linked = degrees.nonzero()[:, 0]
-    proof = _FACTOR_WORK * len(linked) ** 3 + 10 * len(linked) ** 2
-    sweep = 10 * STEP + _RANK * (pairs.product_work + 4 * pairs.n)
-    if not 0 < len(linked) <= _LARGEST_PROOF or not affordable(proof + _SWEEPS * sweep):
-        return None
-    z, shifts = _semidefinite_relaxation(alone + tilt - degrees / 2, pairs, degrees, sweep)
-    for margin in _MARGINS:
-        if not affordable(proof):
-            break
-        spend(proof)
-        trial = (1 + margin) * shifts + margin * degrees / 8
-        if _is_positive_definite(pairs.dense_part(linked), trial[linked]):
-            # A factorisation that succeeds is exact for a matrix this close (Higham, Theorem 10.5).
-            return ShiftedTangents(alone, pairs, sizes, z, trial * (1 + len(linked) ** 2 * 2.0**-50))
-    return None
-
-
-def _semidefinite_relaxation(field: Tensor, pairs: Matrix, degrees: Tensor, sweep: float) -> tuple[Tensor, Tensor]:
-    """Relax each spin 2x − 1 to a unit vector (Burer and Monteiro). Returns their mean point and their multipliers."""
-    unit = degrees.max()
-    pairs, field = pairs.mapped(lambda values: values / unit, torch.float32), (2 * field / unit).float()
-    generator = Stream(0, "spins").on(field.device)
-    spins = torch.randn(pairs.n, _RANK, generator=generator, device=field.device, dtype=torch.float32)
-    velocity = torch.zeros_like(spins)
-    for _ in range(_SWEEPS):
-        spend(sweep)
-        spins = torch.nn.functional.normalize(spins + velocity, dim=1)
-        forces = -pairs.times(spins.T).T
-        forces[:, 0] += field
-        strengths = forces.norm(dim=1, keepdim=True)
-        along = (forces * spins).sum(1, keepdim=True)
-        velocity.mul_(_MOMENTUM).addcdiv_(forces.addcmul_(along, spins, value=-1), strengths + 1e-30, value=0.7)
-    return (1 + spins[:, 0].double()) / 2, strengths[:, 0].double() * unit * (degrees > 0)
-
-
-def _is_positive_definite(matrix: Tensor, diagonal: Tensor) -> bool:
-    matrix.diagonal().copy_(diagonal)
-    return factor_in_place(matrix) is not None
+    def is_whole(self) -> bool:
+        return self._cut.tradeoff.is_integer() and are_whole(self._cut.weights.values)

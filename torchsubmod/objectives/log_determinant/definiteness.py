@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsubmod._core.cholesky import factor_in_place, last_pivots
 from torchsubmod._core.chunks import converted
 from torchsubmod._core.effort import spend
 from torchsubmod._core.fingerprints import Fingerprint, fingerprint
@@ -13,12 +14,7 @@ from torchsubmod._core.inputs import check_range
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.log_determinant.kernels import (
-    LEAST_PIVOT,
-    factor_in_place,
-    last_pivots,
-    not_positive_definite,
-)
+from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, not_positive_definite
 
 #: Up to this many rows, the whole kernel is factorised in a moment.
 SMALL = 512

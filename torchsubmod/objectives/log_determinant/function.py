@@ -6,19 +6,25 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import derived, forget_stale
-from torchsubmod._core.chunks import map_rows, spans
+from torchsubmod._core.cholesky import last_pivots
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.fingerprints import fingerprint
 from torchsubmod._core.inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._core.masks import members
 from torchsubmod._core.matrices import hold
 from torchsubmod._core.memory import check_memory
-from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.builtin import BuiltinFunction
-from torchsubmod.objectives.log_determinant import kernels
+from torchsubmod.objectives.log_determinant.bounding import PivotBounding
 from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine
-from torchsubmod.objectives.protocols.changing import Growth, Windows
+from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, shadows, submatrices
+from torchsubmod.objectives.log_determinant.moves import CholeskyGrowth, SweptChanges
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.similarity.building import Room, similarity_matrix
 from torchsubmod.objectives.similarity.metrics import Metric
 
@@ -58,10 +64,6 @@ class LogDeterminant(BuiltinFunction):
     @property
     def monotone(self) -> bool:  # type: ignore[override]
         return self._findings().is_monotone
-
-    @property
-    def _is_slow_on_large_sets(self) -> bool:  # type: ignore[override]
-        return self.n > SMALL
 
     @entry_point
     def _findings(self) -> Findings:
@@ -104,12 +106,12 @@ class LogDeterminant(BuiltinFunction):
             raise InputError(f"private has shape {tuple(cross.shape)}, but needs ({own.n}, {self.n}).")
         check_range("private", cross)
         ridge = self.regularizer * torch.eye(own.n, dtype=torch.float64, device=self.device)
-        factor = kernels.factorise(own.kernel.to(self.device).double() + ridge)
+        factor = factorise(own.kernel.to(self.device).double() + ridge)
         cast = as_number("nu", nu) * torch.linalg.solve_triangular(factor, cross.to(self.device).double(), upper=False)
         return LogDeterminant((self.kernel - cast.T @ cast).to(self.dtype), self.regularizer)
 
     def _factors(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:
-        factors = kernels.factorise(kernels.submatrices(self.kernel, self.regularizer, indices, filled))
+        factors = factorise(submatrices(self.kernel, self.regularizer, indices, filled))
         return factors, 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1).to(self.dtype)
 
     def _values(self, masks: Tensor) -> Tensor:
@@ -126,59 +128,26 @@ class LogDeterminant(BuiltinFunction):
     def _with_gains(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:
         factors, values = self._factors(indices, filled)
         columns = spans(max(self.n, 1), indices.numel(), indices.device)
-        casts = (kernels.shadows(factors, self.kernel[:, span][indices], filled) for span in columns)
-        pivots = self._diagonal() - torch.cat([cast.square().sum(1) for cast in casts], 1)
-        own = kernels.last_pivots(factors)
-        pivots = pivots.scatter(1, indices, torch.where(filled, own, pivots.gather(1, indices)))
-        return values, pivots.clamp(min=kernels.LEAST_PIVOT).log().to(self.dtype)
-
-    def _value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
-        if given is not None:
-            return (self._value_errors(masks | given, values) + self._value_errors(given, values)) * (
-                masks & ~given
-            ).any(-1)
-        return map_rows(self._errors_of, masks, int(masks.sum(-1).max()) ** 2 if masks.numel() else 1)
-
-    def _errors_of(self, masks: Tensor) -> Tensor:
-        """Factorising moves each entry by a share of its diagonals, which counts the more, the less its pivot keeps."""
-        indices, filled = members(masks)
-        pivots, diagonal = kernels.last_pivots(self._factors(indices, filled)[0]), self._diagonal()[indices]
-        terms = diagonal / pivots + diagonal.log().abs() + pivots.log().abs()
-        return rounding_of(indices.shape[1]) * terms.where(filled, 0).sum(1)
-
-    def _diagonal(self) -> Tensor:
-        return self.kernel.diagonal().double() + self.regularizer
-
-    def _gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        (indices, filled), diagonal = members(mask[None]), self._diagonal()
-        factors = self._factors(indices, filled)[0]
-        pivots, inherited, everything = (
-            diagonal.clone(),
-            torch.zeros_like(diagonal),
-            torch.arange(self.n, device=self.device),
+        casts = (shadows(factors, self.kernel[:, span][indices], filled) for span in columns)
+        pivots = (
+            self.kernel.diagonal().double() + self.regularizer - torch.cat([cast.square().sum(1) for cast in casts], 1)
         )
-        for span in spans(self.n, indices.numel(), self.device):
-            cast = kernels.shadows(factors, kernels.crossings(self.kernel, indices, everything[None, span]), filled)[0]
-            pivots[span] -= cast.square().sum(0)
-            # An outsider inherits the errors of the members that explain it.
-            inherited[span] = diagonal[indices[0]] @ kernels.solve_lower(factors[0], cast, transposed=True).square()
-        pivots.clamp_(min=kernels.LEAST_PIVOT)
-        gains = pivots.log()
-        is_rounded = (self.kernel.diagonal() != 0) | (inherited > 0)
-        highest = (pivots + rounding_of(indices.numel()) * (diagonal + inherited) * is_rounded).log()
-        return gains, highest - gains + rounding_of(0) * highest.abs()
+        own = last_pivots(factors)
+        pivots = pivots.scatter(1, indices, torch.where(filled, own, pivots.gather(1, indices)))
+        return values, pivots.clamp(min=LEAST_PIVOT).log().to(self.dtype)
 
-    def _least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
-        least = self._findings().least_gains.to(self.device)
-        return least, rounding_of(0) * least.abs()
+    def for_growing(self) -> Growth:
+        return CholeskyGrowth(self.kernel, self.regularizer)
 
-    def _work(self, count: int) -> float:
+    def for_changing(self) -> Changes:
+        return SweptChanges(self, self.kernel, self.regularizer)
+
+    def for_bounding(self) -> Bounding:
+        return PivotBounding(self, self.kernel, self.regularizer, self._findings)
+
+    def for_costing(self) -> Workload:
         # For sets of about √n members, and at least 30.
-        size = min(max(self.n**0.5, 30), self.n)
-        return 5e3 + size**2 * 20 + (self.n * size * (6 + size / 20) if count else self.n)
-
-    def _growth(self) -> Growth:
-        return kernels.CholeskyGrowth(self.kernel, self.regularizer)
-
-    def _windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return kernels.SweptWindows(self.kernel, self.regularizer, masks, elements, factor)
+        n, size = self.n, min(max(self.n**0.5, 30), self.n)
+        factor = work_of(steps=1.25, lookups=4 * size**2)
+        gains = factor + work_of(entries=6 * n * size, products=1.5 * n * size**2)
+        return Workload(factor + work_of(entries=n), gains, is_slow_on_large_sets=n > SMALL)

@@ -1,30 +1,37 @@
-"""An objective as the searches see it: gains that follow a few changes cheaply. These versions serve every f."""
-
-import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+"""Trying changes to many sets at once, for the search and the pruning."""
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.chunks import in_turn
-
-if TYPE_CHECKING:
-    from torchsubmod.objectives.base import SetFunction
+from torchsubmod._core.matrices import Matrix
+from torchsubmod.objectives.protocols.evaluating import Evaluable, some_gains
 
 
-class Growth:
-    """One set that grows from nothing, for greedy."""
+class Changes:
+    """The answers are in f's working precision. They steer a search, and no claim rests on them."""
 
-    def __init__(self, f: "SetFunction") -> None:
-        self._f, self._mask = f, torch.zeros(1, f.n, dtype=torch.bool, device=f.device)
+    def __init__(self, f: Evaluable) -> None:
+        self.f = f
 
-    def gains(self, elements: Tensor) -> Tensor:
-        """What each of `elements` `(count,)`, from outside the set, would add to it."""
-        return self._f._gains_of(self._mask, elements[None])[0]
+    def singles(self) -> Tensor:
+        """The gains at the empty set, `(n,)`."""
+        return self.f.gains(torch.zeros(self.f.n, dtype=torch.bool, device=self.f.device))
 
-    def add(self, element: int) -> None:
-        self._mask[0, element] = True
+    def gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        """f(S + i) − f(S) for sets `(rows, n)`, each with one element `(rows,)` from outside it."""
+        return self.f(masks.scatter(1, elements[:, None], True)) - self.f(masks)
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """∇F alone for `points` `(rows, n)`, if f has a closed form. It may be stored element by element."""
+        return self.f.multilinear(points)[1]
+
+    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> "Windows":
+        """The arguments are those of `Windows`."""
+        return Windows(self.f, masks, elements, factor)
+
+    def links(self, mask: Tensor) -> list[Matrix]:
+        """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
+        return []
 
 
 class Windows:
@@ -41,9 +48,9 @@ class Windows:
 
     work: float
 
-    def __init__(self, f: "SetFunction", masks: Tensor, elements: Tensor, factor: float) -> None:
+    def __init__(self, f: Evaluable, masks: Tensor, elements: Tensor, factor: float) -> None:
         self._f, self._masks, self._elements, self._factor = f, masks, elements, factor
-        self.work = f._work(elements.shape[1])
+        self.work = f.for_costing().some_gains(elements.shape[1])
 
     def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
         """`f.gains` of the windows' elements in float32, for zeros and ones `chosen` `(windows, walkers, width)`.
@@ -52,58 +59,7 @@ class Windows:
         the first call it is None. The result broadcasts to the shape of `chosen`, and must not be written to.
         """
         sets, elements = whole_sets(self._masks, self._elements, chosen)
-        return (self._factor * self._f._gains_of(sets, elements)).float().view_as(chosen)
-
-
-class JointGrowth(Growth):
-    """Of a sum of objectives."""
-
-    def __init__(self, parts: Sequence[Growth], mix: Callable[[Iterable[Tensor]], Tensor]) -> None:
-        self._parts, self._mix = parts, mix
-
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._mix(part.gains(elements) for part in self._parts)
-
-    def add(self, element: int) -> None:
-        for part in self._parts:
-            part.add(element)
-
-
-class JointWindows(Windows):
-    """Of a sum of objectives."""
-
-    def __init__(self, parts: Sequence[Windows]) -> None:
-        self._parts, self.work = parts, sum(part.work for part in parts)
-
-    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
-        return functools.reduce(torch.add, (part.gains(chosen, flipped) for part in self._parts))
-
-
-class LaterGrowth(Growth):
-    """Of an objective for which the elements `given` `(n,)` are always in."""
-
-    def __init__(self, base: Growth, given: Tensor) -> None:
-        self._base, self._is_new = base, ~given
-        for element in in_turn(given.nonzero()[:, 0].tolist()):
-            base.add(element)
-
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._base.gains(elements) * self._is_new[elements]
-
-    def add(self, element: int) -> None:
-        if self._is_new[element]:
-            self._base.add(element)
-
-
-class LaterWindows(Windows):
-    """Of an objective for which the elements `given` `(n,)` are always in. A flip of one of them changes nothing."""
-
-    def __init__(self, base: "SetFunction", masks: Tensor, elements: Tensor, factor: float, given: Tensor) -> None:
-        self._base, self._given = base._windows(masks, elements, factor), given[elements].float()[:, None]
-        self._is_new, self.work = 1 - self._given, self._base.work
-
-    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
-        return self._base.gains(torch.maximum(chosen, self._given), flipped) * self._is_new
+        return (self._factor * some_gains(self._f, sets, elements)).float().view_as(chosen)
 
 
 def whole_sets(masks: Tensor, elements: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,92 @@
+"""What a solver may ask of a constraint beyond its public methods. None of it is exported, and it may still change.
+
+| Method of `Constraint` | Gives          | For                                          |
+|------------------------|----------------|----------------------------------------------|
+| `for_searching`        | `Rules`        | Greedy and the search, which change sets     |
+| `for_bounding`         | `Hull`         | The bounds and the claims                    |
+| `for_greedy`           | `Structure`    | Greedy's ratio, and shortcuts for matroids   |
+| `for_rounding`         | `RoundingAids` | `relax_and_round`                            |
+| `for_guessing`         | `Residuals`    | `relax_and_round` with `guess`               |
+
+`Constraint` has a generic version of each. `Rules` has a file of its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from torchsubmod.polytopes.base import Polytope
+from torchsubmod.schemes.dependent import DependentRounding
+
+#: `Constraint`, which is built on this module.
+Family = TypeVar("Family", covariant=True)
+#: Prepares the rounding of a point, given the region in which a relaxation found it.
+Lossless = Callable[[Tensor, Polytope], DependentRounding]
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """Every feasible set lies in (1 + overrun) times the region.
+
+    Attributes:
+        overrun: computes that share, which may take a pass over the data.
+        doubt: why the theorems about the constraint's polytope and schemes may not apply.
+    """
+
+    region: Polytope
+    overrun: Callable[[], float]
+    doubt: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure(Generic[Family]):
+    """What is known of the feasible sets. The defaults claim nothing.
+
+    Attributes:
+        matroid_count: the most matroids that limit one element, if the constraint consists of matroids.
+        is_uniform: whether only the number of elements is limited.
+        ratios: what greedy proves for a monotone f and for a modular one, if `matroid_count` doesn't tell.
+        parts: the constraints of which this one is the intersection.
+    """
+
+    matroid_count: int | None = None
+    is_uniform: bool = False
+    ratios: tuple[float, float] | None = None
+    parts: Sequence[Family] = ()
+
+    def greedy_ratio(self, is_modular: bool) -> float | None:
+        """For a monotone f ≥ 0. That for matroids is from Fisher, Nemhauser and Wolsey (1978)."""
+        if self.ratios:
+            return self.ratios[is_modular]
+        return None if self.matroid_count is None else 1 / max(self.matroid_count + (not is_modular), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class RoundingAids(Generic[Family]):
+    """Ways to lose less than the constraint's own scheme does. The defaults offer none.
+
+    Attributes:
+        lossless: rounds points of P with E[f] ≥ F(x).
+        splits: subfamilies with better schemes, such that each feasible set is a union of one set from each
+            (Remark 1.8).
+    """
+
+    lossless: Lossless | None = None
+    splits: Sequence[Family] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(Generic[Family]):
+    """What is left of a constraint once some elements are guessed (Corollary 4.16). All masks are on the host.
+
+    Attributes:
+        after: maps a feasible set and the allowed elements to the sets of those that can join it.
+        shares: the largest share of a budget that each element takes, `(n,)`.
+        budget_count: how many budgets can bind.
+    """
+
+    after: Callable[[Tensor, Tensor], Family]
+    shares: Tensor
+    budget_count: int = 0

@@ -1,0 +1,67 @@
+"""Bounds on concave functions of sums, from the tangents of their curves."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod.objectives.concave.kernels import ConcaveSums, Curve
+from torchsubmod.objectives.concave.tangents import Tangents
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.majorants import Majorants
+
+_TANGENTS = 2048
+
+
+class TangentBounding(Bounding):
+    """This much serves a user's curve too. Its gains are differences, and have the errors of any user's function."""
+
+    def __init__(self, f: Evaluable, form: ConcaveSums) -> None:
+        self.f, self._form = f, form
+
+    def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        form, curve = self._form, self._form.shape
+        if not isinstance(curve, Curve):
+            return [self._for_caps(curve, mask)]
+        with torch.inference_mode(False), torch.enable_grad():
+            points = form.points(_TANGENTS).clone().requires_grad_()
+            heights = curve.at(points.clone())
+            slopes = torch.autograd.grad(heights.sum(), points)[0] if heights.requires_grad else None
+        if slopes is None:
+            return super().majorants(mask, tilt)
+        weights = points.new_ones(form.amounts.m) if form.weights is None else form.weights
+        sums, points = form.sums(mask[None])[0], points.detach()
+        return [Tangents(form.amounts, weights, lambda t: curve.at(t.clone()), points, slopes, sums, self.f.roundoff)]
+
+    def _for_caps(self, caps: Tensor, mask: Tensor) -> Tangents:
+        """In units of its cap, every column has the curve min(t, 1)."""
+        amounts, weights, units = self._form.amounts, self._form.weights, caps.where(caps > 0, 1)
+        shares = amounts.with_values(amounts.values / amounts.by_column(units))
+        points, slopes, sums = caps.new_ones(2), caps.new_tensor([1, 0]), self._form.sums(mask[None])[0] / units
+        worth = caps if weights is None else caps * weights
+        return Tangents(shares, worth, lambda t: t.clamp(max=1), points, slopes, sums, self.f.roundoff)
+
+
+class RiseBounding(TangentBounding):
+    """For caps and our own curves, whose gains come from a formula and so keep their digits."""
+
+    def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        form, roundoff = self._form, self.f.roundoff
+        if given is None or form.caps is None:
+            return roundoff * values.abs()
+        # What the given set leaves of a cap is a difference.
+        sums = form.sums(given[None])[0]
+        near = sums * (sums * (1 - roundoff) < form.caps) * (1 if form.weights is None else form.weights)
+        return roundoff * (values.abs() + near.sum() * (masks & ~given).any(-1))
+
+    def gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        form, sums = self._form, self._form.sums(mask[None])[0]
+        gains = form.for_each_element(lambda own, columns: form.rise(sums[columns], own, columns))
+        return gains, self.f.roundoff * gains
+
+    def least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        if is_quick:
+            return super().least_gains(is_quick)
+        # A square root magnifies the error that is left when a large amount leaves a sum, so err towards more.
+        form, totals = self._form, self._form.amounts.column_sums() * (1 + self.f.roundoff)
+        gains = form.for_each_element(lambda own, columns: form.rise(totals[columns] - own, own, columns))
+        return gains, self.f.roundoff * gains

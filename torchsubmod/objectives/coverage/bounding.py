@@ -1,0 +1,34 @@
+"""Certain coverage is bounded as facility location is, and probabilistic coverage as a concave function of sums."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.matrices import Matrix, as_sparse
+from torchsubmod.objectives.builtin import SumBounding, are_whole
+from torchsubmod.objectives.concave.tangents import Tangents
+from torchsubmod.objectives.coverage.kernels import logarithms_of
+from torchsubmod.objectives.facility_location.bounding import Levels
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.majorants import Majorants
+
+# exp(−this) is below all rounding error.
+_CERTAIN = 50.0
+_TANGENTS = 1024
+
+
+class CoverageBounding(SumBounding):
+    def __init__(self, f: Evaluable, incidence: Matrix, weights: Tensor) -> None:
+        self.f, self._incidence, self._weights = f, incidence, weights
+
+    def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        p, weights = as_sparse(self._incidence), self._weights
+        if not logarithms_of(self._incidence):
+            return [Levels(p.with_values(p.values * weights[p.columns]), mask)]
+        # A concept is covered with probability 1 − exp(−Σ a), for a = −log(1 − p).
+        amounts = p.with_values(-torch.log1p(-p.values).clamp(min=-_CERTAIN))
+        points = torch.logspace(-9, 1.5, _TANGENTS, dtype=torch.float64, device=mask.device)
+        sums = amounts.transposed().times(mask.double()[None])[0].clamp(max=2)
+        return [Tangents(amounts, weights, lambda t: -(-t).expm1(), points, (-points).exp(), sums, self.f.roundoff)]
+
+    def is_whole(self) -> bool:
+        return are_whole(self._incidence.values, self._weights)

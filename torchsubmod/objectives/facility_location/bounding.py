@@ -1,0 +1,46 @@
+"""The majorants of facility location, which reach the bound of its linear program."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.matrices import Matrix
+from torchsubmod._core.roundoff import rounding_of
+from torchsubmod.objectives.builtin import SumBounding, are_whole
+from torchsubmod.objectives.facility_location.kernels import surplus
+from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.majorants import Majorants
+
+
+class ServiceBounding(SumBounding):
+    def __init__(self, f: Evaluable, similarity: Matrix) -> None:
+        self.f, self._similarity = f, similarity
+
+    def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        return [Levels(self._similarity, mask)]
+
+    def is_whole(self) -> bool:
+        return are_whole(self._similarity.values)
+
+
+class Levels(Majorants):
+    """f(T) ≤ Σ_c u_c + Σ_{j∈T} Σ_c max(s_jc − u_c, 0), for any levels u ≥ 0. The best u gives the LP's bound."""
+
+    def __init__(self, similarity: Matrix, mask: Tensor) -> None:
+        ranked = ranked_offers(similarity, mask)
+        self.start, self._floors = (ranked[0] + ranked[1]) / 2, ranked[-1]
+        self._similarity, self.rounding = entries_above(similarity, self._floors), rounding_of(similarity.m)
+        self.work = work_of(steps=40) + self._similarity.pass_work
+
+    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return theta.sum(), surplus(self._similarity, theta[None])[0]
+
+    def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
+        support = x.nonzero()[:, 0]
+        return 1 - self._similarity.column_totals(
+            support, x[support], lambda values, columns: values.gt_(theta[columns])
+        )
+
+    def project(self, theta: Tensor) -> Tensor:
+        return torch.maximum(theta, self._floors)

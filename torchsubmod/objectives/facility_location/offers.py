@@ -1,0 +1,47 @@
+"""The few offers that matter to each client near a good set."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.masks import less
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima
+
+# The best levels lie near a good set's best and second-best offers, so entries below this one are left out.
+_FLOOR_RANK = 4
+# Up to this share of a dense matrix is worth copying to a list.
+_LISTED_SHARE = 0.2
+
+
+def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
+    """Each client's best few offers from a set, `(_FLOOR_RANK, m)` in float64. Sparse ties count once."""
+    members = mask.nonzero()[:, 0]
+    ranked = torch.zeros(_FLOOR_RANK, similarity.m, dtype=torch.float64, device=mask.device)
+    if isinstance(similarity, SparseMatrix):
+        entries = similarity.entries_in(members)[1]
+        clients, offers = similarity.columns[entries], similarity.values[entries]
+        for rank in range(_FLOOR_RANK):
+            ranked[rank] = maxima(clients, offers, similarity.m)
+            offers = offers * (offers < ranked[rank, clients])
+    else:
+        depth = min(_FLOOR_RANK, len(members))
+        for span in spans(similarity.m, len(members), mask.device):
+            ranked[:depth, span] = similarity.values[:, span].index_select(0, members).topk(depth, 0).values
+    return ranked
+
+
+def entries_above(similarity: Matrix, floors: Tensor) -> Matrix:
+    """A matrix with the same entries above their columns' floors."""
+    floors = floors.to(similarity.values.dtype)
+    if isinstance(similarity, SparseMatrix):
+        return similarity.where(similarity.values > floors[similarity.columns])
+    assert isinstance(similarity, DenseMatrix)
+    places, room = [], _LISTED_SHARE * similarity.values.numel()
+    for span in spans(similarity.n, similarity.m, floors.device):
+        places.append(less(floors, similarity.values[span]).flatten().nonzero()[:, 0] + span.start * similarity.m)
+        if (room := room - len(places[-1])) <= 0:
+            return similarity
+    if not places:
+        return similarity
+    rows, columns = (listed := torch.cat(places)) // similarity.m, listed % similarity.m
+    return SparseMatrix(rows, columns, similarity.values[rows, columns], similarity.n, similarity.m)

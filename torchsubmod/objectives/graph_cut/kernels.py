@@ -1,0 +1,51 @@
+"""A cut as a quadratic: f(x) = a·x − ½ · tradeoff · xᵀNx, for a symmetric N ≥ 0 with no diagonal."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsubmod._core.cache import derived
+from torchsubmod._core.matrices import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """It has no squares, so one formula serves sets and fractional points."""
+
+    weights: Matrix
+    tradeoff: float
+
+    @property
+    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
+        """As `Matrix.degrees`. Unlike N, they take no copy of the matrix."""
+        return _degrees(self.weights)
+
+    @property
+    def pairs(self) -> Matrix:
+        """N, the arcs in both directions."""
+        return _parts(self.weights)[2]
+
+    def alone(self) -> Tensor:
+        """a, the value of each element by itself."""
+        degrees, loops, _ = _parts(self.weights)
+        return degrees.add(loops, alpha=1 - self.tradeoff)
+
+    def sizes(self) -> Tensor:
+        """The terms of a, which the overlaps with other members may cancel."""
+        degrees, loops, _ = _parts(self.weights)
+        return degrees.add(loops, alpha=abs(1 - self.tradeoff))
+
+    def gradient(self, points: Tensor) -> Tensor:
+        return self.alone().sub(self.pairs.times(points), alpha=self.tradeoff)
+
+
+@derived
+def _degrees(weights: Matrix) -> tuple[Tensor, Tensor, Tensor]:
+    return weights.degrees()
+
+
+@derived
+def _parts(weights: Matrix) -> tuple[Tensor, Tensor, Matrix]:
+    """Each vertex's arcs to the others, its loop, and the arcs in both directions."""
+    (degrees, _, loops), dtype = _degrees(weights), weights.values.dtype
+    return degrees.to(dtype), loops.to(dtype), weights.both_ways()

@@ -1,0 +1,75 @@
+"""What an objective consists of, and checks of it. Other packages learn this here, and not from its attributes."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.cache import forget_stale, tensors_of
+from torchsubmod._core.collectives import Team
+from torchsubmod._core.inputs import check_device, check_range, check_type
+from torchsubmod.objectives.base import SetFunction, Term
+
+
+def terms_of(f: SetFunction) -> list[Term]:
+    """The functions of which f is a sum, or f alone."""
+    return f._terms()
+
+
+def is_proved(f: SetFunction) -> bool:
+    """Whether all of f is submodular by our own formulas."""
+    return all(term.is_proved for term in f._terms())
+
+
+def starts_at_zero(f: SetFunction) -> bool:
+    """Whether f(∅) = 0 is known without reading any data."""
+    return is_proved(f) and not any(part._is_redefined for part in f.modules() if isinstance(part, SetFunction))
+
+
+def has_exact_extension(f: SetFunction) -> bool:
+    """Whether `f.multilinear` exists, and no hook on this instance has outdated it."""
+    return f.has_closed_form and not f._is_patched
+
+
+def team_of(f: SetFunction) -> Team | None:
+    """The ranks over which f's data is spread, if it is. They must all make the same calls."""
+    return f._team
+
+
+def given_throughout(f: SetFunction) -> Tensor:
+    """The elements that every part of f takes as given."""
+    nothing = torch.zeros(f.n, dtype=torch.bool, device=f.device)
+    return functools.reduce(torch.logical_and, (nothing if term.given is None else term.given for term in f._terms()))
+
+
+def working_dtype(f: SetFunction) -> torch.dtype:
+    """float32, unless that would round some of the data."""
+    data = (tensor for tensor in tensors_of(f) if tensor.numel())
+    return torch.float64 if torch.float64 in (f.dtype, *(tensor.dtype for tensor in data)) else torch.float32
+
+
+def check_data(f: SetFunction) -> None:
+    """What a solver does first, because the data may be shared, and have changed since f was built."""
+    check_device("f", f.device)
+    for term in f._terms():
+        forget_stale(term.f)
+        term.f._check_data()
+
+
+def check_objective(f: object) -> None:
+    check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+
+
+def values_of(f: SetFunction, sets: Tensor) -> Tensor:
+    """In float64, and checked to be finite."""
+    values = f(sets).double()
+    check_range("f(mask)", values)
+    return values
+
+
+@torch.no_grad()
+def check_same_objective(team: Team, f: SetFunction) -> None:
+    """Raise on every rank if the ranks hold different functions on one ground set, as far as some gains tell."""
+    numbers = torch.arange(f.n, device=f.device)
+    for mask in numbers < 0, numbers % max(int(f.n**0.5), 2) == 0:
+        team.check_close("f", f.gains(mask))

@@ -1,0 +1,56 @@
+"""How far rounding moves a log-determinant. Its majorants are the generic ones."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.cholesky import last_pivots, solve_lower
+from torchsubmod._core.chunks import map_rows, spans
+from torchsubmod._core.masks import members
+from torchsubmod._core.roundoff import rounding_of
+from torchsubmod.objectives.log_determinant.definiteness import Findings
+from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, crossings, factorise, shadows, submatrices
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+
+
+class PivotBounding(Bounding):
+    def __init__(self, f: Evaluable, kernel: Tensor, regularizer: float, findings: Callable[[], Findings]) -> None:
+        self.f, self._kernel, self._regularizer, self._findings = f, kernel, regularizer, findings
+        self._diagonal = kernel.diagonal().double() + regularizer
+
+    def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
+        if given is not None:
+            errors = self.value_errors(masks | given, values) + self.value_errors(given, values)
+            return errors * (masks & ~given).any(-1)
+        return map_rows(self._errors_of, masks, int(masks.sum(-1).max()) ** 2 if masks.numel() else 1)
+
+    def _factors(self, indices: Tensor, filled: Tensor) -> Tensor:
+        return factorise(submatrices(self._kernel, self._regularizer, indices, filled))
+
+    def _errors_of(self, masks: Tensor) -> Tensor:
+        """Factorising moves each entry by a share of its diagonals, which counts the more, the less its pivot keeps."""
+        indices, filled = members(masks)
+        pivots, diagonal = last_pivots(self._factors(indices, filled)), self._diagonal[indices]
+        terms = diagonal / pivots + diagonal.log().abs() + pivots.log().abs()
+        return rounding_of(indices.shape[1]) * terms.where(filled, 0).sum(1)
+
+    def gains_and_errors(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        (indices, filled), diagonal = members(mask[None]), self._diagonal
+        factors, everything = self._factors(indices, filled), torch.arange(len(mask), device=mask.device)
+        pivots, inherited = diagonal.clone(), torch.zeros_like(diagonal)
+        for span in spans(len(mask), indices.numel(), mask.device):
+            cast = shadows(factors, crossings(self._kernel, indices, everything[None, span]), filled)[0]
+            pivots[span] -= cast.square().sum(0)
+            # An outsider inherits the errors of the members that explain it.
+            inherited[span] = diagonal[indices[0]] @ solve_lower(factors[0], cast, transposed=True).square()
+        pivots.clamp_(min=LEAST_PIVOT)
+        gains = pivots.log()
+        is_rounded = (self._kernel.diagonal() != 0) | (inherited > 0)
+        highest = (pivots + rounding_of(indices.numel()) * (diagonal + inherited) * is_rounded).log()
+        return gains, highest - gains + rounding_of(0) * highest.abs()
+
+    def least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
+        least = self._findings().least_gains.to(self._kernel.device)
+        return least, rounding_of(0) * least.abs()

@@ -1,0 +1,86 @@
+"""The log-determinant for greedy and the search, by updates of rank one."""
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.masks import members
+from torchsubmod._core.memory import check_memory
+from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, shadows, submatrices
+from torchsubmod.objectives.protocols.changing import Changes, Windows, outside
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.growing import Growth
+
+
+class CholeskyGrowth(Growth):
+    """Each pick adds a row to the factor, and lowers every element's pivot (Chen, Zhang and Zhou 2018)."""
+
+    def __init__(self, kernel: Tensor, regularizer: float) -> None:
+        self._kernel, self._pivots = kernel, kernel.diagonal().double() + regularizer
+        self._rows, self._size = self._pivots.new_empty(16, len(kernel)), 0
+
+    def gains(self, elements: Tensor) -> Tensor:
+        return self._pivots.index_select(0, elements).clamp_(min=LEAST_PIVOT).log_()
+
+    def add(self, element: int) -> None:
+        if self._size == len(self._rows):
+            self._rows = self._with_more_room()
+        known, row = self._rows[: self._size], self._rows[self._size]
+        torch.addmm(self._kernel[element, None].double(), known[None, :, element], known, alpha=-1, out=row[None])
+        row.div_(self._pivots[element].sqrt())
+        self._pivots.addcmul_(row, row, value=-1)
+        self._size += 1
+
+    def _with_more_room(self) -> Tensor:
+        count, n = min(2 * self._size, len(self._kernel)), len(self._kernel)
+        check_memory(8 * count * n, self._rows.device, f"Growing a set to {count:,} elements", "Allow fewer elements")
+        rows = self._rows.new_empty(count, n)
+        for span in spans(self._size, n, rows.device):
+            rows[span] = self._rows[span]
+        return rows
+
+
+class SweptChanges(Changes):
+    def __init__(self, f: Evaluable, kernel: Tensor, regularizer: float) -> None:
+        self.f, self._kernel, self._regularizer = f, kernel, regularizer
+
+    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+        return SweptWindows(self._kernel, self._regularizer, masks, elements, factor)
+
+
+class SweptWindows(Windows):
+    """Each walker sweeps its window's Schur complement on its members, and one flip is a rank-one update.
+
+    The diagonal then holds the pivot of each outsider, and minus one over the pivot of each member.
+    """
+
+    def __init__(self, kernel: Tensor, regularizer: float, masks: Tensor, elements: Tensor, factor: float) -> None:
+        indices, filled = members(outside(masks, elements))
+        factors = factorise(submatrices(kernel, regularizer, indices, filled))
+        cast = shadows(factors, kernel[indices[:, :, None], elements[:, None]], filled)
+        own = submatrices(kernel, regularizer, elements, torch.ones_like(elements, dtype=torch.bool))
+        self._swept, self._factor = (own - cast.mT @ cast)[:, None], factor
+        self._chosen = torch.zeros_like(elements, dtype=torch.float32)[:, None]
+        self.work = work_of(entries=0.7 * elements.shape[1] ** 2)
+
+    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
+        if flipped is None:
+            for slots in members(chosen[:, 0] > 0)[0].T:
+                self._sweep(chosen[:, :1], slots[:, None, None])
+            self._swept, self._chosen = self._swept.repeat(1, chosen.shape[1], 1, 1), chosen.clone()
+        else:
+            self._sweep(chosen, flipped)
+        logs = self._swept.diagonal(dim1=2, dim2=3).abs().clamp_(min=LEAST_PIVOT).log_()
+        return (logs * self._factor).float() * (1 - 2 * chosen)
+
+    def _sweep(self, chosen: Tensor, slots: Tensor) -> None:
+        """Where the slot has not changed, the update is 0."""
+        signs = (chosen - self._chosen).gather(2, slots)
+        self._chosen.scatter_add_(2, slots, signs)
+        rows = self._swept.gather(2, slots[..., None].expand(-1, -1, 1, chosen.shape[2]))[:, :, 0]
+        pivots, moved = rows.gather(2, slots), signs.abs().double()
+        # With the pivot's own entry shifted by one, a single outer product also updates its row and column.
+        rows.scatter_add_(2, slots, -signs.double())
+        self._swept.addcmul_(rows[..., None], (rows * (moved / pivots))[:, :, None], value=-1)
+        self._swept.flatten(2).scatter_add_(2, slots * (chosen.shape[2] + 1), -2 * signs.double())

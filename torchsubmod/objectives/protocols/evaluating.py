@@ -1,0 +1,50 @@
+"""The part of an objective on which the generic versions are built."""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.effort import paced
+from torchsubmod._core.user_functions import ask_neighbours
+from torchsubmod.objectives.protocols.costing import Workload
+
+
+class Evaluable(Protocol):
+    """`SetFunction` documents each of these."""
+
+    @property
+    def n(self) -> int: ...
+
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def monotone(self) -> bool: ...
+
+    @property
+    def roundoff(self) -> float: ...
+
+    def __call__(self, mask: Tensor) -> Tensor: ...
+
+    def gains(self, mask: Tensor) -> Tensor: ...
+
+    def value_and_gains(self, mask: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def for_costing(self) -> Workload: ...
+
+
+def gains_by_differences(f: Evaluable, sets: Tensor, elements: Tensor) -> Tensor:
+    """`f.gains` of `sets` `(rows, n)` for some `elements` `(rows, count)`, from f's values alone."""
+    values = f(sets)
+    changes = ask_neighbours(f, sets, elements, values.dtype) - values[:, None]
+    return torch.where(sets.gather(1, elements), -changes, changes)
+
+
+def some_gains(f: Evaluable, sets: Tensor, elements: Tensor) -> Tensor:
+    """The same, in the quicker of the two ways."""
+    if f.for_costing().has_own_gains:
+        return paced(f.gains, sets, type(f)).gather(1, elements)
+    return gains_by_differences(f, sets, elements)

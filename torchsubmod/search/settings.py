@@ -1,0 +1,236 @@
+"""Every tuning constant of the solvers' search. They steer it, and no claim depends on them.
+
+Amounts of work are in the cost model's unit. `scripts/benchmark_moves.py` measures what each move is worth.
+"""
+
+from dataclasses import dataclass
+
+from torchsubmod._core.costs import SECOND
+
+
+@dataclass
+class StageSettings:
+    """How `maximize` spends its effort. A share is the most that a stage may take of the whole."""
+
+    #: Without a time limit, the effort is so much for each element...
+    work_per_element: float = 0.004 * SECOND
+    #: ...up to this much...
+    usual_work: float = 5.5 * SECOND
+    #: ...but never less than this...
+    least_work: float = 0.15 * SECOND
+    #: ...or than so many passes over a large objective.
+    fewest_passes: int = 200
+    #: The first stages may overrun a time limit by this much, because they are what makes an answer useful.
+    grace: float = 0.3 * SECOND
+    #: The search keeps so many of the best sets.
+    population: int = 32
+
+    #: Greedy may take most of the time, since there is no answer without it.
+    greedy_share: float = 0.75
+    #: It keeps back the time to judge so many of its passes.
+    judged_passes: int = 2
+    #: This share is for trying to refute a user's function.
+    premises_share: float = 0.04
+    #: That test asks for a number of values in this range.
+    premise_tests: tuple[int, int] = 1000, 10_000
+    #: This share is for the bounds that are anchored at greedy's set.
+    first_bound_share: float = 0.25
+    #: This share is for `relax_and_round`.
+    pipeline_share: float = 0.12
+    #: Where its gradients are sampled, they are fitted into this share.
+    sampling_share: float = 0.1
+    #: It then takes a number of steps in this range.
+    sampled_steps: tuple[int, int] = 10, 100
+    #: Each of those steps draws at least so many sets.
+    fewest_samples: int = 4
+    #: Up to this n, every set is tried.
+    always_enumerated: int = 12
+    #: Up to this n, every set is tried if half of the effort suffices.
+    ever_enumerated: int = 24
+    #: This share is for the descent to a lower bound.
+    bound_share: float = 0.2
+    #: This share is for rounding the fractional points and filling up the sets.
+    rounding_share: float = 0.08
+    #: The descent's point is rounded at each of these scales.
+    rounding_scales: tuple[float, ...] = 1.0, 0.9
+    #: Halfway through the search, the descent resumes for this share.
+    last_bound_share: float = 0.08
+    #: Ranks trade their best sets after this share, or after a second if that is sooner.
+    trade_share: float = 1 / 8
+
+
+@dataclass
+class GreedySettings:
+    #: Of a large ground set, only so many of the best candidates are in play at a time.
+    shortlist: int = 2048
+    #: At most so many of the leaders are ranked and asked together.
+    largest_block: int = 32
+    #: Double greedy decides so many elements on one small problem.
+    double_window: int = 128
+    #: In `greedy`, tightening the bound may take this share of the picks' work...
+    bound_share: float = 0.5
+    #: ...or this much, if that is more.
+    least_bound_work: float = 0.01 * SECOND
+
+
+@dataclass
+class DescentSettings:
+    """The subgradient steps towards the lowest bound."""
+
+    #: The step shrinks whenever so many in a row fail to lower the bound noticeably.
+    patience: int = 8
+    #: Noticeably means by this share of the gap.
+    noticeable: float = 1e-4
+    #: The step then shrinks by this factor.
+    shrinkage: float = 0.75
+    #: Below this step, the descent has settled.
+    shortest_step: float = 1e-3
+    #: So much of the last direction carries over.
+    momentum: float = 0.7
+    #: The fractional point is a mean over about so many steps.
+    memory: int = 50
+    #: A proof may cost another LP, so it comes only once in so many steps.
+    prove_every: int = 16
+    #: The steps end after this part of their share, to leave time for the last proof.
+    prove_by: float = 0.9
+
+
+@dataclass
+class TurnSettings:
+    """How the moves share the search."""
+
+    #: There is one window move for each of these widths.
+    widths: tuple[int, ...] = 24, 64, 192
+    #: Dropping and refilling gets at least this much effort, where each window move gets 1.
+    refill_floor: float = 0.3
+    #: On that scale, so much more goes to the moves by what each has lately gained.
+    merit: float = 4
+    #: So much of a move's record outlasts a turn.
+    fading: float = 0.8
+    #: A turn takes about this much work...
+    usual_work: float = 0.25 * SECOND
+    #: ...as long as the search has a number of turns in this range.
+    count: tuple[int, int] = 8, 40
+    #: Annealing gets its trial after this share of the search.
+    trial_after: float = 0.05
+    #: The trial takes the first of these shares, and is left out if it needs more than the second.
+    trial_share: tuple[float, float] = 0.05, 0.3
+    #: It passes if it trails the other moves by at most this share of what they have gained.
+    trial_lag: float = 0.1
+    #: Runs of annealing with these shares then follow.
+    annealing_shares: tuple[float, ...] = 0.25, 0.5
+
+
+@dataclass
+class WindowSettings:
+    """Which elements go into a window."""
+
+    #: So many walkers search each window.
+    walkers: int = 2
+    #: The windows of one turn hold at most so many elements.
+    most_slots: int = 2**13
+    #: Their sets have at most so many entries.
+    most_entries: int = 2**23
+    #: A turn opens as many windows as would fill this share of it.
+    fill: float = 0.8
+    #: The effort spreads over as many of the best sets as hold so many elements together.
+    spread: int = 400
+    #: It takes in one more set whenever each element has been in so many windows in vain.
+    patience: int = 50
+    #: At least this share of a window goes to members.
+    member_share: float = 0.3
+    #: This share of the windows judges the elements by the bound's slopes, and the rest by their gains.
+    slope_share: float = 0.5
+    #: A firm place counts against an element with up to this weight.
+    firmness: float = 4.0
+    #: Distance from the window's first element counts against it with up to this weight.
+    distance: float = 10.0
+    #: The choice of the elements is shaken by this much noise.
+    noise: float = 0.5
+    #: That of the first one is shaken by this much more.
+    first_noise: float = 2.0
+    #: Nearness is measured by a random walk of at most so many steps.
+    most_hops: int = 6
+    #: A budget makes its elements neighbours if it has at most this share of all.
+    local_share: float = 0.25
+    #: A typical gain is the mean one, but at most so many times the median.
+    most_skew: float = 100
+
+
+@dataclass
+class TabuSettings:
+    """The walk inside a window. Gains are in units of a typical one, and each walker draws from the ranges."""
+
+    #: A walk takes so many steps for each element of its window.
+    steps_per_element: int = 2
+    #: The noise on the gains lies in this range.
+    heat: tuple[float, float] = 0.01, 0.2
+    #: A flip is barred from being undone for about so many steps.
+    tenure: float = 8.0
+    #: Up to this share of what the budgets charge counts against an element.
+    most_toll: float = 0.6
+    #: Overrunning the budgets by a typical element first costs this much.
+    first_price: float = 1.5
+    #: That price rises by this share after each step outside the budgets, and falls after each one inside.
+    price_step: float = 0.2
+
+
+@dataclass
+class RefillSettings:
+    """Filling up sets by noisy gain per cost."""
+
+    #: At most so many sets are filled up together.
+    most_sets: int = 64
+    #: They are the best of at most so many roundings.
+    most_samples: int = 1024
+    #: For planning, a refill takes about so many steps.
+    usual_steps: int = 30
+    #: Several changes at once stand if they keep this share of what they promised one by one.
+    kept_share: float = 0.8
+    #: A set then makes so many times as many changes in its next step.
+    stride_growth: float = 1.5
+    #: After rounding, the costs are shaken by up to this much noise.
+    rounding_noise: float = 0.3
+    #: An element's priority then grows with its x plus this.
+    least_mass: float = 0.05
+    #: Dropping takes a share in this range out of a set.
+    dropped_share: tuple[float, float] = 0.05, 0.45
+    #: After dropping, the costs are shaken by up to this much noise.
+    dropping_noise: float = 0.2
+    #: What was dropped loses this share of its priority, or most of it would come straight back.
+    dropping_penalty: float = 0.5
+
+
+@dataclass
+class AnnealingSettings:
+    """The ascent on the exact extension. Forces are relative to scales that are measured from f's gains."""
+
+    #: With fewer steps than this, a run is no better than a quench.
+    fewest_steps: int = 150
+    #: A run gains more from steps than from points, up to so many steps for each element...
+    steps_per_element: int = 2
+    #: ...or up to so many in all.
+    usual_steps: int = 1000
+    #: It moves at most so many points together.
+    most_points: int = 64
+    #: At most this share of a run is kept back for filling up its sets.
+    refill_share: float = 0.3
+    #: This is the length of a step.
+    step_size: float = 0.6
+    #: So much of a point's velocity outlasts a step.
+    inertia: float = 0.82
+    #: The gradient is taken this much nearer to the corners, so that it tells of sets, not of blurs.
+    sharpness: float = 3.0
+    #: The pull to the middle of the cube fades from the first value to the second.
+    pull: tuple[float, float] = 1.9, 0.37
+    #: The noise fades from the first value to the second.
+    noise: tuple[float, float] = 0.45, 0.11
+    #: The spread of the gains is measured on so many random sets.
+    probes: int = 16
+    #: The budgets' prices follow their overruns at this rate.
+    price_rate: float = 0.1
+
+
+STAGES, GREEDY, DESCENT = StageSettings(), GreedySettings(), DescentSettings()
+TURNS, WINDOWS, TABU = TurnSettings(), WindowSettings(), TabuSettings()
+REFILL, ANNEALING = RefillSettings(), AnnealingSettings()
