@@ -6,12 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import cvxpy as cp
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from truth import all_sets, tabulate
 
 import torchsubmod as ts
+from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.majorants import Blends
 
 N = 8
 _rng = np.random.default_rng(0)
@@ -111,6 +115,35 @@ class RootOfScore(ts.SetFunction):
         return (mask * self.scores).sum(-1).sqrt()
 
 
+class RootWithProtocols(RootOfScore):
+    """The same with its own fast gains and bound."""
+
+    monotone = True
+
+    def for_growing(self):
+        return _RootGrowth(self.scores)
+
+    def for_bounding(self):
+        return _RootBounding(self)
+
+
+class _RootGrowth(Growth):
+    def __init__(self, scores):
+        self.scores, self.total = scores, scores.new_zeros(())
+
+    def gains(self, elements):
+        return (self.total + self.scores[elements]).sqrt() - self.total.sqrt()
+
+    def add(self, element):
+        self.total = self.total + self.scores[element]
+
+
+class _RootBounding(Bounding):
+    def majorants(self, mask, tilt):
+        root = self.f(mask).double().clamp(min=1e-3)
+        return [Blends(root[None] / 2, self.f.scores[None] / (2 * root))]
+
+
 @dataclass
 class Objective:
     build: Callable
@@ -154,6 +187,7 @@ OBJECTIVES = {
     "oracle": Objective(lambda: ts.Oracle(_batched_root, N, monotone=True), root_of_size),
     "oracle-unbatched": Objective(lambda: ts.Oracle(_hump, 3, batched=False), lambda S: len(S) * (3 - len(S)), n=3),
     "subclass": Objective(lambda: RootOfScore(SCORES), lambda S: math.sqrt(modular(SCORES)(S)), knows_itself=False),
+    "own-protocols": Objective(lambda: RootWithProtocols(SCORES), lambda S: math.sqrt(modular(SCORES)(S))),
     "sum": Objective(
         lambda: ts.FacilityLocation(SIMILARITY) + 2.0 * (ts.GraphCut(ARCS) + ts.Modular(SCORES) * 0.25),
         mixture((1, facility(SIMILARITY)), (2, cut(ARCS)), (0.5, modular(SCORES))),
@@ -350,6 +384,21 @@ MATROIDS = [
     "linear",
     "oracle-matroid",
 ]
+
+
+class KeepAll(ts.Scheme):
+    def resolve(self, sampled, generator):
+        return sampled
+
+
+class BrokenPair(ts.Constraint):
+    n, polytope = 2, ts.CvxpyPolytope(2, lambda x: [cp.sum(x) <= 1])
+
+    def is_feasible(self, mask):
+        return mask.sum(-1) <= 1
+
+    def scheme(self, x, b=1.0, seed=0):
+        return KeepAll(x, b, 1.0, seed)
 
 
 def tight_point(constraint, rng, b=1.0):

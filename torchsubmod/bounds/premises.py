@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsubmod._core.chunks import spans
+from torchsubmod._core.chunks import in_turn, spans
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.effort import spend
+from torchsubmod._core.subclasses import is_ours
 from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.inspection import terms_of, values_of
 from torchsubmod.objectives.protocols.bounding import FULL_SET_LIMIT
@@ -24,6 +25,8 @@ _LENIENCE = 16
 _SLIGHT = 0.01
 # A function's own gains may differ from the differences of its values by this share.
 _GAINS_AGREE = 1e-3
+# A user's own `Growth` is followed for so many picks.
+_GROWN = 8
 
 
 def refute(f: SetFunction, mask: Tensor, evaluations: int, seed: int) -> str | None:
@@ -41,8 +44,11 @@ class _Prober:
             torch.zeros(term.f.n, dtype=torch.bool, device=generator.device) if term.given is None else term.given
         )
         self._typical_gain = 0.0
+        self._majorants: list[tuple[Tensor, Tensor]] = []
 
     def findings(self, mask: Tensor, evaluations: int) -> Iterator[str | None]:
+        self._majorants = _own_majorants(self._f, mask | self._given)
+        yield self._compare_growth()
         widths = itertools.chain(_WIDTHS, itertools.repeat(_WIDTHS[-1]))
         for width, base in zip(widths, self._bases(mask), strict=False):
             if evaluations <= 0:
@@ -50,6 +56,21 @@ class _Prober:
             elements = self._uniform(len(mask)).topk(min(width, len(mask))).indices
             yield self._probe(base | self._given, elements[~self._given[elements]])
             evaluations -= max(math.comb(len(elements) + 1, 2), _LEAST_COST)
+
+    def _compare_growth(self) -> str | None:
+        """A user's own `Growth` against f's values, along a few picks."""
+        f, growth = self._f, self._f.for_growing()
+        if is_ours(type(growth)):
+            return None
+        mask = torch.zeros_like(self._given)
+        for element in in_turn(self._uniform(f.n).topk(min(_GROWN, f.n)).indices[:, None]):
+            before, after = values_of(f, torch.stack([mask, mask.index_fill(0, element, True)])).tolist()
+            allowed = _LENIENCE * f.roundoff * max(abs(before), abs(after), 1) + _GAINS_AGREE * abs(after - before)
+            if not abs(float(growth.gains(element)) - (after - before)) <= allowed:
+                return "f.for_growing() does not agree with the differences of f's values."
+            growth.add(int(element))
+            mask[element] = True
+        return None
 
     def _uniform(self, count: int) -> Tensor:
         return torch.rand(count, generator=self._generator, device=self._generator.device)
@@ -92,6 +113,11 @@ class _Prober:
             )
         if (value := float(values.min())) < -noise and f.is_nonnegative():
             return f"f is not non-negative, as it declares: a set is worth {value:.6g}."
+        for constant, slopes in self._majorants:
+            flips = slopes[elements] * signs
+            heights = constant + slopes @ base.double() + flips[first] + flips[second] * (first != second)
+            if (values > heights + noise).any():
+                return "A majorant from f.for_bounding() lies below the value of a set."
         allowed = noise + _GAINS_AGREE * gains.abs()
         if self._workload.has_own_gains and ((f.gains(base)[elements] - gains).abs() > allowed).any():
             return "f.gains does not agree with the differences of f's values."
@@ -106,3 +132,11 @@ class _Prober:
                 values_of(self._f, base.repeat(len(pairs[span]), 1).scatter_(1, pairs[span], ~base[pairs[span]]))
             )
         return torch.cat(values)
+
+
+def _own_majorants(f: SetFunction, mask: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """The first of each family, if a user wrote them."""
+    if is_ours(type(bounding := f.for_bounding())):
+        return []
+    families = bounding.majorants(mask, torch.zeros_like(mask, dtype=torch.float64))
+    return [family.at(family.project(family.start)) for family in families]

@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 from scipy import sparse
 
+from torchsubmod._core.trees import route
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
 from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid
@@ -221,8 +222,10 @@ class TreeFlowSpec(Section):
         edges = list(zip(*(tree.table.texts(end) for end in tree.ends), strict=True))
         limits = tree.weights if self.capacity is None else np.full(len(edges), self.capacity)
         demands = np.ones(n) if self.demands is None else items.table.numbers(self.demands, low=0)
-        flow = TreeFlow(edges, limits, _tuples(items, self.ends), demands)
-        rows, columns = flow._routes.edges.numpy(), flow._routes.arms.numpy() // 2
+        pairs = _tuples(items, self.ends)
+        flow = TreeFlow(edges, limits, pairs, demands)
+        routes = route(edges, pairs)
+        rows, columns = routes.edges.numpy(), routes.arms.numpy() // 2
         uses = sparse.csr_array((demands[columns], (rows, columns)), shape=(len(edges), n))
         return Built(flow, [" - ".join(edge) for edge in edges], uses, limits.tolist())
 

@@ -4,11 +4,10 @@ import dataclasses
 import math
 import random
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from registry import CONSTRAINTS, OBJECTIVES, N, cardinality, knapsack
+from registry import CONSTRAINTS, OBJECTIVES, BrokenPair, N, cardinality, knapsack
 from truth import all_sets, hoeffding, host, numbers_of
 
 import torchsubmod as ts
@@ -152,21 +151,6 @@ def test_a_function_that_contradicts_the_bound_gets_none():
     assert caught[0].filename == __file__
     assert (best.value, best.upper_bound, best.gap) == (9, math.inf, 1)
     assert (best.guarantee, best.status) == (None, "not_submodular")
-
-
-class KeepAll(ts.Scheme):
-    def resolve(self, sampled, generator):
-        return sampled
-
-
-class BrokenPair(ts.Constraint):
-    n, polytope = 2, ts.CvxpyPolytope(2, lambda x: [cp.sum(x) <= 1])
-
-    def is_feasible(self, mask):
-        return mask.sum(-1) <= 1
-
-    def scheme(self, x, b=1.0, seed=0):
-        return KeepAll(x, b, 1.0, seed)
 
 
 def test_a_faulty_scheme_never_yields_an_infeasible_set():

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from registry import CONSTRAINTS, OBJECTIVES, N, coverage, cut, knapsack
-from test_solve import BrokenPair
+from registry import CONSTRAINTS, OBJECTIVES, BrokenPair, N, coverage, cut, knapsack
 from truth import all_sets, numbers_of, tabulate
 
 import torchsubmod as ts

@@ -1,15 +1,15 @@
-"""What every objective and constraint offers the searches and the bound, against enumeration."""
+"""What every objective tells the solvers through its protocols, against enumeration."""
 
 import numpy as np
 import pytest
 import torch
-from registry import CONSTRAINTS, OBJECTIVES
+from registry import OBJECTIVES, N, RootWithProtocols
 from truth import all_sets, assert_close, gains_of, host, numbers_of
 
+import torchsubmod as ts
 from torchsubmod.objectives.protocols.changing import whole_sets
 
 objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n])
-constraints = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in CONSTRAINTS.items() if c.n])
 
 
 @objectives
@@ -21,6 +21,16 @@ def test_growth(case, device, dtype):
         assert_close(growth.gains(torch.tensor(outsiders, device=device)).to(dtype), gains[number, outsiders])
         growth.add(element)
         number += 1 << element
+
+
+@objectives
+def test_single_changes(case, device, dtype):
+    changes, gains = case.build().to(device, dtype).for_changing(), gains_of(case.table)
+    assert_close(changes.singles().to(dtype), gains[0])
+    numbers, elements = np.nonzero(~all_sets(case.n))
+    masks = torch.tensor(all_sets(case.n)[numbers], device=device)
+    found = changes.gain_from_adding(masks, torch.tensor(elements, device=device))
+    assert_close(found.to(dtype), gains[numbers, elements])
 
 
 @objectives
@@ -51,30 +61,38 @@ def test_every_majorant_lies_above_every_set(case, device):
 
 
 @objectives
+@pytest.mark.parametrize("is_quick", [False, True])
+def test_least_gains_lie_below_all_gains(case, is_quick):
+    least, errors = case.build().detached(torch.float64).for_bounding().least_gains(is_quick)
+    assert (host(least - errors) <= gains_of(case.table) + 1e-13).all()
+
+
+@objectives
 def test_whole_values_are_claimed_only_where_they_hold(case):
     assert not case.build().for_bounding().is_whole() or np.allclose(case.table, case.table.round(), rtol=0, atol=1e-12)
 
 
-@constraints
-def test_addable(case, device):
-    rules, numbers = case.build().for_searching().to(torch.device(device)), np.flatnonzero(case.feasible)
-    sets = all_sets(case.n)[numbers]
-    truth = case.feasible[numbers[:, None] | 1 << np.arange(case.n)] & ~sets
-    assert np.array_equal(host(rules.addable(torch.tensor(sets, device=device))), truth)
+def test_a_subclass_with_other_values_loses_its_parents_protocols():
+    class Doubled(RootWithProtocols):
+        def forward(self, mask):
+            return 2 * super().forward(mask)
+
+    best = ts.maximize(Doubled(np.arange(40.0)), ts.Cardinality(40, 2))
+    assert best.value == pytest.approx(2 * 77**0.5)
+    assert best.status != "not_submodular"
 
 
-@constraints
-def test_those_who_join_together_fit_the_budgets(case, device):
-    rules, rng = case.build().for_searching().to(torch.device(device)), np.random.default_rng(3)
-    sets = torch.tensor(all_sets(case.n)[case.feasible], device=device)
-    queues = torch.tensor(rng.random(sets.shape).argsort(), device=device)
-    joining = rules.addable(sets).gather(1, queues)
-    joined = rules.within_room(sets, queues, joining)
-    assert (rules.room(sets.scatter(1, queues, sets.gather(1, queues) | joined)) >= 0).all()
-    assert torch.equal(joined.any(1), joining.any(1))
+@pytest.mark.parametrize("method", ["for_growing", "for_bounding"])
+def test_a_protocol_that_describes_another_function_is_refuted(method):
+    scores = np.arange(1.0, 41)
+    wrong = type("Wrong", (RootWithProtocols,), {method: lambda _: getattr(RootWithProtocols(scores / 2), method)()})
+    with pytest.warns(UserWarning, match=method):
+        best = ts.maximize(wrong(scores), ts.Cardinality(40, 3))
+    assert (best.status, best.upper_bound) == ("not_submodular", np.inf)
 
 
-@constraints
-def test_outer_regions_hold_every_feasible_set(case):
-    for region in case.build().polytope.outer_regions():
-        assert region.contains(all_sets(case.n)[case.feasible]).all()
+def test_a_user_may_name_data_after_what_solvers_ask():
+    f = ts.Oracle(lambda masks: masks.sum(-1).sqrt(), N, monotone=True)
+    for name in "growth", "windows", "links", "bounds", "costs", "work", "terms", "team":
+        f.register_buffer(name, torch.ones(N, dtype=torch.float64))
+    assert ts.maximize(f, ts.Cardinality(N, 4)).value == 2

@@ -15,7 +15,7 @@ from torchsubmod.experiments.cli import main
 from torchsubmod.experiments.config import Config
 from torchsubmod.experiments.runs import plan
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 SHOP = """
 data.items = { file = "shop.csv", id = "name" }
 objectives = [{ kind = "modular", weights = "worth" }]

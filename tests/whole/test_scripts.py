@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SMALL = {"scales": "[0.1]", "samples": 200, "points": 1, "elements": 5, "runs": 2, "steps": 2, "guess": 1}
 
 

@@ -1,0 +1,82 @@
+"""Pickles from the first release name classes and functions by these modules."""
+
+import pickle
+
+import pytest
+
+from torchsubmod._old_names import MOVED
+
+RELEASED = {
+    "_cache": "Portable",
+    "_matrix": "DenseMatrix SparseMatrix",
+    "_random": "Sampler Stream",
+    "_trees": "Routes",
+    "analysis.balance": "Balance measure_balance strict_scheme",
+    "analysis.closure": "Interval concave_closure",
+    "analysis.correlation": "correlation_gap",
+    "analysis.counterexamples": "Counterexample find_counterexample",
+    "constraints.base": "Constraint Intersection",
+    "constraints.column_restricted": "ColumnRestricted",
+    "constraints.matchoid": "Matchoid",
+    "constraints.matroids": "GraphicMatroid LinearMatroid OracleMatroid",
+    "constraints.packing": "Knapsack Packing",
+    "constraints.quotas": "Cardinality LaminarMatroid Matching PartitionMatroid _Pivoted",
+    "constraints.tree_flow": "TreeFlow",
+    "errors": "InputError SolverError",
+    "extension": "Estimate MultilinearExtension",
+    "independence.graphic": "Forests",
+    "independence.laminar": "NestedQuotas",
+    "independence.linear": "Vectors",
+    "independence.oracle": "Tested",
+    "layers": "RelaxationLayer",
+    "objectives.base": "SetFunction",
+    "objectives.combinations": "Given Mixture",
+    "objectives.coverage": "Coverage",
+    "objectives.facility_location": "FacilityLocation",
+    "objectives.feature_based": "FeatureBased",
+    "objectives.graph_cut": "GraphCut",
+    "objectives.log_determinant": "LogDeterminant",
+    "objectives.modular": "Modular",
+    "objectives.oracle": "Oracle",
+    "objectives.saturated_coverage": "SaturatedCoverage",
+    "objectives.sharded": "Sharded",
+    "objectives.similarity": "similarity",
+    "objectives.weighted_rank": "WeightedRank",
+    "polytopes.described": "CvxpyPolytope _both _on_part _shrunk",
+    "polytopes.kept": "KeptProgram",
+    "polytopes.knapsacks": "DisjointKnapsacks",
+    "polytopes.matroid": "MatroidPolytope",
+    "polytopes.packing": "PackingPolytope",
+    "polytopes.program": "Program",
+    "polytopes.projection": "ConicProjection",
+    "polytopes.ranks": "Block Memory",
+    "relaxation.relax": "Relaxation relax",
+    "schemes.base": "Scheme",
+    "schemes.combinations": "Composition Strict Thinning",
+    "schemes.knapsack": "KnapsackPrefix",
+    "schemes.mixtures": "GreedyMixture RoutineMixture",
+    "schemes.optimal": "OptimalScheme optimal_scheme",
+    "schemes.ordering": "OrderingScheme",
+    "schemes.packing": "PackingAlteration",
+    "schemes.pruning": "prune",
+    "schemes.queueing": "Queueing",
+    "schemes.uniform": "UniformPivot",
+    "sklearn": "SubsetSelector",
+    "solution": "Moment Rounding Solution Stage",
+    "solve": "greedy maximize relax_and_round",
+}
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_pickle_finds_each_released_name(module):
+    for name in RELEASED[module].split():
+        assert pickle.loads(f"ctorchsubmod.{module}\n{name}\n.".encode()).__name__ == name
+
+
+def test_the_table_holds_nothing_else():
+    assert set(MOVED) <= set(RELEASED)
+
+
+def test_a_name_that_never_existed_is_refused():
+    with pytest.raises(AttributeError, match="Nothing"):
+        pickle.loads(b"ctorchsubmod.solve\nNothing\n.")
