@@ -133,6 +133,22 @@ def gap(path: Path) -> Iterator[Problem]:
         yield _assignment(tokens.take(m, n), tokens.take(m, n), tokens.take(m))
 
 
+def read_assignment(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The costs and the resources, `(agents, jobs)` each, and the agents' capacities."""
+    tokens = Tokens(path)
+    m, n = tokens.counts(2)
+    return tokens.take(m, n), tokens.take(m, n), tokens.take(m)
+
+
+def read_scp(path: Path) -> tuple[np.ndarray, sparse.csr_array]:
+    """The sets' costs, and which elements each holds, `(sets, elements)`."""
+    tokens = Tokens(path)
+    m, n = tokens.counts(2)
+    costs, holders = tokens.take(n), [tokens.take(*tokens.counts(1)).astype(int) - 1 for _ in range(m)]
+    elements = np.repeat(np.arange(m), [len(sets) for sets in holders])
+    return costs, sparse.csr_array((np.ones(len(elements)), (np.concatenate(holders), elements)), (n, m))
+
+
 def tkp(path: Path) -> Iterator[Problem]:
     capacity, items = read_tkp(path)
     profits, weights, starts, ends = items.T

@@ -8,11 +8,12 @@ from torchsubmod.analysis.counterexamples import find_counterexample
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
 from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid, OracleMatroid
+from torchsubmod.constraints.lower_limits import AtLeast, Exactly, Fixed, Quotas
 from torchsubmod.constraints.matchoid import Matchoid
 from torchsubmod.constraints.packing import Knapsack, Packing
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
 from torchsubmod.constraints.tree_flow import TreeFlow
-from torchsubmod.errors import InputError, SolverError
+from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.layers import RelaxationLayer
 from torchsubmod.objectives.base import SetFunction
@@ -39,15 +40,19 @@ from torchsubmod.solvers.relax_and_round import relax_and_round
 _old_names.keep_old_names()
 
 __all__ = [
+    "AtLeast",
     "Cardinality",
     "ColumnRestricted",
     "Constraint",
     "Coverage",
     "CvxpyPolytope",
+    "Exactly",
     "FacilityLocation",
     "FeatureBased",
+    "Fixed",
     "GraphCut",
     "GraphicMatroid",
+    "InfeasibleError",
     "InputError",
     "Knapsack",
     "LaminarMatroid",
@@ -61,6 +66,7 @@ __all__ = [
     "OracleMatroid",
     "Packing",
     "PartitionMatroid",
+    "Quotas",
     "RelaxationLayer",
     "SaturatedCoverage",
     "Scheme",

@@ -11,7 +11,7 @@ SECOND = 1e9
 #: A real machine may be this many times slower.
 SLOWEST = 4
 
-_IMPORT_SECONDS = {"scipy.sparse": 0.1, "cvxpy": 0.4}
+_IMPORT_SECONDS = {"scipy.sparse": 0.1, "scipy.optimize": 0.1, "cvxpy": 0.4}
 
 
 def work_of(

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsubmod._core.inputs import HOST
+from torchsubmod._core.inputs import HOST, as_count
 from torchsubmod.errors import InputError
 
 
@@ -44,6 +44,17 @@ def values_by_label(name: str, values: Any, labels: list[Any]) -> list[tuple[str
         if label not in lookup:
             raise InputError(f"{name} has no entry for the label {label!r}. Give every label one.")
     return [(f"{name}[{label!r}]", lookup[label]) for label in labels]
+
+
+def limits_by_label(name: str, values: Any, labels: list[Any]) -> dict[Any, int]:
+    """Like `values_by_label` for whole numbers, but a mapping may leave labels out. Others are kept as well."""
+    if hasattr(values, "items"):
+        lookup = dict(values.items())
+    elif _is_collection(values) and not isinstance(values, str | Set):
+        lookup = _sequence_by_label(name, list(_plain(values)), labels)
+    else:
+        return dict.fromkeys(labels, as_count(name, values))
+    return {label: as_count(f"{name}[{label!r}]", value) for label, value in lookup.items()}
 
 
 def _sequence_by_label(name: str, values: list[Any], labels: list[Any]) -> dict[Any, Any]:

@@ -39,7 +39,9 @@ def quick_bounds(problem: Problem, mask: Tensor, is_maximal: bool = False) -> It
     """
     f, anchors, hull, is_monotone = problem.precise, problem.anchors, problem.hull, problem.is_monotone
     regions, overrun = hull.region.outer_regions(), hull.overrun()
-    is_matroid = problem.rules.tests and problem.structure.matroid_count == 1 and not problem.doubt
+    is_matroid = (
+        problem.rules.tests and problem.structure.matroid_count == 1 and not (problem.doubt or problem.has_floors)
+    )
     if is_maximal and is_matroid and problem.fresh().all():
         # All maximal sets of a matroid have one size, which spares asking it about every element.
         regions = [Cardinality(f.n, int(mask.sum())).polytope.capped(hull.region.upper()), *regions]

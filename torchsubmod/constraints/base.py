@@ -14,7 +14,7 @@ from torchsubmod._core.effort import paced, spend
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_point
 from torchsubmod._core.subclasses import drop_stale
 from torchsubmod._core.user_functions import ask_neighbours
-from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.protocols import Hull, Limits, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
@@ -31,14 +31,16 @@ _SHORTCUTS = "for_searching", "for_bounding", "for_greedy", "for_guessing"
 
 
 class Constraint(ABC):
-    """A family of feasible subsets of n elements, closed under taking subsets. `c & d` intersects two.
+    """A family of feasible subsets of n elements. `c & d` intersects two.
+
+    Your own must be closed under taking subsets, as all of ours are but the lower limits, such as `Exactly`.
 
     A constraint holds its data on the host, and answers on the device of its argument. The methods `for_*` are
     what solvers ask beyond the others. They may still change between releases.
 
     Attributes:
         n: the size of the ground set.
-        polytope: a down-closed region P that holds every feasible set.
+        polytope: a region P that holds every feasible set. Without lower limits, it is down-closed.
     """
 
     n: int
@@ -92,6 +94,10 @@ class Constraint(ABC):
 
     def admit(self, x: ArrayLike, b: float) -> tuple[Tensor, float]:
         """Check the arguments of `scheme`, and return them as a tensor and a number."""
+        if (limits := self.for_lower_limits()) and limits.floors:
+            raise InputError(
+                f"{self!r} has lower limits, and a scheme only drops elements, so none applies. Use maximize or greedy."
+            )
         b = as_number("b", b, high=1)
         x, region = as_point("x", x, self.n), self.polytope.scaled(b)
         if not region.may_contain(x):
@@ -127,6 +133,10 @@ class Constraint(ABC):
             raise InputError(f"guess needs the residual of each constraint, and {type(self).__name__} has none.")
 
         return Residuals(refuse, torch.zeros(self.n, dtype=torch.float64, device=HOST))
+
+    def for_lower_limits(self) -> "Limits[Constraint] | None":
+        """Its lower and its upper limits apart, or None if it can have only upper ones."""
+        return None
 
     def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
         return ask_neighbours(lambda sets: paced(self.is_feasible, sets, self), masks, elements, torch.bool)

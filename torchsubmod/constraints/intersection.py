@@ -12,7 +12,8 @@ from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.inputs import ArrayLike, check_same_ground_set
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.floors import Floors
+from torchsubmod.constraints.protocols import Hull, Limits, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
@@ -65,6 +66,14 @@ class Intersection(Constraint):
             shares=torch.stack([part.shares for part in parts]).amax(0),
             budget_count=sum(part.budget_count for part in parts),
         )
+
+    def for_lower_limits(self) -> Limits[Constraint] | None:
+        found = [part.for_lower_limits() for part in self.parts]
+        if not (own := [limits for limits in found if limits]):
+            return None
+        ceilings = [limits.ceilings if limits else [part] for limits, part in zip(found, self.parts, strict=True)]
+        allowed = functools.reduce(operator.and_, (limits.allowed for limits in own))
+        return Limits(Floors.joined([limits.floors for limits in own]), [*itertools.chain(*ceilings)], allowed)
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.parts))

@@ -12,11 +12,12 @@ from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.inputs import ArrayLike, as_mask, as_tensor, as_vector, require
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import SparseMatrix, totals
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.protocols import Hull, Residuals
 from torchsubmod.constraints.rules import Rules
+from torchsubmod.polytopes.duality import largest_loads
 from torchsubmod.polytopes.packing import PackingPolytope
 
 #: A load may pass its capacity by this share of it, according to the precision in which the data came...
@@ -68,10 +69,7 @@ class LinearConstraint(Constraint):
 
     def _overrun(self) -> float:
         rows, limits = self._rows.host, self._limits.host
-        lengths = rows.row_starts().diff().double()
-        # Loads of whole numbers are exact, and use the slack only if it reaches another whole number.
-        is_whole = totals(rows.rows, rows.values.frac(), rows.n) == 0
-        loads = torch.where(is_whole & (limits < 2**53), limits.floor(), limits * (1 + EPSILON * lengths))
+        lengths, loads = rows.row_starts().diff(), largest_loads(rows, limits)
         overruns = (loads / self._capacities - 1)[(lengths > 0) & (loads > self._capacities)]
         return float(overruns.max()) + 2 * EPSILON if len(overruns) else 0.0
 
@@ -87,10 +85,14 @@ class LinearConstraint(Constraint):
         return map_rows(fits, mask, max(self.n, len(limits)))
 
 
+def slack_of(capacities: Tensor, sizes: torch.dtype) -> Tensor:
+    """By how much a load may pass each capacity, in float64, given the dtype in which the sizes came."""
+    return (max(SLACK[sizes], SLACK[capacities.dtype]) * capacities.double()).clamp(max=MOST_SLACK)
+
+
 def with_slack(capacities: Tensor, sizes: torch.dtype) -> Tensor:
-    """The largest loads that are allowed, in float64, given the dtype in which the sizes came."""
-    share = max(SLACK[sizes], SLACK[capacities.dtype])
-    return capacities.double() + (share * capacities.double()).clamp(max=MOST_SLACK)
+    """The largest loads that are allowed."""
+    return capacities.double() + slack_of(capacities, sizes)
 
 
 def _own_copy(tensor: Tensor) -> Tensor:

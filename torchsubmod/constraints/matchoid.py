@@ -51,6 +51,8 @@ class Matchoid(Constraint):
         check_type(f"{name}[1]", matroid, Constraint, "Pass a matroid on the part's own elements")
         if matroid.n != len(elements):
             raise InputError(f"{name} lists {len(elements)} elements, but its matroid has {matroid.n}.")
+        if (limits := matroid.for_lower_limits()) and limits.floors:
+            raise InputError(f"{name}[1] has lower limits. Write them for all {self.n} elements, and join them with &.")
         return elements, matroid
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:

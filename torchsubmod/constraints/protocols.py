@@ -7,8 +7,10 @@
 | `for_greedy`           | `Structure`    | Greedy's ratio, and shortcuts for matroids   |
 | `for_rounding`         | `RoundingAids` | `relax_and_round`                            |
 | `for_guessing`         | `Residuals`    | `relax_and_round` with `guess`               |
+| `for_lower_limits`     | `Limits`       | Telling lower limits from upper ones         |
 
-`Constraint` has a generic version of each. `Rules` has a file of its own.
+The first five describe the upper limits alone. `Constraint` has a generic version of each.
+`Rules` has a file of its own.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,6 +19,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
+from torchsubmod.constraints.floors import Floors
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.schemes.dependent import DependentRounding
 
@@ -90,3 +93,18 @@ class Residuals(Generic[Family]):
     after: Callable[[Tensor, Tensor], Family]
     shares: Tensor
     budget_count: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Limits(Generic[Family]):
+    """A constraint that may have lower limits, taken apart. All of it is on the host.
+
+    Attributes:
+        floors: the lower limits. There may be none.
+        ceilings: the upper limits, each closed under taking subsets.
+        allowed: the elements that are not excluded, `(n,)`.
+    """
+
+    floors: Floors
+    ceilings: Sequence[Family]
+    allowed: Tensor

@@ -76,7 +76,7 @@ class Cardinality(_Pivoted, _Nested):
     def __init__(self, n: int, k: int) -> None:
         self._k = as_count("k", k)
         elements = torch.arange(as_count("n", n), device=HOST)
-        super().__init__(_membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
+        super().__init__(membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
 
     def for_greedy(self) -> Structure[Constraint]:
         """The ratio is from Nemhauser, Wolsey and Fisher (1978)."""
@@ -98,7 +98,7 @@ class PartitionMatroid(_Pivoted, _Nested):
 
     def __init__(self, groups: Iterable[Hashable], capacities: Capacities) -> None:
         numbers, labels = number_labels("groups", groups)
-        sets = _membership(numbers, torch.arange(len(numbers), device=HOST), len(labels), len(numbers))
+        sets = membership(numbers, torch.arange(len(numbers), device=HOST), len(labels), len(numbers))
         super().__init__(sets, values_by_label("capacities", capacities, labels))
 
 
@@ -117,7 +117,7 @@ class LaminarMatroid(_Nested):
         ]
         none = torch.zeros(0, dtype=torch.long, device=HOST)
         owners = torch.repeat_interleave(none.new_tensor([len(listed) for listed in members]))
-        family = _membership(owners, torch.cat([none, *members]), len(members), n)
+        family = membership(owners, torch.cat([none, *members]), len(members), n)
         _check_laminar(family)
         if getattr(capacities, "ndim", 1) and hasattr(capacities, "__len__") and len(capacities) != len(members):
             raise InputError(f"capacities has {len(capacities)} entries, but there are {len(members)} sets.")
@@ -138,7 +138,7 @@ class Matching(_Pivoted):
     def __init__(self, edges: Iterable[Iterable[Hashable]], capacities: Capacities = 1) -> None:
         edges = as_list("edges", edges)
         owners, numbers, vertices = number_members("edges", edges)
-        stars = _membership(numbers, owners, len(vertices), len(edges))
+        stars = membership(numbers, owners, len(vertices), len(edges))
         super().__init__(stars, values_by_label("capacities", capacities, vertices))
 
 
@@ -154,8 +154,8 @@ def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[T
         sets += [rows.rows + len(capacities), torch.full_like(closed, len(capacities) + rows.n)]
         members += [elements[rows.columns], closed]
         capacities += [*part._capacities.tolist(), 0]
-    membership = _membership(torch.cat(sets), torch.cat(members), len(capacities), n)
-    merged = _Pivoted(membership, (("capacity", capacity) for capacity in capacities))
+    joined = membership(torch.cat(sets), torch.cat(members), len(capacities), n)
+    merged = _Pivoted(joined, (("capacity", capacity) for capacity in capacities))
     return [(torch.arange(n, device=HOST), merged), *(pair for pair in parts if not _is_plain(pair[1]))]
 
 
@@ -163,7 +163,8 @@ def _is_plain(part: Constraint) -> TypeGuard[_Pivoted]:
     return isinstance(part, _Pivoted) and not part._is_redefined
 
 
-def _membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:
+def membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:
+    """Zeros and ones with a row for each of `count` sets, from pairs of a set and an element."""
     matrix = SparseMatrix.from_entries(sets, elements, torch.ones_like(sets, dtype=torch.float64), count, n)
     return matrix.with_values(matrix.values.clamp(max=1))
 

@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.chunks import in_turn, spans
 from torchsubmod._core.costs import users_test, work_of
+from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import SparseMatrix, stack_rows, totals
+from torchsubmod._core.matrices import SparseMatrix, listed_rows, stack_rows, totals
 from torchsubmod._core.scans import running_sums
+from torchsubmod.constraints.floors import Floors
+from torchsubmod.polytopes.floored import FlooredPolytope, floored_hull
 from torchsubmod.polytopes.packing import PackingPolytope
 
 #: Says for feasible sets `(rows, n)` whether each of some elements `(rows, count)` could join, if they are outside.
@@ -22,12 +24,16 @@ Test = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """A set is feasible if its loads `rows`·1_S are within `limits`, it is all `usable`, and it passes `tests`."""
+    """A set is feasible if its loads `rows`·1_S are within `limits`, it is all `usable`, and it passes `tests`.
+
+    Those are the upper limits, and all that the methods here know of. With `floors`, it must meet them too.
+    """
 
     rows: SparseMatrix
     limits: Tensor
     usable: Tensor
     tests: tuple[Test, ...] = ()
+    floors: Floors | None = None
 
     @staticmethod
     def of_test(test: Test, usable: Tensor) -> "Rules":
@@ -50,14 +56,13 @@ class Rules:
         return Rules(self.rows.lifted(elements, n), self.limits, usable, tuple(tests))
 
     def to(self, device: torch.device) -> "Rules":
-        own = self.rows
-        rows = SparseMatrix(own.rows.to(device), own.columns.to(device), own.values.to(device), own.n, own.m)
-        return replace(self, rows=rows, limits=self.limits.to(device), usable=self.usable.to(device))
+        floors = self.floors.to(device) if self.floors else None
+        return Rules(self.rows.copy_on(device), self.limits.to(device), self.usable.to(device), self.tests, floors)
 
     @property
     def is_free(self) -> bool:
         """Whether every set of usable elements is feasible."""
-        return not self.tests and not len(self.rows.values)
+        return not self.tests and not len(self.rows.values) and not self.floors
 
     @lazy
     def work(self) -> float:
@@ -70,14 +75,9 @@ class Rules:
         return self.rows.transposed()
 
     @lazy
-    def _listed_uses(self) -> tuple[np.ndarray, ...]:
-        return tuple(part.cpu().numpy() for part in (self.uses.row_starts(), self.uses.values, self.uses.columns))
-
-    def uses_of(self, element: int) -> list[tuple[float, int]]:
-        """The sizes and budgets of one element, with no wait for the device."""
-        starts, sizes, budgets = self._listed_uses
-        entries = slice(starts[element], starts[element + 1])
-        return list(zip(sizes[entries].tolist(), budgets[entries].tolist(), strict=True))
+    def uses_of(self) -> Callable[[int], list[tuple[float, int]]]:
+        """The sizes and budgets of one element."""
+        return listed_rows(self.uses)
 
     @lazy
     def costs(self) -> Tensor:
@@ -87,8 +87,17 @@ class Rules:
     @lazy
     def region(self) -> PackingPolytope:
         """The polytope of the budgets alone."""
-        host = self.to(torch.device("cpu"))
-        return PackingPolytope(host.rows, host.limits, host.usable.double(), warm=True)
+        return PackingPolytope(self.rows.copy_on(HOST), self.limits.cpu(), self.usable.cpu().double(), warm=True)
+
+    @lazy
+    def _floored_region(self) -> FlooredPolytope:
+        assert self.floors
+        floors = self.floors.to(HOST)
+        return floored_hull(self.rows.copy_on(HOST), self.limits.cpu(), self.usable.cpu(), floors.rows, floors.needs)
+
+    def charges(self, w: Tensor) -> Tensor:
+        """In the LP of max w·x, what the budgets charge each element, less what the floors pay it."""
+        return self._floored_region.charges(w) if self.floors else self.region.charges(w)
 
     def room(self, masks: Tensor) -> Tensor:
         """What the sets `(rows, n)` leave of each budget."""

@@ -39,6 +39,8 @@ class Polytope(ABC):
     has_closed_form = False
     #: Why the oracle may miss the maximum, so that no theorem applies. `linear_bound` holds all the same.
     doubt: str | None = None
+    # Whether its intersection with budgets is of its own kind.
+    _absorbs_packing = False
 
     def __init__(self, upper: Tensor) -> None:
         self.n = len(upper)
@@ -100,7 +102,8 @@ class Polytope(ABC):
         if not isinstance(other, Polytope):
             return NotImplemented
         check_same_ground_set("The regions", self.n, other.n)
-        return self._intersected(other) if other.is_explicit else other._intersected(self)
+        leads = not other.is_explicit or (other._absorbs_packing and self.is_explicit)
+        return other._intersected(self) if leads else self._intersected(other)
 
     def _intersected(self, other: "Polytope") -> "Polytope":
         from torchsubmod.polytopes.cvxpy_polytope import intersection

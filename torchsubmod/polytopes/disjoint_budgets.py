@@ -64,16 +64,16 @@ class DisjointKnapsacks(nn.Module):
             level = rates.topk(self._leading, sorted=False).values.amin(1, keepdim=True)
             check_time()
             leaders = members(rates >= level)[0]
-            leaders = leaders.gather(1, _ranking(leaders, descending=False))
-            return leaders.gather(1, _ranking(rates.gather(1, leaders), descending=True))
-        order = _ranking(rates, descending=True)
+            leaders = leaders.gather(1, ranking(leaders, descending=False))
+            return leaders.gather(1, ranking(rates.gather(1, leaders), descending=True))
+        order = ranking(rates, descending=True)
         if self._is_one_group:
             return order
         check_time()
-        return order.gather(1, _ranking(self.groups[order], descending=False))
+        return order.gather(1, ranking(self.groups[order], descending=False))
 
 
-def _ranking(keys: Tensor, descending: bool) -> Tensor:
+def ranking(keys: Tensor, descending: bool) -> Tensor:
     """The stable `argsort` of each row. A long row is sorted in pieces, between which a time limit may end the work."""
     length = keys.shape[1]
     count = 4 * length // rows_per_chunk(1, keys.device)

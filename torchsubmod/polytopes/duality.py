@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.polytopes.waiting import check_time
 
 _ROUNDOFF = 2.0**-53
@@ -42,3 +43,16 @@ def _dot_from_above(factors: Tensor, limits: Tensor) -> Tensor:
     total = (factors * limits).sum(1)
     # The last part covers whatever has underflowed.
     return total + (total * ((terms + 4) * _ROUNDOFF) + terms * sys.float_info.min)
+
+
+def largest_loads(rows: SparseMatrix, limits: Tensor) -> Tensor:
+    """The most that the exact load of a set can be, if float64 sums it to at most its limit."""
+    lengths = rows.row_starts().diff().double()
+    # Loads of whole numbers are exact, and use a limit's fraction only if it reaches another whole number.
+    return torch.where(rows.whole_rows() & (limits < 2**53), limits.floor(), limits * (1 + EPSILON * lengths))
+
+
+def least_loads(rows: SparseMatrix, needs: Tensor) -> Tensor:
+    """The same from below."""
+    lengths = rows.row_starts().diff().double()
+    return torch.where(rows.whole_rows() & (needs < 2**53), needs.ceil(), needs * (1 - EPSILON * lengths))

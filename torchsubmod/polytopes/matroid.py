@@ -17,7 +17,7 @@ from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.base_mixtures import Cover, greedy_bases
-from torchsubmod.polytopes.cvxpy_program import solve_lp
+from torchsubmod.polytopes.cvxpy_program import EmptyRegion, solve_lp
 from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.polytopes.rank_inequalities import Block, Inequality, Memory
 
@@ -77,7 +77,12 @@ class MatroidPolytope(Polytope):
         return torch.zeros_like(w).scatter_(1, orders, ranks.diff().double() * block.scale)
 
     def _proved_region(self, w: Tensor) -> Polytope:
-        pools = [block.proved(pool) for block, pool in zip(self._blocks, self._tighten(w)[1], strict=True)]
+        try:
+            found = self._tighten(w)[1]
+        except EmptyRegion:
+            # Ranks that are in doubt may have cut off all that meets some floors.
+            return self._rest
+        pools = [block.proved(pool) for block, pool in zip(self._blocks, found, strict=True)]
         return self._rest & self._written_out(pools)
 
     def _greedy(self, w: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.effort import give_up_share
-from torchsubmod._core.matrices import SparseMatrix, maxima, stack_rows, totals
+from torchsubmod._core.matrices import SparseMatrix, as_scipy, maxima, stack_rows, totals
 from torchsubmod._core.roundoff import unit_scales
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
@@ -20,8 +20,8 @@ from torchsubmod.polytopes.packing_program import KeptProgram
 from torchsubmod.polytopes.projection import ExplicitPolytope, onto_box, onto_disjoint_budgets
 from torchsubmod.polytopes.waiting import check_time
 
-# HiGHS solves an LP with up to this many entries in a moment.
-_QUICK_LP = 2**16
+#: HiGHS solves an LP with up to this many entries in a moment.
+QUICK_LP = 2**16
 
 
 class PackingPolytope(ExplicitPolytope):
@@ -73,16 +73,15 @@ class PackingPolytope(ExplicitPolytope):
         # Each element counts towards one row: that in which it takes the largest share, or the one with most elements.
         keys = rows.values / capacities[rows.rows], rows.row_starts().diff()[rows.rows].double()
         looser = [PackingPolytope(_one_entry_per_column(rows, key), capacities, self.upper()) for key in keys]
-        return [*looser, self.remembering()] if len(rows.values) <= _QUICK_LP else [*looser]
+        return [*looser, self.remembering()] if len(rows.values) <= QUICK_LP else [*looser]
+
+    def inequalities(self) -> tuple[SparseMatrix, Tensor]:
+        """A and b on the host, each row in a unit of its own."""
+        return self._rows.host, self._capacities.host
 
     def describe(self, x: Any) -> list[Any]:
-        from scipy.sparse import csr_array
-
-        rows = self._rows.host
-        if rows.n == 0:
-            return []
-        entries = rows.values.numpy(), (rows.rows.numpy(), rows.columns.numpy())
-        return [csr_array(entries, shape=(rows.n, rows.m)) @ x <= self._capacities.host.numpy()]
+        rows, capacities = self.inequalities()
+        return [as_scipy(rows) @ x <= capacities.numpy()] if rows.n else []
 
     def _maximize(self, w: Tensor) -> Tensor:
         if self.is_box:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
+from torchsubmod._core.matrices import stack_rows
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import ANNEALING
@@ -57,11 +58,14 @@ def _between(ends: tuple[float, float], share: float) -> float:
 
 
 class _Prices:
-    """An augmented Lagrangian for the linear budgets, no stiffer than the objective."""
+    """An augmented Lagrangian for the linear budgets and floors, no stiffer than the objective."""
 
     def __init__(self, rules: Rules, masses: Tensor, points: int) -> None:
-        rows = rules.rows
-        self._rows, self._limits = rows.with_values(rows.values.to(masses.dtype)), rules.limits.to(masses.dtype)
+        rows, limits = rules.rows, rules.limits
+        if floors := rules.floors:
+            rows = stack_rows([rows, floors.rows.with_values(-floors.rows.values)])
+            limits = torch.cat([limits, -floors.needs])
+        self._rows, self._limits = rows.with_values(rows.values.to(masses.dtype)), limits.to(masses.dtype)
         self._uses = self._rows.transposed()
         budgets = self._uses.row_starts().diff()
         give = self._rows.with_values(self._rows.values.square()).times((budgets / masses)[None])[0]

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import torch
 
+from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.draws import Stream
+from torchsubmod.search.completing import CompletingSelection, complete
 from torchsubmod.search.greedy import Picks, Selection, double_greedy, lazy_greedy, pick_in_order
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.refill import refill
 from torchsubmod.search.sampling import random_greedy, stochastic_greedy
 
 METHODS = ("lazy", "stochastic", "random")
@@ -25,9 +28,29 @@ class Greedy:
         self.passes: list[Selection] = []
 
     def _begin(self) -> Selection:
+        self.passes.append(selection := new_selection(self.problem, Picks(self.on_pick)))
+        if floors := self.problem.rules.floors:
+            # What every set holds comes first, so that the other gains count it in.
+            pick_in_order(selection, floors.forced(self.problem.rules.usable))
+        return selection
+
+    def _finish(self) -> None:
+        """Bring every pass up to the floors. If that took losses, it may have made some picks spare."""
         problem = self.problem
-        self.passes.append(Selection(problem.f, problem.rules, problem.singles, Picks(self.on_pick)))
-        return self.passes[-1]
+        if not problem.has_floors:
+            return
+        for selection in self.passes:
+            pad(problem, selection)
+        if not (problem.is_monotone or problem.completable):
+            masks = torch.stack([selection.chosen() for selection in self.passes])
+            masks = refill(problem, masks, torch.ones_like(masks, dtype=torch.float32))
+            best = int(problem.f(masks).argmax())
+            kept, earlier = masks[best], self.passes[best].picks.order
+            self.passes.append(again := new_selection(problem, Picks(self.on_pick), kept.nonzero()[:, 0].tolist()))
+            members, is_kept = [*earlier, *kept.nonzero()[:, 0].tolist()], kept.tolist()
+            for element in in_turn(dict.fromkeys(member for member in members if is_kept[member])):
+                again.try_adding(element, float(again.growth.gains(torch.tensor([element], device=problem.device))))
+            pad(problem, again)
 
     def _generator(self, purpose: str) -> torch.Generator:
         return Stream(self.problem.seed, purpose).on(self.problem.device)
@@ -39,9 +62,19 @@ class Greedy:
         costs = problem.costs[problem.rules.usable]
         return bool(len(costs) and costs.min() < costs.max())
 
+    def _limits_only_size(self) -> bool:
+        """Whether the theorems for at most k elements apply, with the k of `_largest_size`."""
+        problem, reduced = self.problem, self.problem.completable
+        is_plain = (
+            reduced is not None and not reduced.forced.any() and (problem.is_monotone or not reduced.needs_padding)
+        )
+        return is_plain and problem.structure.is_uniform
+
     def _largest_size(self) -> int:
         ones = torch.ones(self.problem.f.n, dtype=torch.float64, device=self.problem.device)
-        return int(min(float(region.linear_bound(ones)) for region in self.problem.c.polytope.outer_regions()) + 1e-6)
+        return int(
+            min(float(region.linear_bound(ones)) for region in self.problem.upper.polytope.outer_regions()) + 1e-6
+        )
 
     def lazy(self) -> float | None:
         """The pass by gain starts with the best single element, so it is worth at least as much."""
@@ -55,6 +88,7 @@ class Greedy:
             mask = double_greedy(f, rules.usable, unit, self._generator("double greedy"))
             if f(mask) > f(self.passes[0].chosen()):
                 pick_in_order(self._begin(), mask)
+        self._finish()
         if rules.is_free:
             return self._if_nonnegative(1.0 if is_monotone or f.is_modular else 0.5)
         return self._if_nonnegative(problem.structure.greedy_ratio(f.is_modular) if is_monotone else None)
@@ -65,10 +99,9 @@ class Greedy:
         if self._costs_differ():
             stochastic_greedy(self._begin(), problem.costs, size, epsilon, generator)
             self._best_single()
+        self._finish()
         ratio = 1 - 1 / math.e - epsilon
-        return self._if_nonnegative(
-            ratio if problem.structure.is_uniform and problem.is_monotone and ratio > 0 else None
-        )
+        return self._if_nonnegative(ratio if self._limits_only_size() and problem.is_monotone and ratio > 0 else None)
 
     def random(self) -> float | None:
         problem, selection = self.problem, self._begin()
@@ -77,15 +110,36 @@ class Greedy:
         lazy_greedy(selection)
         if self._costs_differ():
             self._best_single()
+        self._finish()
         ratio = 1 - 1 / math.e if problem.is_monotone else 1 / math.e
-        return self._if_nonnegative(ratio if problem.structure.is_uniform else None)
+        return self._if_nonnegative(ratio if self._limits_only_size() else None)
 
     def _best_single(self) -> None:
         """Cheap elements that were drawn first may have blocked it."""
         selection = self._begin()
-        gain, element = selection.singles.max(0)
+        gains = selection.singles
+        if selection.picks.order:
+            gains = selection.growth.gains(torch.arange(len(gains), device=gains.device)) * (gains > 0)
+        gain, element = gains.max(0)
         if gain > 0:
             selection.try_adding(int(element), float(gain))
 
     def _if_nonnegative(self, ratio: float | None) -> float | None:
         return ratio if ratio and self.problem.precise.is_nonnegative() else None
+
+
+def new_selection(problem: Problem, picks: Picks, feasible: list[int] | None = None) -> Selection:
+    """Under floors, its reserve comes from a `feasible` set."""
+    if not problem.has_floors:
+        return Selection(problem.f, problem.rules, problem.singles, picks)
+    start = problem.start if feasible is None else feasible
+    return CompletingSelection(problem.f, problem.rules, problem.singles, picks, start)
+
+
+def pad(problem: Problem, selection: Selection) -> None:
+    """Pick on until the floors are met, even at a loss."""
+    if isinstance(selection, CompletingSelection) and (floors := problem.rules.floors):
+        # Of elements that add nothing, those that f was not given come first.
+        singles = problem.singles.double().where(problem.fresh() | (problem.singles != 0), -math.ulp(0))
+        in_matroid = problem.structure.matroid_count in (0, 1)
+        complete(selection, floors, singles.where(problem.rules.usable, -math.inf), in_matroid)

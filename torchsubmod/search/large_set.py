@@ -1,26 +1,20 @@
 """Look for a feasible set with many elements, whatever it is worth."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 import torch
-from scipy.optimize import LinearConstraint, milp
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import seconds_left, spend
+from torchsubmod._core.effort import spend
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.rules import Rules
-from torchsubmod.objectives.modular import Modular
-from torchsubmod.search.greedy import Picks, Selection
-
-# The largest feasible set is NP-hard to find. Limits on work, unlike those on time, keep one result for one seed.
-_MOST_NODES, _MOST_PROGRAMS = 2_000, 300
+from torchsubmod.search.first_fit import first_fits
+from torchsubmod.search.programs import SetProgram, circuit
 
 
 class LargeSet:
@@ -28,7 +22,7 @@ class LargeSet:
 
     def __init__(self, c: Constraint, count: int) -> None:
         self._c, self._rules, self._count = c, c.for_searching(), count
-        self.costs, self._nodes_left = self._rules.costs, _MOST_NODES
+        self.costs = self._rules.costs
         self.best: list[int] = []
 
     def cheapest_first(self, allowed: Tensor) -> list[int]:
@@ -75,45 +69,19 @@ class LargeSet:
         own = max(self.offer(order[allowed[order]].tolist()), own, key=len)
         regions = self._rules.region, *self._c.polytope.outer_regions()
         most = min(self._count, *(int(float(region.linear_bound(allowed)) * (1 + 1e-6)) for region in regions))
-        circuits: list[list[int]] = []
-        while len(own) < most and len(circuits) < _MOST_PROGRAMS and self._nodes_left > 0:
-            proposed, is_exact = self._integer_program(allowed, most, circuits)
-            most = len(proposed) if is_exact else most
+        program = SetProgram(self._rules)
+        program.cut(list(range(n)), at_most=most)
+        while len(own) < most and not program.is_spent:
+            answer = program.minimize(-torch.ones_like(ranks), allowed)
+            proposed = answer.elements or []
+            most = len(proposed) if answer.is_proved else most
             fitting = self.offer(proposed + cheapest)
             own = max(own, fitting, key=len)
             if not (refused := set(proposed) - set(fitting)):
                 break
-            # The program knows nothing of the tests, and its tolerance is wider than that of the budgets.
-            circuits.append(self._circuit([element for element in fitting if element in proposed], min(refused)))
+            broken = circuit(self._c, [element for element in fitting if element in proposed], min(refused))
+            program.cut(broken, at_most=len(broken) - 1)
         return len(own) >= most, own
-
-    def _integer_program(self, allowed: Tensor, most: int, circuits: list[list[int]]) -> tuple[list[int], bool]:
-        """A set of at most `most` that is within the budgets and holds no circuit, and whether none is larger."""
-        spend()
-        rows, n = self._rules.rows, len(allowed)
-        shares = (rows.values / self._rules.limits[rows.rows]).numpy()
-        groups = [list(range(n)), *circuits]
-        starts = np.cumsum([0, *map(len, groups)])
-        members = csr_array((np.ones(starts[-1]), np.concatenate(groups), starts), (len(groups), n))
-        constraints = [
-            LinearConstraint(csr_array((shares, (rows.rows.numpy(), rows.columns.numpy())), (rows.n, n)), ub=1),
-            LinearConstraint(members, ub=[most, *(len(circuit) - 1 for circuit in circuits)]),
-        ]
-        # Presolve doesn't look at the clock.
-        options = {"node_limit": self._nodes_left, "time_limit": seconds_left(), "mip_rel_gap": 0, "presolve": False}
-        bounds = 0, allowed.double().numpy()
-        result = milp(-np.ones(n), integrality=1, bounds=bounds, constraints=constraints, options=options)
-        self._nodes_left -= result.get("mip_node_count") or 0
-        return [] if result.x is None else np.flatnonzero(result.x > 0.5).tolist(), result.status == 0
-
-    def _circuit(self, fitting: list[int], refused: int) -> list[int]:
-        """A least infeasible subset of some elements that fit, and one that then doesn't."""
-        mask = mask_of([*fitting, refused], self._rules.usable)
-        for element in fitting:
-            spend()
-            mask[element] = False
-            mask[element] = bool(self._c.is_feasible(mask))
-        return mask.nonzero()[:, 0].tolist()
 
 
 def _augmented(matroids: Sequence[Constraint], members: list[int], allowed: Tensor) -> list[int]:
@@ -141,15 +109,3 @@ def _exchanges(rules: Rules, mask: Tensor) -> Tensor:
     members = mask.nonzero()
     sets = torch.cat([mask.expand(len(members), -1).scatter(1, members, False), mask[None]])
     return torch.cat([rules.addable(sets[span]) for span in spans(len(sets), len(mask), HOST)])
-
-
-def first_fits(c: Constraint, order: Iterable[int], count: int) -> list[int]:
-    """Up to `count` elements, each of which fits beside those before it."""
-    nothing, rules = torch.zeros(c.n, dtype=torch.float64, device=HOST), c.for_searching()
-    selection, is_open = Selection(Modular(nothing), rules, nothing, Picks(lambda: None)), rules.usable.tolist()
-    for element in dict.fromkeys(order):
-        if len(selection.picks.order) == count:
-            break
-        if is_open[element] and not selection.try_adding(element, 0) and selection.is_cramped:
-            is_open = selection.addable().tolist()
-    return selection.picks.order

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.inputs import check_range
+from torchsubmod._core.masks import mask_of
+from torchsubmod.objectives.inspection import values_of
 from torchsubmod.search.problem import Problem
 
 _SAME = 2.0**-42
@@ -16,8 +18,9 @@ class Population:
 
     def __init__(self, problem: Problem, size: int) -> None:
         self._problem, self.size = problem, size
-        nothing = torch.zeros(1, problem.c.n, dtype=torch.bool, device=problem.device)
-        self._state = nothing, torch.full((1,), problem.value_of_nothing, dtype=torch.float64, device=problem.device)
+        start = mask_of(problem.start, torch.empty(problem.c.n, dtype=torch.bool, device=problem.device))[None]
+        value = float(values_of(problem.precise, start)) if problem.start else problem.value_of_nothing
+        self._state = start, torch.full((1,), value, dtype=torch.float64, device=problem.device)
 
     @property
     def masks(self) -> Tensor:

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchsubmod._core.cache import lazy, tensors_of
 from torchsubmod._core.draws import Stream
-from torchsubmod._core.inputs import check_device, check_range
+from torchsubmod._core.inputs import HOST, check_device, check_range
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Structure
+from torchsubmod.constraints.protocols import Hull, Limits, Structure
+from torchsubmod.constraints.reduction import Completable, completable, hull_of, upper_limits
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import (
@@ -23,6 +24,7 @@ from torchsubmod.objectives.inspection import (
 )
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
 from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.search.first_set import first_set
 
 _NOISE_POOL = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
@@ -93,9 +95,46 @@ class Problem:
             self.f = self.precise
 
     @lazy
+    def _limits(self) -> Limits[Constraint] | None:
+        return self.c.for_lower_limits()
+
+    @property
+    def has_floors(self) -> bool:
+        return bool(self._limits and self._limits.floors)
+
+    @lazy
+    def upper(self) -> Constraint:
+        """The upper limits alone."""
+        return upper_limits(self._limits) if self._limits else self.c
+
+    @lazy
+    def start(self) -> list[int]:
+        """Some feasible set. Without floors it is the empty one."""
+        return first_set(self.c) if self.has_floors else []
+
+    @lazy
+    def completable(self) -> Completable | None:
+        """The same question without lower limits, if there is one."""
+        if self._limits is None:
+            return Completable(torch.zeros(self.c.n, dtype=torch.bool, device=HOST), self.c, needs_padding=False)
+        # An impossible request is refused first.
+        _ = self.start
+        return completable(self._limits, self._host_rules)
+
+    @lazy
+    def _host_rules(self) -> Rules:
+        rules = self.upper.for_searching()
+        return replace(rules, floors=self._limits.floors) if self._limits and self._limits.floors else rules
+
+    @lazy
     def rules(self) -> Rules:
-        rules = self.c.for_searching().to(self.device)
-        return rules if self._offers_given else replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
+        rules = self._host_rules.to(self.device)
+        # Lower limits may need them.
+        return (
+            rules
+            if self._offers_given or rules.floors
+            else replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
+        )
 
     def fresh(self) -> Tensor:
         """The elements that no part of f takes as given."""
@@ -126,11 +165,12 @@ class Problem:
 
     @lazy
     def hull(self) -> Hull:
-        return self.c.for_bounding()
+        return hull_of(self.upper, self._host_rules) if self.has_floors else self.upper.for_bounding()
 
     @lazy
     def structure(self) -> Structure[Constraint]:
-        return self.c.for_greedy()
+        """Of the sets that can be completed."""
+        return self.completable.rest.for_greedy() if self.completable else Structure()
 
     @lazy
     def is_proved(self) -> bool:

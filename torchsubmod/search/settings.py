@@ -231,6 +231,20 @@ class AnnealingSettings:
     price_rate: float = 0.1
 
 
+@dataclass
+class ProgramSettings:
+    """The search for a set that is feasible, or large enough. Limits on work keep one result for one seed."""
+
+    #: Up to this n, every set is tried in place of a program.
+    enumerated: int = 14
+    #: HiGHS may visit so many nodes in all.
+    most_nodes: int = 2_000
+    #: It gets at most so many cuts for what only a test can tell.
+    most_cuts: int = 300
+    #: So many lower limits are each held against the upper ones alone.
+    single_floors: int = 16
+
+
 STAGES, GREEDY, DESCENT = StageSettings(), GreedySettings(), DescentSettings()
 TURNS, WINDOWS, TABU = TurnSettings(), WindowSettings(), TabuSettings()
-REFILL, ANNEALING = RefillSettings(), AnnealingSettings()
+REFILL, ANNEALING, PROGRAMS = RefillSettings(), AnnealingSettings(), ProgramSettings()

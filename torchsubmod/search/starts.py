@@ -8,7 +8,7 @@ from torchsubmod._core.effort import Effort, spend
 from torchsubmod.search.annealing import anneal, step_work
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem, positive
-from torchsubmod.search.refill import refill, refill_work
+from torchsubmod.search.refill import fill_up, refill, refill_work
 from torchsubmod.search.settings import ANNEALING, REFILL
 
 
@@ -28,8 +28,8 @@ def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
 
 
 def _feasible_parts(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
-    """The sets themselves, or where they are not feasible, what greedy keeps of them."""
-    return refill(problem, masks & problem.c.is_feasible(masks)[:, None], priorities * masks)
+    """The sets themselves, or where they break an upper limit, what greedy keeps of them."""
+    return refill(problem, masks & problem.upper.is_feasible(masks)[:, None], priorities * masks)
 
 
 def round_and_refill(problem: Problem, population: Population, x: Tensor, b: float, effort: Effort) -> None:
@@ -37,18 +37,18 @@ def round_and_refill(problem: Problem, population: Population, x: Tensor, b: flo
     f, x = problem.f, x.clamp(0, 1)
     work = problem.workload.value + 5 * problem.rules.work + work_of(entries=10 * f.n)
     samples, count = _affordable(work, effort.left / 4, REFILL.most_samples), _refills(problem, effort.left / 2)
-    if problem.rules.tests:
-        # Where feasibility must be asked, building a scheme can take longer than the whole search.
+    if problem.rules.tests or problem.has_floors:
+        # Floors have no scheme. Where feasibility must be asked, building one can take longer than the whole search.
         sampled = Sampler(b * x).draw(count, problem.generator)
         masks = _feasible_parts(problem, sampled, _priorities(problem, sampled, REFILL.rounding_noise))
     else:
         spend(samples * work)
-        scheme = problem.c.scheme(b * (1 - 1e-6) * x, b, problem.dice.getrandbits(62))
+        scheme = problem.upper.scheme(b * (1 - 1e-6) * x, b, problem.dice.getrandbits(62))
         masks = scheme(scheme.sample(samples))
         masks = masks[f(masks).topk(min(count, samples)).indices]
     population.offer(masks[:1])
     priorities = _priorities(problem, masks, REFILL.rounding_noise) * (x.float() + REFILL.least_mass)
-    population.offer(refill(problem, masks, priorities))
+    population.offer(fill_up(problem, masks, priorities))
 
 
 def drop_and_refill(problem: Problem, population: Population, effort: Effort) -> None:
@@ -57,7 +57,7 @@ def drop_and_refill(problem: Problem, population: Population, effort: Effort) ->
     masks = population.masks[(problem.uniform(count) * len(population.masks)).long()]
     priorities, (least, most) = _priorities(problem, masks, REFILL.dropping_noise), REFILL.dropped_share
     dropped = masks & (problem.uniform(*masks.shape) < least + (most - least) * problem.uniform(count, 1))
-    population.offer(refill(problem, masks & ~dropped, priorities * (1 - REFILL.dropping_penalty * dropped)))
+    population.offer(fill_up(problem, masks & ~dropped, priorities * (1 - REFILL.dropping_penalty * dropped)))
 
 
 def annealing_work(problem: Problem) -> float:
@@ -79,7 +79,7 @@ def anneal_and_refill(problem: Problem, population: Population, effort: Effort) 
     if not len(masks):
         return -float("inf")
     priorities = _priorities(problem, masks, 0.0)
-    masks = refill(problem, _feasible_parts(problem, masks, priorities), priorities)
+    masks = fill_up(problem, _feasible_parts(problem, masks, priorities), priorities)
     values = population.judge(masks)
     population.offer(masks, values)
     return float(values.max())

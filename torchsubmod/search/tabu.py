@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import affordable, spend
 from torchsubmod._core.masks import as_numbers, members
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.roundoff import unit_scales
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.protocols.changing import first_rows, outside, whole_sets
@@ -24,20 +25,20 @@ _ROUNDING, _REFRESH = 2.0**-22, 16
 
 
 class _Budgets:
-    """The budgets that can bind in each window, in units of their typical entry."""
+    """The budgets that can bind in each window, in units of their typical entry. A floor is a negated budget."""
 
     def __init__(self, rules: Rules, masks: Tensor, elements: Tensor) -> None:
-        width, room = elements.shape[1], rules.room(outside(masks, elements)).clamp(min=0)
-        sizes, budgets = rules.uses.blocks(elements, torch.zeros_like(room))
-        room = room.gather(1, budgets)
-        binding, is_real = members(sizes.sum(1) > room)
-        sizes = sizes.transpose(1, 2).gather(1, binding[..., None].expand(-1, -1, width)) * is_real[..., None]
+        width, fixed = elements.shape[1], outside(masks, elements)
+        sizes, room = _binding(rules.uses, rules.room(fixed).clamp(min=0), elements, is_floor=False)
+        if rules.floors:
+            amounts, lacks = _binding(rules.floors.uses, rules.floors.lacks(fixed), elements, is_floor=True)
+            sizes, room = torch.cat([sizes, -amounts], 1), torch.cat([room, -lacks], 1)
         # Powers of two keep whole numbers exact.
-        scales = unit_scales(sizes.sum(2) / (sizes > 0).sum(2).clamp(min=1))
+        scales = unit_scales(sizes.abs().sum(2) / (sizes != 0).sum(2).clamp(min=1))
         self._sizes = (sizes * scales[..., None]).float()
-        self._room = (room.gather(1, binding) * scales * (1 + _ROUNDING)).clamp(max=_BIG).float()[:, None]
+        self._room = (room * scales * (1 + _ROUNDING * room.sign())).clamp(max=_BIG).float()[:, None]
         self._uses, self._first_rows = self._sizes.transpose(1, 2).contiguous(), first_rows(elements)
-        self.typical_use = self._sizes.sum((1, 2)).div(width).clamp(min=1e-3)[:, None, None]
+        self.typical_use = self._sizes.abs().sum((1, 2)).div(width).clamp(min=1e-3)[:, None, None]
         self.work = work_of(entries=0.6 * self._sizes[0].numel())
 
     def excess(self, chosen: Tensor) -> Tensor:
@@ -52,6 +53,15 @@ class _Budgets:
     def overruns(self, excess: Tensor, signs: Tensor) -> Tensor:
         """The total overrun after each flip, `(windows, walkers, width)`."""
         return torch.addcmul(excess[..., None], signs[:, :, None], self._sizes[:, None]).relu_().sum(2)
+
+
+def _binding(uses: SparseMatrix, left: Tensor, elements: Tensor, is_floor: bool) -> tuple[Tensor, Tensor]:
+    """The rows that each window can break: their entries `(windows, rows, width)`, and what is `left` of each."""
+    sizes, rows = uses.blocks(elements, torch.zeros_like(left))
+    left, totals = left.gather(1, rows), sizes.sum(1)
+    binding, is_real = members((left > 0) & (totals > 0) if is_floor else totals > left)
+    sizes = sizes.transpose(1, 2).gather(1, binding[..., None].expand(-1, -1, elements.shape[1]))
+    return sizes * is_real[..., None], left.gather(1, binding) * is_real
 
 
 def walk(problem: Problem, masks: Tensor, elements: Tensor, charges: Tensor, unit: float, walkers: int) -> Tensor:

@@ -21,13 +21,14 @@ class WindowSearch:
     def __init__(self, problem: Problem, population: Population, slopes: Tensor) -> None:
         """`slopes` are those of the best majorant."""
         self._problem, self._population, rules = problem, population, problem.rules
-        self._margins = slopes - rules.region.charges(slopes)
+        self._margins = slopes - rules.charges(slopes)
         self._record, self._idle = population.best, 0
         self._counts: dict[int, float] = {}
         # A budget that most elements share says nothing about which of them belong together.
-        is_local = rules.rows.row_starts().diff() <= WINDOWS.local_share * problem.f.n
-        own = problem.f.for_changing().links(population.masks[0])
-        links = [*own, rules.uses.where(is_local[rules.uses.columns])]
+        links = [*problem.f.for_changing().links(population.masks[0])]
+        for limits in (rules, rules.floors) if rules.floors else (rules,):
+            is_local = limits.rows.row_starts().diff() <= WINDOWS.local_share * problem.f.n
+            links.append(limits.uses.where(is_local[limits.uses.columns]))
         self._links = [_Links(matrix) for matrix in links if matrix.values.numel()]
 
     def run(self, width: int, effort: Effort) -> None:
@@ -44,7 +45,7 @@ class WindowSearch:
         spend(work_of(steps=300) + len(parents) * problem.workload.gains + len(ranks) * for_each_window)
 
         masks, gains = population.masks[ranks], f.gains(population.masks[parents]).double()
-        charges = problem.rules.region.charges(gains[0])
+        charges = problem.rules.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
         self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, WINDOWS.walkers))

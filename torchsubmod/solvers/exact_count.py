@@ -21,8 +21,9 @@ from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import given_throughout
 from torchsubmod.objectives.modular import Modular
+from torchsubmod.search.first_fit import first_fits
 from torchsubmod.search.greedy import Picks, Selection
-from torchsubmod.search.large_set import LargeSet, first_fits
+from torchsubmod.search.large_set import LargeSet
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Moment, Solution, Stage
 from torchsubmod.solvers.greedy import greedy

@@ -15,7 +15,7 @@ from torchsubmod.bounds.modular import pass_work, quick_bounds
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.search.greedy import pick_in_order
+from torchsubmod.search.greedy import Selection, pick_in_order
 from torchsubmod.search.greedy_passes import METHODS, Greedy
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import GREEDY
@@ -36,6 +36,7 @@ def greedy(
 ) -> Solution:
     """Add the element that gains most, while one gains and fits. Ties go to the lowest index.
 
+    Under lower limits it takes only what can still be completed, and then goes on at a loss until they are met.
     Where elements differ in cost, it also goes by gain per cost, and for a non-monotone f with no constraint it
     also runs double greedy. The best pass is returned, with `indices` in the order picked and their `gains`.
 
@@ -56,14 +57,14 @@ def greedy(
     with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
         run = Greedy(problem, bar.update)
         guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
-        best = max(run.passes, key=lambda own: float(precise(own.chosen()))) if run.passes[1:] else run.passes[0]
+        best = _best_pass(problem, run.passes)
         if fill:
             pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)
     picks = best.picks
     while not c.is_feasible(mask := best.chosen()):
         # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
-        if not picks.order:
-            raise SolverError(f"{c!r} does not allow the empty set.")
+        if not picks.order or problem.has_floors:
+            raise SolverError(f"{c!r} does not allow the set of {len(picks.order)} elements that greedy arrived at.")
         del picks.order[-1], picks.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."
     value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
@@ -85,3 +86,7 @@ def greedy(
         ),
         gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
     )
+
+
+def _best_pass(problem: Problem, passes: list[Selection]) -> Selection:
+    return max(passes, key=lambda own: float(problem.precise(own.chosen()))) if passes[1:] else passes[0]

@@ -20,7 +20,7 @@ from torchsubmod.search.settings import STAGES
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.arguments import checked_constraint
 from torchsubmod.solvers.ranks import check_same_problem, same_solution
-from torchsubmod.solvers.stages import Stages, default_work
+from torchsubmod.solvers.stages import Stages, default_work, find_start
 
 
 @long_entry_point
@@ -72,6 +72,7 @@ def _search(
         spent = 0 if clock.is_shared else time.perf_counter() - started
         effort = Effort(max(time_limit - spent, 0) * SECOND, by_clock=True, grace=STAGES.grace, clock=clock)
     with progress_bar("maximize", 100, progress) as bar:
+        find_start(problem, effort)
         run = Stages(problem, effort, bar, started, rivals)
         run.run()
     status = "optimal" if run.is_optimal else "interrupted" if run.is_interrupted else "completed"

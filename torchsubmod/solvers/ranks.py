@@ -3,6 +3,7 @@
 import dataclasses
 
 import torch
+from torch import Tensor
 
 from torchsubmod._core.collectives import Team
 from torchsubmod._core.draws import Stream
@@ -17,7 +18,10 @@ _PROBES = 64
 
 def check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, time_limit: float | None) -> None:
     rules, generator = c.for_searching(), Stream(0, "probes").on(HOST)
-    budgets = rules.rows.rows, rules.rows.columns, rules.rows.values, rules.limits, rules.usable
+    budgets: tuple[Tensor, ...] = rules.rows.rows, rules.rows.columns, rules.rows.values, rules.limits, rules.usable
+    if limits := c.for_lower_limits():
+        floors = limits.floors
+        budgets += floors.rows.rows, floors.rows.columns, floors.rows.values, floors.needs
     verdicts = None
     if rules.tests:
         # What can only be asked is compared on random sets of all sizes.

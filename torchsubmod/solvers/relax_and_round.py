@@ -1,6 +1,7 @@
 """The paper's algorithm as a solver, with a bound on what it returns."""
 
 import time
+from functools import partial
 
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
@@ -14,6 +15,7 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint
 from torchsubmod.solvers.guessing import run_with_guesses
+from torchsubmod.solvers.padding import within_limits
 from torchsubmod.solvers.pipeline import Options, run_pipeline
 
 
@@ -58,8 +60,8 @@ def relax_and_round(
         progress=progress,
     )
     guess, problem = as_count("guess", guess), Problem(f, c, options.seed)
-    precise = problem.precise
-    best = run_with_guesses(problem.f, c, guess, options) if guess else run_pipeline(problem.f, c, options)
+    precise, solve = problem.precise, partial(run_with_guesses, size=guess) if guess else run_pipeline
+    best = within_limits(problem, partial(solve, options=options))
     if not c.is_feasible(best.mask):
         raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 

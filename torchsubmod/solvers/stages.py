@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,6 +29,7 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import STAGES
 from torchsubmod.search.starts import round_and_refill
 from torchsubmod.solution import Moment, Stage
+from torchsubmod.solvers.padding import within_limits
 from torchsubmod.solvers.pipeline import Attempt, Options, run_pipeline
 
 
@@ -182,7 +184,9 @@ class Stages:
     def _relax_and_round(self) -> None:
         problem = self._problem
         with self._stage("relax and round", STAGES.pipeline_share * self._total + STAGES.grace / 2):
-            self.pipeline = run_pipeline(problem.f, problem.c, self._pipeline_options())
+            if not problem.completable:
+                return
+            self.pipeline = within_limits(problem, partial(run_pipeline, options=self._pipeline_options()))
             with unhurried():
                 self.population.offer(self.pipeline.mask[None])
             self.guarantees.append(self.pipeline.guarantee)
@@ -228,7 +232,7 @@ class Stages:
         problem, effort, mask = self._problem, self._effort, self.population.masks[0]
         with self._stage("bound", STAGES.bound_share * self._total, is_bound=True):
             problem.sharpen(mask)
-            tilt = -problem.rules.region.charges(problem.f.gains(mask).double())
+            tilt = -problem.rules.charges(problem.f.gains(mask).double())
             families, region = problem.bounding.majorants(mask, tilt), problem.hull.region.remembering()
             descents, overrun = [], problem.hull.overrun()
             for family in families:
@@ -279,3 +283,10 @@ class Stages:
                     traded = effort.now()
                 if self._is_over or self._is_done():
                     break
+
+
+def find_start(problem: Problem, effort: Effort) -> None:
+    """Under floors, even the first feasible set may take all the time. If there is none, this raises."""
+    if problem.has_floors:
+        with effort.free_of_charge(), effort.share(math.inf):
+            _ = problem.start

@@ -2,16 +2,19 @@
 
 from torchsubmod._core.matrices.base import SPARSER, Matrix, hold
 from torchsubmod._core.matrices.dense import DenseMatrix
-from torchsubmod._core.matrices.groups import maxima, products, totals
-from torchsubmod._core.matrices.sparse import SparseMatrix, as_sparse, stack_rows
+from torchsubmod._core.matrices.groups import earlier_equals, maxima, products, totals
+from torchsubmod._core.matrices.sparse import SparseMatrix, as_scipy, as_sparse, listed_rows, stack_rows
 
 __all__ = [
     "SPARSER",
     "DenseMatrix",
     "Matrix",
     "SparseMatrix",
+    "as_scipy",
     "as_sparse",
+    "earlier_equals",
     "hold",
+    "listed_rows",
     "maxima",
     "products",
     "stack_rows",

@@ -2,7 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -186,6 +187,10 @@ class SparseMatrix(Matrix):
     def with_values(self, values: Tensor) -> "SparseMatrix":
         return SparseMatrix(self.rows, self.columns, values, self.n, self.m)
 
+    def copy_on(self, device: torch.device) -> "SparseMatrix":
+        """Unlike `to`, this leaves the matrix itself where it is."""
+        return SparseMatrix(self.rows.to(device), self.columns.to(device), self.values.to(device), self.n, self.m)
+
     def lifted(self, columns: Tensor, m: int) -> "SparseMatrix":
         """A matrix of m columns, of which `columns` are these."""
         return SparseMatrix.from_entries(self.rows, columns[self.columns], self.values, self.n, m)
@@ -238,6 +243,10 @@ class SparseMatrix(Matrix):
     def by_column(self, vector: Tensor) -> Tensor:
         return vector.index_select(0, self.columns)
 
+    def whole_rows(self) -> Tensor:
+        """Which rows hold only whole numbers, for entries ≥ 0."""
+        return totals(self.rows, self.values.frac(), self.n) == 0
+
     def row_maxima(self) -> Tensor:
         """Each row's largest entry, and at least 0."""
         return maxima(self.rows, self.values, self.n)
@@ -276,3 +285,21 @@ def as_sparse(matrix: Matrix) -> SparseMatrix:
         places[0, start:end], places[1, start:end] = rows + span.start, columns
         values[start:end] = matrix.values[span][rows, columns]
     return SparseMatrix(places[0], places[1], values, matrix.n, matrix.m)
+
+
+def as_scipy(matrix: SparseMatrix) -> Any:
+    """For one on the host."""
+    from scipy.sparse import csr_array
+
+    return csr_array((matrix.values.numpy(), (matrix.rows.numpy(), matrix.columns.numpy())), (matrix.n, matrix.m))
+
+
+def listed_rows(matrix: SparseMatrix) -> Callable[[int], list[tuple[float, int]]]:
+    """What gives a row's entries with their columns, with no wait for the device."""
+    starts, values, columns = (part.cpu().numpy() for part in (matrix.row_starts(), matrix.values, matrix.columns))
+
+    def entries_of(row: int) -> list[tuple[float, int]]:
+        entries = slice(starts[row], starts[row + 1])
+        return list(zip(values[entries].tolist(), columns[entries].tolist(), strict=True))
+
+    return entries_of
