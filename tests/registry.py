@@ -188,6 +188,7 @@ OBJECTIVES = {
     "oracle-unbatched": Objective(lambda: ts.Oracle(_hump, 3, batched=False), lambda S: len(S) * (3 - len(S)), n=3),
     "subclass": Objective(lambda: RootOfScore(SCORES), lambda S: math.sqrt(modular(SCORES)(S)), knows_itself=False),
     "own-protocols": Objective(lambda: RootWithProtocols(SCORES), lambda S: math.sqrt(modular(SCORES)(S))),
+    "facility-weighted": Objective(lambda: ts.FacilityLocation(SIMILARITY, WEIGHTS), facility(SIMILARITY * WEIGHTS)),
     "sum": Objective(
         lambda: ts.FacilityLocation(SIMILARITY) + 2.0 * (ts.GraphCut(ARCS) + ts.Modular(SCORES) * 0.25),
         mixture((1, facility(SIMILARITY)), (2, cut(ARCS)), (0.5, modular(SCORES))),

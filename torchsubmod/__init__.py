@@ -33,6 +33,7 @@ from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.optimal import optimal_scheme
 from torchsubmod.schemes.pruning import prune
 from torchsubmod.solution import Solution
+from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
@@ -77,6 +78,7 @@ __all__ = [
     "TreeFlow",
     "concave_closure",
     "correlation_gap",
+    "cover",
     "find_counterexample",
     "greedy",
     "maximize",

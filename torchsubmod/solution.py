@@ -12,7 +12,7 @@ _INDICES_SHOWN = 10
 
 @dataclass(frozen=True)
 class Stage:
-    """What a stage of a solver reached, and how long it took."""
+    """What a stage of a solver reached, and how long it took. For "first bound" and "bound", that is a bound."""
 
     name: str
     value: float
@@ -38,6 +38,19 @@ class Rounding:
     balance: float
 
 
+@dataclass(frozen=True)
+class Cost:
+    """What a set costs in the user's own units, and what no feasible set can undercut."""
+
+    value: float
+    lower_bound: float
+
+    @property
+    def gap(self) -> float:
+        """1 − lower_bound / value: the share of the cost that might be saved."""
+        return 0.0 if self.lower_bound >= self.value else 1 - self.lower_bound / self.value
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
     """A feasible set, and what is proved about it.
@@ -58,6 +71,7 @@ class Solution:
         gains: from `greedy`, what each of `indices` added to those before it.
         history: from `maximize`, each change of the value or the bound.
         notes: why a claim was withdrawn, or a stage left out.
+        cost: from `cover`, and for facility location on distances. "optimal" is then judged by its gap.
     """
 
     indices: Tensor
@@ -72,6 +86,7 @@ class Solution:
     gains: Tensor | None = None
     history: tuple[Moment, ...] = ()
     notes: tuple[str, ...] = ()
+    cost: Cost | None = None
 
     @property
     def gap(self) -> float:
@@ -82,13 +97,18 @@ class Solution:
         shown = [str(index) for index in self.indices[:_INDICES_SHOWN].tolist()]
         more = ["..."] * (len(self.indices) > _INDICES_SHOWN)
         guarantee = "none" if self.guarantee is None else f"{self.guarantee:.3g} of the optimum, in expectation"
-        return (
-            f"Solution: {len(self.indices):,} of {len(self.mask):,} elements, {self.status}\n"
-            f"  indices      [{', '.join(shown + more)}]\n"
-            f"  value        {self.value:,.8g}\n"
-            f"  upper bound  {self.upper_bound:,.8g} (gap {self.gap:.2%})\n"
-            f"  guarantee    {guarantee}"
-        ) + "".join(f"\n  note         {note}" for note in self.notes)
+        lines = [
+            ("indices", f"[{', '.join(shown + more)}]"),
+            ("value", f"{self.value:,.8g}"),
+            # Beside a cost, the gap of the value would only flatter.
+            ("upper bound", f"{self.upper_bound:,.8g}" + f" (gap {self.gap:.2%})" * (self.cost is None)),
+            ("guarantee", guarantee),
+            *(("note", note) for note in self.notes),
+        ]
+        if cost := self.cost:
+            lines[:0] = ("cost", f"{cost.value:,.8g}"), ("lower bound", f"{cost.lower_bound:,.8g} (gap {cost.gap:.2%})")
+        heading = f"Solution: {len(self.indices):,} of {len(self.mask):,} elements, {self.status}"
+        return "\n".join([heading, *(f"  {label:<13}{text}" for label, text in lines)])
 
 
 def relative_gap(value: float, upper_bound: float) -> float:

@@ -7,7 +7,10 @@ from registry import OBJECTIVES, N, RootWithProtocols
 from truth import all_sets, assert_close, gains_of, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import whole_sets
+from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.majorants import Blends
 
 objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n])
 
@@ -96,3 +99,45 @@ def test_a_user_may_name_data_after_what_solvers_ask():
     for name in "growth", "windows", "links", "bounds", "costs", "work", "terms", "team":
         f.register_buffer(name, torch.ones(N, dtype=torch.float64))
     assert ts.maximize(f, ts.Cardinality(N, 4)).value == 2
+
+
+def with_majorants(make, scores=tuple(range(20, 60))):
+    own = type("Own", (Bounding,), {"majorants": lambda self, mask, tilt: make(self.f.scores, float(self.f(mask)))})
+    return type("F", (RootWithProtocols,), {"for_bounding": lambda self: own(self)})(np.array(scores, dtype=float))
+
+
+def test_every_row_of_a_users_majorants_is_tested():
+    def one_constant_for_all(scores, value):
+        r = value * torch.tensor([1, 1.1, 1.5], dtype=torch.float64)
+        return [Blends(torch.full_like(r, value / 2), scores / (2 * r[:, None]), value)]
+
+    with pytest.warns(UserWarning, match="majorant"):
+        best = ts.maximize(with_majorants(one_constant_for_all), ts.Knapsack(range(10, 50), 200))
+    assert best.upper_bound == np.inf
+
+
+def test_no_majorants_in_a_sum_mean_the_generic_ones():
+    best = ts.maximize(with_majorants(lambda *_: []) + ts.Modular([0.1] * 40), ts.Cardinality(40, 2))
+    assert best.value == pytest.approx(117**0.5 + 0.2)
+    assert best.value <= best.upper_bound <= 2 * 59**0.5 + 0.2
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda scores, value: Blends([value], scores[None]), "must return a list"),
+        (lambda scores, value: [Blends(value, scores)], "a row for each majorant"),
+        (lambda scores, value: [Blends([value], scores[None, :5])], "40 slopes"),
+        (lambda scores, value: [Blends([value], scores[None] * np.nan)], "finite"),
+    ],
+)
+def test_majorants_of_the_wrong_form_are_refused(make, words):
+    with pytest.raises(ts.InputError, match=words):
+        ts.maximize(with_majorants(make), ts.Cardinality(40, 2))
+
+
+@pytest.mark.parametrize("gains", [lambda _, elements: elements[:, None], lambda _, elements: elements * np.nan])
+def test_a_growth_of_the_wrong_form_is_refused(gains):
+    growth = type("Own", (Growth,), {"gains": gains})
+    with pytest.raises(ts.InputError, match=r"Own\.gains"):
+        ts.greedy(type("F", (RootWithProtocols,), {"for_growing": lambda self: growth(self)})(np.ones(5)))

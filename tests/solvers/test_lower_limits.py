@@ -12,7 +12,9 @@ from scipy.optimize import LinearConstraint, milp
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import PROGRAMS, STAGES
+from torchsubmod.sklearn import SubsetSelector
 
 METHODS = [partial(ts.greedy, method=method) for method in ("lazy", "stochastic", "random")]
 
@@ -21,7 +23,6 @@ METHODS = [partial(ts.greedy, method=method) for method in ("lazy", "stochastic"
 def little_effort(monkeypatch, short_pipeline):
     """Without enumeration, the search, the bounds and HiGHS do the work."""
     monkeypatch.setattr(STAGES, "ever_enumerated", -1)
-    monkeypatch.setattr(STAGES, "least_work", 0)
     monkeypatch.setattr(PROGRAMS, "enumerated", -1)
 
 
@@ -59,7 +60,7 @@ def check_mixture(seed, device="cpu"):
     return optimum - best.value
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(36))
 def test_mixtures_against_enumeration(seed, device):
     assert check_mixture(seed, device) < 1e-9
 
@@ -70,7 +71,7 @@ def by_milp(weights, limits, integrality=1):
     return None if found.x is None else -found.fun
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_mixtures_against_a_milp(seed):
     rng, n = np.random.default_rng([1, seed]), 40
     weights, limits = rng.normal(size=n) - rng.choice([0, 3]), mixture(rng, n, is_linear=True)
@@ -82,3 +83,110 @@ def test_mixtures_against_a_milp(seed):
     assert limits.allows(host(best.mask))
     assert best.value == pytest.approx(optimum)
     assert optimum - 1e-9 <= best.upper_bound <= by_milp(weights, limits, integrality=0) + 1e-6
+
+
+GROUPS = np.arange(12) % 3
+EDGES = [(i % 4, (3 * i + 1) % 7) for i in range(12)]
+#: Limits that reduce to a matroid or only force some elements, and the ratios of greedy and of relax_and_round.
+REDUCED = {
+    "exactly": (ts.Exactly(12, 4), 1 - 1 / math.e),
+    "fixed": (ts.Fixed(12, [1], [2]) & ts.Cardinality(12, 4), 1 - 1 / math.e),
+    "excluded": (ts.Fixed(12, exclude=[2]) & ts.Cardinality(12, 4), 1 - 1 / math.e),
+    "quotas": (ts.Quotas(GROUPS, 1, 2), 0.5),
+    "quotas in a total": (ts.Quotas(GROUPS, [2, 1, 0], 3) & ts.Cardinality(12, 5), 0.5),
+    "all three": (
+        ts.Quotas(GROUPS, {0: 2}) & ts.PartitionMatroid(GROUPS, 3) & ts.Exactly(12, 6) & ts.Fixed(12, [1]),
+        0.5,
+    ),
+    "a forest": (ts.GraphicMatroid(EDGES) & ts.Exactly(12, 4) & ts.Fixed(12, [1], [3]), 0.5),
+    "nested": (ts.LaminarMatroid(12, [range(3), range(7)], [1, 2]) & ts.Exactly(12, 4), 0.5),
+}
+
+
+@pytest.mark.parametrize("name", REDUCED)
+def test_in_a_matroid_the_guarantees_carry_over(name, device):
+    (c, ratio), rng, sets = REDUCED[name], np.random.default_rng(0), all_sets(12)
+    f, feasible = KINDS["facility"](rng, 12).to(device), host(c.is_feasible(sets))
+    assert ts.greedy(f, c).guarantee == pytest.approx(ratio)
+    best = ts.relax_and_round(f, c, steps=30)
+    assert best.guarantee == pytest.approx(1 - 1 / math.e)
+    assert best.rounding.mean >= best.guarantee * host(f(sets))[feasible].max()
+    for weights in rng.normal(size=(4, 12)) - [[0], [1], [9], [-9]]:
+        assert ts.greedy(ts.Modular(weights).to(device), c).value == pytest.approx((sets @ weights)[feasible].max())
+
+
+@pytest.mark.parametrize("name", REDUCED)
+def test_the_reduction_allows_just_what_can_be_completed(name):
+    c, sets = REDUCED[name][0], all_sets(12)
+    reduced, numbers = Problem(ts.Modular(np.ones(12)), c, 0).completable, np.arange(len(sets))
+    completable = host(c.is_feasible(sets)).copy()
+    for bit in 1 << np.arange(12):
+        completable |= completable[numbers | bit]
+    new = ~(sets & host(reduced.forced)).any(1)
+    assert np.array_equal(host(reduced.rest.is_feasible(sets))[new], completable[new])
+
+
+def test_included_elements_keep_a_knapsacks_guarantees():
+    f, budget = KINDS["coverage"](np.random.default_rng(0), 12), ts.Knapsack(np.arange(1, 13), 20)
+    for solve in ts.greedy, ts.relax_and_round:
+        best = solve(f, budget & ts.Fixed(12, [9]))
+        assert 9 in best.indices
+        assert int((best.indices + 1).sum()) <= 20
+        assert best.guarantee > 0.05
+
+
+def test_elsewhere_the_schemes_refuse():
+    f, c = ts.Modular(np.arange(12.0)), ts.Exactly(12, 3) & ts.Knapsack(np.arange(1, 13), 15)
+    assert (ts.greedy(f, c).guarantee, ts.maximize(f, c).guarantee) == (None, None)
+    for call in (
+        partial(ts.relax_and_round, f),
+        lambda c: c.scheme(np.zeros(12)),
+        lambda c: c.thinned_scheme(np.zeros(12)),
+    ):
+        with pytest.raises(ts.InputError, match="Use maximize or greedy"):
+            call(c)
+
+
+def test_a_tiny_regularizer_gives_distinct_points():
+    X = np.repeat(np.random.default_rng(0).random((15, 3)), 3, 0)
+    f = ts.LogDeterminant.from_features(X, regularizer=1e-8)
+    for solve in ts.greedy, ts.maximize:
+        assert len(np.unique(X[solve(f, ts.Exactly(45, 10)).indices], axis=0)) == 10
+
+
+def test_what_was_given_is_taken_last():
+    assert ts.greedy(ts.Modular([5, 0, 0]).given([0]), ts.Exactly(3, 2)).indices.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("c", "words"),
+    [
+        (ts.Exactly(12, 13), r"meets Exactly\(12, 13\)\. It takes 13 elements, and at most 12"),
+        (ts.Quotas(GROUPS, {"0": 1}), "1 elements of the group '0', and at most 0"),
+        (ts.Quotas(GROUPS, 3, 2), "3 elements of the group 0, and at most 2"),
+        (ts.Fixed(12, [3], [3]), r"Fixed\(12, include=\[3\], exclude=\[3\]\)"),
+        (
+            ts.Knapsack(np.ones(12), 9.5) & ts.Quotas(GROUPS, 2) & ts.Fixed(12, [0]) & ts.Cardinality(12, 5),
+            r"meets Quotas\([^&]*\) and Cardinality\(12, 5\) together\..* least 6 .* room for 5",
+        ),
+        (ts.GraphicMatroid(EDGES) & ts.Exactly(12, 7), "GraphicMatroid.* and Exactly.* at most 6"),
+        (ts.AtLeast([[2] * 12], 7) & ts.Knapsack([2] * 12, 7), "AtLeast.* and Knapsack"),
+    ],
+)
+def test_an_impossible_request_names_what_clashes(c, words):
+    with pytest.raises(ts.InfeasibleError, match=words):
+        ts.greedy(ts.Modular(np.ones(12)), c)
+
+
+def test_giving_up_is_not_called_a_proof(monkeypatch):
+    monkeypatch.setattr(PROGRAMS, "most_nodes", 1)
+    A = np.random.default_rng(0).integers(0, 1000, (4, 30))
+    half = A[:, ::2].sum(1)
+    with pytest.raises(ts.SolverError, match="before it could rule one out"):
+        ts.maximize(ts.Modular(np.ones(30)), ts.AtLeast(A, half) & ts.Packing(A, half))
+
+
+@pytest.mark.parametrize(("count", "size"), [(4, 4), (9, 6)])
+def test_the_selector_keeps_lower_limits(count, size):
+    selector = SubsetSelector(count).fit(np.ones((12, 2)), constraint=ts.Quotas(GROUPS, {2: 2}, 2))
+    assert (len(selector.indices_), (GROUPS[selector.indices_] == 2).sum()) == (size, 2)

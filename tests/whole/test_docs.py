@@ -19,11 +19,13 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
-def test_examples(page):
-    """They hold their own assertions."""
+def test_examples(page, capsys):
+    """They hold their own assertions. The worked problems also print what their page shows."""
     code = "\n".join(blocks(page, "python"))
     assert "assert" in code
     exec(compile(code, page.name, "exec"), {"__name__": "example"})
+    if page.name == "examples.md":
+        assert capsys.readouterr().out == "".join(blocks(page, "text"))
 
 
 def test_the_commands_and_configs(tmp_path, monkeypatch):

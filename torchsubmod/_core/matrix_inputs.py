@@ -25,6 +25,15 @@ def as_matrix(
     """A matrix with entries in [low, high], sparse if the data is. Integers and bools take `default`."""
     if isinstance(data, Matrix):
         return data
+    matrix = as_unchecked_matrix(name, data, default, shape)
+    check_entries(name, matrix, remedy, high, low)
+    return matrix
+
+
+def as_unchecked_matrix(
+    name: str, data: ArrayLike, default: torch.dtype = torch.float64, shape: str = "must be a matrix"
+) -> Matrix:
+    """The same with any entries."""
     is_sparse = hasattr(data, "tocoo") or (isinstance(data, Tensor) and data.layout != torch.strided)
     data = data if is_sparse else as_floats(name, data, default)
     if len(data.shape) != 2:
@@ -32,9 +41,7 @@ def as_matrix(
     if is_sparse:
         rows, columns, values = _stored_entries(name, data)
         data = SparseMatrix.from_entries(rows.long(), columns.long(), as_floats(name, values, default), *data.shape)
-    matrix = data if is_sparse else DenseMatrix(data)
-    check_entries(name, matrix, remedy, high, low)
-    return matrix
+    return data if is_sparse else DenseMatrix(data)
 
 
 def check_entries(name: str, matrix: Matrix, remedy: str, high: float = math.inf, low: float = 0) -> None:

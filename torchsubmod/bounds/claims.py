@@ -47,6 +47,13 @@ class Referee:
     def test_premises(self, mask: Tensor, evaluations: int) -> None:
         self.refutation = self.refutation or refute(self._problem.precise, mask, evaluations, self._problem.seed)
 
+    def test_majorant(self, constant: Tensor, slopes: Tensor, masks: Tensor, values: Tensor) -> None:
+        """One that rests on a user's promise must at least lie above the sets that are known."""
+        if not (self._problem.is_proved or self.refutation):
+            excess = values - self._problem.bounding.value_errors(masks, values) - (constant + masks.double() @ slopes)
+            if (excess > _MOST_NOISE * values.abs().max()).any():
+                self.refutation = "f is not submodular, or its own bound is wrong: a majorant lies below a set's value."
+
     def error(self, mask: Tensor, value: float) -> float:
         """How far rounding may have moved a set's value."""
         values = torch.full((1,), value, dtype=torch.float64, device=mask.device)

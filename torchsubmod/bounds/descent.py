@@ -21,7 +21,7 @@ class Descent:
 
     Attributes:
         bound: the least that is proved so far.
-        slopes: those of the best majorant.
+        constant: that of the best majorant, and `slopes` are its slopes.
         x: a running mean of the oracle's answers. It tends to a solution of the relaxation that is dual to the
             family, and where the bound is tight, that is a far better point to round than any maximiser of F.
     """
@@ -32,7 +32,7 @@ class Descent:
         self.bound = self._height = math.inf
         self._target, self._is_proved = 0.0, True
         self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)
-        self.slopes = self.x
+        self.constant, self.slopes = self.x.new_full((), math.inf), self.x
         self._visit(family.project(family.start))
         self._prove()
 
@@ -65,7 +65,7 @@ class Descent:
         if self._failures and self._failures % DESCENT.patience == 0:
             self._step *= DESCENT.shrinkage
         if height < self._height:
-            self._height, self._constant, self.slopes, self._is_proved = height, constant, slopes, False
+            self._height, self.constant, self.slopes, self._is_proved = height, constant, slopes, False
 
     def _advance(self, distance: float) -> None:
         """Polyak's step, for a bound that is `distance` above the best set."""
@@ -84,5 +84,5 @@ class Descent:
 
     def _prove(self) -> None:
         if not self._is_proved:
-            bound = bound_over(self._region, self._constant, self.slopes, self._overrun)
+            bound = bound_over(self._region, self.constant, self.slopes, self._overrun)
             self.bound, self._is_proved = min(self.bound, bound), True

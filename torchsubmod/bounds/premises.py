@@ -10,10 +10,13 @@ from torch import Tensor
 from torchsubmod._core.chunks import in_turn, spans
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.effort import spend
+from torchsubmod._core.inputs import check_range
 from torchsubmod._core.subclasses import is_ours
+from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.inspection import terms_of, values_of
 from torchsubmod.objectives.protocols.bounding import FULL_SET_LIMIT
+from torchsubmod.objectives.protocols.majorants import Majorants
 
 # A probe flips each of some elements and each pair of them. The first are small, in case the function is slow.
 _WIDTHS = 4, 4, 4, 4, 4, 12, 12, 12, 32
@@ -135,8 +138,17 @@ class _Prober:
 
 
 def _own_majorants(f: SetFunction, mask: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """The first of each family, if a user wrote them."""
+    """Examples of each family, if a user wrote them."""
     if is_ours(type(bounding := f.for_bounding())):
         return []
     families = bounding.majorants(mask, torch.zeros_like(mask, dtype=torch.float64))
-    return [family.at(family.project(family.start)) for family in families]
+    if not isinstance(families, list | tuple) or not all(isinstance(family, Majorants) for family in families):
+        raise InputError(f"{type(bounding).__name__}.majorants must return a list of Majorants, such as [Blends(...)].")
+    examples = [family.at(theta) for family in families for theta in in_turn(family.examples())]
+    for constant, slopes in examples:
+        if constant.dim() or slopes.shape != (f.n,) or slopes.dtype != torch.float64:
+            raise InputError(
+                f"A majorant from {type(bounding).__name__} needs one constant and {f.n} slopes in float64."
+            )
+        check_range(f"The slopes from {type(bounding).__name__}", slopes)
+    return examples

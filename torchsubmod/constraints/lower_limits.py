@@ -136,10 +136,27 @@ class AtLeast(_Bounded):
         needs = wanted.double() - slack_of(wanted, given.values.dtype)
         needs = torch.where(rows.whole_rows(), needs.ceil(), needs)
         self._row_count = rows.n
-        super().__init__(Floors.of(rows, needs, [f"in row {row} of A" for row in range(rows.n)]))
+        super().__init__(Floors.of(rows, needs, [self._name(row) for row in range(rows.n)]))
+
+    def _name(self, row: int) -> str:
+        return f"in row {row} of A"
 
     def __repr__(self) -> str:
         return f"AtLeast(n={self.n}, rows={self._row_count})"
+
+
+class Target(AtLeast):
+    """The sets that reach the target of `cover`, where that is a matter of linear needs."""
+
+    def __init__(self, rows: SparseMatrix, needs: Tensor, target: float) -> None:
+        self._target = target
+        super().__init__(rows, needs)
+
+    def _name(self, row: int) -> str:
+        return f"for column {row} of f"
+
+    def __repr__(self) -> str:
+        return f"the target {self._target:,.10g}"
 
 
 class Fixed(_Bounded):

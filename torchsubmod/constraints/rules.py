@@ -1,5 +1,6 @@
 """A constraint as greedy and the search see it: linear budgets, and parts that can only be asked."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,13 +11,16 @@ from torch import Tensor
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.chunks import in_turn, spans
 from torchsubmod._core.costs import users_test, work_of
+from torchsubmod._core.effort import OutOfTime
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import SparseMatrix, listed_rows, stack_rows, totals
 from torchsubmod._core.scans import running_sums
 from torchsubmod.constraints.floors import Floors
+from torchsubmod.errors import SolverError
+from torchsubmod.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.polytopes.floored import FlooredPolytope, floored_hull
-from torchsubmod.polytopes.packing import PackingPolytope
+from torchsubmod.polytopes.packing import QUICK_LP, PackingPolytope
 
 #: Says for feasible sets `(rows, n)` whether each of some elements `(rows, count)` could join, if they are outside.
 Test = Callable[[Tensor, Tensor], Tensor]
@@ -94,6 +98,14 @@ class Rules:
         assert self.floors
         floors = self.floors.to(HOST)
         return floored_hull(self.rows.copy_on(HOST), self.limits.cpu(), self.usable.cpu(), floors.rows, floors.needs)
+
+    def quick_optimum(self, w: Tensor) -> Tensor | None:
+        """Of w·x within the budgets and the floors, if HiGHS finds it in a moment."""
+        if self.floors and len(self.rows.values) + len(self.floors.rows.values) <= QUICK_LP:
+            # HiGHS's failure ends a share of the effort, and the answer is not worth that.
+            with contextlib.suppress(OutOfTime, SolverError, EmptyRegion):
+                return self._floored_region.maximize_linear(w)
+        return None
 
     def charges(self, w: Tensor) -> Tensor:
         """In the LP of max w·x, what the budgets charge each element, less what the floors pay it."""

@@ -8,7 +8,10 @@ from torch import Tensor
 from torchsubmod._core.cache import forget_stale, tensors_of
 from torchsubmod._core.collectives import Team
 from torchsubmod._core.inputs import check_device, check_range, check_type
+from torchsubmod._core.subclasses import is_ours
+from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
+from torchsubmod.objectives.protocols.growing import Growth
 
 
 def terms_of(f: SetFunction) -> list[Term]:
@@ -54,6 +57,15 @@ def check_data(f: SetFunction) -> None:
     for term in f._terms():
         forget_stale(term.f)
         term.f._check_data()
+        if term.f.n and not is_ours(next(owner for owner in type(term.f).__mro__ if "for_growing" in vars(owner))):
+            _check_growth(term.f.for_growing(), torch.arange(min(term.f.n, 2), device=term.f.device))
+
+
+def _check_growth(growth: Growth, elements: Tensor) -> None:
+    name, gains = f"{type(growth).__name__}.gains(elements)", growth.gains(elements)
+    if not isinstance(gains, Tensor) or gains.shape != elements.shape:
+        raise InputError(f"{name} must return a tensor with one gain for each of the elements.")
+    check_range(name, gains)
 
 
 def check_objective(f: object) -> None:

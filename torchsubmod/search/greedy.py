@@ -1,7 +1,7 @@
 """Greedy under any constraint: by gain, by gain per cost, and from both ends."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import torch
@@ -12,7 +12,7 @@ from torchsubmod._core.effort import spend
 from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.search.settings import GREEDY
+from torchsubmod.search.settings import GREEDY, REFILL
 
 _REFUSAL_WORK = work_of(steps=8)
 
@@ -55,7 +55,12 @@ class Selection:
     @property
     def singles(self) -> Tensor:
         """The gains at the empty set, which bound all later ones, and 0 for what is chosen or never fits."""
-        return self._singles * (self._rules.usable & ~self._mask[0])
+        return self._singles * self.outside
+
+    @property
+    def outside(self) -> Tensor:
+        """The usable elements that are not picked."""
+        return self._rules.usable & ~self._mask[0]
 
     def try_adding(self, element: int, gain: float) -> bool:
         """Add a usable outsider, if it fits."""
@@ -167,3 +172,22 @@ def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.
             selection.try_adding(int(element), gain)
         if selection.is_cramped:
             waiting = waiting[selection.addable()[waiting[:, 0]]]
+
+
+def pick_listed(selection: Selection, elements: Iterable[int]) -> list[int]:
+    """Add each of some usable outsiders that fits, whatever it gains. Returns the others."""
+    device, refused = selection.f.device, []
+    for element in elements:
+        spend(work_of(steps=8))
+        if not selection.try_adding(element, float(selection.growth.gains(torch.tensor([element], device=device)))):
+            refused.append(element)
+    return refused
+
+
+def pick_by_mass(selection: Selection, x: Tensor) -> None:
+    """The outsiders that a fractional point uses, the largest first."""
+    order, is_used = x.argsort(descending=True, stable=True), (x > REFILL.least_mass) & selection.outside
+    waiting = order[is_used[order]].tolist()
+    # What is refused may fit once other picks have replaced the reserve that was in its way.
+    while len(refused := pick_listed(selection, waiting)) < len(waiting):
+        waiting = refused

@@ -6,10 +6,17 @@ from dataclasses import dataclass
 
 import torch
 
-from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.draws import Stream
 from torchsubmod.search.completing import CompletingSelection, complete
-from torchsubmod.search.greedy import Picks, Selection, double_greedy, lazy_greedy, pick_in_order
+from torchsubmod.search.greedy import (
+    Picks,
+    Selection,
+    double_greedy,
+    lazy_greedy,
+    pick_by_mass,
+    pick_in_order,
+    pick_listed,
+)
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.refill import refill
 from torchsubmod.search.sampling import random_greedy, stochastic_greedy
@@ -48,8 +55,7 @@ class Greedy:
             kept, earlier = masks[best], self.passes[best].picks.order
             self.passes.append(again := new_selection(problem, Picks(self.on_pick), kept.nonzero()[:, 0].tolist()))
             members, is_kept = [*earlier, *kept.nonzero()[:, 0].tolist()], kept.tolist()
-            for element in in_turn(dict.fromkeys(member for member in members if is_kept[member])):
-                again.try_adding(element, float(again.growth.gains(torch.tensor([element], device=problem.device))))
+            pick_listed(again, dict.fromkeys(member for member in members if is_kept[member]))
             pad(problem, again)
 
     def _generator(self, purpose: str) -> torch.Generator:
@@ -83,6 +89,14 @@ class Greedy:
         lazy_greedy(self._begin())
         if self._costs_differ():
             lazy_greedy(self._begin(), problem.costs)
+        if (
+            rules.floors
+            and not problem.completable
+            and (x := rules.quick_optimum(problem.singles.double())) is not None
+        ):
+            # Early picks can leave only poor ways to meet the floors, which the LP of the first gains foresees.
+            pick_by_mass(selection := self._begin(), x)
+            lazy_greedy(selection)
         if rules.is_free and not is_monotone and not f.is_modular and rules.usable.any():
             unit = float(problem.singles.abs().max()) or 1.0
             mask = double_greedy(f, rules.usable, unit, self._generator("double greedy"))

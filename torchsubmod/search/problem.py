@@ -58,6 +58,18 @@ class Problem:
         check_data(self.as_given)
         return self.as_given
 
+    @property
+    def is_checked(self) -> bool:
+        """Whether there has been time to read f's data."""
+        return "precise" in vars(self)
+
+    def under(self, c: Constraint) -> "Problem":
+        """The same objective, and all that is known of it, under another constraint."""
+        twin = Problem(self.as_given, c, self.seed, self._offers_given)
+        for name in "generator", "dice", "precise", "f", "singles", "workload", "bounding", "anchors", "is_monotone":
+            setattr(twin, name, getattr(self, name))
+        return twin
+
     @lazy
     def precise(self) -> SetFunction:
         return self._checked.detached(torch.float64)

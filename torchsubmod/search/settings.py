@@ -191,7 +191,7 @@ class RefillSettings:
     stride_growth: float = 1.5
     #: After rounding, the costs are shaken by up to this much noise.
     rounding_noise: float = 0.3
-    #: An element's priority then grows with its x plus this.
+    #: An element's priority then grows with its x plus this. A smaller x counts as none.
     least_mass: float = 0.05
     #: Dropping takes a share in this range out of a set.
     dropped_share: tuple[float, float] = 0.05, 0.45
@@ -232,6 +232,24 @@ class AnnealingSettings:
 
 
 @dataclass
+class CoverSettings:
+    """`cover` as a series of searches for the target within a budget."""
+
+    #: So many descents, each at its own budget, look for the lower bound.
+    bound_rounds: int = 4
+    #: Each may take this share of the effort.
+    bound_share: float = 0.06
+    #: Its budget lies this far from the lower bound towards the least that is thought to suffice.
+    bound_step: float = 0.3
+    #: The first search tries to save this share of the gap.
+    first_step: float = 0.25
+    #: After each failure, the next one tries to save so many times less.
+    retreat: float = 4
+    #: A search may take this share of the effort that is left, unless no smaller saving is possible.
+    search_share: float = 0.25
+
+
+@dataclass
 class ProgramSettings:
     """The search for a set that is feasible, or large enough. Limits on work keep one result for one seed."""
 
@@ -245,6 +263,6 @@ class ProgramSettings:
     single_floors: int = 16
 
 
-STAGES, GREEDY, DESCENT = StageSettings(), GreedySettings(), DescentSettings()
+STAGES, GREEDY, DESCENT, COVER = StageSettings(), GreedySettings(), DescentSettings(), CoverSettings()
 TURNS, WINDOWS, TABU = TurnSettings(), WindowSettings(), TabuSettings()
 REFILL, ANNEALING, PROGRAMS = RefillSettings(), AnnealingSettings(), ProgramSettings()

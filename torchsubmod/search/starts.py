@@ -1,11 +1,14 @@
 """New sets for the population: from fractional points, from annealing, and by dropping part of a member."""
 
+import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.draws import Sampler
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod.search.annealing import anneal, step_work
+from torchsubmod.search.greedy import Picks, pick_by_mass
+from torchsubmod.search.greedy_passes import new_selection, pad
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem, positive
 from torchsubmod.search.refill import fill_up, refill, refill_work
@@ -49,6 +52,14 @@ def round_and_refill(problem: Problem, population: Population, x: Tensor, b: flo
     population.offer(masks[:1])
     priorities = _priorities(problem, masks, REFILL.rounding_noise) * (x.float() + REFILL.least_mass)
     population.offer(fill_up(problem, masks, priorities))
+
+
+def follow(problem: Problem, population: Population, x: Tensor) -> None:
+    """Under floors, a sample may leave no way to meet them. Greedy's reserve keeps one open, so pick by x with that."""
+    pick_by_mass(selection := new_selection(problem, Picks(lambda: None)), x)
+    pad(problem, selection)
+    masks = selection.chosen()[None]
+    population.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
 
 
 def drop_and_refill(problem: Problem, population: Population, effort: Effort) -> None:

@@ -1,8 +1,9 @@
 """The arguments that all solvers take."""
 
-from torchsubmod._core.inputs import check_same_ground_set, check_type
+from torchsubmod._core.inputs import as_number, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
+from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_objective
 
@@ -13,3 +14,9 @@ def checked_constraint(f: SetFunction, c: Constraint | None) -> Constraint:
     check_type("c", c, Constraint, "For at most k elements, pass Cardinality(n, k)")
     check_same_ground_set("The objective and the constraint", f.n, c.n)
     return c
+
+
+def checked_time_limit(time_limit: float | None) -> float | None:
+    if time_limit is not None and as_number("time_limit", time_limit) == 0:
+        raise InputError("time_limit is 0, but must be positive. For no limit, pass None.")
+    return None if time_limit is None else as_number("time_limit", time_limit)

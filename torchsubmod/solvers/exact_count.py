@@ -5,7 +5,8 @@ import dataclasses
 import math
 import time
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -13,15 +14,19 @@ from torch import Tensor
 from torchsubmod._core.costs import SECOND, work_of
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import mask_of
 from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.lower_limits import AtLeast, Exactly
 from torchsubmod.constraints.quotas import Cardinality
-from torchsubmod.errors import SolverError
+from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import given_throughout
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.first_fit import first_fits
+from torchsubmod.search.first_set import first_set
 from torchsubmod.search.greedy import Picks, Selection
 from torchsubmod.search.large_set import LargeSet
 from torchsubmod.search.problem import Problem
@@ -42,10 +47,13 @@ class ExactCount:
         self._f, self._count, self._seed = f, min(count, f.n), seed
         self._c = Cardinality(f.n, count) if constraint is None else Cardinality(f.n, count) & constraint
         self._constraint, self._new = constraint, ~given_throughout(f)
+        self._has_floors = bool((limits := self._c.for_lower_limits()) and limits.floors)
         self._started, self._time_limit = time.perf_counter(), math.inf
 
     @long_entry_point
     def greedy(self) -> Solution:
+        if self._has_floors:
+            return self._with_floors(partial(greedy, self._f, seed=self._seed))
         found = greedy(self._f, self._c, seed=self._seed)
         if self._is_complete(found.indices.tolist()):
             return found
@@ -56,6 +64,8 @@ class ExactCount:
     @long_entry_point
     def maximize(self, time_limit: float | None) -> Solution:
         self._time_limit = time_limit or math.inf
+        if self._has_floors:
+            return self._with_floors(partial(maximize, self._f, seed=self._seed, time_limit=time_limit))
         if time_limit and (self._constraint or not self._f.monotone):
             found = self._timed_search(time_limit)
         else:
@@ -73,6 +83,20 @@ class ExactCount:
         result = self._restated(found, sorted(order), started)
         moment = Moment(time.perf_counter() - self._started, result.value, result.upper_bound)
         return dataclasses.replace(result, history=(*found.history, moment))
+
+    def _with_floors(self, solve: Callable[[Constraint], Solution]) -> Solution:
+        """Filling up could break a lower limit, so the count becomes one too: the largest that is not disproved."""
+        assert self._constraint
+        first_set(self._c)
+        least, most = 0, self._count
+        while least < most:
+            trial = most if most == self._count else (least + most + 1) // 2
+            try:
+                first_set(AtLeast(torch.ones(1, self._f.n, device=HOST), trial) & self._c)
+                least = trial
+            except InfeasibleError:
+                most = trial - 1
+        return solve(Exactly(self._f.n, most) & self._constraint)
 
     def _timed_search(self, time_limit: float) -> Solution:
         """A short trial shows whether the best sets are full. If they aren't, the rest of the time is for filling."""
@@ -172,7 +196,7 @@ class ExactCount:
         claims = Referee(self._problem).judge(mask, value, found.upper_bound, guarantee, ending)
         if found.status == "optimal" and value >= found.value and claims.status == "completed":
             claims = dataclasses.replace(claims, status="optimal")
-        return dataclasses.replace(
+        restated = dataclasses.replace(
             found,
             indices=torch.tensor(order, dtype=torch.long, device=mask.device),
             mask=mask,
@@ -180,6 +204,7 @@ class ExactCount:
             **vars(dataclasses.replace(claims, notes=tuple(dict.fromkeys(found.notes + claims.notes)))),
             stages=(*found.stages, Stage("fill", value, time.perf_counter() - started)),
         )
+        return with_cost(self._problem, restated)
 
 
 def _best_of(selection: Selection, candidates: Tensor, bounds: Tensor) -> int:

@@ -11,6 +11,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_number
 from torchsubmod._core.progress import progress_bar
 from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import pass_work, quick_bounds
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
@@ -75,7 +76,7 @@ def greedy(
         for lower in bounds:
             bound = lower
     claims = Referee(problem).judge(mask, value, bound, guarantee, ending)
-    return Solution(
+    found = Solution(
         indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
         mask=mask,
         value=value,
@@ -86,6 +87,7 @@ def greedy(
         ),
         gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
     )
+    return with_cost(problem, found)
 
 
 def _best_pass(problem: Problem, passes: list[Selection]) -> Selection:

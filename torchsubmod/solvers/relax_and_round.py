@@ -7,6 +7,7 @@ from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number
 from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import modular_bound
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
@@ -68,7 +69,7 @@ def relax_and_round(
     started, mask = time.perf_counter(), best.mask & problem.rules.usable
     value, bound = float(precise(mask)), modular_bound(problem, mask)
     claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
-    return Solution(
+    found = Solution(
         indices=mask.nonzero()[:, 0],
         mask=mask,
         value=value,
@@ -81,6 +82,7 @@ def relax_and_round(
         relaxation=best.relaxation_in(f.dtype),
         rounding=best.rounding,
     )
+    return with_cost(problem, found)
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

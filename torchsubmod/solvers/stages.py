@@ -27,7 +27,7 @@ from torchsubmod.search.improve import Improvement
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import STAGES
-from torchsubmod.search.starts import round_and_refill
+from torchsubmod.search.starts import follow, round_and_refill
 from torchsubmod.solution import Moment, Stage
 from torchsubmod.solvers.padding import within_limits
 from torchsubmod.solvers.pipeline import Attempt, Options, run_pipeline
@@ -228,9 +228,9 @@ class Stages:
             self._prove(ceiling)
             self._others = max(heights[(leaders != population.masks[0]).any(1)].tolist(), default=-math.inf)
 
-    def _tighten(self) -> None:
+    def _tighten(self, work: float | None = None) -> None:
         problem, effort, mask = self._problem, self._effort, self.population.masks[0]
-        with self._stage("bound", STAGES.bound_share * self._total, is_bound=True):
+        with self._stage("bound", work or STAGES.bound_share * self._total, is_bound=True):
             problem.sharpen(mask)
             tilt = -problem.rules.charges(problem.f.gains(mask).double())
             families, region = problem.bounding.majorants(mask, tilt), problem.hull.region.remembering()
@@ -250,6 +250,8 @@ class Stages:
             self._note(descent)
 
     def _note(self, descent: Descent) -> None:
+        with unhurried():
+            self.referee.test_majorant(descent.constant, descent.slopes, self.population.masks, self.population.values)
         self._prove(descent.bound)
         if self._descent is None or descent.bound < self._descent.bound:
             self._descent = descent
@@ -261,6 +263,8 @@ class Stages:
         if self.pipeline and (relaxation := self.pipeline.relaxation) and relaxation.b:
             points += [(relaxation.x.double() / relaxation.b, b) for b in sorted({relaxation.b, 1.0}, reverse=True)]
         with self._stage("round and refill", STAGES.rounding_share * self._total):
+            if self._problem.has_floors and points:
+                follow(self._problem, self.population, points[0][0])
             for number, (x, b) in enumerate(points):
                 if not self._is_done():
                     with effort.share(effort.left / min(len(points) - number, 2), patience=2):

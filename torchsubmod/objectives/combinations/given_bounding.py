@@ -44,7 +44,7 @@ class Conditioned(Majorants):
         self._base, self._chosen, self._shift = base, chosen, shift
         self.start, self.work = base.start, base.work + work_of(steps=8)
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         constant, slopes = self._base.at(theta)
         given = slopes * self._chosen
         error = rounding_of(len(given)) * (constant.abs() + given.abs().sum() + abs(self._shift))

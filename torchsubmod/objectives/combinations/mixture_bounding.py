@@ -25,7 +25,7 @@ class JointBounding(Bounding):
         gains = [part.gains(mask).double() for part in self._parts]
         total = tilt + weighted_sum(self._factors, gains)
         choices = [
-            bounding.majorants(mask, total / (a or 1) - own)
+            bounding.majorants(mask, total / (a or 1) - own) or Bounding(bounding.f).majorants(mask, tilt)
             for a, bounding, own in zip(self._factors, self._boundings, gains, strict=True)
         ]
         count = max(map(len, choices))
@@ -71,7 +71,7 @@ class Sums(Majorants):
             for part, piece, unit in zip(self._parts, pieces, self._units, strict=True)
         ]
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         constants, slopes = zip(*(part.at(piece) for part, piece in self._split(theta)), strict=True)
         factors, terms = (
             theta.new_tensor(self._factors),

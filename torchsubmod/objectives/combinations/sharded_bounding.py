@@ -60,7 +60,7 @@ class _SharedMajorants(Majorants):
         self._team, self._own, self.start = team, own, own.start
         self.work = team.most(own.work)[0] + work_of(exchanges=5)
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         constant, slopes = locally(lambda: self._own.at(theta))
         terms = torch.cat([constant[None], slopes])
         total = self._team.sum(terms.add_(terms.abs(), alpha=self._team.size * EPSILON))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.matrices import SparseMatrix, as_sparse
 from torchsubmod.objectives.concave.kernels import ConcaveSums, Curve
 from torchsubmod.objectives.concave.tangents import Tangents
 from torchsubmod.objectives.protocols.bounding import Bounding
@@ -65,3 +66,10 @@ class RiseBounding(TangentBounding):
         form, totals = self._form, self._form.amounts.column_sums() * (1 + self.f.roundoff)
         gains = form.for_each_element(lambda own, columns: form.rise(totals[columns] - own, own, columns))
         return gains, self.f.roundoff * gains
+
+    def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
+        form = self._form
+        if form.caps is None:
+            return None
+        needs = form.caps.minimum(form.amounts.column_sums())
+        return as_sparse(form.amounts).transposed(), needs if form.weights is None else needs * (form.weights > 0)

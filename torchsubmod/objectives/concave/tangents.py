@@ -45,7 +45,7 @@ class Tangents(Majorants):
         blend = ((wanted - low) / (high - low)).nan_to_num(0).clamp(0, 1)
         return low.lerp(high, blend), self._slopes[right - 1].lerp(self._slopes[right], blend), self._points[right]
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         intercepts, slopes, bends = self._lines(theta)
 
         def shares(amounts: Tensor, columns: Tensor | slice) -> Tensor:

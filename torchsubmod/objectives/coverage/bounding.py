@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._core.matrices import Matrix, as_sparse
+from torchsubmod._core.matrices import Matrix, SparseMatrix, as_sparse
 from torchsubmod.objectives.builtin import SumBounding, are_whole
 from torchsubmod.objectives.concave.tangents import Tangents
 from torchsubmod.objectives.coverage.kernels import logarithms_of
@@ -32,3 +32,9 @@ class CoverageBounding(SumBounding):
 
     def is_whole(self) -> bool:
         return are_whole(self._incidence.values, self._weights)
+
+    def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
+        if logarithms_of(self._incidence):
+            return None
+        covers = as_sparse(self._incidence).transposed()
+        return covers, ((self._weights > 0) & (covers.row_sums() > 0)).double()

@@ -1,5 +1,7 @@
 """Weighted coverage, certain or probabilistic."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,7 @@ from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.similarity.radius import within_radius
 
 _REMEDY = "Pass 0/1 or probabilities"
 
@@ -46,6 +49,26 @@ class Coverage(BuiltinFunction):
         device = weights.device if matrix.values.device.type == "cpu" else matrix.values.device
         self.incidence = matrix.to(device)
         hold(self, "weights", weights.to(device))
+
+    @classmethod
+    @entry_point
+    def from_features(
+        cls,
+        X: ArrayLike,
+        radius: float,
+        metric: str = "euclidean",
+        *,
+        represent: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> Self:
+        """Each row of X covers the points that are at most `radius` from it. The incidence is sparse.
+
+        Args:
+            metric: a distance as in `similarity`, or "cosine" for 1 − cos. With "haversine" the radius is in km.
+            represent: `(m, d)`, the points to be covered. By default they are the rows of X.
+            weights: `(m,)`, ≥ 0, one for each of those.
+        """
+        return cls(within_radius(X, radius, metric, represent), weights)
 
     @entry_point
     def mutual_information(self, query: ArrayLike) -> "Coverage":

@@ -1,5 +1,7 @@
 """The majorants of facility location, which reach the bound of its linear program."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,13 +11,17 @@ from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.builtin import SumBounding, are_whole
 from torchsubmod.objectives.facility_location.kernels import surplus
 from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
+from torchsubmod.objectives.protocols.bounding import Expense
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
 
 
 class ServiceBounding(SumBounding):
-    def __init__(self, f: Evaluable, similarity: Matrix) -> None:
-        self.f, self._similarity = f, similarity
+    def __init__(self, f: Evaluable, similarity: Matrix, expense: Callable[[Tensor], Expense | None]) -> None:
+        self.f, self._similarity, self._expense = f, similarity, expense
+
+    def expense(self, mask: Tensor) -> Expense | None:
+        return self._expense(mask)
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         return [Levels(self._similarity, mask)]
@@ -33,7 +39,7 @@ class Levels(Majorants):
         self._similarity, self.rounding = entries_above(similarity, self._floors), rounding_of(similarity.m)
         self.work = work_of(steps=40) + self._similarity.pass_work
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         return theta.sum(), surplus(self._similarity, theta[None])[0]
 
     def derivative(self, theta: Tensor, x: Tensor) -> Tensor:

@@ -1,27 +1,30 @@
 """Representatives: every client counts its most similar chosen candidate."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.cache import derived
+from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.inputs import ArrayLike, as_number
-from torchsubmod._core.matrices import SPARSER, SparseMatrix, maxima
+from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, check_range
+from torchsubmod._core.matrices import SPARSER, Matrix, SparseMatrix, hold, maxima
 from torchsubmod._core.matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix, check_entries
 from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.objectives.facility_location.client_queues import Queues, column_queues, expected_rewards
+from torchsubmod.objectives.facility_location.distances import BetweenPoints, ServiceDistances, as_distances, shifted
 from torchsubmod.objectives.facility_location.kernels import best_and_losses, best_similarities, surplus
 from torchsubmod.objectives.facility_location.moves import ServiceChanges, ServiceGrowth
-from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
-from torchsubmod.objectives.similarity.building import FromFeatures
+from torchsubmod.objectives.similarity.building import FromFeatures, Measured
 
 
 class _Level(NamedTuple):
@@ -32,19 +35,62 @@ class _Level(NamedTuple):
 
 
 class FacilityLocation(FromFeatures, BuiltinFunction):
-    """f(S) = Σ_c max_{i∈S} s_ic, and f(∅) = 0.
+    """f(S) = Σ_c w_c max_{i∈S} s_ic, and f(∅) = 0.
+
+    If it is built from distances, or from features under a distance, a `Solution` also has its `cost`.
 
     Args:
         similarity: `(n, m)`, dense or sparse, ≥ 0. s_ic is how well candidate i represents client c.
+        weights: `(m,)`, ≥ 0. By default every client weighs 1.
     """
 
     monotone = True
     _widens = True
+    client_weights: Tensor | None
+    _distances: ServiceDistances | None = None
 
-    def __init__(self, similarity: ArrayLike) -> None:
+    def __init__(self, similarity: ArrayLike, weights: ArrayLike | None = None) -> None:
         matrix = as_matrix("similarity", similarity, SHIFT_OR_CLAMP)
         super().__init__(matrix.n, matrix.m)
+        if weights is not None:
+            weights = as_vector("weights", weights, matrix.m, low=0)
+            # Lists and arrays arrive on the host, and join the argument that is on a device.
+            device = weights.device if matrix.values.device.type == "cpu" else matrix.values.device
+            # The products with the weights are exact enough only if both are widened first.
+            matrix, weights, self._widens = matrix.to(device), weights.to(device), False
         self.similarity = matrix
+        hold(self, "client_weights", weights)
+
+    @classmethod
+    @entry_point
+    def from_distances(cls, distances: ArrayLike, weights: ArrayLike | None = None) -> Self:
+        """The least total distance, Σ_c w_c min_{i∈S} d_ic, which a `Solution` gives as its `cost`.
+
+        Args:
+            distances: `(n, m)`, dense or sparse, ≥ 0. inf, or an entry that a sparse matrix lacks, means that the
+                candidate can't serve the client. Serving all clients then comes before any distance.
+        """
+        matrix = as_distances(distances)
+        weights = None if weights is None else as_vector("weights", weights, matrix.m, low=0)
+        similarity, listed = shifted(matrix, weights)
+        f = cls(similarity) if weights is None else cls(similarity, weights)
+        f._distances = listed
+        return f
+
+    def _note_distances(self, metric: str, measured: Measured) -> None:
+        self._distances = BetweenPoints.of(metric, measured)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "client_weights"):
+            # It was pickled before clients had weights.
+            hold(self, "client_weights", None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        for name, own in self.similarity.state_dict(prefix=f"{prefix}similarity.").items() if self._distances else ():
+            if name in state and not torch.equal(state[name].to(own.device).to(own.dtype), own):
+                self._distances = None
+        super()._load_from_state_dict(state, prefix, *others)
 
     def mutual_information(self, query: ArrayLike, eta: float = 1.0) -> "FacilityLocation":
         """Σ_c min(max_{i∈S} s_ic, η q_c): represent what is like the query. q_c is the largest in column c of `query`.
@@ -76,20 +122,38 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         values = own.values.double()
         values = torch.minimum(values, own.by_column(caps.values)) if caps else values
         values = (values - own.by_column(floors.values)).relu_() if floors else values
-        return FacilityLocation(
-            own.with_values(values.to(functools.reduce(torch.promote_types, dtypes, own.values.dtype)))
-        )
+        dtype = functools.reduce(torch.promote_types, dtypes, own.values.dtype)
+        return FacilityLocation(own.with_values(values.to(dtype)), self.client_weights)
 
     def _check_data(self) -> None:
         check_entries("similarity", self.similarity, SHIFT_OR_CLAMP)
+        if self.client_weights is not None:
+            check_range("weights", self.client_weights, 0)
+
+    def _data(self) -> list[Tensor]:
+        return super()._data() if self.client_weights is None else [self.similarity.values]
+
+    @property
+    def _offers(self) -> Matrix:
+        """What each candidate is worth to each client."""
+        return self.similarity if self.client_weights is None else self._weighted()
+
+    @derived
+    def _weighted(self) -> Matrix:
+        assert self.client_weights is not None
+        own = self.similarity
+        check_memory(own.values.nbytes, own.values.device, "The weighted similarity", SPARSER)
+        weights = own.by_column(for_autograd(self.client_weights).to(own.values.dtype))
+        return own.with_values(for_autograd(own.values) * weights)
 
     def _refresh(self) -> None:
-        """Only the extension keeps anything that depends on the similarities."""
-        if self.similarity.values.is_inference() and isinstance(self.similarity, SparseMatrix):
+        """Without weights, only the extension keeps anything that depends on the similarities."""
+        is_untracked = self.similarity.values.is_inference() and isinstance(self.similarity, SparseMatrix)
+        if is_untracked or self.client_weights is not None:
             super()._refresh()
 
     def _best(self, masks: Tensor) -> Tensor:
-        return best_similarities(self.similarity, masks).to(self.dtype)
+        return best_similarities(self._offers, masks).to(self.dtype)
 
     def _values(self, masks: Tensor) -> Tensor:
         return self._best(masks).sum(1)
@@ -98,26 +162,52 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         return (self._best(masks) - self._best(given)).relu().sum(1)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
-        best, losses = best_and_losses(self.similarity, masks, self.dtype)
-        return best.sum(1), torch.where(masks, losses, surplus(self.similarity, best))
+        best, losses = best_and_losses(self._offers, masks, self.dtype)
+        return best.sum(1), torch.where(masks, losses, surplus(self._offers, best))
 
     @derived
     def _queues(self) -> list[Queues]:
-        return column_queues(self.similarity)
+        return column_queues(self._offers)
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
 
     def for_growing(self) -> Growth:
-        return ServiceGrowth(self.similarity, self.dtype)
+        self._refresh()
+        return ServiceGrowth(self._offers, self.dtype)
 
     def for_changing(self) -> Changes:
-        return ServiceChanges(self, self.similarity, self.dtype)
+        self._refresh()
+        return ServiceChanges(self, self._offers, self.dtype)
 
     def for_bounding(self) -> Bounding:
-        return ServiceBounding(self, self.similarity)
+        self._refresh()
+        return ServiceBounding(self, self._offers, self._expense)
 
     def for_costing(self) -> Workload:
         # A value reads only the members' rows, and the gains only the entries that beat them.
         vectors, whole = work_of(entries=self.n + self.similarity.m), self.similarity.pass_work
         return Workload(vectors + whole / 40, vectors + whole / 4, work_of(entries=8 * self.similarity.values.numel()))
+
+    def _expense(self, mask: Tensor) -> Expense | None:
+        if (distances := self._distances) is None:
+            return None
+        own, members, weights = self.similarity, mask.nonzero()[:, 0], self.client_weights
+        weights = torch.ones(own.m, dtype=torch.float64, device=mask.device) if weights is None else weights.double()
+        nearest = (distances.nearest(members) if len(members) else torch.full_like(weights, math.inf)).where(
+            weights > 0, 0
+        )
+        total, stand_in = float(weights.sum()), None
+        offset = distances.shift * total
+        # `.float()` may have rounded the similarity since it was made.
+        error = distances.error * total + (torch.finfo(own.values.dtype).eps + self.roundoff) * offset
+        if distances.is_partial and isinstance(own, SparseMatrix):
+            # No candidate that a client lacks offers more than the least that it has.
+            values = own.values.double()
+            least = values.new_zeros(own.m).scatter_reduce(0, own.columns, values, "amin", include_self=False)
+            stand_in = FacilityLocation(
+                own.with_values((values - own.by_column(least)) * own.by_column(weights))
+            ).for_bounding()
+            offset -= float(least @ weights)
+        cost, unserved = float(nearest @ weights), int(nearest.isinf().sum())
+        return Expense(cost, offset, error, distances.longest * total, unserved, stand_in)

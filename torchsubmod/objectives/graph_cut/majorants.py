@@ -40,7 +40,7 @@ class _OverTheCube(Majorants):
 class EdgeBounds(_OverTheCube):
     """From x_i x_j ≥ z_i z_j (x_i + x_j − 1). z = 0 counts no overlap, and z² = ½ every edge of a plain cut."""
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         z = (theta / self._unit).clamp(0, 1)
         overlaps = z * self._times(z)
         return overlaps.sum() / 2, self._alone - overlaps + self._errors
@@ -57,7 +57,7 @@ class ShiftedTangents(_OverTheCube):
         super().__init__(alone, pairs, sizes, z)
         self._shifts, self._errors = shifts, self._errors + 2 * self.rounding * shifts
 
-    def _at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         z = theta / self._unit
         pull = self._times(z) + self._shifts * z
         return z @ pull / 2, self._alone + self._shifts / 2 - pull + self._errors

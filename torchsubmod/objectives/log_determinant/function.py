@@ -90,7 +90,7 @@ class LogDeterminant(BuiltinFunction):
         """The objective on `similarity(X, ...)`. With "rbf" and "cosine" the kernel needs no check."""
         if neighbors is not None:
             raise InputError("A kernel of nearest neighbours is not positive semidefinite, so neighbors must be None.")
-        kernel = similarity_matrix(X, metric, None, None, gamma, Room(FEWER_ROWS)).values
+        kernel = similarity_matrix(X, metric, None, None, gamma, Room(FEWER_ROWS)).matrix.values
         return cls(kernel, **options, _is_semidefinite=metric in _SEMIDEFINITE_METRICS)
 
     @entry_point

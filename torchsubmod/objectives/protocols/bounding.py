@@ -1,10 +1,12 @@
 """Bounding an objective from above, in spite of rounding."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
@@ -16,17 +18,39 @@ _ANCHOR_PARTS = 4
 _ANCHORS_KEPT = 2
 
 
-class Bounding:
-    """Solvers ask this of `f.detached(torch.float64)`. Every claim rests on the answers, so they must be true.
+class Expense(NamedTuple):
+    """A set's cost, for an objective that stands for one. No set T costs less than offset − f(T) − error.
 
-    This version holds for any submodular f whose values are within its `roundoff`.
+    Attributes:
+        error: what rounding may have done to f's data.
+        dearest: no finite cost is higher.
+        unserved: how many clients make the cost infinite.
+        stand_in: if f knows only some of the distances, this function takes its place in that inequality.
+    """
+
+    cost: float
+    offset: float
+    error: float
+    dearest: float
+    unserved: int
+    stand_in: "Bounding | None" = None
+
+
+class Bounding:
+    """Every claim rests on these answers. This version holds for any submodular f that keeps to its `roundoff`.
+
+    Solvers ask `f.detached(torch.float64)`. For a user's class that is f itself, with its data as it is.
     """
 
     def __init__(self, f: Evaluable) -> None:
         self.f = f
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        """One or more families in which to search for a bound. As a hint, `mask` is a good set for f + tilt·x."""
+        """One or more families in which to search for a bound. Both arguments `(n,)` are hints that may be ignored.
+
+        `mask` is a good set, with any given elements in it. `tilt` is what the rest of the problem adds to each
+        element's gain there: the other parts of a sum, less the prices of the budgets.
+        """
         f, members = self.f, mask.cumsum(0)
         parts = [mask & (members % _ANCHOR_PARTS >= part) for part in range(_ANCHOR_PARTS + 1)]
         is_quick = f.n > FULL_SET_LIMIT and f.monotone
@@ -55,6 +79,14 @@ class Bounding:
     def is_whole(self) -> bool:
         """Whether every value is known to be a whole number, so that a bound may be rounded down."""
         return False
+
+    def expense(self, mask: Tensor) -> Expense | None:
+        """The cost of one set, if f stands for a cost."""
+        return None
+
+    def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
+        """A and b such that a set is worth as much as everything just if A·1_S ≥ b, if f is of that kind."""
+        return None
 
 
 class Anchors:

@@ -1,9 +1,11 @@
-"""How much work an objective's answers take."""
+"""How much work an objective's answers take. `work_of` is the cost model's, which turns sizes into work."""
 
 import math
 from dataclasses import dataclass
 
-from torchsubmod._core.costs import users_value
+from torchsubmod._core.costs import users_value, work_of
+
+__all__ = ["Workload", "work_of"]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Non-negative similarities from features: all of them, or each point's nearest neighbours."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -9,10 +8,10 @@ from torch import Tensor
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_number, check_device
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
-from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.similarity.metrics import METRICS, Called, Distances, Metric
+from torchsubmod.objectives.similarity.distances import DISTANCES, as_points
+from torchsubmod.objectives.similarity.metrics import METRICS, Metric, Scores, scores_for
 
 # What building a sparse kernel and solving on it hold for each entry, and what computing distances does for a feature.
 _BYTES_PER_NEIGHBOUR, _FEATURE_BYTES = 96, 24
@@ -33,14 +32,17 @@ def similarity(
     Args:
         X: `(n, d)`, dense or sparse.
         metric: with d the Euclidean distance, "sqeuclidean" is max d² − d², "euclidean" is max d − d, "cosine" is
-            (1 + cos) / 2, and "rbf" is exp(−gamma·d²). A function maps tensors `(a, d)` and `(b, d)` to
-            similarities `(a, b)` ≥ 0.
+            (1 + cos) / 2, and "rbf" is exp(−gamma·d²). "manhattan" and "haversine" are max d − d for those
+            distances, the second in km from latitude and longitude in degrees. "jaccard" is |A ∩ B| / |A ∪ B| for
+            rows of zeros and ones. A function maps tensors `(a, d)` and `(b, d)` to similarities `(a, b)` ≥ 0.
         neighbors: keep only so many candidates for each represented point, and return a sparse tensor. The n × m
             similarities are computed but never held.
         represent: `(m, d)`. By default, X represents itself.
         gamma: for "rbf". By default, one over the mean d².
     """
-    matrix = similarity_matrix(X, metric, neighbors, represent, gamma, Room("Pass neighbors=20 for a sparse one"))
+    matrix = similarity_matrix(
+        X, metric, neighbors, represent, gamma, Room("Pass neighbors=20 for a sparse one")
+    ).matrix
     if not isinstance(matrix, SparseMatrix):
         return matrix.values
     indices, shape = torch.stack([matrix.rows, matrix.columns]), (matrix.n, matrix.m)
@@ -54,6 +56,18 @@ class Room(NamedTuple):
     remedy: str
     #: Further matrices of its size: so many in its own precision, and for float32 so many more in float64.
     copies: tuple[int, int] = 0, 0
+
+
+class Measured(NamedTuple):
+    """A similarity and what it was made from. Under a distance, an entry is `shift` less that distance."""
+
+    matrix: Matrix
+    candidates: Matrix
+    clients: Matrix
+    scores: Scores
+    shift: float
+    #: Whether it holds only each client's nearest candidates.
+    is_partial: bool
 
 
 class FromFeatures:
@@ -80,12 +94,19 @@ class FromFeatures:
         if represent is not None and not cls._may_represent_others:
             raise InputError(f"{cls.__name__} compares the candidates with each other, so represent must be None.")
         room = Room(f"Pass neighbors=20 to {cls.__name__}.from_features for a sparse one", cls._copies)
-        return cls(similarity_matrix(X, metric, neighbors, represent, gamma, room), **options)  # type: ignore[call-arg]
+        measured = similarity_matrix(X, metric, neighbors, represent, gamma, room)
+        f = cls(measured.matrix, **options)  # type: ignore[call-arg]
+        if isinstance(metric, str) and metric in DISTANCES:
+            f._note_distances(metric, measured)
+        return f
+
+    def _note_distances(self, metric: str, measured: Measured) -> None:
+        """For an objective that can state its answers as distances."""
 
 
 def similarity_matrix(
     X: ArrayLike, metric: Metric, neighbors: int | None, represent: ArrayLike | None, gamma: float | None, room: Room
-) -> Matrix:
+) -> Measured:
     if not callable(metric) and metric not in METRICS:
         raise InputError(f"metric is {metric!r}, but must be one of {', '.join(METRICS)}, or a function.")
     if gamma is not None and metric != "rbf":
@@ -97,27 +118,17 @@ def similarity_matrix(
     check_device("X", device)
     is_single = not hasattr(X, "dtype") or str(X.dtype).endswith(("float32", "float16"))
     _check_size(X, X if represent is None else represent, neighbors, 4 if is_single else 8, device, room)
-    candidates = _as_points("X", X)
-    clients = candidates if represent is None else _as_points("represent", represent)
+    candidates, clients = as_points(X, represent, metric)
     device, dtype = candidates.values.device, candidates.values.dtype
     features = _FEATURE_BYTES * (candidates.values.numel() + (clients is not candidates) * clients.values.numel())
     _check_size(range(candidates.n), range(clients.n), neighbors, dtype.itemsize, device, room, features)
-    if clients.m != candidates.m:
-        raise InputError(f"X has {candidates.m} features and represent has {clients.m}, but they must match.")
-    if clients is not candidates:
-        clients = clients.to(device)
-    scores = (
-        Called(candidates, clients, metric)
-        if callable(metric)
-        else Distances(candidates, clients, metric, gamma, neighbors is None)
-    )
+    scores = scores_for(metric, candidates, clients, gamma, is_dense=neighbors is None)
     if neighbors is None or not candidates.n * clients.n:
-        return _everything(scores, torch.empty(candidates.n, clients.n, dtype=dtype, device=device))
-    return _nearest(scores, candidates.n, clients.n, min(neighbors, candidates.n), dtype)
-
-
-def _as_points(name: str, data: ArrayLike) -> Matrix:
-    return as_matrix(name, data, "Correct it", low=-math.inf, shape="needs one row of features for each item")
+        matrix, shift = _everything(scores, torch.empty(candidates.n, clients.n, dtype=dtype, device=device))
+    else:
+        matrix, shift = _nearest(scores, candidates.n, clients.n, min(neighbors, candidates.n), dtype)
+    is_partial = neighbors is not None and neighbors < candidates.n
+    return Measured(matrix, candidates, clients, scores, shift + (metric == "jaccard"), is_partial)
 
 
 def _check_size(
@@ -138,26 +149,30 @@ def _check_size(
         check_memory(needed + besides, device, what, remedy)
 
 
-def _everything(scores: Distances | Called, result: Tensor) -> Matrix:
+def _everything(scores: Scores, result: Tensor) -> tuple[Matrix, float]:
     least = []
     for span, block in scores.blocks(by_client=False):
         result[span] = scores.transform(block)
         if scores.needs_shift and block.numel():
             least.append(result[span].clone().amin() if result.requires_grad else result[span].amin())
-    return DenseMatrix(_checked(result.sub_(torch.stack(least).amin()), least) if least else result)
+    if not least:
+        return DenseMatrix(result), 0.0
+    lowest = torch.stack(least).amin()
+    return DenseMatrix(_checked(result.sub_(lowest), least)), -float(lowest.detach())
 
 
-def _nearest(scores: Distances | Called, n: int, m: int, neighbors: int, dtype: torch.dtype) -> Matrix:
+def _nearest(scores: Scores, n: int, m: int, neighbors: int, dtype: torch.dtype) -> tuple[Matrix, float]:
     kept, least = [], []
     for _, block in scores.blocks(by_client=True):
         kept.append(_largest(block, neighbors))
         least += [block.amin()] if scores.needs_shift else []
     values, rows = (torch.cat(part).flatten() for part in zip(*kept, strict=True))
-    values = scores.transform(values)
+    values, shift = scores.transform(values), 0.0
     if least:
-        values = _checked((values - scores.transform(torch.stack(least).amin().clone())).to(dtype), least)
+        lowest = scores.transform(torch.stack(least).amin().clone())
+        values, shift = _checked((values - lowest).to(dtype), least), -float(lowest.detach())
     rows, order = rows.sort(stable=True)
-    return SparseMatrix(rows, order // neighbors, values.to(dtype)[order], n, m)
+    return SparseMatrix(rows, order // neighbors, values.to(dtype)[order], n, m), shift
 
 
 def _checked(values: Tensor, least: list[Tensor]) -> Tensor:

@@ -1,5 +1,6 @@
 """Each metric of `similarity`, as scores that rise with similarity, computed a few rows at a time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import torch
@@ -9,9 +10,10 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import ArrayLike, as_floats, check_range, require
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
 from torchsubmod.errors import InputError
+from torchsubmod.objectives.similarity.distances import DISTANCES, distances_between
 
 Metric = str | Callable[[Tensor, Tensor], ArrayLike]
-METRICS = ("sqeuclidean", "euclidean", "cosine", "rbf")
+METRICS = (*DISTANCES, "cosine", "rbf")
 # However many points there are, a block has enough rows for a fast matrix product.
 _WIDEST = 2**15
 _MEDIAN_OF = 1000
@@ -24,7 +26,7 @@ class Distances:
         self._metric, self._is_square = metric, candidates is clients
         sides = [side.with_values(side.values.double()) for side in (candidates, clients)[: 2 - self._is_square]]
         if metric == "cosine":
-            sides = [_unit_rows(name, side) for name, side in zip(("X", "represent"), sides, strict=False)]
+            sides = [unit_rows(name, side) for name, side in zip(("X", "represent"), sides, strict=False)]
         if all(isinstance(side, DenseMatrix) for side in sides) and candidates.n:
             # |a|² + |b|² − 2ab cancels far from the origin. Shifting by a median keeps integer data exact.
             # `median` itself has no deterministic kernel on CUDA.
@@ -75,17 +77,24 @@ class Distances:
         return (negated * self._gamma).exp_() if self._metric == "rbf" and self._gamma is not None else negated
 
     @property
+    def error(self) -> float:
+        """How far rounding may have moved a distance, or a squared one for any metric but "euclidean"."""
+        lengths = sum(float(norms.detach().max()) for norms in self._norms if len(norms))
+        error = (self._sides[0].m + 8) * torch.finfo(self._norms[0].dtype).eps * lengths
+        return error**0.5 if self._metric == "euclidean" else error
+
+    @property
     def needs_shift(self) -> bool:
         return self._metric in ("sqeuclidean", "euclidean")
 
 
-class Called:
-    """The similarities that a user's function gives."""
+class _Tiled(ABC):
+    """Scores from a function of two blocks of dense rows."""
 
-    needs_shift = False
+    needs_shift, error = False, 0.0
 
-    def __init__(self, candidates: Matrix, clients: Matrix, function: Callable[[Tensor, Tensor], ArrayLike]) -> None:
-        self._sides, self._function = (candidates, clients), function
+    def __init__(self, candidates: Matrix, clients: Matrix) -> None:
+        self._sides = candidates, clients
 
     def blocks(self, by_client: bool) -> Iterator[tuple[slice, Tensor]]:
         own, others = self._sides[:: -1 if by_client else 1]
@@ -95,6 +104,20 @@ class Called:
             pieces = list(spans(others.n, own.m, device)) or [slice(0, 0)]
             tiles = [self._tile(piece, span).T if by_client else self._tile(span, piece) for piece in pieces]
             yield span, torch.cat(tiles, 1)
+
+    def transform(self, scores: Tensor) -> Tensor:
+        return scores
+
+    @abstractmethod
+    def _tile(self, rows: slice, columns: slice) -> Tensor: ...
+
+
+class Called(_Tiled):
+    """The similarities that a user's function gives."""
+
+    def __init__(self, candidates: Matrix, clients: Matrix, function: Callable[[Tensor, Tensor], ArrayLike]) -> None:
+        super().__init__(candidates, clients)
+        self._function = function
 
     def _tile(self, rows: slice, columns: slice) -> Tensor:
         first, second = _dense_rows(self._sides[0], rows).clone(), _dense_rows(self._sides[1], columns).clone()
@@ -111,8 +134,59 @@ class Called:
         )
         return tile
 
-    def transform(self, scores: Tensor) -> Tensor:
-        return scores
+
+class Direct(_Tiled):
+    """Negated Manhattan or haversine distances, in float64. No matrix product gives them."""
+
+    needs_shift = True
+
+    def __init__(self, candidates: Matrix, clients: Matrix, metric: str) -> None:
+        super().__init__(candidates, clients)
+        self._metric = metric
+
+    def _tile(self, rows: slice, columns: slice) -> Tensor:
+        first, second = _dense_rows(self._sides[0], rows).double(), _dense_rows(self._sides[1], columns).double()
+        if self._metric == "manhattan":
+            return -torch.cdist(first, second, p=1)
+        return -distances_between(self._metric, first[:, None], second)
+
+
+class Overlaps:
+    """Negated Jaccard distances between sets, in float64. Two empty sets are equal."""
+
+    needs_shift, error = False, 0.0
+
+    def __init__(self, candidates: Matrix, clients: Matrix) -> None:
+        self._sides = [side.with_values(side.values.double()) for side in (candidates, clients)]
+
+    def blocks(self, by_client: bool) -> Iterator[tuple[slice, Tensor]]:
+        own, others = self._sides[:: -1 if by_client else 1]
+        sizes = others.row_sums()
+        for span in spans(own.n, min(max(others.n, own.m), _WIDEST), sizes.device):
+            shared = others.times(rows := _dense_rows(own, span))
+            union = sizes + rows.sum(1, keepdim=True) - shared
+            yield span, (shared - union) / union.clamp(min=1)
+
+    def transform(self, negated: Tensor) -> Tensor:
+        return negated + 1
+
+
+Scores = Distances | Called | Direct | Overlaps
+
+
+def scores_for(
+    metric: Metric, candidates: Matrix, clients: Matrix, gamma: float | None = None, is_dense: bool = False
+) -> Scores:
+    """`is_dense` says that only the large distances need all their digits."""
+    if callable(metric):
+        return Called(candidates, clients, metric)
+    if metric in ("manhattan", "haversine"):
+        return Direct(candidates, clients, metric)
+    return (
+        Overlaps(candidates, clients)
+        if metric == "jaccard"
+        else Distances(candidates, clients, metric, gamma, is_dense)
+    )
 
 
 def _dense_rows(points: Matrix, span: slice) -> Tensor:
@@ -125,7 +199,7 @@ def _squared_lengths(points: Matrix) -> Tensor:
     return points.with_values(points.values.square()).row_sums()
 
 
-def _unit_rows(name: str, points: Matrix) -> Matrix:
+def unit_rows(name: str, points: Matrix) -> Matrix:
     lengths = _squared_lengths(points).sqrt()
     require(lengths > 0, f"The length of {name}", lengths, "a zero row has no cosine. Drop it")
     return points.with_values(points.values / points.by_row(lengths))

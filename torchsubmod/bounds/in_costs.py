@@ -1,0 +1,44 @@
+"""Restate a solution as a cost, where the objective stands for one."""
+
+import math
+from dataclasses import replace
+
+from torchsubmod.bounds.claims import OPTIMAL_GAP
+from torchsubmod.bounds.modular import bound_over
+from torchsubmod.objectives.protocols.bounding import Anchors
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Cost, Solution
+
+# A cost is not called optimal if rounding in the objective's data may hide more than this share of it.
+_MOST_ROUNDING = 1e-4
+
+
+def with_cost(problem: Problem, found: Solution) -> Solution:
+    """With its `cost`, by which "optimal" is then judged. Any other solution is returned as it is."""
+    if not problem.is_checked or (expense := problem.bounding.expense(found.mask)) is None:
+        return replace(found, cost=None)
+    notes, bound = [], found.upper_bound
+    if expense.stand_in:
+        majorant = Anchors(expense.stand_in).majorant(found.mask, is_quick=True)
+        bound = bound_over(problem.hull.region.outer_regions()[0], *majorant, problem.hull.overrun())
+    elif not expense.unserved and abs(expense.offset - found.value - expense.cost) > 2 * expense.error:
+        changed = "f's similarity no longer matches the distances that it was built from, so there is no cost."
+        return replace(found, cost=None, notes=tuple(dict.fromkeys([*found.notes, changed])))
+    least = expense.offset - bound - expense.error
+    lower_bound = math.inf if expense.unserved and least > expense.dearest else min(max(least, 0.0), expense.cost)
+    cost = Cost(expense.cost, lower_bound)
+    is_blurred = expense.error > _MOST_ROUNDING * cost.value
+    is_optimal = cost.gap <= OPTIMAL_GAP + (0 if is_blurred or not cost.value else 2 * expense.error / cost.value)
+    if expense.unserved:
+        proof = "No feasible set serves them all." if math.isinf(lower_bound) else "A set that serves all may exist."
+        notes.append(f"No chosen element can serve {expense.unserved:,} of the clients. {proof}")
+        is_optimal = is_optimal and found.status == "optimal"
+    elif is_blurred and not is_optimal and not expense.stand_in:
+        notes.append(
+            "The longest distance is so far above the usual ones that rounding blurs them, and the lower bound with "
+            "them. Drop the outliers, or use float64."
+        )
+    status = found.status
+    if status in ("optimal", "completed", "no_gain"):
+        status = "optimal" if is_optimal else "completed" if status == "optimal" else status
+    return replace(found, cost=cost, status=status, notes=tuple(dict.fromkeys([*found.notes, *notes])))

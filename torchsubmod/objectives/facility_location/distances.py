@@ -1,0 +1,126 @@
+"""The distances behind a similarity. The shift rounds some of their digits away, so costs are taken from these."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.cache import Portable
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.inputs import HOST, ArrayLike, require
+from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix
+from torchsubmod._core.matrix_inputs import as_unchecked_matrix
+from torchsubmod._core.memory import check_memory
+from torchsubmod._core.roundoff import rounding_of
+from torchsubmod.errors import InputError
+from torchsubmod.objectives.similarity.building import Measured
+from torchsubmod.objectives.similarity.distances import paired_distances
+from torchsubmod.objectives.similarity.metrics import scores_for
+
+# Leaving a client unserved outweighs all finite distances, but by no more than this, which leaves those their digits.
+_LARGEST_PENALTY = 2.0**24
+
+
+@dataclass(frozen=True, eq=False)
+class ServiceDistances(ABC):
+    """Each stored similarity is `shift` less a distance, within `error`. Nothing in here is ever written to.
+
+    Attributes:
+        longest: no finite distance is longer.
+        is_partial: whether distances that the similarity lacks are longer than those that it has, and not infinite.
+    """
+
+    shift: float
+    error: float
+    longest: float
+    is_partial: bool
+
+    @abstractmethod
+    def nearest(self, members: Tensor) -> Tensor:
+        """Each client's distance to the nearest of at least one member, in float64 and on their device."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Listed(ServiceDistances):
+    #: On the host.
+    matrix: Matrix
+
+    def nearest(self, members: Tensor) -> Tensor:
+        matrix, rows = self.matrix, members.cpu()
+        least = torch.full((matrix.m,), math.inf, dtype=torch.float64, device=HOST)
+        for span in spans(len(rows), matrix.m, HOST):
+            if isinstance(matrix, SparseMatrix):
+                entries = matrix.entries_in(rows[span])[1]
+                least.scatter_reduce_(0, matrix.columns[entries], matrix.values[entries].double(), "amin")
+            else:
+                least = least.minimum(matrix.dense_rows(rows[span]).amin(0))
+        return least.to(members.device)
+
+
+@dataclass(frozen=True, eq=False)
+class BetweenPoints(ServiceDistances):
+    metric: str
+    candidates: Portable[Matrix]
+    clients: Portable[Matrix]
+
+    @staticmethod
+    def of(metric: str, measured: Measured) -> "BetweenPoints":
+        candidates = Portable(_host_copy(measured.candidates))
+        clients = candidates if measured.clients is measured.candidates else Portable(_host_copy(measured.clients))
+        shift, stored = measured.shift, torch.finfo(measured.matrix.values.dtype).eps
+        error = measured.scores.error + (2 * stored + rounding_of(measured.candidates.m)) * shift
+        return BetweenPoints(shift, error, shift + error, measured.is_partial, metric, candidates, clients)
+
+    def nearest(self, members: Tensor) -> Tensor:
+        candidates, clients = self.candidates.on(members.device), self.clients.on(members.device)
+        best = torch.full((clients.n,), -math.inf, dtype=torch.float64, device=members.device)
+        owners = members.new_zeros(clients.n)
+        for span in spans(len(members), candidates.m, members.device):
+            chosen = DenseMatrix(candidates.dense_rows(members[span]))
+            for own, negated in scores_for(self.metric, chosen, clients).blocks(by_client=True):
+                scores, places = negated.max(1)
+                owners[own] = torch.where(scores > best[own], members[span][places], owners[own])
+                best[own] = best[own].maximum(scores)
+        return paired_distances(
+            self.metric, candidates, clients, owners, torch.arange(clients.n, device=members.device)
+        )
+
+
+def as_distances(data: ArrayLike) -> Matrix:
+    """Like `as_matrix`, but an entry may be infinite."""
+    matrix = as_unchecked_matrix("distances", data)
+    values, locate = matrix.values.detach(), matrix.position if isinstance(matrix, SparseMatrix) else None
+    if values.numel() and not values.min() >= 0:
+        require(values >= 0, "distances", values, "entries must be >= 0. Use inf where a candidate can't serve", locate)
+    return matrix
+
+
+def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
+    """The similarity for which the best set is that of the least total distance, and those distances."""
+    values, device = distances.values, distances.values.device
+    check_memory(values.nbytes + 12 * values.numel(), device, "A similarity from these distances", SPARSER)
+    is_finite = values.isfinite()
+    longest = float(values.detach().where(is_finite, 0).max()) if values.numel() else 0.0
+    # With a shift of the longest distance, serving a client from there would be no better than not at all.
+    shift = longest if values.numel() and values.detach().min() < longest else 2 * longest or 1.0
+    if int(is_finite.count_nonzero()) < distances.n * distances.m:
+        counted = values.new_ones(distances.m) if weights is None else weights.detach()[weights > 0]
+        ratio = float(counted.double().sum() / counted.min()) if len(counted) else 1.0
+        values, shift = values.double(), (longest or 1.0) * (1 + min(ratio, _LARGEST_PENALTY))
+    if not shift * max(distances.m, 1) < torch.finfo(values.dtype).max:
+        raise InputError(f"distances has the entry {longest:g}, whose sums overflow. Use inf for what can't serve.")
+    similarity = distances.with_values((shift - values).where(is_finite, 0))
+    return similarity, Listed(shift, torch.finfo(values.dtype).eps * shift, longest, False, _host_copy(distances))
+
+
+def _host_copy(matrix: Matrix) -> Matrix:
+    values = matrix.values.detach().cpu().clone()
+    if isinstance(matrix, SparseMatrix):
+        return SparseMatrix(matrix.rows.cpu(), matrix.columns.cpu(), values, matrix.n, matrix.m)
+    return DenseMatrix(values)

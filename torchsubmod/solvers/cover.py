@@ -1,0 +1,103 @@
+"""The cheapest set that reaches a target."""
+
+import math
+import time
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.draws import Seed, fixed_seed
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector
+from torchsubmod.bounds.claims import OPTIMAL_GAP, Referee
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.lower_limits import Target
+from torchsubmod.errors import InfeasibleError, InputError
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import team_of, values_of
+from torchsubmod.objectives.modular import Modular
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Cost, Solution
+from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
+from torchsubmod.solvers.covering import Covered, Covering, Goal
+from torchsubmod.solvers.maximize import search
+from torchsubmod.solvers.timing import Timing, run_timed
+
+# A value may miss the target by this share of it, which is what summing in another order can do.
+_SLACK = 2.0**-40
+
+
+@long_entry_point
+def cover(
+    f: SetFunction,
+    target: float | None = None,
+    *,
+    costs: ArrayLike | None = None,
+    c: Constraint | None = None,
+    seed: Seed = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The least cost with f(S) ≥ target that a search finds, for a monotone f, with a proved lower bound on it.
+
+    Both are in the solution's `cost`. No element can leave the set without missing the target or a lower limit.
+
+    Args:
+        target: by default, the value of all elements together.
+        costs: `(n,)`, ≥ 0. By default each element costs 1.
+        c: a further constraint.
+        time_limit: as in `maximize`, like `seed` and `progress`.
+
+    Raises:
+        InfeasibleError: if it is proved that no set within c reaches the target.
+        SolverError: if none was found, and none was ruled out.
+    """
+    started, c, seed = time.perf_counter(), checked_constraint(f, c), fixed_seed(seed)
+    prices = torch.ones(f.n, device=HOST) if costs is None else as_vector("costs", costs, f.n, low=0).detach()
+    target = None if target is None else as_number("target", target, low=-math.inf)
+    solve = partial(_cover, prices=prices.to(f.device).double(), target=target)
+    return run_timed(solve, f, c, seed, checked_time_limit(time_limit), started, progress)
+
+
+def _cover(problem: Problem, timing: Timing, prices: Tensor, target: float | None) -> Solution:
+    if not problem.is_monotone:
+        raise InputError(
+            "cover needs a monotone f, and this one is not known to be. Pass its penalties as costs, or declare a "
+            "function of your own monotone."
+        )
+    if shards := team_of(problem.as_given):
+        shards.check_same(target=target, costs=prices)
+    everything, referee = torch.ones_like(prices, dtype=torch.bool), Referee(problem)
+    most = float(values_of(problem.precise, everything))
+    ceiling, target = most + referee.error(everything, most), most if target is None else target
+    goal = Goal(problem, prices, target - _SLACK * abs(target))
+    if goal.target > most:
+        raise InfeasibleError(f"target is {target:,.10g}, but all elements together are worth {most:,.10g}. Lower it.")
+    if target >= most and (needs := problem.bounding.saturation()):
+        found = _as_lower_limits(goal, Target(*needs, target), timing)
+    else:
+        found = Covering(goal, referee, timing).result()
+    cost = Cost(
+        goal.cost_of(found.mask), 0.0 if referee.refutation else min(found.lower_bound, goal.cost_of(found.mask))
+    )
+    status = "optimal" if cost.gap <= OPTIMAL_GAP else "interrupted" if found.is_interrupted else "completed"
+    value = float(problem.precise(found.mask))
+    return Solution(
+        indices=found.mask.nonzero()[:, 0],
+        mask=found.mask,
+        value=value,
+        **vars(referee.claims(found.mask, value, ceiling, None, status)),
+        stages=tuple(found.stages),
+        cost=cost,
+    )
+
+
+def _as_lower_limits(goal: Goal, needs: Constraint, timing: Timing) -> Covered:
+    """Where the target is a set of linear needs, this is `maximize` for the negated costs."""
+    problem = goal.problem
+    found = search(Problem(Modular(-goal.prices), needs & problem.c, problem.seed), timing)
+    stages = [replace(stage, value=0 - stage.value) for stage in found.stages]
+    lower_bound = max(0.0, -found.upper_bound)
+    return Covered(goal.pruned(found.mask, needs.is_feasible), lower_bound, stages, found.status == "interrupted")
