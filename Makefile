@@ -25,6 +25,7 @@ paper: $(READY)
 # DATA is the folder that docs/benchmarks.md describes.
 benchmark: $(READY)
 	$(BIN)/python scripts/benchmark_maximize.py configs/maximize.toml --data "$(DATA)"
+	$(BIN)/python scripts/benchmark_limits.py "$(DATA)"
 	$(BIN)/python scripts/benchmark_pipeline.py "$(DATA)/gset/G22.txt"
 	$(BIN)/python scripts/benchmark_schemes.py "$(DATA)/tkp/I25"
 	$(BIN)/python scripts/benchmark_scale.py

@@ -76,7 +76,7 @@ def main() -> None:
     for case in cases:
         runs[case.name], row = measure(case, config.seed, None if arguments.no_rival else config.time_limit)
         rows.setdefault(case.family, []).append(row)
-        print_row(case.name if case.best_known else f"{case.name} (1 = {runs[case.name].value:,.9g})", row)
+        print_row(case.name if case.best_known else f"{case.name} (1 = {reached(case, runs[case.name]):,.9g})", row)
     print_header("Family (mean)", "least ratio", "at best known", "HiGHS ahead", "HiGHS behind")
     for family in filter(rows.get, config.families):
         ours, theirs = ([row[COLUMNS.index(name)] for row in rows[family]] for name in ("maximize", "HiGHS"))
@@ -109,6 +109,10 @@ def read_cases(config: Config, data: Path) -> Iterator[Case]:
         )
 
 
+def reached(case: Case, best: ts.Solution) -> float:
+    return best.value if case.problem.cost_offset is None else case.problem.cost_offset - best.value
+
+
 def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solution, list[float]]:
     """`maximize` goes first and gets new objects, so that no other solver has warmed their caches."""
     problem, started = case.problem, time.perf_counter()
@@ -127,8 +131,13 @@ def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solutio
     values = ts.greedy(f, c, seed=seed).value, ts.relax_and_round(f, c, seed=seed).value, best.value, rival_value
     ratios = [value / reference if offset is None else reference / (offset - value) for value in values]
     relaxed = milp.relaxation(problem) if problem.kind in ("modular", "coverage") else math.nan
-    gaps = best.gap, 1 - max(known_value, best.value) / relaxed, max(1 - rival_value / rival.upper_bound, 0)
-    return best, [*ratios, *gaps, seconds, rival.seconds]
+    ours, theirs = gap(best.value, best.upper_bound, offset), gap(rival_value, rival.upper_bound, offset)
+    return best, [*ratios, ours, 1 - max(known_value, best.value) / relaxed, theirs, seconds, rival.seconds]
+
+
+def gap(value: float, upper_bound: float, offset: float | None) -> float:
+    """As a share of the cost where there is one, since the shift would flatter it."""
+    return max(1 - (value / upper_bound if offset is None else max(offset - upper_bound, 0) / (offset - value)), 0)
 
 
 def print_header(first: str, *more: str) -> None:

@@ -26,7 +26,14 @@ def main() -> None:
 def draw_stores(axes: Axes, found: dict[str, Any]) -> None:
     blocks, stores = found["blocks"], found["sites"][found["stores"].indices]
     nearest = np.abs(blocks[:, None] - stores).sum(2).argmin(1)
-    axes.scatter(*blocks.T, s=found["people"] / 12, c=[f"C{store}" for store in nearest], alpha=0.5, linewidths=0)
+    axes.scatter(
+        blocks[:, 0],
+        blocks[:, 1],
+        s=found["people"] / 12,
+        c=[f"C{store}" for store in nearest],
+        alpha=0.5,
+        linewidths=0,
+    )
     axes.plot(*found["sites"].T, "x", color="grey", markersize=4, label="other sites")
     axes.plot(*stores[1:].T, "k*", markersize=14, label="new stores")
     axes.plot(*stores[0], "ks", markersize=9, label="the existing store")

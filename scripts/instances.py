@@ -113,14 +113,14 @@ def pmed(path: Path) -> Iterator[Problem]:
     yield _at_most(p, distances.max() - distances, n * distances.max())
 
 
-def _membership(groups: np.ndarray) -> sparse.csr_array:
+def membership(groups: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
 def _assignment(profits: np.ndarray, resources: np.ndarray, capacities: np.ndarray) -> Problem:
     agents, jobs = np.indices(profits.shape).reshape(2, -1)
-    uses = sparse.csr_array(_membership(agents) * resources.ravel())
-    A, b = sparse.vstack([_membership(jobs), uses], "csr"), np.r_[np.ones(profits.shape[1]), capacities]
+    uses = sparse.csr_array(membership(agents) * resources.ravel())
+    A, b = sparse.vstack([membership(jobs), uses], "csr"), np.r_[np.ones(profits.shape[1]), capacities]
     return Problem(
         "modular", profits.ravel(), lambda: ts.PartitionMatroid(jobs, 1) & ts.Packing(uses, capacities), A, b
     )
@@ -163,7 +163,7 @@ def digits(k: int) -> Problem:
     from sklearn.metrics import pairwise_distances
 
     distances = pairwise_distances(load_digits().data, metric="sqeuclidean")
-    return _at_most(k, distances.max() - distances)
+    return _at_most(k, distances.max() - distances, len(distances) * distances.max())
 
 
 def email(folder: Path, per_department: int, budget: float) -> Problem:
@@ -174,7 +174,7 @@ def email(folder: Path, per_department: int, budget: float) -> Problem:
     ).read([])
     groups, reach = items.table.numbers(2).astype(int), items.matrices["graph"] + sparse.eye_array(len(items.ids))
     costs = 1 + np.sqrt(reach.sum(1) - 1)
-    A, b = sparse.vstack([_membership(groups), [costs]], "csr"), np.r_[[per_department] * (groups.max() + 1), budget]
+    A, b = sparse.vstack([membership(groups), [costs]], "csr"), np.r_[[per_department] * (groups.max() + 1), budget]
     return Problem(
         "coverage", reach, lambda: ts.PartitionMatroid(groups, per_department) & ts.Knapsack(costs, budget), A, b
     )

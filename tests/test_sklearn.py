@@ -21,6 +21,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchsubmod as ts
 from torchsubmod.search import large_set
+from torchsubmod.search.settings import PROGRAMS
 from torchsubmod.sklearn import SubsetSelector
 
 X = np.random.default_rng(0).random((30, 4))
@@ -273,7 +274,7 @@ def test_maximize_searches_among_sets_of_the_full_size(time_limit):
 def test_a_search_that_gives_up_says_so(monkeypatch):
     triangles = ts.Matching([(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3)])
     assert len(SubsetSelector(3).fit(X[:6], constraint=triangles).indices_) == 2
-    monkeypatch.setattr(large_set, "_MOST_PROGRAMS", 0)
+    monkeypatch.setattr(PROGRAMS, "most_cuts", 0)
     with pytest.warns(UserWarning, match="No set of 3 rows was found"):
         SubsetSelector(3).fit(X[:6], constraint=triangles)
 

@@ -167,3 +167,19 @@ def test_the_radius_itself_is_within_reach(dimension):
 def test_refusals(build, words):
     with pytest.raises(ts.InputError, match=words):
         build()
+
+
+@pytest.mark.parametrize("unusable", [1e7, math.inf])
+def test_distances_that_cannot_be_used_spoil_neither_search_nor_bound(unusable):
+    X = np.random.default_rng(0).random((30, 2))
+    d = np.where(cdist(X, X) > 0.6, unusable, cdist(X, X)).astype(np.float32)
+    cost = ts.maximize(ts.FacilityLocation.from_distances(d), ts.Cardinality(30, 3)).cost
+    assert cost.value == pytest.approx(least_cost(d, np.ones(30), 3))
+    assert unusable < math.inf or cost.gap < 0.01
+
+
+def test_the_empty_set_has_a_cost_only_where_nothing_else_is_allowed():
+    same, spread = (ts.FacilityLocation.from_features(X) for X in (np.ones((3, 2)), np.eye(3)))
+    assert ts.greedy(same, ts.Cardinality(3, 1)).cost is None
+    assert ts.greedy(same, ts.Exactly(3, 1)).cost.value == 0
+    assert ts.greedy(spread, ts.Cardinality(3, 0)).cost.lower_bound == math.inf

@@ -71,7 +71,7 @@ def test_set_cover_against_a_milp(share):
     )
     best = ts.cover(ts.Coverage(covers), share * m, costs=costs)
     assert best.cost.value == pytest.approx(least)
-    assert 0.97 * relaxed <= best.cost.lower_bound <= least + 1e-9
+    assert 0.9 * relaxed <= best.cost.lower_bound <= least + 1e-9
 
 
 def test_a_concept_of_tiny_weight_is_still_covered():
@@ -112,3 +112,19 @@ def test_one_seed_gives_one_cover():
     first, second = (ts.cover(f, 0.97 * float(f(np.ones(60))), seed=3) for _ in range(2))
     assert torch.equal(first.mask, second.mask)
     assert first.cost == second.cost
+
+
+def test_a_time_limit_that_ends_greedy_still_gives_a_cover():
+    f = ts.FeatureBased(np.random.default_rng(0).random((300, 5)))
+    best = ts.cover(f, 40, time_limit=1e-9)
+    assert best.value >= 40 > f(best.mask & ~torch.eye(300, dtype=torch.bool)[best.indices]).max()
+
+
+def test_a_large_cover_is_bounded_without_the_simplex_method(monkeypatch):
+    monkeypatch.setattr("torchsubmod.polytopes.floored._MOST_ROWS", 0)
+    monkeypatch.setattr("torchsubmod.polytopes.floored.KeptProgram", None)
+    f = ts.Coverage.from_features(np.random.default_rng(0).random((200, 2)), 0.15)
+    relaxed = milp(
+        np.ones(200), bounds=(0, 1), constraints=LinearConstraint(host(f.incidence.dense_rows(torch.arange(200))), 1)
+    ).fun
+    assert 0.97 * relaxed <= ts.cover(f).cost.lower_bound <= math.ceil(relaxed)

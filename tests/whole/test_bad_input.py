@@ -48,7 +48,7 @@ CASES = {
     "X has shape (3,)": lambda: ts.FacilityLocation.from_features([1, 2, 3]),
     "X has 7,000,000 rows": lambda: ts.FacilityLocation.from_features(torch.zeros(1, 1).expand(7_000_000, 1)),
     "length of X[1] is 0.0": lambda: ts.FacilityLocation.from_features([[1], [0]], "cosine"),
-    "metric is 'manhattan'": lambda: ts.FacilityLocation.from_features([[1]], "manhattan"),
+    "metric is 'hamming'": lambda: ts.FacilityLocation.from_features([[1]], "hamming"),
     "incidence[0, 1] is 2.0": lambda: ts.Coverage([[1, 2]]),
     "weights[1] is -1.0": lambda: ts.Coverage([[1, 0]], [1, -1]),
     "must be a vector of length 2": lambda: ts.Coverage([[1, 0]], [1]),

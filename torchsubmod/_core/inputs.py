@@ -175,8 +175,8 @@ def as_number(name: str, value: Any, low: float = 0.0, high: float = math.inf) -
     """A finite number in [low, high]."""
     number = _unwrapped(value)
     if not isinstance(number, Real) or not low <= float(number) <= high or math.isinf(number):
-        allowed = f">= {low:g}" if high == math.inf else f"in [{low:g}, {high:g}]"
-        raise InputError(f"{name} is {value!r}, but must be a finite number {allowed}.")
+        allowed = f" in [{low:g}, {high:g}]" if high < math.inf else f" >= {low:g}" * (low > -math.inf)
+        raise InputError(f"{name} is {value!r}, but must be a finite number{allowed}.")
     return float(number)
 
 

@@ -17,7 +17,11 @@ def with_cost(problem: Problem, found: Solution) -> Solution:
     """With its `cost`, by which "optimal" is then judged. Any other solution is returned as it is."""
     if not problem.is_checked or (expense := problem.bounding.expense(found.mask)) is None:
         return replace(found, cost=None)
-    notes, bound = [], found.upper_bound
+    notes, bound, is_empty = [], found.upper_bound, not len(found.indices)
+    has_no_choice = is_empty and bound == 0 and not problem.rules.usable.any()
+    if is_empty and bound == 0 and expense.unserved and not has_no_choice and expense.offset <= expense.dearest:
+        flat = "Every distance is as long as the longest, so nothing gains, and there is no cost. Use Exactly."
+        return replace(found, cost=None, notes=tuple(dict.fromkeys([*found.notes, flat])))
     if expense.stand_in:
         majorant = Anchors(expense.stand_in).majorant(found.mask, is_quick=True)
         bound = bound_over(problem.hull.region.outer_regions()[0], *majorant, problem.hull.overrun())
@@ -25,7 +29,8 @@ def with_cost(problem: Problem, found: Solution) -> Solution:
         changed = "f's similarity no longer matches the distances that it was built from, so there is no cost."
         return replace(found, cost=None, notes=tuple(dict.fromkeys([*found.notes, changed])))
     least = expense.offset - bound - expense.error
-    lower_bound = math.inf if expense.unserved and least > expense.dearest else min(max(least, 0.0), expense.cost)
+    is_hopeless = expense.unserved and (has_no_choice or least > expense.dearest)
+    lower_bound = math.inf if is_hopeless else min(max(least, 0.0), expense.cost)
     cost = Cost(expense.cost, lower_bound)
     is_blurred = expense.error > _MOST_ROUNDING * cost.value
     is_optimal = cost.gap <= OPTIMAL_GAP + (0 if is_blurred or not cost.value else 2 * expense.error / cost.value)
@@ -36,7 +41,7 @@ def with_cost(problem: Problem, found: Solution) -> Solution:
     elif is_blurred and not is_optimal and not expense.stand_in:
         notes.append(
             "The longest distance is so far above the usual ones that rounding blurs them, and the lower bound with "
-            "them. Drop the outliers, or use float64."
+            "them. Drop the outliers, give distances that can't be used as inf, and keep the data in float64."
         )
     status = found.status
     if status in ("optimal", "completed", "no_gain"):

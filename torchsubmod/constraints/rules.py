@@ -20,7 +20,7 @@ from torchsubmod.constraints.floors import Floors
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.polytopes.floored import FlooredPolytope, floored_hull
-from torchsubmod.polytopes.packing import QUICK_LP, PackingPolytope
+from torchsubmod.polytopes.packing import PackingPolytope
 
 #: Says for feasible sets `(rows, n)` whether each of some elements `(rows, count)` could join, if they are outside.
 Test = Callable[[Tensor, Tensor], Tensor]
@@ -100,8 +100,8 @@ class Rules:
         return floored_hull(self.rows.copy_on(HOST), self.limits.cpu(), self.usable.cpu(), floors.rows, floors.needs)
 
     def quick_optimum(self, w: Tensor) -> Tensor | None:
-        """Of w·x within the budgets and the floors, if HiGHS finds it in a moment."""
-        if self.floors and len(self.rows.values) + len(self.floors.rows.values) <= QUICK_LP:
+        """Of w·x within the budgets and the floors, if that takes only a moment."""
+        if self.floors and self._floored_region.is_quick:
             # HiGHS's failure ends a share of the effort, and the answer is not worth that.
             with contextlib.suppress(OutOfTime, SolverError, EmptyRegion):
                 return self._floored_region.maximize_linear(w)

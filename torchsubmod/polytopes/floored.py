@@ -20,6 +20,10 @@ from torchsubmod.polytopes.group_limits import GroupLimits, group_limits
 from torchsubmod.polytopes.packing import QUICK_LP, PackingPolytope
 from torchsubmod.polytopes.packing_program import KeptProgram
 from torchsubmod.polytopes.projection import ExplicitPolytope
+from torchsubmod.polytopes.rough_program import RoughProgram
+
+# Beyond so many rows or columns, the simplex method can take minutes, and a solver's run does without it.
+_MOST_ROWS, _MOST_COLUMNS = 1200, 20_000
 
 
 class FlooredPolytope(ExplicitPolytope):
@@ -28,12 +32,16 @@ class FlooredPolytope(ExplicitPolytope):
     down_closed = False
     _absorbs_packing = True
 
-    def __init__(self, base: PackingPolytope, floors: SparseMatrix, needs: Tensor, warm: bool = False) -> None:
+    def __init__(
+        self, base: PackingPolytope, floors: SparseMatrix, needs: Tensor, warm: bool = False, is_hull: bool = False
+    ) -> None:
+        """The oracle of a region that `is_hull` may be rough, since only its bound must hold."""
         super().__init__(base.upper())
         # As for the budgets, each row's entries are brought near 1.
         scales = unit_scales(floors.row_maxima())
         self._floors, self._needs = floors.with_values(floors.values * scales[floors.rows]), needs * scales
         self._base, self._warm = base, warm
+        self.is_rough = is_hull and (floors.n + base.inequalities()[0].n > _MOST_ROWS or self.n > _MOST_COLUMNS)
 
     @staticmethod
     def of_floors(floors: SparseMatrix, needs: Tensor) -> "FlooredPolytope":
@@ -65,23 +73,27 @@ class FlooredPolytope(ExplicitPolytope):
         return self._counts[0].on(device)
 
     @cached_property
-    def _program(self) -> KeptProgram:
+    def _program(self) -> KeptProgram | RoughProgram:
         (budgets, capacities), floors = self._base.inequalities(), self._floors
         rows = stack_rows([budgets, floors.with_values(-floors.values)])
-        return KeptProgram(rows, torch.cat([capacities, -self._needs]), self.upper(), self._warm)
+        limits, upper = torch.cat([capacities, -self._needs]), self.upper()
+        return RoughProgram(rows, limits, upper) if self.is_rough else KeptProgram(rows, limits, upper, self._warm)
 
     def remembering(self) -> "FlooredPolytope":
         return (
             self if self._warm or self.has_closed_form else FlooredPolytope(self._base, self._floors, self._needs, True)
         )
 
+    @property
+    def is_quick(self) -> bool:
+        return self.is_rough or len(self._floors.values) + len(self._base.inequalities()[0].values) <= QUICK_LP
+
     def outer_regions(self) -> list[Polytope]:
         if self.has_closed_form:
             return [self]
         counted = [] if self._counts is None else [_Counted(self)]
-        is_quick = len(self._floors.values) + len(self._base.inequalities()[0].values) <= QUICK_LP
         looser = [region for region in self._base.outer_regions() if region.has_closed_form]
-        return [*counted, *looser, *[self.remembering()] * is_quick]
+        return [*counted, *looser, *[self.remembering()] * self.is_quick]
 
     def describe(self, x: Any) -> list[Any]:
         return [*self._base.describe(x), as_scipy(self._floors) @ x >= self._needs.numpy()]
@@ -163,7 +175,7 @@ def floored_hull(
 ) -> FlooredPolytope:
     """A region that holds every set whose loads, as float64 sums them, are within `limits` and reach `needs`."""
     base = PackingPolytope(budgets, largest_loads(budgets, limits), usable.double())
-    return FlooredPolytope(base, floors, least_loads(floors, needs), warm=True)
+    return FlooredPolytope(base, floors, least_loads(floors, needs), warm=True, is_hull=True)
 
 
 def _is_whole_count(rows: SparseMatrix, limits: Tensor) -> Tensor:

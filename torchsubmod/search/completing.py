@@ -17,6 +17,7 @@ from torchsubmod.constraints.floors import Floors
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import Picks, Selection, pick_in_order
+from torchsubmod.search.settings import GREEDY
 
 #: What an element takes of the budgets, and what it gives to the floors. Elements of one kind are interchangeable.
 Kind = tuple[tuple[tuple[float, int], ...], tuple[tuple[float, int], ...], int]
@@ -136,33 +137,42 @@ def _without_each(mask: Tensor, elements: list[int]) -> Tensor:
 
 
 def complete(selection: CompletingSelection, floors: Floors, singles: Tensor, in_matroid: bool) -> None:
-    """Add what loses least until the floors are met. `singles` bound the gains, and are −∞ for what is not usable.
+    """Add what loses least until the floors are met. `singles` bound the gains.
 
     In a matroid, every pick must bring the end nearer. Elsewhere, a loss counts for each share of a need that it meets.
     """
-    bounds, picked = singles.to(torch.float64, copy=True), mask_of(selection.picks.order, singles.bool())
+    bounds, lacks = singles.double(), floors.lacks(mask_of(selection.picks.order, selection.outside)[None])[0]
 
-    def rates(elements: Tensor) -> Tensor:
-        own = bounds[elements]
-        return own if in_matroid else torch.where(own < 0, own / shares[elements], own)
+    def rates_of(elements: Tensor, gains: Tensor) -> Tensor:
+        shares = floors.uses.row_totals(
+            elements, lambda own, rows: own.minimum(lacks[rows].relu()) / floors.needs[rows]
+        )
+        return (gains if in_matroid else torch.where(gains < 0, gains / shares, gains)).where(shares > 0, -math.inf)
 
+    if selection.is_complete:
+        return
+    everything, size = torch.arange(len(bounds), device=bounds.device), GREEDY.largest_block
+    rates = rates_of(everything, bounds).where(selection.outside, -math.inf)
     while not selection.is_complete:
-        spend(work_of(steps=40) + 2 * floors.work)
-        shares = floors.help(picked[None])[0]
-        if not len(candidates := ((shares > 0) & (bounds > -math.inf)).nonzero()[:, 0]):
+        spend(work_of(steps=50, entries=10 * len(rates)))
+        # Rates only fall, so a new one is sure to be best if it beats the old ones that were not asked again.
+        level = rates.topk(min(size, len(rates)), sorted=False).values.min()
+        is_asked = (rates >= level) & (rates > -math.inf)
+        if not len(asked := is_asked.nonzero()[:, 0]):
             # Only rounding can leave a reserve that gives nothing.
-            pick_in_order(selection, selection.chosen() & ~picked)
+            pick_in_order(selection, selection.chosen() & selection.outside)
             return
-        # Old gains are bounds, so only those that could beat the leader's new one are asked.
-        asked = candidates[rates(candidates).argmax()][None]
         gains = selection.growth.gains(asked).double()
-        bounds[asked] = gains.minimum(bounds[asked])
-        if (rates(candidates) > rates(asked)).any():
-            asked = candidates[rates(candidates) >= rates(asked)]
-            gains = selection.growth.gains(asked).double()
-            bounds[asked] = gains.minimum(bounds[asked])
-        best = int(rates(asked).argmax())
-        element = int(asked[best])
-        bounds[element], picked[element] = -math.inf, selection.try_adding(element, float(gains[best]), in_matroid)
-        if selection.is_cramped:
-            bounds.masked_fill_(~selection.addable(in_matroid), -math.inf)
+        rates[asked] = rates_of(asked, gains.minimum(bounds[asked]))
+        new, order = rates[asked].sort(descending=True, stable=True)
+        order, size = order[new > rates.masked_fill(is_asked, -math.inf).max()], 4 * size
+        for element, gain in zip(asked[order].tolist(), gains[order].tolist(), strict=True):
+            rates[element] = -math.inf
+            if selection.try_adding(element, gain, in_matroid):
+                amounts, rows = floors.uses.row(element)
+                lacks[rows] -= amounts
+                size = GREEDY.largest_block
+                break
+            if selection.is_cramped:
+                rates.masked_fill_(~selection.addable(in_matroid), -math.inf)
+                break

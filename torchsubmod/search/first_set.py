@@ -46,7 +46,7 @@ def first_set(c: Constraint) -> list[int]:
     if not verdict.is_impossible:
         raise SolverError(
             f"No set was found that meets {c!r}, but the search ended before it could rule one out. "
-            "Loosen a limit, or give maximize a time_limit that is longer."
+            "Loosen a limit, or raise time_limit if it is set."
         )
     parts, reason = _clash(c, verdict.reason)
     named = repr(parts[0]) if len(parts) == 1 else f"{', '.join(map(repr, parts[:-1]))} and {parts[-1]!r} together"

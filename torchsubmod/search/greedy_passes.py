@@ -86,17 +86,11 @@ class Greedy:
         """The pass by gain starts with the best single element, so it is worth at least as much."""
         problem = self.problem
         f, rules, is_monotone = problem.f, problem.rules, problem.is_monotone
+        if rules.floors and len(rules.rows.values) and not problem.completable:
+            self._follow_lp()
         lazy_greedy(self._begin())
         if self._costs_differ():
             lazy_greedy(self._begin(), problem.costs)
-        if (
-            rules.floors
-            and not problem.completable
-            and (x := rules.quick_optimum(problem.singles.double())) is not None
-        ):
-            # Early picks can leave only poor ways to meet the floors, which the LP of the first gains foresees.
-            pick_by_mass(selection := self._begin(), x)
-            lazy_greedy(selection)
         if rules.is_free and not is_monotone and not f.is_modular and rules.usable.any():
             unit = float(problem.singles.abs().max()) or 1.0
             mask = double_greedy(f, rules.usable, unit, self._generator("double greedy"))
@@ -106,6 +100,13 @@ class Greedy:
         if rules.is_free:
             return self._if_nonnegative(1.0 if is_monotone or f.is_modular else 0.5)
         return self._if_nonnegative(problem.structure.greedy_ratio(f.is_modular) if is_monotone else None)
+
+    def _follow_lp(self) -> None:
+        """Early picks can use up the budgets that the floors need, which the LP of the first gains foresees."""
+        if (x := self.problem.rules.quick_optimum(self.problem.singles.double())) is not None:
+            pick_by_mass(selection := self._begin(), x)
+            lazy_greedy(selection)
+            pad(self.problem, selection)
 
     def stochastic(self, epsilon: float) -> float | None:
         problem, size, generator = self.problem, self._largest_size(), self._generator("stochastic greedy")
@@ -156,4 +157,4 @@ def pad(problem: Problem, selection: Selection) -> None:
         # Of elements that add nothing, those that f was not given come first.
         singles = problem.singles.double().where(problem.fresh() | (problem.singles != 0), -math.ulp(0))
         in_matroid = problem.structure.matroid_count in (0, 1)
-        complete(selection, floors, singles.where(problem.rules.usable, -math.inf), in_matroid)
+        complete(selection, floors, singles, in_matroid)

@@ -5,35 +5,30 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from torch import Tensor
-
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.memory import OutOfRoom
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import TURNS
-from torchsubmod.search.starts import anneal_and_refill, annealing_work, drop_and_refill
+from torchsubmod.search.starts import anneal_and_refill, annealing_work
 from torchsubmod.search.windows import WindowSearch
 
 
 @dataclass
 class _Move:
     make: Callable[[Effort], None]
-    #: The least part of the effort, relative to the other moves.
-    floor: float
     owed: float = 0.0
     gained: float = 0.0
     spent: float = 1.0
 
 
 class Improvement:
-    def __init__(self, problem: Problem, population: Population, slopes: Tensor, effort: Effort) -> None:
+    def __init__(self, problem: Problem, population: Population, effort: Effort) -> None:
         self._problem, self._population, self._effort = problem, population, effort
-        windows, usable = WindowSearch(problem, population, slopes), int(problem.rules.usable.sum())
+        windows, usable = WindowSearch(problem, population), int(problem.rules.usable.sum())
         widths = sorted({min(width, usable) for width in TURNS.widths})
-        self._moves = [_Move(partial(windows.run, width), 1.0) for width in widths]
-        self._moves.append(_Move(partial(drop_and_refill, problem, population), TURNS.refill_floor))
+        self._moves = [_Move(partial(windows.run, width)) for width in widths]
 
     def turns(self) -> Iterator[None]:
         """Work until the present share is spent, and pause after every move."""
@@ -73,9 +68,7 @@ class Improvement:
     def _settle(self, move: _Move, gained: float, spent: float) -> None:
         move.gained, move.spent = TURNS.fading * move.gained + gained, TURNS.fading * move.spent + spent
         rates = [other.gained / other.spent for other in self._moves]
-        claims = [
-            other.floor + TURNS.merit * rate / (sum(rates) or 1) for other, rate in zip(self._moves, rates, strict=True)
-        ]
+        claims = [1 + TURNS.merit * rate / (sum(rates) or 1) for rate in rates]
         for other, claim in zip(self._moves, claims, strict=True):
             other.owed += spent * claim / sum(claims)
         move.owed -= spent

@@ -53,8 +53,6 @@ class StageSettings:
     rounding_share: float = 0.08
     #: The descent's point is rounded at each of these scales.
     rounding_scales: tuple[float, ...] = 1.0, 0.9
-    #: Halfway through the search, the descent resumes for this share.
-    last_bound_share: float = 0.08
     #: Ranks trade their best sets after this share, or after a second if that is sooner.
     trade_share: float = 1 / 8
 
@@ -101,9 +99,7 @@ class TurnSettings:
 
     #: There is one window move for each of these widths.
     widths: tuple[int, ...] = 24, 64, 192
-    #: Dropping and refilling gets at least this much effort, where each window move gets 1.
-    refill_floor: float = 0.3
-    #: On that scale, so much more goes to the moves by what each has lately gained.
+    #: Each gets one part of the effort, and so many more parts go by what each has lately gained.
     merit: float = 4
     #: So much of a move's record outlasts a turn.
     fading: float = 0.8
@@ -137,10 +133,6 @@ class WindowSettings:
     spread: int = 400
     #: It takes in one more set whenever each element has been in so many windows in vain.
     patience: int = 50
-    #: At least this share of a window goes to members.
-    member_share: float = 0.3
-    #: This share of the windows judges the elements by the bound's slopes, and the rest by their gains.
-    slope_share: float = 0.5
     #: A firm place counts against an element with up to this weight.
     firmness: float = 4.0
     #: Distance from the window's first element counts against it with up to this weight.
@@ -167,8 +159,6 @@ class TabuSettings:
     heat: tuple[float, float] = 0.01, 0.2
     #: A flip is barred from being undone for about so many steps.
     tenure: float = 8.0
-    #: Up to this share of what the budgets charge counts against an element.
-    most_toll: float = 0.6
     #: Overrunning the budgets by a typical element first costs this much.
     first_price: float = 1.5
     #: That price rises by this share after each step outside the budgets, and falls after each one inside.
@@ -193,12 +183,6 @@ class RefillSettings:
     rounding_noise: float = 0.3
     #: An element's priority then grows with its x plus this. A smaller x counts as none.
     least_mass: float = 0.05
-    #: Dropping takes a share in this range out of a set.
-    dropped_share: tuple[float, float] = 0.05, 0.45
-    #: After dropping, the costs are shaken by up to this much noise.
-    dropping_noise: float = 0.2
-    #: What was dropped loses this share of its priority, or most of it would come straight back.
-    dropping_penalty: float = 0.5
 
 
 @dataclass

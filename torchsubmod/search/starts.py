@@ -1,4 +1,4 @@
-"""New sets for the population: from fractional points, from annealing, and by dropping part of a member."""
+"""New sets for the population: from fractional points, and from annealing."""
 
 import torch
 from torch import Tensor
@@ -60,15 +60,6 @@ def follow(problem: Problem, population: Population, x: Tensor) -> None:
     pad(problem, selection)
     masks = selection.chosen()[None]
     population.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
-
-
-def drop_and_refill(problem: Problem, population: Population, effort: Effort) -> None:
-    """Take a random part out of members, and fill up by noisy gain per cost."""
-    count = _refills(problem, effort.left)
-    masks = population.masks[(problem.uniform(count) * len(population.masks)).long()]
-    priorities, (least, most) = _priorities(problem, masks, REFILL.dropping_noise), REFILL.dropped_share
-    dropped = masks & (problem.uniform(*masks.shape) < least + (most - least) * problem.uniform(count, 1))
-    population.offer(fill_up(problem, masks & ~dropped, priorities * (1 - REFILL.dropping_penalty * dropped)))
 
 
 def annealing_work(problem: Problem) -> float:

@@ -64,17 +64,16 @@ def _binding(uses: SparseMatrix, left: Tensor, elements: Tensor, is_floor: bool)
     return sizes * is_real[..., None], left.gather(1, binding) * is_real
 
 
-def walk(problem: Problem, masks: Tensor, elements: Tensor, charges: Tensor, unit: float, walkers: int) -> Tensor:
+def walk(problem: Problem, masks: Tensor, elements: Tensor, unit: float, walkers: int) -> Tensor:
     """The best set that the walkers of each window find, `(windows, n)`. It is feasible but for rounding.
 
-    `charges` `(windows, width)` are what the elements' use of the budgets is worth, and `unit` is a typical gain.
+    `unit` is a typical gain.
     """
     rules, (count, width) = problem.rules, elements.shape
     objective, budgets = problem.f.for_changing().windows(masks, elements, 1 / unit), _Budgets(rules, masks, elements)
     work = work_of(steps=35) + count * walkers * (objective.work + budgets.work + work_of(entries=8 * width))
     each, (coldest, hottest) = (count, walkers, 1), TABU.heat
 
-    tolls = (charges / unit).float()[:, None] * (TABU.most_toll * problem.uniform(*each))
     heat = coldest * (hottest / coldest) ** problem.uniform(*each)
     tenure = TABU.tenure * (0.3 + problem.uniform(*each))
     price = (TABU.first_price / budgets.typical_use).repeat(1, walkers, 1)
@@ -87,7 +86,7 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, charges: Tensor, uni
         if step % _REFRESH == 0:
             excess, tenures = budgets.excess(chosen), problem.noise(_REFRESH, *each).abs().mul_(tenure).add_(2)
         changes, overruns = objective.gains(chosen, slots) * signs, budgets.overruns(excess, signs)
-        scores = torch.addcmul(changes, signs, tolls, value=-1).addcmul_(overruns, price, value=-1)
+        scores = torch.addcmul(changes, overruns, price, value=-1)
         scores.addcmul_(problem.noise(*chosen.shape), heat).sub_((barred_until - step).clamp_(0, 1), alpha=_BIG)
         # A flip that sets a record is taken, even if it is barred.
         scores.add_(torch.add(changes, overruns.sign_(), alpha=-_BIG).gt_(record - value + 1e-5), alpha=2 * _BIG)

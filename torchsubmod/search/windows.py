@@ -18,10 +18,8 @@ from torchsubmod.search.tabu import walk
 
 
 class WindowSearch:
-    def __init__(self, problem: Problem, population: Population, slopes: Tensor) -> None:
-        """`slopes` are those of the best majorant."""
+    def __init__(self, problem: Problem, population: Population) -> None:
         self._problem, self._population, rules = problem, population, problem.rules
-        self._margins = slopes - rules.charges(slopes)
         self._record, self._idle = population.best, 0
         self._counts: dict[int, float] = {}
         # A budget that most elements share says nothing about which of them belong together.
@@ -48,7 +46,7 @@ class WindowSearch:
         charges = problem.rules.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
-        self._merge(parents, ranks, walk(problem, masks, elements, charges[elements], unit, WINDOWS.walkers))
+        self._merge(parents, ranks, walk(problem, masks, elements, unit, WINDOWS.walkers))
 
         # Next time, as many windows as will just finish in their turn.
         pace = WINDOWS.fill * allowed / max(effort.now() - started, work_of(steps=1))
@@ -58,7 +56,6 @@ class WindowSearch:
     def _choose(self, masks: Tensor, margins: Tensor, width: int) -> Tensor:
         """Elements whose place is in doubt, near a random one of them. `margins` are the gains beyond the charges."""
         problem, count, everyone = self._problem, len(masks), self._population.masks
-        margins = torch.where(problem.uniform(count, 1) < WINDOWS.slope_share, self._margins, margins)
         scale = margins.abs().topk(min(2 * width, masks.shape[1]), largest=False).values.mean(1, keepdim=True)
         # Where another good set differs, nothing is firm.
         agreed = masks == everyone[(problem.uniform(count) * len(everyone)).long()]
@@ -69,8 +66,7 @@ class WindowSearch:
         if self._links:
             seeds = keys.add(problem.noise(*masks.shape), alpha=WINDOWS.first_noise).max(1, keepdim=True).indices
             keys.addcmul_(self._nearness(seeds, width).add_(1e-9).log_(), WINDOWS.distance * problem.uniform(count, 1))
-        inside = keys.masked_fill(~masks, -math.inf).topk(math.ceil(WINDOWS.member_share * width))
-        return keys.scatter_add_(1, inside.indices, (inside.values > -math.inf).float() * 1e4).topk(width).indices
+        return keys.topk(width).indices
 
     def _nearness(self, seeds: Tensor, width: int) -> Tensor:
         """Where a short random walk over the links may lead from each seed."""

@@ -21,7 +21,8 @@ from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution
 from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
-from torchsubmod.solvers.covering import Covered, Covering, Goal
+from torchsubmod.solvers.cover_goal import Goal
+from torchsubmod.solvers.covering import Covered, Covering
 from torchsubmod.solvers.maximize import search
 from torchsubmod.solvers.timing import Timing, run_timed
 
@@ -99,5 +100,5 @@ def _as_lower_limits(goal: Goal, needs: Constraint, timing: Timing) -> Covered:
     problem = goal.problem
     found = search(Problem(Modular(-goal.prices), needs & problem.c, problem.seed), timing)
     stages = [replace(stage, value=0 - stage.value) for stage in found.stages]
-    lower_bound = max(0.0, -found.upper_bound)
+    lower_bound = goal.lower_bound(max(0.0, -found.upper_bound))
     return Covered(goal.pruned(found.mask, needs.is_feasible), lower_bound, stages, found.status == "interrupted")

@@ -3,30 +3,25 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import spend, unhurried
 from torchsubmod._core.progress import progress_bar
-from torchsubmod._core.scans import running_sums
 from torchsubmod.bounds.claims import OPTIMAL_GAP, Referee
 from torchsubmod.bounds.least_cost import least_cost
 from torchsubmod.constraints.packing import Knapsack
 from torchsubmod.errors import InfeasibleError, SolverError
-from torchsubmod.objectives.builtin import are_whole
-from torchsubmod.objectives.inspection import values_of
 from torchsubmod.search.greedy import Picks, lazy_greedy
 from torchsubmod.search.greedy_passes import new_selection
-from torchsubmod.search.problem import Problem, positive
-from torchsubmod.search.refill import fill_up
+from torchsubmod.search.problem import positive
 from torchsubmod.search.settings import COVER, STAGES
 from torchsubmod.solution import Stage
-from torchsubmod.solvers.stages import Stages, find_start
+from torchsubmod.solvers.cover_attempt import BudgetAttempt
+from torchsubmod.solvers.cover_goal import Goal
+from torchsubmod.solvers.stages import find_start
 from torchsubmod.solvers.timing import Timing
 
 # The sum of greedy's gains is within this share of the value.
@@ -40,44 +35,6 @@ class Covered(NamedTuple):
     is_interrupted: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Goal:
-    """To reach `target` within the problem's constraint, at `prices` `(n,)` in float64."""
-
-    problem: Problem
-    prices: Tensor
-    target: float
-
-    def cost_of(self, mask: Tensor) -> float:
-        return float((self.prices * mask).sum())
-
-    def is_reached(self, mask: Tensor) -> bool:
-        return float(values_of(self.problem.precise, mask)) >= self.target
-
-    def pruned(self, mask: Tensor, reaches: Callable[[Tensor], object] | None = None) -> Tensor:
-        """Without each element that it can spare, the dearest first. What it can't spare now, it never can."""
-        f, mask = self.problem.precise, mask.clone()
-        value, losses = f.value_and_gains(mask)
-        is_spare = mask & (losses <= value - self.target + 4 * f.roundoff * value.abs())
-        order = self.prices.argsort(descending=True, stable=True)
-        for element in order[is_spare[order]].tolist():
-            spend(work_of(steps=60) + self.problem.workload.value)
-            mask[element] = False
-            is_enough = (reaches or self.is_reached)(mask) and (
-                not self.problem.has_floors or self.problem.c.is_feasible(mask)
-            )
-            mask[element] = not is_enough
-        return mask
-
-    def trimmed(self, mask: Tensor, budget: float) -> Tensor:
-        """Within a budget, by dropping what loses least for its price."""
-        members = mask.nonzero()[:, 0]
-        members = members[
-            (self.problem.f.gains(mask)[members] / self.prices[members]).nan_to_num(math.inf).argsort(descending=True)
-        ]
-        return torch.zeros_like(mask).index_fill_(0, members[running_sums(self.prices[members], 0) <= budget], True)
-
-
 class _Reached(Exception):
     """Ends a pass of greedy."""
 
@@ -88,7 +45,7 @@ class Covering:
     def __init__(self, goal: Goal, referee: Referee, timing: Timing) -> None:
         self._goal, self._problem, self._referee, self._timing = goal, goal.problem, referee, timing
         self._effort = timing.effort_for(goal.problem)
-        self._total, self._is_whole = self._effort.left, are_whole(goal.prices)
+        self._total, self._is_whole = self._effort.left, goal.is_whole
         self._best: Tensor | None = None
         self._cost, self._lower_bound, self._is_interrupted = math.inf, 0.0, False
         self._stages: list[Stage] = []
@@ -116,7 +73,7 @@ class Covering:
             raise InfeasibleError(f"No set {within}. Lower the target, or loosen the constraint.")
         raise SolverError(
             f"No set that was found {within}, but the search ended before it could rule one out. Lower the target, "
-            "loosen the constraint, or give cover a time_limit that is longer."
+            "loosen the constraint, or raise time_limit if it is set."
         )
 
     @property
@@ -134,8 +91,7 @@ class Covering:
         return True
 
     def _prove(self, lower_bound: float) -> None:
-        is_rounded = self._is_whole and math.isfinite(lower_bound)
-        self._lower_bound = max(self._lower_bound, float(math.ceil(lower_bound)) if is_rounded else lower_bound)
+        self._lower_bound = max(self._lower_bound, self._goal.lower_bound(lower_bound))
 
     def _prove_by(self, constant: Tensor, slopes: Tensor) -> None:
         self._prove(least_cost(self._problem.hull, self._goal.prices, constant, slopes, self._goal.target))
@@ -153,12 +109,15 @@ class Covering:
                 raise _Reached
 
         with self._effort.free_of_charge():
-            selection = new_selection(problem, Picks(on_pick))
+            with unhurried():
+                selection = new_selection(problem, Picks(on_pick))
             if not self._offer(selection.chosen()):
-                with contextlib.suppress(_Reached):
+                with self._effort.share(STAGES.greedy_share * self._total), contextlib.suppress(_Reached):
                     lazy_greedy(selection, positive(goal.prices))
-                # Gains that are too small for the working precision may still be needed.
-                self._offer(selection.chosen()) or self._offer(problem.rules.usable)
+                # Time may have run out, or gains that are too small for the working precision may still be needed.
+                with unhurried():
+                    if not self._offer(selection.chosen()):
+                        self._offer(goal.extended(selection.chosen()))
             if not problem.is_proved:
                 self._referee.test_premises(selection.chosen(), STAGES.premise_tests[0])
             for anchor in selection.chosen() & False, selection.chosen():
@@ -199,7 +158,7 @@ class Covering:
         with self._effort.share(work):
             spend(work_of(steps=1000))
             try:
-                attempt = _Attempt(problem, self._effort, self._bar, self._timing.started)
+                attempt = BudgetAttempt(problem, self._effort, self._bar, self._timing.started)
             except InfeasibleError:
                 return self._prove(beyond)
             except SolverError:
@@ -214,7 +173,7 @@ class Covering:
             self._learn(attempt, beyond)
         return None
 
-    def _learn(self, attempt: "_Attempt", beyond: float) -> None:
+    def _learn(self, attempt: BudgetAttempt, beyond: float) -> None:
         with unhurried():
             self._offer(attempt.population.masks[0])
             if attempt.bound < self._goal.target:
@@ -223,35 +182,3 @@ class Covering:
                 self._prove_by(*majorant)
         if attempt.is_interrupted:
             raise KeyboardInterrupt
-
-
-class _Attempt(Stages):
-    """`maximize` without the paper's algorithm, until a set reaches the target or the bound falls below it."""
-
-    def aim(self, target: float, referee: Referee, start: Tensor | None, is_for_bound: bool) -> None:
-        self._target, self.referee, self._is_for_bound = target, referee, is_for_bound
-        if start is not None:
-            self.population.offer(
-                fill_up(self._problem, start[None], torch.ones_like(start[None], dtype=torch.float32))
-            )
-
-    @property
-    def majorant(self) -> tuple[Tensor, Tensor] | None:
-        return (self._descent.constant, self._descent.slopes) if self._descent else None
-
-    def _run_stages(self) -> None:
-        self._greedy()
-        if self._can_enumerate():
-            self._enumerate()
-        elif self._is_for_bound:
-            self._tighten(self._total)
-        else:
-            for stage in self._tighten, self._round, self._search:
-                if not self._is_done():
-                    stage()
-
-    def _is_proved(self) -> bool:
-        return self.population.best >= self._target or self.bound < self._target
-
-    def _enough(self) -> float:
-        return -math.inf if self._is_for_bound else math.nextafter(self._target, -math.inf)

@@ -271,16 +271,10 @@ class Stages:
                         round_and_refill(self._problem, self.population, x, b, effort)
 
     def _search(self) -> None:
-        problem, effort, descent = self._problem, self._effort, self._descent
+        problem, effort = self._problem, self._effort
         with self._stage("search", effort.left):
             traded = effort.now()
-            slopes = descent.slopes if descent else problem.f.gains(self.population.masks[0]).double()
-            for _ in Improvement(problem, self.population, slopes, effort).turns():
-                if descent and effort.progress > 0.5:
-                    # A better set makes for better steps.
-                    with effort.share(STAGES.last_bound_share * self._total):
-                        self._descend(descent)
-                    descent = None
+            for _ in Improvement(problem, self.population, effort).turns():
                 self._report()
                 if effort.now() - traded > min(STAGES.trade_share * self._total, SECOND):
                     self._trade(is_done=False)

@@ -17,14 +17,17 @@ from torchsubmod.objectives.protocols.majorants import Majorants
 
 
 class ServiceBounding(SumBounding):
-    def __init__(self, f: Evaluable, similarity: Matrix, expense: Callable[[Tensor], Expense | None]) -> None:
-        self.f, self._similarity, self._expense = f, similarity, expense
+    def __init__(
+        self, f: Evaluable, offers: Matrix, expense: Callable[[Tensor], Expense | None], spreads: Tensor | None
+    ) -> None:
+        """`spreads` is as in `Levels`."""
+        self.f, self._similarity, self._expense, self._spreads = f, offers, expense, spreads
 
     def expense(self, mask: Tensor) -> Expense | None:
         return self._expense(mask)
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        return [Levels(self._similarity, mask)]
+        return [Levels(self._similarity, mask, self._spreads)]
 
     def is_whole(self) -> bool:
         return are_whole(self._similarity.values)
@@ -33,9 +36,13 @@ class ServiceBounding(SumBounding):
 class Levels(Majorants):
     """f(T) ≤ Σ_c u_c + Σ_{j∈T} Σ_c max(s_jc − u_c, 0), for any levels u ≥ 0. The best u gives the LP's bound."""
 
-    def __init__(self, similarity: Matrix, mask: Tensor) -> None:
+    def __init__(self, similarity: Matrix, mask: Tensor, spreads: Tensor | None = None) -> None:
+        """A client's offers above 0 lie within its `spreads` of each other, if those are known."""
         ranked = ranked_offers(similarity, mask)
         self.start, self._floors = (ranked[0] + ranked[1]) / 2, ranked[-1]
+        if spreads is not None:
+            # Halfway down to an offer of 0 would be far below every real one.
+            self.start = self.start.maximum(ranked[0] - spreads)
         self._similarity, self.rounding = entries_above(similarity, self._floors), rounding_of(similarity.m)
         self.work = work_of(steps=40) + self._similarity.pass_work
 

@@ -22,6 +22,8 @@ from torchsubmod.objectives.similarity.metrics import scores_for
 
 # Leaving a client unserved outweighs all finite distances, but by no more than this, which leaves those their digits.
 _LARGEST_PENALTY = 2.0**24
+# float32 serves while the longest distance is within this factor of the short ones, in a sample of so many.
+_FLOAT32_SPREAD, _SAMPLED = 1e3, 10_007
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,9 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
         counted = values.new_ones(distances.m) if weights is None else weights.detach()[weights > 0]
         ratio = float(counted.double().sum() / counted.min()) if len(counted) else 1.0
         values, shift = values.double(), (longest or 1.0) * (1 + min(ratio, _LARGEST_PENALTY))
+    elif (sample := values.detach().flatten()[:: values.numel() // _SAMPLED + 1].double()).any():
+        is_uneven = longest > _FLOAT32_SPREAD * float(sample[sample > 0].sort().values[int((sample > 0).sum()) // 20])
+        values = values.double() if is_uneven else values
     if not shift * max(distances.m, 1) < torch.finfo(values.dtype).max:
         raise InputError(f"distances has the entry {longest:g}, whose sums overflow. Use inf for what can't serve.")
     similarity = distances.with_values((shift - values).where(is_finite, 0))

@@ -182,7 +182,13 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
 
     def for_bounding(self) -> Bounding:
         self._refresh()
-        return ServiceBounding(self, self._offers, self._expense)
+        spreads = self._distances.longest * self._float64_weights() if self._distances else None
+        return ServiceBounding(self, self._offers, self._expense, spreads)
+
+    def _float64_weights(self) -> Tensor:
+        if self.client_weights is None:
+            return torch.ones(self.similarity.m, dtype=torch.float64, device=self.device)
+        return self.client_weights.double()
 
     def for_costing(self) -> Workload:
         # A value reads only the members' rows, and the gains only the entries that beat them.
@@ -192,8 +198,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def _expense(self, mask: Tensor) -> Expense | None:
         if (distances := self._distances) is None:
             return None
-        own, members, weights = self.similarity, mask.nonzero()[:, 0], self.client_weights
-        weights = torch.ones(own.m, dtype=torch.float64, device=mask.device) if weights is None else weights.double()
+        own, members, weights = self.similarity, mask.nonzero()[:, 0], self._float64_weights()
         nearest = (distances.nearest(members) if len(members) else torch.full_like(weights, math.inf)).where(
             weights > 0, 0
         )
