@@ -101,7 +101,8 @@ def places(folder: Path, time_limit: float, seed: int) -> Iterator[str]:
     f = ts.FacilityLocation.from_distances(table, weights)
     stores = ts.maximize(f, ts.Exactly(len(table), 4), time_limit=time_limit, seed=seed)
     least = min(table.to_numpy()[list(rows)].min(0) @ weights for rows in itertools.combinations(range(len(table)), 4))
-    yield f"\nSan Francisco: {', '.join(table.index[stores.indices.tolist()])}. Enumeration finds {least:,.8g}.\n{stores}"
+    names = ", ".join(table.index[stores.indices.tolist()])
+    yield f"\nSan Francisco: {names}. Enumeration finds {least:,.8g}.\n{stores}"
 
     cities = pd.read_csv(folder / "us-cities-top-1k.csv")
     reach = ts.Coverage.from_features(cities[["lat", "lon"]], 50, "haversine", weights=cities["Population"])

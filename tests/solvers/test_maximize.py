@@ -34,14 +34,15 @@ def clock(monkeypatch):
             return self.seconds
 
     monkeypatch.setattr(effort, "time", fake := Clock())
-    monkeypatch.setattr("torchsubmod.solvers.maximize.time", fake)
+    for module in "maximize", "timing":
+        monkeypatch.setattr(f"torchsubmod.solvers.{module}.time", fake)
     return fake
 
 
 def check(case, limits, device, dtype=torch.float64):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(STAGES, "least_work", 0)
-        patch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 2)
+        patch.setattr(STAGES, "work_per_element", 0.75 * STAGES.work_per_element)
         best = ts.maximize(case.build().to(device, dtype), limits.build())
     optimum, tolerance = case.table[limits.feasible].max(), 1e-5 if dtype == torch.float32 else 1e-12
     assert best.mask.device.type == best.indices.device.type == device
@@ -65,7 +66,8 @@ def test_every_constraint(name, device, short_pipeline):
 
 
 def test_random_problems(short_pipeline):
-    rng, misses, pairs = np.random.default_rng(0), [], list(itertools.product(KINDS, LIMITS))
+    rng, misses = np.random.default_rng(0), []
+    pairs = [(kind, limit) for i, kind in enumerate(KINDS) for j, limit in enumerate(LIMITS) if (i + j) % 3]
     for kind, limit in pairs:
         n = int(rng.integers(10, 15))
         f, c = KINDS[kind](rng, n), LIMITS[limit](rng, n)

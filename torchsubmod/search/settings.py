@@ -53,6 +53,8 @@ class StageSettings:
     rounding_share: float = 0.08
     #: The descent's point is rounded at each of these scales.
     rounding_scales: tuple[float, ...] = 1.0, 0.9
+    #: If it has not settled, the descent resumes for this share halfway through the search.
+    last_bound_share: float = 0.08
     #: Ranks trade their best sets after this share, or after a second if that is sooner.
     trade_share: float = 1 / 8
 

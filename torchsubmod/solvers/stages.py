@@ -271,10 +271,15 @@ class Stages:
                         round_and_refill(self._problem, self.population, x, b, effort)
 
     def _search(self) -> None:
-        problem, effort = self._problem, self._effort
+        problem, effort, descent = self._problem, self._effort, self._descent
         with self._stage("search", effort.left):
             traded = effort.now()
             for _ in Improvement(problem, self.population, effort).turns():
+                if descent and effort.progress > 0.5:
+                    # A better set makes for better steps.
+                    with effort.share(STAGES.last_bound_share * self._total):
+                        self._descend(descent)
+                    descent = None
                 self._report()
                 if effort.now() - traded > min(STAGES.trade_share * self._total, SECOND):
                     self._trade(is_done=False)
