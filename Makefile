@@ -26,6 +26,7 @@ paper: $(READY)
 benchmark: $(READY)
 	$(BIN)/python scripts/benchmark_maximize.py configs/maximize.toml --data "$(DATA)"
 	$(BIN)/python scripts/benchmark_limits.py "$(DATA)"
+	$(BIN)/python scripts/benchmark_moves.py configs/maximize.toml --data "$(DATA)"
 	$(BIN)/python scripts/benchmark_pipeline.py "$(DATA)/gset/G22.txt"
 	$(BIN)/python scripts/benchmark_schemes.py "$(DATA)/tkp/I25"
 	$(BIN)/python scripts/benchmark_scale.py

@@ -25,6 +25,7 @@ WITHOUT: dict[str, tuple[object, dict[str, object]]] = {
     "Annealing": (TURNS, {"trial_share": (0, 0)}),
     "Round and refill": (STAGES, {"rounding_share": 0}),
     "The second scale of rounding": (STAGES, {"rounding_scales": (1.0,)}),
+    "The last descent": (STAGES, {"last_bound_share": 0}),
     "Effort by merit": (TURNS, {"merit": 0}),
     "Nearness": (WINDOWS, {"distance": 0}),
     "Nearness by budgets": (WINDOWS, {"local_share": 0}),
@@ -39,7 +40,7 @@ def main() -> None:
     parser.add_argument("config", type=Path, help="as for benchmark_maximize.py")
     parser.add_argument("--data", type=Path, required=True, help="the folder of the families and best_known.csv")
     parser.add_argument("--every", type=int, default=3, help="take only every so-manyth instance of a family")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT), metavar="PART")
     arguments = parser.parse_args()
     try:

@@ -128,3 +128,8 @@ def test_a_large_cover_is_bounded_without_the_simplex_method(monkeypatch):
         np.ones(200), bounds=(0, 1), constraints=LinearConstraint(host(f.incidence.dense_rows(torch.arange(200))), 1)
     ).fun
     assert 0.97 * relaxed <= ts.cover(f).cost.lower_bound <= math.ceil(relaxed)
+
+
+def test_greedy_alone_stops_at_the_target_under_lower_limits():
+    best = ts.cover(ts.Modular([1, 1, 1, 5, 6]), 6, costs=[1, 1, 1, 2, 9], c=ts.Exactly(5, 2))
+    assert (best.stages[0].value, best.value) == (3, 6)

@@ -119,6 +119,20 @@ def test_the_other_entry_points(device):
     assert_same_under_all_settings(work, device)
 
 
+def test_lower_limits_covers_and_distances(device):
+    features, groups = torch.tensor(CLUSTERS[::15], device=device), np.arange(20) % 3
+
+    def work():
+        f, near = ts.FacilityLocation.from_features(features, weights=groups), ts.Coverage.from_features(features, 5)
+        listed = ts.FacilityLocation.from_distances(features[:, :9].abs(), groups[:9])
+        fair = ts.Exactly(20, 5) & ts.Quotas(groups, 1, 3) & ts.Fixed(20, [2], [3])
+        tight = fair & ts.AtLeast(groups[None], 6) & ts.Knapsack(np.arange(20), 30)
+        found = [ts.maximize(f, fair), ts.maximize(listed, tight), ts.cover(near), ts.cover(near, 15, c=fair)]
+        return found, [best.cost for best in found]
+
+    assert_same_under_all_settings(work, device)
+
+
 @pytest.mark.parametrize("name", ["autocast", "tf32"])
 def test_tight_clusters_keep_their_picks(name, device):
     features = torch.tensor(CLUSTERS, device=device)

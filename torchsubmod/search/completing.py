@@ -68,10 +68,11 @@ class CompletingSelection(Selection):
             self._refusals += 1
             return False
         self.growth.add(element)
-        self.picks.append(element, gain)
         while leaving is not None:
             self._release(leaving)
             leaving = next(self._replaceable(kind, []), None)
+        # Last, because whoever is told of the pick may look at `chosen`.
+        self.picks.append(element, gain)
         return True
 
     @property
