@@ -104,10 +104,9 @@ def _plain_reason(upper: Constraint, rules: Rules, floors: Floors) -> str | None
     totals = floors.rows.times(rules.usable.double()[None])[0]
     most, regions = totals * (1 + rounding_of(upper.n)), hull.region.outer_regions()
     tightest = (most / needs).argsort()[: PROGRAMS.single_floors]
+    amounts, widening = floors.rows.dense_rows(tightest), 1 + hull.overrun()
     for region in regions:
-        most[tightest] = most[tightest].minimum(
-            region.linear_bound(floors.rows.dense_rows(tightest)) * (1 + hull.overrun())
-        )
+        most[tightest] = most[tightest].minimum(region.linear_bound(amounts) * widening)
     if len(short := (most < needs).nonzero()):
         row = int(short[0])
         reach = math.floor(most[row]) if floors.rows.whole_rows()[row] else float(most[row])

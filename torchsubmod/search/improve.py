@@ -1,9 +1,8 @@
 """Share the effort among the moves, by what each has lately achieved."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
@@ -17,7 +16,7 @@ from torchsubmod.search.windows import WindowSearch
 
 @dataclass
 class _Move:
-    make: Callable[[Effort], None]
+    width: int
     owed: float = 0.0
     gained: float = 0.0
     spent: float = 1.0
@@ -26,9 +25,9 @@ class _Move:
 class Improvement:
     def __init__(self, problem: Problem, population: Population, effort: Effort) -> None:
         self._problem, self._population, self._effort = problem, population, effort
-        windows, usable = WindowSearch(problem, population), int(problem.rules.usable.sum())
+        self._windows, usable = WindowSearch(problem, population), int(problem.rules.usable.sum())
         widths = sorted({min(width, usable) for width in TURNS.widths})
-        self._moves = [_Move(partial(windows.run, width)) for width in widths]
+        self._moves = [_Move(width) for width in widths]
 
     def turns(self) -> Iterator[None]:
         """Work until the present share is spent, and pause after every move."""
@@ -61,7 +60,7 @@ class Improvement:
             before, started = population.best, effort.now()
             with effort.share(max(min(TURNS.usual_work, total / fewest), total / most), patience=4):
                 spend(work_of(steps=100))
-                move.make(effort)
+                self._windows.run(move.width, effort)
             self._settle(move, population.best - before, effort.now() - started)
             yield
 

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import SECOND, work_of
+from torchsubmod._core.costs import SECOND
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST
@@ -27,7 +27,7 @@ from torchsubmod.objectives.inspection import given_throughout
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.first_fit import first_fits
 from torchsubmod.search.first_set import first_set
-from torchsubmod.search.greedy import Picks, Selection
+from torchsubmod.search.greedy import Picks, Selection, pick_listed
 from torchsubmod.search.large_set import LargeSet
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Moment, Solution, Stage
@@ -148,10 +148,7 @@ class ExactCount:
         with self._until(_FILLING_SHARE):
             spend()
             selection = Selection(problem.f, problem.rules, problem.singles, picks)
-            for element in start:
-                spend(work_of(steps=10))
-                gain = selection.growth.gains(torch.tensor([element], device=problem.device))
-                selection.try_adding(element, float(gain))
+            pick_listed(selection, start)
             bounds = problem.singles.to(torch.float64, copy=True)
             while len(picks.order) < self._count:
                 spend(problem.rules.work)
