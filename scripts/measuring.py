@@ -1,6 +1,9 @@
 """Timing and memory for the benchmarks."""
 
+import argparse
 import multiprocessing
+import os
+import platform
 import statistics
 import time
 from collections.abc import Callable
@@ -9,7 +12,35 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import torch
+
 Result = TypeVar("Result")
+
+
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", type=_usable_device, default="cpu", help="where the data lies, such as cuda:0")
+
+
+def _usable_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise argparse.ArgumentTypeError(f"torch can't use {name!r}: {str(error).splitlines()[0]}") from None
+
+
+def machine(device: torch.device) -> str:
+    """What a reader of a table needs to know about where it was measured."""
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    threads = f"{torch.get_num_threads()} threads on {os.cpu_count()} cores"
+    return f"torch {torch.__version__} on {device} ({name}), {threads}\n"
+
+
+def _wait_for_devices() -> None:
+    """A call returns once its work is queued, and a timer would stop too soon."""
+    for backend in torch.cuda, torch.xpu:
+        for index in range(backend.device_count() if backend.is_initialized() else 0):
+            if backend.memory_reserved(index):
+                backend.synchronize(index)
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 15, turn: float = 0.0) -> list[float]:
@@ -30,9 +61,16 @@ def _last_of_a_turn(job: Callable[[], object], turn: float) -> float:
 
 
 def seconds_once(job: Callable[[], object]) -> float:
+    return timed(job)[1]
+
+
+def timed(job: Callable[[], Result]) -> tuple[Result, float]:
+    """A job's result, and the seconds until every device has finished it."""
+    _wait_for_devices()
     started = time.perf_counter()
-    job()
-    return time.perf_counter() - started
+    result = job()
+    _wait_for_devices()
+    return result, time.perf_counter() - started
 
 
 def run_alone(job: Callable[[], Result]) -> Result:

@@ -37,6 +37,7 @@ from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
+from torchsubmod.solvers.select import select
 
 _old_names.keep_old_names()
 
@@ -87,6 +88,7 @@ __all__ = [
     "prune",
     "relax",
     "relax_and_round",
+    "select",
     "similarity",
     "strict_scheme",
 ]

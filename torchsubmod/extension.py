@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.chunks import as_rows, sizes
 from torchsubmod._core.collectives import Group, Team
 from torchsubmod._core.draws import Sampler, Seed, Stream, draw_coupled, fixed_seed
@@ -33,6 +34,7 @@ class MultilinearExtension(nn.Module):
 
     `F(x)` maps `(*batch, n)` to `(*batch,)`, and is differentiable in x and in f's data. Each call draws fresh
     samples. The points of one call share their random numbers, so differences between them are accurate.
+    If f holds a batch of problems, its `batch_shape` broadcasts against that of x.
 
     Args:
         samples: how many sets an estimate averages. With None, F is exact where f has a closed form, and
@@ -45,7 +47,7 @@ class MultilinearExtension(nn.Module):
         self, f: SetFunction, samples: int | None = None, seed: Seed = 0, *, group: Group | None = None
     ) -> None:
         super().__init__()
-        check_objective(f)
+        check_objective(f, may_be_batch=True)
         self.f = f
         self.exact = samples is None and has_exact_extension(f)
         self.samples = DEFAULT_SAMPLES if samples is None else as_count("samples", samples, low=1)
@@ -120,7 +122,10 @@ class MultilinearExtension(nn.Module):
 
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
         check_device("f", self.f.device)
-        return as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device).to(self.f.dtype)
+        x = as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device).to(self.f.dtype)
+        return (
+            x.expand(*joint_shape({name: x.shape[:-1], "f": self.f.batch_shape}), self.f.n) if self.f.batch_shape else x
+        )
 
     def _draws(self, x: Tensor, wants_gradient: bool = True) -> Iterator[Tensor]:
         """The samples, in chunks `(count, *batch, n)`."""

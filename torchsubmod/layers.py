@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.chunks import as_rows
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_range, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
@@ -46,24 +47,24 @@ class RelaxationLayer(nn.Module):
 
     @entry_point
     def forward(self, f: SetFunction | Sequence[SetFunction]) -> Tensor:
-        """x `(n,)` for one objective, or `(batch, n)` for a sequence of them, in their dtype and on their device."""
+        """x `(*f.batch_shape, n)`, with one more dimension in front for a sequence, in f's dtype and on its device."""
         batch = list(f) if isinstance(f, Sequence | nn.ModuleList) else [f]
         self._check(batch)
         first = batch[0]
-        x = torch.zeros(len(batch), first.n, dtype=torch.float64, device=first.device)
-        for step in range(self.steps if first.n else 0):
+        x = torch.zeros(len(batch), *first.batch_shape, first.n, dtype=torch.float64, device=first.device)
+        for step in range(self.steps if x.numel() else 0):
             points = (x * (1 - _INSET)).to(first.dtype)
             gradients = torch.stack([each.multilinear(point)[1] for each, point in zip(batch, points, strict=True)])
             check_range("The gradient of F", gradients)
-            targets = _normalised(gradients.double()) / self.regularization
-            x = x.lerp(self.polytope.nearest_points(targets), 2 / (step + 2))
+            targets = _normalised(as_rows(gradients).double()) / self.regularization
+            x = x.lerp(self.polytope.nearest_points(targets).view_as(x), 2 / (step + 2))
         return (x if batch[0] is not f else x[0]).to(first.dtype)
 
     def _check(self, batch: list[SetFunction]) -> None:
         if not batch:
             raise InputError("The batch is empty, but must hold at least one objective.")
         for f in batch:
-            check_objective(f)
+            check_objective(f, may_be_batch=True)
             check_same_ground_set("The objective and the layer", f.n, self.polytope.n)
             if not f.has_closed_form or team_of(f):
                 raise InputError(
@@ -72,6 +73,8 @@ class RelaxationLayer(nn.Module):
                 )
             if (f.device, f.dtype) != (batch[0].device, batch[0].dtype):
                 raise InputError("The objectives of a batch differ in device or dtype. Move them with .to().")
+            if f.batch_shape != batch[0].batch_shape:
+                raise InputError("The objectives of a sequence differ in batch_shape. Call the layer on each.")
 
     def extra_repr(self) -> str:
         return f"n={self.polytope.n}, regularization={self.regularization:g}, steps={self.steps}"

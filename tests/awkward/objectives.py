@@ -129,6 +129,8 @@ def log_determinant(source):
         f = ts.LogDeterminant.from_features(*arguments, regularizer=regularizer)
         # Rounding may have left it asymmetric. To first order, its determinants are those of its symmetric part.
         kernel = (f.kernel.double() + f.kernel.double().T).numpy() / 2
+        # A kernel from features is refused only when it is first examined.
+        _ = f.monotone
     else:
         f = ts.LogDeterminant(source.hand_over(kernel, may_be_sparse=False, is_kernel=True)[0], regularizer)
     return f, formulas.log_determinant(kernel.astype(float), regularizer)

@@ -41,8 +41,10 @@ def test_the_advice_for_a_dense_similarity_works(kind, free):
 
 def test_a_log_determinant_is_not_advised_to_take_neighbours(free):
     free(MATRIX)
+    f = ts.LogDeterminant.from_features(X)
     with pytest.raises(ts.InputError, match=r"sample of the rows, or use FacilityLocation.from_features\(X, neighbors"):
-        ts.LogDeterminant.from_features(X)
+        ts.greedy(f)
+    assert len(ts.select(f, 5).indices) == 5
     assert len(ts.greedy(ts.LogDeterminant.from_features(X[:300]), ts.Cardinality(300, 5)).indices) == 5
 
 

@@ -80,6 +80,8 @@ def test_no_step_runs_far_past_the_limit(name, monkeypatch):
 @pytest.mark.parametrize("penalty", [0, 0.1])
 def test_greedy_factorises_nothing_larger_than_its_set(penalty):
     f, sizes = log_determinant(2000) + ts.Modular(-penalty * rng.random(2000)), []
+    # The kernel is built and looked at once, when it is first needed.
+    _ = f.parts[0].monotone
 
     class Factorisations(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):

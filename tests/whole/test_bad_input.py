@@ -32,7 +32,7 @@ def nan_function():
 CASES = {
     "weights[1] is nan": lambda: ts.Modular([1, NAN]),
     "weights[0] is -inf": lambda: ts.Modular([-INF, 1]),
-    "weights has shape (1, 2)": lambda: ts.Modular([[1, 2]]),
+    "weights has shape ()": lambda: ts.Modular(2),
     "weights must be a rectangular array": lambda: ts.Modular(["1", "2"]),
     "weights is complex": lambda: ts.Modular(torch.tensor([1j])),
     "weights[2] is nan": lambda: ts.Modular([1, 2, None]),

@@ -1,10 +1,12 @@
 """What the simulated device can count: the operations and the waits for the host."""
 
+import math
 import sys
 
 import numpy as np
 import pytest
 import torch
+from batches import FAMILIES, features
 from registry import CONSTRAINTS, OBJECTIVES, tight_point
 
 import torchsubmod as ts
@@ -51,3 +53,43 @@ def test_rounding(name, device, cost):
 def test_balance(device, cost):
     scheme = CONSTRAINTS["matching"].build().scheme(torch.full((8,), 0.3, device=device))
     assert_independent_of_the_batch(cost, lambda samples: ts.measure_balance(scheme, samples))
+
+
+def _limits_on(device, problems, n):
+    return {
+        "allowed": torch.ones(problems, n, dtype=torch.bool, device=device),
+        "costs": torch.ones(problems, n, device=device),
+        "budget": torch.full((problems,), 9.0, device=device),
+        "groups": torch.arange(n, device=device) % 3,
+        "capacities": torch.full((problems, 3), 4, device=device),
+    }
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("has_limits", [False, True])
+def test_select_never_waits_and_takes_the_same_steps_for_any_batch(name, has_limits, device, cost):
+    def cost_of(problems, k):
+        X = features(*problems, 20, 5, device=device, dtype=torch.float32)[1]
+        limits = _limits_on(device, math.prod(problems), 20) | {"max_k": k} if has_limits else {}
+        counts = torch.full(problems, k, device=device) if has_limits else k
+        return cost(lambda: ts.select(FAMILIES[name].build(X, validate=False), counts, **limits))
+
+    (alone, few, many, shorter) = cost_of((), 6), cost_of((2,), 6), cost_of((500,), 6), cost_of((500,), 3)
+    assert [syncs for _, syncs in (alone, few, many, shorter)] == [0] * 4
+    assert shorter[0] < many[0] == few[0]
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("n", [100, 700])
+@pytest.mark.parametrize("rule", ["count", "groups"])
+def test_greedy_waits_at_most_twice_for_each_pick(name, n, rule, device, cost):
+    f, picks = FAMILIES[name].build(features(n, 40, device=device, dtype=torch.float32)[1] ** 4), []
+
+    def syncs_for(k):
+        c = ts.Cardinality(n, k) if rule == "count" else ts.PartitionMatroid(np.arange(n) % 2, k // 2)
+        return cost(lambda: picks.append(len(ts.greedy(f, c).indices)))[1]
+
+    syncs_for(2)
+    few, many = syncs_for(2), syncs_for(22)
+    # The bound's waits don't grow with the picks, but differ a little from set to set.
+    assert many - few <= 2 * (picks[2] - picks[1]) + 8

@@ -8,7 +8,18 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "torchsubmod"
 # Those of torch's modules, tensors and core, and of named tuples.
-FOREIGN = {"_modules", "_parameters", "_buffers", "_version", "_C", "_is_any_autocast_enabled", "_getframe", "_replace"}
+FOREIGN = {
+    "_add_relu",
+    "_add_relu_",
+    "_modules",
+    "_parameters",
+    "_buffers",
+    "_version",
+    "_C",
+    "_is_any_autocast_enabled",
+    "_getframe",
+    "_replace",
+}
 FOREIGN |= {"_get_privateuse1_backend_name"}
 
 

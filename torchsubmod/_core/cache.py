@@ -70,6 +70,8 @@ def derived(method: Callable[[Module], Result]) -> Callable[[Module], Result]:
 
     @functools.wraps(method)
     def cached(module: Module) -> Result:
+        if torch.compiler.is_compiling():
+            return method(module)
         tensors = tensors_of(module)
         if any(tensor.requires_grad for tensor in tensors):
             return method(module)
@@ -87,13 +89,17 @@ def derived(method: Callable[[Module], Result]) -> Callable[[Module], Result]:
 
 
 def _state_of(tensor: Tensor) -> object:
-    return id(tensor), tensor.device, tensor.dtype, None if tensor.is_inference() else tensor._version
+    return id(tensor), tensor.device, tensor.dtype, writes_to(tensor)
+
+
+def writes_to(tensor: Tensor) -> int:
+    """As far as torch counts them."""
+    return 0 if torch.compiler.is_compiling() or tensor.is_inference() else tensor._version
 
 
 def forget_stale(module: nn.Module) -> None:
     """Once in each call, drop what was derived from data that the user may have written to since."""
-    call = present_call()
-    if module in call.seen:
+    if torch.compiler.is_compiling() or module in (call := present_call()).seen:
         return
     parts = list(module.modules())
     if call.is_long or any(tensor.requires_grad for tensor in tensors_of(module)):
@@ -110,7 +116,8 @@ def forget_stale(module: nn.Module) -> None:
 
 def for_autograd(tensor: Tensor) -> Tensor:
     """Autograd refuses to save a tensor that was made in inference mode, but takes its copy."""
-    return tensor.clone() if tensor.is_inference() and torch.is_grad_enabled() else tensor
+    is_refused = torch.is_grad_enabled() and not torch.compiler.is_compiling() and tensor.is_inference()
+    return tensor.clone() if is_refused else tensor
 
 
 class Portable(Generic[Data]):

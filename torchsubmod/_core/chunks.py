@@ -1,6 +1,7 @@
 """Cut batches into chunks that fit a memory budget. Between two chunks, a time limit may end the work."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -21,7 +22,9 @@ torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def rows_per_chunk(width: int, device: torch.device) -> int:
-    """How many rows of `width` entries go in a chunk. At least one does."""
+    """How many rows of `width` entries go in a chunk. At least one does. A compiler fuses, and needs no chunks."""
+    if torch.compiler.is_compiling():
+        return sys.maxsize
     budget = CPU_BUDGET if device.type == "cpu" else ACCELERATOR_BUDGET
     return max(1, budget // max(1, width))
 

@@ -130,7 +130,7 @@ _ACTIVE: ContextVar[Effort | None] = ContextVar("effort", default=None)
 
 def spend(work: float = 0.0) -> None:
     """Record work that is about to be done, and end the present share if its time is up."""
-    if effort := _ACTIVE.get():
+    if not torch.compiler.is_compiling() and (effort := _ACTIVE.get()):
         effort._work += work * effort._is_charging
         effort._clock.tick(work)
         if (effort.by_clock or effort.is_strict) and effort.now() >= effort._deadline:

@@ -38,10 +38,12 @@ def present_call() -> Call:
 
 
 def entry_point(function: Callable[Arguments, Result], is_long: bool = False) -> Callable[Arguments, Result]:
-    """Run without autocast and TF32, and leave both as they were."""
+    """Run without autocast and TF32, and leave both as they were. `torch.compile` is kept out."""
 
     @functools.wraps(function)
     def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(entered)(*args, **kwargs)
         if _CALL.get() and not torch._C._is_any_autocast_enabled():
             return function(*args, **kwargs)
         token = _CALL.set(_CALL.get() or Call(is_long))
@@ -57,6 +59,23 @@ def entry_point(function: Callable[Arguments, Result], is_long: bool = False) ->
 def long_entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`entry_point` for a solver, which also records no graph."""
     return entry_point(torch.no_grad()(function), is_long=True)
+
+
+def traceable_entry_point(function: Callable[Arguments, Result], is_long: bool = False) -> Callable[Arguments, Result]:
+    """An `entry_point` that `torch.compile` may trace. A graph can switch autocast off, but not TF32."""
+    eager = entry_point(function, is_long)
+
+    @functools.wraps(function)
+    def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not torch.compiler.is_compiling():
+            return eager(*args, **kwargs)
+        for kind in "cpu", "cuda", "xpu":
+            if torch.is_autocast_enabled(kind):
+                with torch.autocast(kind, enabled=False):
+                    return entered(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return entered
 
 
 @contextlib.contextmanager

@@ -74,6 +74,24 @@ def as_vector(name: str, data: ArrayLike, length: int | None = None, low: float 
     return vector
 
 
+def as_vectors(
+    name: str,
+    data: ArrayLike,
+    length: int | None = None,
+    low: float = -math.inf,
+    validate: bool = True,
+    default: torch.dtype = torch.float64,
+) -> Tensor:
+    """`as_vector`, or one for each problem of a batch. Its entries are read only to `validate` them."""
+    vectors = as_floats(name, data, default)
+    if vectors.dim() == 0 or length not in (None, vectors.shape[-1]):
+        wanted = "a vector" if length is None else f"a vector of length {length}"
+        raise InputError(f"{name} has shape {tuple(vectors.shape)}, but must be {wanted}, or a batch of them.")
+    if validate:
+        check_range(name, vectors, low)
+    return vectors
+
+
 def as_point(name: str, data: ArrayLike, n: int | None = None) -> Tensor:
     """One point of the unit cube, without a graph."""
     point = as_vector(name, data, n).detach()

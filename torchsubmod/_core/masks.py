@@ -26,6 +26,9 @@ def count(masks: Tensor, dim: int) -> Tensor:
 
 def members(masks: Tensor) -> tuple[Tensor, Tensor]:
     """The sets `(rows, n)` as index lists `(rows, largest size)`, and which slots are members, not padding."""
+    if len(masks) == 1:
+        indices = masks.nonzero()[None, :, 1]
+        return indices, torch.ones_like(indices, dtype=torch.bool)
     largest = int(count(masks, 1).max()) if masks.numel() else 0
     filled, indices = masks.view(torch.uint8).topk(largest, sorted=False)
     return indices, filled.view(torch.bool)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.inputs import ArrayLike, as_floats, as_tensor, check_range
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, as_sparse
 from torchsubmod.errors import InputError
@@ -30,13 +31,45 @@ def as_matrix(
     return matrix
 
 
-def as_unchecked_matrix(
-    name: str, data: ArrayLike, default: torch.dtype = torch.float64, shape: str = "must be a matrix"
+def as_matrices(
+    name: str,
+    data: ArrayLike,
+    remedy: str,
+    validate: bool,
+    high: float = math.inf,
+    default: torch.dtype = torch.float64,
 ) -> Matrix:
-    """The same with any entries."""
-    is_sparse = hasattr(data, "tocoo") or (isinstance(data, Tensor) and data.layout != torch.strided)
+    """`as_matrix`, or a dense one for each problem of a batch. Its entries are read only to `validate` them."""
+    if isinstance(data, Matrix):
+        return data
+    matrix = as_unchecked_matrix(name, data, default, "must be a matrix, or a dense batch of them", may_be_batch=True)
+    if validate:
+        check_entries(name, matrix, remedy, high)
+    return matrix
+
+
+def with_weights(name: str, matrix: Matrix, weights: Tensor) -> tuple[Matrix, Tensor, torch.Size]:
+    """A matrix and its columns' weights on one device, and the batch shape of the two."""
+    if weights.dim() > 1 and isinstance(matrix, SparseMatrix):
+        raise InputError(f"weights has shape {tuple(weights.shape)}, but a batch needs {name} dense. Convert it.")
+    batch_shape = joint_shape({name: matrix.batch_shape, "weights": weights.shape[:-1]})
+    # Lists and arrays arrive on the host, and join the argument that is on a device.
+    if matrix.values.device.type == "cpu" and weights.device.type != "cpu":
+        return matrix.to(weights.device), weights, batch_shape
+    return matrix, weights.to(matrix.values.device), batch_shape
+
+
+def as_unchecked_matrix(
+    name: str,
+    data: ArrayLike,
+    default: torch.dtype = torch.float64,
+    shape: str = "must be a matrix",
+    may_be_batch: bool = False,
+) -> Matrix:
+    """A matrix with any entries."""
+    is_sparse = data.layout != torch.strided if isinstance(data, Tensor) else hasattr(data, "tocoo")
     data = data if is_sparse else as_floats(name, data, default)
-    if len(data.shape) != 2:
+    if len(data.shape) < 2 or (len(data.shape) > 2 and (is_sparse or not may_be_batch)):
         raise InputError(f"{name} has shape {tuple(data.shape)}, but {shape}.")
     if is_sparse:
         rows, columns, values = _stored_entries(name, data)

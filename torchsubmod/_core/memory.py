@@ -1,6 +1,7 @@
 """Refuse at once what can't fit in the memory that is free."""
 
 import contextlib
+import functools
 import math
 import sys
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ _ALWAYS_FITS = 2**24
 _WORKING_BYTES = 64
 # Threads and the gaps between freed chunks take address space that holds no data.
 _ADDRESS_RESERVE = 2**27
+_NO_LIMIT = 2**62
 _FREE = " here that are free."
 _PROCESS = Path("/proc/self")
 # For both versions of Linux's control groups: the limit, the use, and the part of it that would be given back.
@@ -44,6 +46,8 @@ def shortage_in(error: Exception) -> str | None:
 
 def check_memory(needed: float, device: torch.device, what: str, remedy: str) -> None:
     """`needed` is in bytes. The chunks in which they are worked through need room too."""
+    if torch.compiler.is_compiling():
+        return
     if needed > _ALWAYS_FITS and (total := needed + working_memory(needed, device)) > (free := free_memory(device)):
         raise OutOfRoom(f"{what} needs {_shown(total)} of the {_shown(free)}{_FREE} {remedy}.")
 
@@ -82,31 +86,36 @@ def _room_under_ulimits() -> Iterator[float]:
 
         import psutil
 
-        used = psutil.Process().memory_info()
-        for kind, size in (resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data):
+        for kind, use in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit - size - _ADDRESS_RESERVE
+                yield limit - getattr(psutil.Process().memory_info(), use) - _ADDRESS_RESERVE
 
 
 def _room_in_control_groups() -> Iterator[float]:
-    for folder, (limit, use, returnable) in _control_groups():
-        # A group without a limit says "max", or has no such file.
+    for folder, (limit, use, returnable) in _control_groups(_PROCESS):
+        # A group without a limit says "max" or a huge number, or has no such file.
         with contextlib.suppress(OSError, ValueError):
-            room = int((folder / limit).read_text())
-            with contextlib.suppress(OSError):
-                room -= int((folder / use).read_text())
-                counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-                room += int(counts.get(returnable, 0))
-            yield room
+            if (room := int(_contents(folder, limit))) < _NO_LIMIT:
+                with contextlib.suppress(OSError):
+                    room -= int(_contents(folder, use))
+                    counts = dict(line.split() for line in _contents(folder, "memory.stat").splitlines())
+                    room += int(counts.get(returnable, 0))
+                yield room
 
 
-def _control_groups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
+def _contents(folder: Path, name: str) -> str:
+    with open(f"{folder}/{name}", "rb", buffering=0) as file:
+        return file.read().decode()
+
+
+@functools.cache
+def _control_groups(process: Path) -> list[tuple[Path, tuple[str, str, str]]]:
     """The process's own groups and all those around them, any of which may hold a limit."""
     try:
-        memberships, mounts = ((_PROCESS / name).read_text().splitlines() for name in ("cgroup", "mountinfo"))
+        memberships, mounts = ((process / name).read_text().splitlines() for name in ("cgroup", "mountinfo"))
     except OSError:
-        return
-    places = {}
+        return []
+    places, groups = {}, []
     for _, controllers, path in (line.split(":", 2) for line in memberships):
         if not controllers or "memory" in controllers.split(","):
             places["cgroup" if controllers else "cgroup2"] = Path(path)
@@ -114,4 +123,5 @@ def _control_groups() -> Iterator[tuple[Path, tuple[str, str, str]]]:
         (_, _, _, root, mounted_at, *_), (kind, *_) = (half.split() for half in line.split(" - ", 1))
         if kind in places:
             own = places[kind].relative_to(root) if places[kind].is_relative_to(root) else Path()
-            yield from ((Path(mounted_at, group), _GROUP_FILES[kind]) for group in (own, *own.parents))
+            groups += [(Path(mounted_at, group), _GROUP_FILES[kind]) for group in (own, *own.parents)]
+    return groups

@@ -17,7 +17,7 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import values_of
+from torchsubmod.objectives.inspection import check_objective, values_of
 from torchsubmod.polytopes.cvxpy_program import solve_lp
 
 #: Up to this support, a constraint's gap is an LP over all sets.
@@ -46,6 +46,7 @@ def correlation_gap(subject: SetFunction | Constraint, x: ArrayLike, samples: in
 
 
 def _of_function(f: SetFunction, x: ArrayLike, samples: int, seed: int) -> Interval:
+    check_objective(f)
     f, x = f.detached(torch.float64), as_point("x", x, f.n).to(f.device).to(torch.float64)
     closure, margin = concave_closure(f, x, seed), 0.0
     if closure.exact:

@@ -56,7 +56,7 @@ def quick_bounds(problem: Problem, mask: Tensor, is_maximal: bool = False) -> It
         for majorant in majorants:
             yield (least := min(least, bound_over(region, *majorant, overrun)))
             spend(work_of(lookups=40 * f.n))
-        if not has_nothing and float(f(nothing) + region.linear_bound(problem.singles)) < least:
+        if not has_nothing and problem.value_of_nothing + float(region.linear_bound(problem.singles)) < least:
             others, has_nothing = [nothing, *others], True
         while others:
             spend(pass_work(problem))

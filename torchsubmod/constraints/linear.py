@@ -10,15 +10,15 @@ from torch import Tensor
 
 from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
-from torchsubmod._core.inputs import ArrayLike, as_mask, as_tensor, as_vector, require
-from torchsubmod._core.masks import as_numbers
+from torchsubmod._core.inputs import HOST, ArrayLike, as_mask, as_tensor, as_vector, require
+from torchsubmod._core.masks import as_numbers, count
 from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.protocols import Hull, Residuals
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.polytopes.duality import largest_loads
-from torchsubmod.polytopes.packing import PackingPolytope
+from torchsubmod.polytopes.packing import CountPolytope, PackingPolytope
 
 #: A load may pass its capacity by this share of it, according to the precision in which the data came...
 SLACK = {torch.float32: 2.0**-23, torch.float64: 2.0**-40}
@@ -28,6 +28,9 @@ MOST_SLACK = 0.25
 
 class LinearConstraint(Constraint):
     """The sets S with A·1_S ≤ b, for A ≥ 0, decided in float64."""
+
+    # If it is set, the one row counts all elements, and allows so many.
+    _most: int | None = None
 
     def __init__(self, rows: SparseMatrix, capacities: Tensor) -> None:
         capacities = _own_copy(capacities)
@@ -45,8 +48,16 @@ class LinearConstraint(Constraint):
         # A row with room for all of its elements limits nothing, and must not cost balance.
         rows = rows.where((rows.row_sums() > limits)[rows.rows])
         self._rows, self._limits, self._unusable = Portable(rows), Portable(limits), Portable(~usable)
-        self._capacities, self._offered = capacities, offered
+        self._capacities, self._offered, self._most = capacities, offered, None
         self.polytope = PackingPolytope(rows, capacities, usable.double())
+
+    def _set_up_count(self, n: int, most: int) -> None:
+        """What the constructor does for at most `most` of n elements, with 0 < most < n, in a quarter of its time."""
+        self.n, self._most, self.polytope = n, most, (polytope := CountPolytope(n, most))
+        rows, self._capacities = polytope.inequalities()
+        self._rows, self._limits = Portable(rows), Portable(with_slack(self._capacities, torch.float64))
+        self._offered = torch.ones(n, dtype=torch.bool, device=HOST)
+        self._unusable = Portable(~self._offered)
 
     def _residual(self, chosen: Tensor, allowed: Tensor) -> Self:
         twin, rows = copy.copy(self), self._rows.host
@@ -62,12 +73,14 @@ class LinearConstraint(Constraint):
         return replace(super().for_guessing(), after=self._residual)
 
     def for_searching(self) -> Rules:
-        return Rules(self._rows.host, self._limits.host, ~self._unusable.host)
+        return Rules(self._rows.host, self._limits.host, ~self._unusable.host, most=self._most)
 
     def for_bounding(self) -> Hull:
         return self._hull(self.polytope, self._overrun)
 
     def _overrun(self) -> float:
+        if self._most is not None:
+            return 0.0
         rows, limits = self._rows.host, self._limits.host
         lengths, loads = rows.row_starts().diff(), largest_loads(rows, limits)
         overruns = (loads / self._capacities - 1)[(lengths > 0) & (loads > self._capacities)]
@@ -75,6 +88,8 @@ class LinearConstraint(Constraint):
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
+        if self._most is not None:
+            return count(mask, -1) <= self._most
         device = mask.device
         rows, limits, unusable = self._rows.on(device), self._limits.on(device), self._unusable.on(device)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeGuard
 
@@ -74,14 +73,18 @@ class Cardinality(_Pivoted, _Nested):
     """The sets of at most k of the n elements."""
 
     def __init__(self, n: int, k: int) -> None:
-        self._k = as_count("k", k)
-        elements = torch.arange(as_count("n", n), device=HOST)
-        super().__init__(membership(torch.zeros_like(elements), elements, 1, len(elements)), [("k", k)])
+        self._k, n = as_count("k", k), as_count("n", n)
+        if 0 < self._k < n:
+            self._set_up_count(n, self._k)
+        else:
+            elements = torch.arange(n, device=HOST)
+            super().__init__(membership(torch.zeros_like(elements), elements, 1, n), [("k", k)])
 
     def for_greedy(self) -> Structure[Constraint]:
         """The ratio is from Nemhauser, Wolsey and Fisher (1978)."""
         ratio = 1.0 if self._k >= self.n else 1 - 1 / math.e
-        return replace(super().for_greedy(), is_uniform=True, ratios=(ratio, 1.0))
+        count = 1 if self._most else super().for_greedy().matroid_count
+        return Structure(count, is_uniform=True, ratios=(ratio, 1.0))
 
     def __repr__(self) -> str:
         return f"Cardinality({self.n}, {self._k})"

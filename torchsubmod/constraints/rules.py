@@ -31,6 +31,7 @@ class Rules:
     """A set is feasible if its loads `rows`·1_S are within `limits`, it is all `usable`, and it passes `tests`.
 
     Those are the upper limits, and all that the methods here know of. With `floors`, it must meet them too.
+    `most` is a shortcut: if it is set, the one row counts the elements, and allows so many.
     """
 
     rows: SparseMatrix
@@ -38,6 +39,7 @@ class Rules:
     usable: Tensor
     tests: tuple[Test, ...] = ()
     floors: Floors | None = None
+    most: int | None = None
 
     @staticmethod
     def of_test(test: Test, usable: Tensor) -> "Rules":
@@ -60,8 +62,12 @@ class Rules:
         return Rules(self.rows.lifted(elements, n), self.limits, usable, tuple(tests))
 
     def to(self, device: torch.device) -> "Rules":
+        if device == self.usable.device:
+            return self
         floors = self.floors.to(device) if self.floors else None
-        return Rules(self.rows.copy_on(device), self.limits.to(device), self.usable.to(device), self.tests, floors)
+        return Rules(
+            self.rows.copy_on(device), self.limits.to(device), self.usable.to(device), self.tests, floors, self.most
+        )
 
     @property
     def is_free(self) -> bool:
@@ -117,6 +123,8 @@ class Rules:
 
     def addable(self, masks: Tensor) -> Tensor:
         """Which elements could join each of the feasible sets `(rows, n)`."""
+        if self.most is not None:
+            return self.usable & ~masks & (masks.sum(1, keepdim=True) < self.most)
         room, rows = self.room(masks).T.contiguous(), self.rows
         refusals = room.new_zeros(rows.m, len(masks))
         for span in spans(len(rows.values), len(masks), masks.device):

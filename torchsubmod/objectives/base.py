@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.batches import SINGLE, joint_shape, waits_are_free
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.chunks import as_rows
 from torchsubmod._core.collectives import Team
@@ -18,8 +19,8 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.evaluating import gains_by_differences
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.evaluating import batch_gains_by_differences, gains_by_differences
+from torchsubmod.objectives.protocols.growing import Growth, LoneGrowth
 
 Value = TypeVar("Value")
 
@@ -29,7 +30,7 @@ ENUMERATION_LIMIT = 12
 _SHORTCUTS = (
     *("gains", "value_and_gains", "multilinear", "is_nonnegative"),
     *("monotone", "has_closed_form", "is_modular", "roundoff", "_is_own"),
-    *("for_growing", "for_changing", "for_bounding", "for_costing"),
+    *("for_growing", "for_selecting", "for_changing", "for_bounding", "for_costing"),
 )
 
 
@@ -50,10 +51,12 @@ class SetFunction(nn.Module):
     declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`. A subclass
     that redefines its parent's `forward` inherits none of these.
 
-    The four methods `for_*` are what solvers ask beyond that. They may still change between releases.
+    The five methods `for_*` are what solvers ask beyond that. They may still change between releases.
     """
 
     n: int
+    #: The leading dimensions of the data, if it holds a batch of problems. They broadcast against the masks'.
+    batch_shape: torch.Size = SINGLE
     #: Whether adding an element never lowers the value.
     monotone: bool = False
     #: Whether `multilinear` is defined.
@@ -68,6 +71,8 @@ class SetFunction(nn.Module):
     # As in `Term`.
     _is_proved: bool = False
     _has_stale_parent: bool = False
+    # Whether `select` may read the data in order to check it.
+    _validates: bool = True
     # The ranks over which the data is spread.
     _team: Team | None = None
     _placement: Tensor
@@ -128,6 +133,8 @@ class SetFunction(nn.Module):
 
     def _as_mask(self, mask: ArrayLike) -> Tensor:
         mask, data = as_mask("mask", mask, self.n), self._data()[0]
+        if self.batch_shape:
+            mask = mask.expand(*joint_shape({"mask": mask.shape[:-1], "f": self.batch_shape}), self.n)
         # A function that holds no tensor and was never moved may work anywhere.
         return mask if data is self._placement and data.device.type == "cpu" else mask.to(data.device)
 
@@ -135,6 +142,8 @@ class SetFunction(nn.Module):
     def gains(self, mask: ArrayLike) -> Tensor:
         """f(S + i) − f(S − i) for every element i, `(*batch, n)`. This version evaluates n + 1 sets for each."""
         mask = self._as_mask(mask)
+        if self.batch_shape:
+            return batch_gains_by_differences(self, mask)
         sets = as_rows(mask)
         elements = torch.arange(self.n, device=sets.device).expand_as(sets)
         return gains_by_differences(self, sets, elements).reshape(mask.shape)
@@ -153,15 +162,21 @@ class SetFunction(nn.Module):
         """Whether f ≥ 0 is known to hold, as the guarantees require."""
         with torch.no_grad():
             if self.monotone:
-                return bool(self(torch.zeros(self.n, dtype=torch.bool, device=self.device)) >= 0)
+                return bool(self(torch.zeros(self.n, dtype=torch.bool, device=self.device)).ge(0).all())
             if self.n > ENUMERATION_LIMIT:
                 return False
-            values = self.detached(torch.float64)(all_masks(self.n, self.device))
-            return bool(values.min() >= -self.roundoff * values.abs().max())
+            masks = all_masks(self.n, self.device)
+            values = self.detached(torch.float64)(masks.view(len(masks), *[1] * len(self.batch_shape), self.n))
+            return bool((values >= -self.roundoff * values.abs().amax(0)).all())
 
     def for_growing(self) -> Growth:
         """A new empty set, for greedy to grow."""
         return Growth(self)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        """A new empty set for each of `problems`, which has at least one dimension and includes `batch_shape`."""
+        is_alone = problems.numel() == 1 and not self.batch_shape and waits_are_free(self.device)
+        return LoneGrowth(self.for_growing(), self.n, problems) if is_alone else Growth(self, problems)
 
     def for_changing(self) -> Changes:
         """What the search needs to try changes to sets."""
@@ -184,8 +199,19 @@ class SetFunction(nn.Module):
         """The functions of which this one is a sum."""
         return [Term(self, None)]
 
+    def _check_single(self, asker: str) -> None:
+        if self.batch_shape:
+            raise InputError(
+                f"f holds a batch of problems, of shape {tuple(self.batch_shape)}, but {asker} takes one. Call "
+                "select(f, k) to pick for all at once, or build an objective from each problem's data."
+            )
+
     def _check_data(self) -> None:
         """Refuse data that has become invalid since the objective was built."""
+
+    def _check_entries(self) -> None:
+        """As much of that as takes only a pass over the data."""
+        self._check_data()
 
     def detached(self, dtype: torch.dtype) -> "SetFunction":
         """The same function for a solver to read: without a graph and in `dtype`, where it knows how."""
@@ -216,7 +242,7 @@ class SetFunction(nn.Module):
     __rmul__ = __mul__
 
     def extra_repr(self) -> str:
-        return f"n={self.n}"
+        return f"n={self.n}, batch_shape={tuple(self.batch_shape)}" if self.batch_shape else f"n={self.n}"
 
 
 class Term(NamedTuple):

@@ -2,11 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE, map_problems
 from torchsubmod._core.cache import forget_stale, tensors_of
 from torchsubmod._core.chunks import converted, map_rows, map_rows_to_pair, row_chunks
 from torchsubmod._core.entry_points import entry_point
@@ -21,16 +23,16 @@ from torchsubmod.objectives.redefined import Redefined
 
 
 class BuiltinFunction(SetFunction, ABC):
-    """A subclass writes its kernels on chunks `(rows, n)` that are on its own device."""
+    """A subclass writes its kernels on chunks `(*batch_shape, rows, n)` that are on its own device."""
 
     has_closed_form = True
     _is_own = _is_proved = True
     #: Whether the kernels compute in `dtype` from narrower data, so that float64 results need no copy of it.
     _widens = False
 
-    def __init__(self, n: int, clients: int = 0) -> None:
+    def __init__(self, n: int, clients: int = 0, batch_shape: torch.Size = SINGLE, validate: bool = True) -> None:
         super().__init__(n)
-        self._width = max(n, clients)
+        self._width, self.batch_shape, self._validates = max(n, clients), batch_shape, validate
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -67,7 +69,15 @@ class BuiltinFunction(SetFunction, ABC):
     @entry_point
     def forward(self, mask: Tensor) -> Tensor:
         self._refresh()
+        if self.batch_shape:
+            return map_problems(lambda sets: (self._values(sets),), mask, self._width, self.batch_shape)[0]
         return map_rows(self._values, mask, self._width)
+
+    def _map_to_pair(self, kernel: Callable[[Tensor], tuple[Tensor, Tensor]], batch: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.batch_shape:
+            return map_rows_to_pair(kernel, batch, self._width)
+        values, slopes = map_problems(kernel, batch, self._width, self.batch_shape)
+        return values, slopes
 
     def gains(self, mask: ArrayLike) -> Tensor:
         # By name, because a subclass's own version may be built on this one.
@@ -76,12 +86,12 @@ class BuiltinFunction(SetFunction, ABC):
     @entry_point
     def value_and_gains(self, mask: ArrayLike) -> tuple[Tensor, Tensor]:
         self._refresh()
-        return map_rows_to_pair(self._values_and_gains, self._as_mask(mask), self._width)
+        return self._map_to_pair(self._values_and_gains, self._as_mask(mask))
 
     @entry_point
     def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
         forget_stale(self)
-        return map_rows_to_pair(self._multilinear, x.to(self.device).to(self.dtype), self._width)
+        return self._map_to_pair(self._multilinear, x.to(self.device).to(self.dtype))
 
     def is_nonnegative(self) -> bool:
         # The empty set is worth 0.

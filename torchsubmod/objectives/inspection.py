@@ -68,8 +68,21 @@ def _check_growth(growth: Growth, elements: Tensor) -> None:
     check_range(name, gains)
 
 
-def check_objective(f: object) -> None:
+def check_objective(f: object, may_be_batch: bool = False) -> None:
     check_type("f", f, SetFunction, "Wrap a plain function in Oracle(fn, n)")
+    if isinstance(f, SetFunction) and not may_be_batch:
+        f._check_single("this call")
+
+
+def validates(f: SetFunction) -> bool:
+    """Whether no part of f was built with validate=False."""
+    return all(term.f._validates for term in f._terms())
+
+
+def check_data_for_selecting(f: SetFunction) -> None:
+    """Like `check_data`, without what only claims need."""
+    for term in f._terms():
+        term.f._check_entries()
 
 
 def values_of(f: SetFunction, sets: Tensor) -> Tensor:

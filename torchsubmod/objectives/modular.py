@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import as_row, dot
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
+from torchsubmod._core.inputs import ArrayLike, as_vectors, check_range
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import hold
 from torchsubmod._core.roundoff import EPSILON
@@ -14,7 +15,7 @@ from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes, Windows
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
 
 
@@ -22,15 +23,16 @@ class Modular(BuiltinFunction):
     """f(S) = Σ_{i∈S} w_i.
 
     Args:
-        weights: `(n,)`. A negative weight is a penalty, and makes f non-monotone.
+        weights: `(*batch, n)`. A negative weight is a penalty, and makes f non-monotone.
+        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     is_modular = True
     weights: Tensor
 
-    def __init__(self, weights: ArrayLike) -> None:
-        weights = as_vector("weights", weights)
-        super().__init__(len(weights))
+    def __init__(self, weights: ArrayLike, *, validate: bool = True) -> None:
+        weights = as_vectors("weights", weights, validate=validate)
+        super().__init__(weights.shape[-1], 0, weights.shape[:-1], validate)
         hold(self, "weights", weights)
 
     @property
@@ -44,7 +46,7 @@ class Modular(BuiltinFunction):
         """Nothing is kept."""
 
     def _values(self, masks: Tensor) -> Tensor:
-        return as_numbers(masks, self.weights.dtype) @ self.weights
+        return dot(as_numbers(masks, self.weights.dtype), as_row(self.weights))
 
     def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         return self._values(masks)
@@ -53,11 +55,15 @@ class Modular(BuiltinFunction):
         return self._multilinear(as_numbers(masks, self.weights.dtype))
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        weights = as_row(for_autograd(self.weights))
         # A copy, so that writing to the gains can't change the weights.
-        return points @ for_autograd(self.weights), self.weights.repeat(len(points), 1)
+        return dot(points, weights), weights.expand_as(points).clone(memory_format=torch.contiguous_format)
 
     def for_growing(self) -> Growth:
         return _FixedGrowth(self.weights)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        return _FixedGrowth(self.weights.expand(*problems, self.n))
 
     def for_changing(self) -> Changes:
         return _FixedChanges(self, self.weights)
@@ -72,12 +78,15 @@ class Modular(BuiltinFunction):
 
 class _FixedGrowth(Growth):
     def __init__(self, weights: Tensor) -> None:
-        self._weights = weights
+        self._weights, self.keeps_up = weights, weights.shape[-1] <= FEW_ELEMENTS
 
     def gains(self, elements: Tensor) -> Tensor:
-        return self._weights.index_select(0, elements)
+        return self._weights.gather(-1, elements)
 
-    def add(self, element: int) -> None:
+    def all_gains(self) -> Tensor:
+        return self._weights
+
+    def add(self, element: int | Tensor) -> None:
         """No gain depends on the set."""
 
 

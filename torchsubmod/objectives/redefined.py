@@ -1,11 +1,13 @@
 """One of our objectives whose values a user has changed, by a subclass or a hook."""
 
+import torch
 from torch import Tensor
 
 from torchsubmod._core.effort import paced
 from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.growing import Growth
 
 
 class Redefined(SetFunction):
@@ -14,6 +16,7 @@ class Redefined(SetFunction):
     def __init__(self, inner: SetFunction) -> None:
         super().__init__(inner.n)
         self.inner, self._team, self._uses_its_gains = inner, inner._team, False
+        self.batch_shape = inner.batch_shape
         if not inner._is_patched:
             self.monotone, self.is_modular, self.roundoff = inner.monotone, inner.is_modular, inner.roundoff
             self.has_closed_form = inner.has_closed_form
@@ -42,6 +45,12 @@ class Redefined(SetFunction):
         return super().is_nonnegative() if self.inner._is_patched else self.inner.is_nonnegative()
 
 
+def growth_for_selecting(f: SetFunction, problems: torch.Size) -> Growth:
+    """`f.for_selecting`, unless its formula no longer holds."""
+    return (Redefined(f) if f._is_redefined else f).for_selecting(problems)
+
+
 def values_beyond(f: SetFunction, masks: Tensor, given: Tensor) -> Tensor:
-    """`f._values_beyond`, unless its formula no longer holds."""
-    return SetFunction._values_beyond(f, masks, given) if f._is_redefined else f._values_beyond(masks, given)
+    """`f._values_beyond`, unless its formula no longer holds, or f is a batch."""
+    is_generic = f._is_redefined or f.batch_shape
+    return SetFunction._values_beyond(f, masks, given) if is_generic else f._values_beyond(masks, given)

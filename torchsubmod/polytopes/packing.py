@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import Portable
-from torchsubmod._core.chunks import map_rows
+from torchsubmod._core.chunks import map_rows, rows_per_chunk
 from torchsubmod._core.effort import give_up_share
+from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import SparseMatrix, as_scipy, maxima, stack_rows, totals
 from torchsubmod._core.roundoff import unit_scales
 from torchsubmod.errors import SolverError
@@ -184,6 +185,24 @@ class PackingPolytope(ExplicitPolytope):
         rows = stack_rows([self._rows.host, other._rows.host])
         capacities = torch.cat([self._capacities.host, other._capacities.host])
         return PackingPolytope(rows, capacities, torch.minimum(self.upper(), other.upper()))
+
+
+class CountPolytope(PackingPolytope):
+    """{0 ≤ x ≤ 1 : Σx ≤ most}, for 0 < most < n. It is the commonest region, and needs no sorting for its bound."""
+
+    has_closed_form, _warm = True, False
+
+    def __init__(self, n: int, most: int) -> None:
+        elements, ones = torch.arange(n, device=HOST), torch.ones(n, dtype=torch.float64, device=HOST)
+        Polytope.__init__(self, ones)
+        self._rows = Portable(SparseMatrix(torch.zeros_like(elements), elements, ones.clone(), 1, n))
+        self._capacities, self._most = Portable(ones.new_full((1,), most)), most
+
+    def _bound(self, w: Tensor) -> Tensor:
+        if self.n > rows_per_chunk(1, w.device):
+            # A time limit must be able to end the work.
+            return super()._bound(w)
+        return box_bound(w.topk(self._most, sorted=False).values, self.upper(w.device)[: self._most])
 
 
 def _one_entry_per_column(matrix: SparseMatrix, keys: Tensor) -> SparseMatrix:

@@ -8,7 +8,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
-from torchsubmod.objectives.inspection import check_data
+from torchsubmod.objectives.inspection import check_data, check_objective
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.relaxation.algorithms import ALGORITHMS, candidates
 from torchsubmod.relaxation.loop import Settings, Status, origin
@@ -63,6 +63,7 @@ def relax(
     """
     check_type("F", F, MultilinearExtension, "Pass MultilinearExtension(f)")
     check_type("polytope", polytope, Polytope, "Pass constraint.polytope or a CvxpyPolytope")
+    check_objective(F.f)
     check_same_ground_set("The objective and the region", F.f.n, polytope.n)
     check_data(F.f)
     found = relax_on_trust(F, polytope, algorithm, b, steps, tolerance, progress)

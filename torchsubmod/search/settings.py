@@ -65,6 +65,12 @@ class GreedySettings:
     shortlist: int = 2048
     #: At most so many of the leaders are ranked and asked together.
     largest_block: int = 32
+    #: Off the host, where a second try costs a wait, it starts with so many.
+    device_block: int = 256
+    #: Up to this much work, finding all that fits is no dearer than a few refusals.
+    cheap_rules: float = 1e-4 * SECOND
+    #: Where gains have ceilings, the highest is asked first, and then each time up to this many times as many.
+    block_growth: int = 16
     #: Double greedy decides so many elements on one small problem.
     double_window: int = 128
     #: In `greedy`, tightening the bound may take this share of the picks' work...

@@ -53,8 +53,7 @@ def greedy(
         raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
     if not 0 < as_number("epsilon", epsilon, high=1) < 1:
         raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
-    precise, c = problem.precise, problem.c
-    allowance = Allowance()
+    c, allowance = problem.c, Allowance()
     with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
         run = Greedy(problem, bar.update)
         guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
@@ -68,7 +67,8 @@ def greedy(
             raise SolverError(f"{c!r} does not allow the set of {len(picks.order)} elements that greedy arrived at.")
         del picks.order[-1], picks.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."
-    value, ending = float(precise(mask)), "no_gain" if best.addable().any() else "completed"
+    value = float(problem.anchors.value(mask))
+    ending = "completed" if best.is_full or not best.addable().any() else "no_gain"
     picked, bounds = time.perf_counter(), quick_bounds(problem, mask, is_maximal=ending == "completed")
     bound = next(bounds)
     work_so_far = allowance.now() + pass_work(problem)

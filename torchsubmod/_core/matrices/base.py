@@ -12,7 +12,7 @@ from torchsubmod._core.memory import check_memory
 
 SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 
-#: Maps a copy of some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
+#: Maps some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
 Terms = Callable[[Tensor, Tensor | slice], Tensor]
 
 
@@ -25,7 +25,10 @@ def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
 
 
 class Matrix(nn.Module, ABC):
-    """An (n, m) matrix. `values` holds the stored entries, and all others are 0."""
+    """An (n, m) matrix. `values` holds the stored entries, and all others are 0.
+
+    A dense one may be a batch of matrices. Its vectors and indices then have leading dimensions too.
+    """
 
     values: Tensor
 
@@ -33,6 +36,10 @@ class Matrix(nn.Module, ABC):
         super().__init__()
         hold(self, "values", values)
         self.n, self.m = n, m
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.values.shape[:-2]
 
     @abstractmethod
     def times(self, vectors: Tensor) -> Tensor:
@@ -43,12 +50,16 @@ class Matrix(nn.Module, ABC):
         """For each k, the sum of row `rows[k]` over the columns that `masks[k]` marks."""
 
     @abstractmethod
-    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
-        """A row's stored entries, and what picks their columns."""
+    def row(self, row: int | Tensor) -> tuple[Tensor, Tensor | slice]:
+        """A row's stored entries, and what picks their columns. A dense matrix also takes rows `(*problems, 1)`."""
 
     @abstractmethod
     def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
-        """The sum of the terms in each of `rows` `(count,)`. The term of a 0 must be 0."""
+        """The sum of the terms in each of `rows` `(count,)`, which get a copy. The term of a 0 must be 0."""
+
+    def all_row_totals(self, terms: Terms, problems: int) -> Tensor:
+        """The same for every row, with terms for so many problems. Those must not write to the entries."""
+        return self.row_totals(torch.arange(self.n, device=self.values.device), terms)
 
     @abstractmethod
     def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
@@ -95,8 +106,8 @@ class Matrix(nn.Module, ABC):
         """The same pattern with other stored entries."""
 
     @abstractmethod
-    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
-        """In float64, the row sums and column sums without the diagonal, which could drown them, and the diagonal."""
+    def degrees(self, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
+        """The row sums and column sums without the diagonal, which could drown them, and the diagonal."""
 
     def mapped(self, function: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> "Matrix":
         """The same pattern with a function of each stored entry, computed in chunks."""

@@ -107,9 +107,13 @@ class SparseMatrix(Matrix):
         owners, entries = self.entries_in(rows)
         return totals(owners, self.values[entries] * masks[owners, self.columns[entries]], len(rows))
 
-    def row(self, row: int) -> tuple[Tensor, Tensor | slice]:
-        start, end = self.row_starts()[row : row + 2].tolist()
+    def row(self, row: int | Tensor) -> tuple[Tensor, Tensor | slice]:
+        start, end = self._row_starts_on_host()[row : row + 2].tolist()
         return self.values[start:end], self.columns[start:end]
+
+    @derived
+    def _row_starts_on_host(self) -> Tensor:
+        return self.row_starts().cpu()
 
     def _terms_in(self, rows: Tensor, terms: Terms) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """For chunks of `rows`: each entry's place in the chunk, its column, and its term."""
@@ -204,10 +208,10 @@ class SparseMatrix(Matrix):
         rows, columns, values = (part.index_select(0, kept) for part in in_turn((self.rows, self.columns, self.values)))
         return SparseMatrix(rows, columns, values, self.n, self.m)
 
-    def degrees(self) -> tuple[Tensor, Tensor, Tensor]:
-        out, into, loops = (self.values.new_zeros(self.n, dtype=torch.float64) for _ in range(3))
+    def degrees(self, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
+        out, into, loops = (self.values.new_zeros(self.n, dtype=dtype) for _ in range(3))
         for span in spans(len(self.values), 1, self.values.device):
-            rows, columns, values = self.rows[span], self.columns[span], self.values[span].double()
+            rows, columns, values = self.rows[span], self.columns[span], self.values[span].to(dtype)
             arcs = values * (rows != columns)
             out.index_add_(0, rows, arcs)
             into.index_add_(0, columns, arcs)

@@ -31,6 +31,7 @@ class Given(SetFunction):
         self.register_buffer("chosen", chosen.index_fill_(0, listed, True))
         self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
         self.roundoff, self._team = base.roundoff, base._team
+        self.batch_shape = base.batch_shape
 
     def _data(self) -> list[Tensor]:
         return [self.chosen.new_empty(0, dtype=self.base.dtype)]

@@ -14,14 +14,15 @@ from torchsubmod.objectives.protocols.growing import Growth
 class LaterGrowth(Growth):
     def __init__(self, base: Growth, given: Tensor) -> None:
         self._base, self._is_new = base, ~given
-        for element in in_turn(given.nonzero()[:, 0].tolist()):
+        self._given = dict.fromkeys(given.nonzero()[:, 0].tolist())
+        for element in in_turn(self._given):
             base.add(element)
 
     def gains(self, elements: Tensor) -> Tensor:
         return self._base.gains(elements) * self._is_new[elements]
 
-    def add(self, element: int) -> None:
-        if self._is_new[element]:
+    def add(self, element: int | Tensor) -> None:
+        if element not in self._given:
             self._base.add(element)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, check_same_ground_set
@@ -20,7 +21,7 @@ from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
-from torchsubmod.objectives.redefined import Redefined, values_beyond
+from torchsubmod.objectives.redefined import Redefined, growth_for_selecting, values_beyond
 
 
 class Mixture(SetFunction):
@@ -42,6 +43,7 @@ class Mixture(SetFunction):
             flat += part.parts if isinstance(part, Mixture) else [part]
             self.factors += [factor * a for a in part.factors] if isinstance(part, Mixture) else [factor]
         self.parts: Sequence[SetFunction] = nn.ModuleList(flat)  # type: ignore[assignment]
+        self.batch_shape = joint_shape({f"part {number}": part.batch_shape for number, part in enumerate(flat)})
         self.has_closed_form = all(part.has_closed_form for part in flat)
         self.is_modular = all(part.is_modular for part in flat)
         self._team = next((part._team for part in flat if part._team), None)
@@ -89,6 +91,9 @@ class Mixture(SetFunction):
 
     def for_growing(self) -> Growth:
         return JointGrowth([part.for_growing() for part in self.parts], self.factors)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        return JointGrowth([growth_for_selecting(part, problems) for part in self.parts], self.factors)
 
     def for_changing(self) -> Changes:
         return JointChanges(self, [part.for_changing() for part in self.parts], self.factors)

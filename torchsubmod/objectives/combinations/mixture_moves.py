@@ -19,11 +19,22 @@ def weighted_sum(factors: Sequence[float], terms: Iterable[Tensor]) -> Tensor:
 class JointGrowth(Growth):
     def __init__(self, parts: Sequence[Growth], factors: Sequence[float]) -> None:
         self._parts, self._factors = parts, factors
+        self.keeps_up = all(part.keeps_up for part in parts)
 
     def gains(self, elements: Tensor) -> Tensor:
         return weighted_sum(self._factors, (part.gains(elements) for part in self._parts))
 
-    def add(self, element: int) -> None:
+    def all_gains(self) -> Tensor:
+        return weighted_sum(self._factors, [part.all_gains() for part in self._parts])
+
+    def ceilings(self) -> Tensor | None:
+        found = [part.ceilings() for part in self._parts]
+        if all(own is None for own in found):
+            return None
+        parts = zip(self._parts, found, strict=True)
+        return weighted_sum(self._factors, (part.all_gains() if own is None else own for part, own in parts))
+
+    def add(self, element: int | Tensor) -> None:
         for part in self._parts:
             part.add(element)
 

@@ -46,7 +46,7 @@ class SharedGrowth(Growth):
     def gains(self, elements: Tensor) -> Tensor:
         return self._ranks.sum("The constraint or the seed", elements, lambda: self._own.gains(elements))
 
-    def add(self, element: int) -> None:
+    def add(self, element: int | Tensor) -> None:
         self._own.add(element)
 
 

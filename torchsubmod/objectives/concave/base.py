@@ -2,8 +2,11 @@
 
 from abc import abstractmethod
 
+import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.concave.bounding import RiseBounding, TangentBounding
 from torchsubmod.objectives.concave.kernels import ConcaveSums, Curve
@@ -23,7 +26,7 @@ class ConcaveOfSums(BuiltinFunction):
 
     def _values(self, masks: Tensor) -> Tensor:
         form = self._form()
-        return form.worth(form.sums(masks).clone()).sum(1)
+        return form.worth(form.sums(masks).clone()).sum(-1)
 
     def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         form = self._form()
@@ -37,7 +40,13 @@ class ConcaveOfSums(BuiltinFunction):
         return self._form()
 
     def for_growing(self) -> Growth:
-        return ConcaveGrowth(self._present_form())
+        return ConcaveGrowth(self._present_form(), SINGLE)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        form = self._present_form()
+        return (
+            super().for_selecting(problems) if isinstance(form.amounts, SparseMatrix) else ConcaveGrowth(form, problems)
+        )
 
     def for_changing(self) -> Changes:
         return ConcaveChanges(self, self._present_form())

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import as_row
 from torchsubmod._core.cache import for_autograd
-from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, check_range
+from torchsubmod._core.entry_points import traceable_entry_point
+from torchsubmod._core.inputs import ArrayLike, as_number, as_vectors, check_range
 from torchsubmod._core.matrices import hold
-from torchsubmod._core.matrix_inputs import as_matrix, check_entries
+from torchsubmod._core.matrix_inputs import as_matrices, check_entries, with_weights
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import overridable
 from torchsubmod.objectives.concave.base import ConcaveOfSums
@@ -27,9 +28,9 @@ def _root(sums: Tensor) -> Tensor:
 
 
 def _root_rise(sums: Tensor, amounts: Tensor) -> Tensor:
-    if amounts.requires_grad or sums.requires_grad:
+    if torch.is_grad_enabled() and (amounts.requires_grad or sums.requires_grad):
         return _root(sums + amounts) - _root(sums + 0)
-    return amounts.div_((sums + amounts).sqrt_().add_(sums.sqrt().clamp_(min=torch.finfo(sums.dtype).tiny)))
+    return amounts / (sums + amounts).sqrt_().add_(sums.sqrt().clamp_(min=torch.finfo(sums.dtype).tiny))
 
 
 def _logarithm_rise(sums: Tensor, amounts: Tensor) -> Tensor:
@@ -43,31 +44,36 @@ class FeatureBased(ConcaveOfSums):
     """f(S) = Σ_c w_c φ(Σ_{i∈S} x_ic). It needs no similarities, so its size is that of the features.
 
     Args:
-        features: `(n, m)`, dense or sparse, ≥ 0. They are not rescaled.
+        features: `(*batch, n, m)`, or sparse `(n, m)`, ≥ 0. They are not rescaled.
         concave: φ is "sqrt", "log1p", a number t for min(·, t), or a torch function that is applied to each entry.
             That must be concave and never fall, with φ(0) = 0.
-        weights: `(m,)`, ≥ 0. By default every feature weighs 1.
+        weights: `(*batch, m)`, ≥ 0. By default every feature weighs 1.
+        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     weights: Tensor | None
 
-    @entry_point
+    @traceable_entry_point
     def __init__(
         self,
         features: ArrayLike,
         concave: str | float | Callable[[Tensor], Tensor] = "sqrt",
         weights: ArrayLike | None = None,
+        *,
+        validate: bool = True,
     ) -> None:
-        matrix = as_matrix("features", features, _REMEDY)
-        super().__init__(matrix.n, matrix.m)
-        self.features = matrix
+        matrix = as_matrices("features", features, _REMEDY, validate)
+        batch_shape = matrix.batch_shape
         if weights is not None:
-            weights = as_vector("weights", weights, matrix.m, low=0).to(matrix.values.device)
+            weights = as_vectors("weights", weights, matrix.m, 0, validate).to(matrix.values.device)
+            matrix, weights, batch_shape = with_weights("features", matrix, weights)
+        super().__init__(matrix.n, matrix.m, batch_shape, validate)
+        self.features = matrix
         hold(self, "weights", weights)
         if isinstance(concave, str) and concave not in _CURVES:
             raise InputError(f"concave is {concave!r}, but must be 'sqrt', 'log1p', a threshold or a function.")
         self.concave = concave if isinstance(concave, str) or callable(concave) else as_number("concave", concave)
-        if callable(concave):
+        if validate and callable(concave):
             _check_curve(concave, self._form().points(_CHECKED_POINTS))
 
     def _data(self) -> list[Tensor]:
@@ -86,7 +92,7 @@ class FeatureBased(ConcaveOfSums):
 
     def _form(self) -> ConcaveSums:
         values, concave = self.features.values, self.concave
-        weights = None if self.weights is None else for_autograd(self.weights.to(values.dtype))
+        weights = None if self.weights is None else as_row(for_autograd(self.weights.to(values.dtype)))
         if isinstance(concave, float):
             # No sum in this precision reaches a larger cap.
             caps = values.new_full((self.features.m,), min(concave, torch.finfo(values.dtype).max))

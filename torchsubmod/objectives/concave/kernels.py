@@ -16,7 +16,7 @@ _DECADES = 12
 
 
 class Curve(NamedTuple):
-    """A φ. Both functions may write to their last argument."""
+    """A φ. `at` may write to its argument."""
 
     at: Callable[[Tensor], Tensor]
     #: φ(sums + amounts) − φ(sums), without the subtraction in which a large sum drowns them. A user's curve has none.
@@ -25,7 +25,10 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ConcaveSums:
-    """The amounts a `(n, m)`, the weights w `(m,)` unless all are 1, and φ: a curve, or caps `(m,)` for min(·, cap)."""
+    """The amounts a `(n, m)`, the weights w `(m,)` unless all are 1, and φ: a curve, or caps `(m,)` for min(·, cap).
+
+    For a batch, the amounts have leading dimensions, and the weights and caps are `as_row`.
+    """
 
     amounts: Matrix
     weights: Tensor | None
@@ -45,7 +48,7 @@ class ConcaveSums:
         return worth if self.weights is None else worth * self.weights[columns]
 
     def rise(self, sums: Tensor, amounts: Tensor, columns: Tensor | slice = slice(None)) -> Tensor:
-        """What `amounts` add to the `worth` of `sums`. It may write to them."""
+        """What `amounts` add to the `worth` of `sums`."""
         if not isinstance(self.shape, Curve):
             rise = amounts.minimum((self.shape[columns] - sums).relu())
         elif self.shape.rise:
@@ -69,16 +72,22 @@ class ConcaveSums:
                 terms = self.worth(after.clamp_(min=0), columns) - worth.index_select(1, columns)
                 changes.scatter_add_(1, rows.expand_as(terms), terms)
         else:
-            for part in spans(amounts.n, amounts.m, masks.device):
-                for sets in spans(len(masks), amounts.values[part].numel(), masks.device):
-                    after = torch.addcmul(sums[sets, None], signs[sets, part, None], amounts.values[part])
-                    changes[sets, part] = (self.worth(after.clamp_(min=0)) - worth[sets, None]).sum(2)
-        return worth.sum(1), changes * signs
+            width = amounts.m * masks.shape[:-2].numel()
+            for part in spans(amounts.n, width, masks.device):
+                own = amounts.values[..., None, part, :]
+                for sets in spans(masks.shape[-2], own.shape[-2] * width, masks.device):
+                    after = torch.addcmul(sums[..., sets, None, :], signs[..., sets, part, None], own).clamp_(min=0)
+                    after = self.worth(after.flatten(-3, -2)).view_as(after)
+                    changes[..., sets, part] = (after - worth[..., sets, None, :]).sum(-1)
+        return worth.sum(-1), changes * signs
 
     def points(self, count: int) -> Tensor:
         """Up to the largest sum, evenly on a logarithmic scale."""
-        everything = torch.arange(self.amounts.n, device=self.amounts.values.device)
-        with torch.no_grad():
-            sums = self.amounts.column_totals(everything, torch.ones_like(everything).double(), lambda own, _: own)
+        amounts = self.amounts.with_values(self.amounts.values.detach())
+        if amounts.batch_shape:
+            sums = amounts.values.sum(-2, dtype=torch.float64).flatten()
+        else:
+            everything = torch.arange(amounts.n, device=amounts.values.device)
+            sums = amounts.column_totals(everything, torch.ones_like(everything).double(), lambda own, _: own)
         top = math.log10((float(sums.max()) if len(sums) else 0) or 1)
         return torch.logspace(top - _DECADES, top, count, dtype=torch.float64, device=sums.device)

@@ -3,26 +3,25 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import row_for_each
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod.objectives.concave.kernels import ConcaveSums
 from torchsubmod.objectives.protocols.changing import Changes, Windows, outside
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.growing import RowGrowth
 
 
-class ConcaveGrowth(Growth):
-    def __init__(self, form: ConcaveSums) -> None:
-        self._form, self._sums = form, form.amounts.values.new_zeros(form.amounts.m)
+class ConcaveGrowth(RowGrowth):
+    def __init__(self, form: ConcaveSums, problems: torch.Size) -> None:
+        super().__init__(form.amounts, problems)
+        self._form, self._sums = form, row_for_each(problems, form.amounts.values.new_zeros(form.amounts.m))
 
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._form.amounts.row_totals(elements, self._rises)
+    def _terms(self, values: Tensor, columns: Tensor | slice) -> Tensor:
+        return self._form.rise(self._sums[columns], values, columns)
 
-    def _rises(self, amounts: Tensor, columns: Tensor | slice) -> Tensor:
-        return self._form.rise(self._sums[columns], amounts, columns)
-
-    def add(self, element: int) -> None:
-        amounts, columns = self._form.amounts.row(element)
+    def add(self, element: int | Tensor) -> None:
+        amounts, columns = self._matrix.row(element)
         self._sums[columns] += amounts
 
 

@@ -5,14 +5,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE, as_row, dot
 from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import row_chunks
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
+from torchsubmod._core.entry_points import entry_point, traceable_entry_point
+from torchsubmod._core.inputs import ArrayLike, as_vectors, check_range
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import as_sparse, hold, products
-from torchsubmod._core.matrix_inputs import as_further_rows, as_matrix, check_entries
+from torchsubmod._core.matrices import SparseMatrix, as_sparse, hold, products
+from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries, with_weights
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.coverage.bounding import CoverageBounding
 from torchsubmod.objectives.coverage.kernels import chance_covered, logarithms_of
@@ -31,27 +32,29 @@ class Coverage(BuiltinFunction):
     """f(S) = Σ_c w_c (1 − Π_{i∈S} (1 − p_ic)), the expected weight of the concepts that S covers.
 
     Args:
-        incidence: `(n, m)`, dense or sparse. p_ic in [0, 1] is the chance that candidate i covers concept c.
-        weights: `(m,)`, ≥ 0. By default every concept weighs 1.
+        incidence: `(*batch, n, m)`, or sparse `(n, m)`. p_ic in [0, 1] is the chance that candidate i covers concept c.
+        weights: `(*batch, m)`, ≥ 0. By default every concept weighs 1.
+        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     monotone = True
     weights: Tensor
 
-    def __init__(self, incidence: ArrayLike, weights: ArrayLike | None = None) -> None:
+    def __init__(self, incidence: ArrayLike, weights: ArrayLike | None = None, *, validate: bool = True) -> None:
         if weights is not None:
-            weights = as_vector("weights", weights, low=0)
+            weights = as_vectors("weights", weights, low=0, validate=validate)
         default = torch.float64 if weights is None else weights.dtype
-        matrix = as_matrix("incidence", incidence, _REMEDY, high=1, default=default)
-        super().__init__(matrix.n, matrix.m)
-        weights = matrix.values.new_ones(matrix.m) if weights is None else as_vector("weights", weights, matrix.m)
-        # Lists and arrays arrive on the host, and join the argument that is on a device.
-        device = weights.device if matrix.values.device.type == "cpu" else matrix.values.device
-        self.incidence = matrix.to(device)
-        hold(self, "weights", weights.to(device))
+        matrix = as_matrices("incidence", incidence, _REMEDY, validate, high=1, default=default)
+        weights = matrix.values.new_ones(matrix.m) if weights is None else weights
+        matrix, weights, batch_shape = with_weights(
+            "incidence", matrix, as_vectors("weights", weights, matrix.m, validate=False)
+        )
+        super().__init__(matrix.n, matrix.m, batch_shape, validate)
+        self.incidence = matrix
+        hold(self, "weights", weights)
 
     @classmethod
-    @entry_point
+    @traceable_entry_point
     def from_features(
         cls,
         X: ArrayLike,
@@ -60,15 +63,19 @@ class Coverage(BuiltinFunction):
         *,
         represent: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        validate: bool = True,
     ) -> Self:
-        """Each row of X covers the points that are at most `radius` from it. The incidence is sparse.
+        """Each row of X `(*batch, n, d)` covers the points that are at most `radius` from it.
+
+        The incidence is sparse, but dense for a batch and for dense features with validate=False.
 
         Args:
             metric: a distance as in `similarity`, or "cosine" for 1 − cos. With "haversine" the radius is in km.
             represent: `(m, d)`, the points to be covered. By default they are the rows of X.
             weights: `(m,)`, ≥ 0, one for each of those.
         """
-        return cls(within_radius(X, radius, metric, represent), weights)
+        incidence = within_radius(X, radius, metric, represent, validate)
+        return cls(incidence, weights) if validate else cls(incidence, weights, validate=False)
 
     @entry_point
     def mutual_information(self, query: ArrayLike) -> "Coverage":
@@ -81,6 +88,7 @@ class Coverage(BuiltinFunction):
         return Coverage(self.incidence, self.weights * self._missed_by("private", private))
 
     def _missed_by(self, name: str, items: ArrayLike) -> Tensor:
+        self._check_single("this method")
         rows = as_further_rows(name, items, self.incidence, high=1)
         return products(rows.columns, 1 - rows.values, rows.m)
 
@@ -92,7 +100,7 @@ class Coverage(BuiltinFunction):
         check_range("weights", self.weights, 0)
 
     def _weights(self) -> Tensor:
-        return for_autograd(self.weights.to(self.dtype))
+        return as_row(for_autograd(self.weights.to(self.dtype)))
 
     def _covered_by(self, masks: Tensor) -> Tensor:
         chosen = as_numbers(masks, self.dtype)
@@ -101,7 +109,7 @@ class Coverage(BuiltinFunction):
         return self.incidence.transposed().times(chosen).clamp(max=1)
 
     def _values(self, masks: Tensor) -> Tensor:
-        return self._covered_by(masks) @ self._weights()
+        return dot(self._covered_by(masks), self._weights())
 
     def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         if self.incidence.values.requires_grad:
@@ -115,29 +123,35 @@ class Coverage(BuiltinFunction):
         if logarithms := logarithms_of(self.incidence):
             logs, odds = logarithms
             log_missed = logs.times(chosen)
-            values, missed = chance_covered(log_missed) @ weights, log_missed.exp() * weights
+            values, missed = dot(chance_covered(log_missed), weights), log_missed.exp() * weights
             losses = odds.times(missed)
         else:
             counts = self.incidence.transposed().times(chosen)
-            values, missed = counts.clamp(max=1) @ weights, (counts == 0) * weights
+            values, missed = dot(counts.clamp(max=1), weights), (counts == 0) * weights
             losses = self.incidence.times((counts == 1) * weights)
         return values, torch.where(masks, losses, self.incidence.times(missed))
 
     @derived
     def _queues(self) -> list[Queues]:
         # A zero that is being learned still has a derivative.
-        return column_queues(self.incidence if self.incidence.values.requires_grad else as_sparse(self.incidence))
+        keeps_zeros = self.incidence.values.requires_grad or self.incidence.batch_shape
+        return column_queues(self.incidence if keeps_zeros else as_sparse(self.incidence))
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        weights = self._weights()
-        return expected_rewards(self._queues(), points, lambda block: (weights[block.clients, None], block.values))
+        weights = for_autograd(self.weights.to(self.dtype))
+        return expected_rewards(self._queues(), points, lambda block: (weights[..., block.clients, None], block.values))
 
     @derived
     def _entry_count(self) -> int:
         return sum(int(chunk.count_nonzero()) for chunk in row_chunks(self.incidence.values))
 
     def for_growing(self) -> Growth:
-        return CoverageGrowth(self.incidence, self._weights())
+        return CoverageGrowth(self.incidence, self._weights(), SINGLE)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        if isinstance(self.incidence, SparseMatrix):
+            return super().for_selecting(problems)
+        return CoverageGrowth(self.incidence, as_row(self.weights.to(self.dtype)), problems)
 
     def for_changing(self) -> Changes:
         return CoverageChanges(self, self.incidence, self._weights())

@@ -3,24 +3,26 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import row_for_each
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import Matrix
 from torchsubmod.objectives.coverage.kernels import logarithms_of, misses_of
 from torchsubmod.objectives.protocols.changing import Changes, Windows, first_rows, outside
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.growing import RowGrowth
 
 
-class CoverageGrowth(Growth):
-    def __init__(self, incidence: Matrix, weights: Tensor) -> None:
-        self._incidence, self._left = incidence, weights.clone()
+class CoverageGrowth(RowGrowth):
+    def __init__(self, incidence: Matrix, weights: Tensor, problems: torch.Size) -> None:
+        super().__init__(incidence, problems)
+        self._left = row_for_each(problems, weights)
 
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._incidence.row_totals(elements, lambda chances, columns: chances.mul_(self._left[columns]))
+    def _terms(self, values: Tensor, columns: Tensor | slice) -> Tensor:
+        return values * self._left[columns]
 
-    def add(self, element: int) -> None:
-        chances, columns = self._incidence.row(element)
+    def add(self, element: int | Tensor) -> None:
+        chances, columns = self._matrix.row(element)
         self._left[columns] *= 1 - chances
 
 

@@ -20,8 +20,8 @@ class Queues(NamedTuple):
     """Some columns of a matrix, as lists of equal length. Padding has the value 0."""
 
     clients: Tensor  # (count,)
-    candidates: Tensor  # (count, length)
-    values: Tensor  # (count, length)
+    candidates: Tensor  # (*batch, count, length)
+    values: Tensor  # (*batch, count, length)
 
 
 def column_queues(matrix: Matrix) -> list[Queues]:
@@ -36,8 +36,8 @@ def column_queues(matrix: Matrix) -> list[Queues]:
 
 def _columns(matrix: Matrix) -> Iterator[Queues]:
     device = matrix.values.device
-    for span in spans(matrix.m if matrix.n else 0, matrix.n, device):
-        values, candidates = matrix.values[:, span].T.contiguous().sort(descending=True)
+    for span in spans(matrix.m if matrix.n else 0, matrix.n * matrix.batch_shape.numel(), device):
+        values, candidates = matrix.values[..., span].mT.contiguous().sort(descending=True)
         yield Queues(torch.arange(span.start, span.stop, device=device), candidates, values)
 
 
@@ -55,17 +55,19 @@ def never_zero(probabilities: Tensor) -> Tensor:
 def expected_rewards(
     blocks: list[Queues], points: Tensor, terms: Callable[[Queues], tuple[Tensor, Tensor | None]]
 ) -> tuple[Tensor, Tensor]:
-    """F and ∇F at `points` `(rows, n)`. `terms` gives a block's rewards r and odds p, where q = p · x."""
-    values, gradients = points.new_zeros(len(points)), torch.zeros_like(points)
+    """F and ∇F at `points` `(*batch, rows, n)`. `terms` gives a block's rewards r and odds p, where q = p · x."""
+    values, gradients = points.new_zeros(points.shape[:-1]), torch.zeros_like(points)
     for block in blocks:
         rewards, odds = terms(block)
-        candidates = block.candidates.flatten()
-        for span in spans(len(points), len(candidates), points.device):
-            asked = candidates.expand(len(points[span]), -1)
-            yes = points[span].gather(1, asked).unflatten(1, block.candidates.shape)
+        rewards, odds = rewards.unsqueeze(-3), None if odds is None else odds.unsqueeze(-3)
+        candidates = block.candidates.flatten(-2).unsqueeze(-2)
+        for span in spans(points.shape[-2], candidates.shape[-1] * points.shape[:-2].numel(), points.device):
+            own = points[..., span, :]
+            asked = candidates.expand(*own.shape[:-1], candidates.shape[-1])
+            yes = own.gather(-1, asked).unflatten(-1, block.candidates.shape[-2:])
             value, slopes = _first_yes(yes if odds is None else yes * odds, rewards)
-            values[span] += value
-            gradients[span].scatter_add_(1, asked, (slopes if odds is None else slopes * odds).flatten(1))
+            values[..., span] += value
+            gradients[..., span, :].scatter_add_(-1, asked, (slopes if odds is None else slopes * odds).flatten(-2))
     return values, gradients
 
 
@@ -76,4 +78,4 @@ def _first_yes(yes: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
     # Summing from the far end keeps the tiny terms behind a sure yes accurate.
     from_end = running_sums((offered * yes).flip(-1), -1)
     later = torch.cat([torch.zeros_like(no[..., :1]), from_end[..., :-1]], -1).flip(-1)
-    return from_end[..., -1].sum(1), offered - later / no
+    return from_end[..., -1].sum(-1), offered - later / no

@@ -75,8 +75,8 @@ class BetweenPoints(ServiceDistances):
     def of(metric: str, measured: Measured) -> "BetweenPoints":
         candidates = Portable(_host_copy(measured.candidates))
         clients = candidates if measured.clients is measured.candidates else Portable(_host_copy(measured.clients))
-        shift, stored = measured.shift, torch.finfo(measured.matrix.values.dtype).eps
-        error = measured.scores.error + (2 * stored + rounding_of(measured.candidates.m)) * shift
+        shift, stored = float(measured.shift), torch.finfo(measured.candidates.values.dtype).eps
+        error = float(measured.error) + (2 * stored + rounding_of(measured.candidates.m)) * shift
         return BetweenPoints(shift, error, shift + error, measured.is_partial, metric, candidates, clients)
 
     def nearest(self, members: Tensor) -> Tensor:
@@ -92,6 +92,15 @@ class BetweenPoints(ServiceDistances):
         return paired_distances(
             self.metric, candidates, clients, owners, torch.arange(clients.n, device=members.device)
         )
+
+
+def unread(measured: Measured) -> Measured:
+    """What `BetweenPoints.of` will need, safe from later writes, without a wait for the device."""
+    candidates = measured.candidates.with_values(measured.candidates.values.detach().clone())
+    clients = candidates
+    if measured.clients is not measured.candidates:
+        clients = measured.clients.with_values(measured.clients.values.detach().clone())
+    return Measured(candidates, candidates, clients, measured.shift, measured.error, measured.is_partial)
 
 
 def as_distances(data: ArrayLike) -> Matrix:

@@ -7,24 +7,39 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchsubmod._core.cache import derived, for_autograd
+from torchsubmod._core.batches import SINGLE
+from torchsubmod._core.cache import derived, for_autograd, lazy, writes_to
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, check_range
-from torchsubmod._core.matrices import SPARSER, Matrix, SparseMatrix, hold, maxima
-from torchsubmod._core.matrix_inputs import SHIFT_OR_CLAMP, as_further_rows, as_matrix, check_entries
+from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, as_vectors, check_range
+from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix, hold, maxima
+from torchsubmod._core.matrix_inputs import (
+    SHIFT_OR_CLAMP,
+    as_further_rows,
+    as_matrices,
+    check_entries,
+    with_weights,
+)
 from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.objectives.facility_location.client_queues import Queues, column_queues, expected_rewards
-from torchsubmod.objectives.facility_location.distances import BetweenPoints, ServiceDistances, as_distances, shifted
+from torchsubmod.objectives.facility_location.distances import (
+    BetweenPoints,
+    ServiceDistances,
+    as_distances,
+    shifted,
+    unread,
+)
+from torchsubmod.objectives.facility_location.growth import ServiceGrowth, growth_of_each
 from torchsubmod.objectives.facility_location.kernels import best_and_losses, best_similarities, surplus
-from torchsubmod.objectives.facility_location.moves import ServiceChanges, ServiceGrowth
+from torchsubmod.objectives.facility_location.moves import ServiceChanges
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.similarity.building import FromFeatures, Measured
+from torchsubmod.objectives.similarity.distances import DISTANCES
 
 
 class _Level(NamedTuple):
@@ -40,24 +55,31 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     If it is built from distances, or from features under a distance, a `Solution` also has its `cost`.
 
     Args:
-        similarity: `(n, m)`, dense or sparse, ≥ 0. s_ic is how well candidate i represents client c.
-        weights: `(m,)`, ≥ 0. By default every client weighs 1.
+        similarity: `(*batch, n, m)`, or sparse `(n, m)`, ≥ 0. s_ic is how well candidate i represents client c.
+        weights: `(*batch, m)`, ≥ 0. By default every client weighs 1.
+        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     monotone = True
     _widens = True
     client_weights: Tensor | None
-    _distances: ServiceDistances | None = None
+    # The count of writes at which the similarity was that of some points to themselves.
+    _symmetric_at: int | None = None
+    _unread: tuple[str, Measured] | None = None
 
-    def __init__(self, similarity: ArrayLike, weights: ArrayLike | None = None) -> None:
-        matrix = as_matrix("similarity", similarity, SHIFT_OR_CLAMP)
-        super().__init__(matrix.n, matrix.m)
+    def __init__(self, similarity: ArrayLike, weights: ArrayLike | None = None, *, validate: bool = True) -> None:
+        matrix = as_matrices("similarity", similarity, SHIFT_OR_CLAMP, validate)
+        batch_shape = matrix.batch_shape
         if weights is not None:
-            weights = as_vector("weights", weights, matrix.m, low=0)
-            # Lists and arrays arrive on the host, and join the argument that is on a device.
-            device = weights.device if matrix.values.device.type == "cpu" else matrix.values.device
+            is_mask = isinstance(weights, Tensor) and weights.dtype == torch.bool
+            weights = as_vectors(
+                "weights", weights, matrix.m, 0, validate, matrix.values.dtype if is_mask else torch.float64
+            )
+            matrix, weights, batch_shape = with_weights("similarity", matrix, weights)
+        super().__init__(matrix.n, matrix.m, batch_shape, validate)
+        if weights is not None:
             # The products with the weights are exact enough only if both are widened first.
-            matrix, weights, self._widens = matrix.to(device), weights.to(device), False
+            self._widens = False
         self.similarity = matrix
         hold(self, "client_weights", weights)
 
@@ -77,8 +99,19 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         f._distances = listed
         return f
 
-    def _note_distances(self, metric: str, measured: Measured) -> None:
-        self._distances = BetweenPoints.of(metric, measured)
+    def _note_origin(self, metric: str, measured: Measured) -> None:
+        if measured.candidates is measured.clients and isinstance(self.similarity, DenseMatrix):
+            self._symmetric_at = writes_to(self.similarity.values) if self.similarity is measured.matrix else None
+        if metric not in DISTANCES:
+            return
+        if self._validates and not self.batch_shape:
+            self._distances = BetweenPoints.of(metric, measured)
+        elif not self.batch_shape:
+            self._unread = metric, unread(measured)
+
+    @lazy
+    def _distances(self) -> ServiceDistances | None:
+        return BetweenPoints.of(*self._unread) if self._unread else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -90,6 +123,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         for name, own in self.similarity.state_dict(prefix=f"{prefix}similarity.").items() if self._distances else ():
             if name in state and not torch.equal(state[name].to(own.device).to(own.dtype), own):
                 self._distances = None
+        self._symmetric_at = None
         super()._load_from_state_dict(state, prefix, *others)
 
     def mutual_information(self, query: ArrayLike, eta: float = 1.0) -> "FacilityLocation":
@@ -112,6 +146,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         return self._between(self._best_of("private", private, as_number("nu", nu)), caps)
 
     def _best_of(self, name: str, items: ArrayLike, factor: float) -> _Level:
+        self._check_single("this method")
         rows = as_further_rows(name, items, self.similarity)
         return _Level(factor * maxima(rows.columns, rows.values, rows.m).double(), rows.values.dtype)
 
@@ -131,7 +166,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
             check_range("weights", self.client_weights, 0)
 
     def _data(self) -> list[Tensor]:
-        return super()._data() if self.client_weights is None else [self.similarity.values]
+        return [self.similarity.values]
 
     @property
     def _offers(self) -> Matrix:
@@ -142,13 +177,16 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def _weighted(self) -> Matrix:
         assert self.client_weights is not None
         own = self.similarity
-        check_memory(own.values.nbytes, own.values.device, "The weighted similarity", SPARSER)
+        size = (
+            own.values.numel() * own.values.element_size() * self.batch_shape.numel() // max(own.batch_shape.numel(), 1)
+        )
+        check_memory(size, own.values.device, "The weighted similarity", SPARSER)
         weights = own.by_column(for_autograd(self.client_weights).to(own.values.dtype))
         return own.with_values(for_autograd(own.values) * weights)
 
     def _refresh(self) -> None:
         """Without weights, only the extension keeps anything that depends on the similarities."""
-        is_untracked = self.similarity.values.is_inference() and isinstance(self.similarity, SparseMatrix)
+        is_untracked = isinstance(self.similarity, SparseMatrix) and self.similarity.values.is_inference()
         if is_untracked or self.client_weights is not None:
             super()._refresh()
 
@@ -156,14 +194,14 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         return best_similarities(self._offers, masks).to(self.dtype)
 
     def _values(self, masks: Tensor) -> Tensor:
-        return self._best(masks).sum(1)
+        return self._best(masks).sum(-1)
 
     def _added_values(self, masks: Tensor, given: Tensor) -> Tensor:
         return (self._best(masks) - self._best(given)).relu().sum(1)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
         best, losses = best_and_losses(self._offers, masks, self.dtype)
-        return best.sum(1), torch.where(masks, losses, surplus(self._offers, best))
+        return best.sum(-1), torch.where(masks, losses, surplus(self._offers, best))
 
     @derived
     def _queues(self) -> list[Queues]:
@@ -174,7 +212,16 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
 
     def for_growing(self) -> Growth:
         self._refresh()
-        return ServiceGrowth(self._offers, self.dtype)
+        return ServiceGrowth(self._offers, self.dtype, SINGLE, self._is_symmetric())
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        if isinstance(self.similarity, SparseMatrix):
+            return super().for_selecting(problems)
+        self._refresh()
+        return growth_of_each(self._offers, self.dtype, problems, self._is_symmetric())
+
+    def _is_symmetric(self) -> bool:
+        return self.client_weights is None and self._symmetric_at == writes_to(self.similarity.values)
 
     def for_changing(self) -> Changes:
         self._refresh()

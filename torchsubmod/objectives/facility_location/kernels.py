@@ -1,4 +1,7 @@
-"""Facility location's kernels. All gains follow from each client's best and second-best similarity."""
+"""Facility location's kernels. All gains follow from each client's best and second-best similarity.
+
+For a batch of problems, the sets and the results have its dimensions in front.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsubmod._core.chunks import spans
+from torchsubmod._core.batches import waits_are_free
+from torchsubmod._core.chunks import as_rows, spans
 from torchsubmod._core.masks import less, members
 from torchsubmod._core.matrices import Matrix, SparseMatrix, maxima, totals
 
@@ -26,6 +30,7 @@ class _Offers(NamedTuple):
 
 def best_similarities(similarity: Matrix, masks: Tensor) -> Tensor:
     """max_{i∈S} s_ic for each set `(rows, n)` and client, `(rows, m)`. It is 0 for the empty set."""
+    shape, masks = masks.shape[:-1], as_rows(masks)
     best = similarity.values.new_zeros(len(masks), similarity.m)
     if isinstance(similarity, SparseMatrix):
         for sets, offers in _sparse_offers(similarity, masks):
@@ -34,11 +39,12 @@ def best_similarities(similarity: Matrix, masks: Tensor) -> Tensor:
         for sets, clients, block in _dense_offers(similarity, *members(masks)):
             # For the backward pass `max` keeps its indices, where `amax` would keep the whole block.
             best[sets, clients] = block.max(1).values if block.requires_grad else block.amax(1)
-    return best
+    return best.view(*shape, similarity.m)
 
 
 def best_and_losses(similarity: Matrix, masks: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """`best_similarities`, and f(S) − f(S − i) for each member, with 0 for the others, `(rows, n)`."""
+    shape, masks = masks.shape[:-1], as_rows(masks)
     best = masks.new_zeros(len(masks), similarity.m, dtype=dtype)
     losses = masks.new_zeros(masks.shape, dtype=dtype)
     if isinstance(similarity, SparseMatrix):
@@ -51,14 +57,18 @@ def best_and_losses(similarity: Matrix, masks: Tensor, dtype: torch.dtype) -> tu
         for sets, clients, block in _dense_offers(similarity, indices, filled):
             best[sets, clients], lead = _dense_leads(block.to(dtype))
             losses[sets].scatter_add_(1, indices[sets], lead)
-    return best, losses
+    return best.view(*shape, similarity.m), losses.view(*shape, similarity.n)
 
 
 def _dense_offers(similarity: Matrix, indices: Tensor, filled: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
     """Tiles `(sets, members, clients)` of the chosen rows, padded with zeros."""
-    count, size = indices.shape
+    (count, size), values = indices.shape, as_rows(similarity.values)
+    if similarity.batch_shape and count:
+        # The problems' matrices lie one below another, and so do their sets.
+        problems = torch.arange(count, device=indices.device) // (count // similarity.batch_shape.numel())
+        indices = indices.add(problems[:, None], alpha=similarity.n)
     for clients in spans(similarity.m if size else 0, size, indices.device):
-        columns = similarity.values[:, clients]
+        columns = values[:, clients]
         for sets in spans(count, size * columns.shape[1], indices.device):
             block = columns.index_select(0, indices[sets].flatten()).unflatten(0, (-1, size))
             yield sets, clients, block.mul_(filled[sets, :, None].to(block.dtype))
@@ -99,7 +109,7 @@ def surplus(similarity: Matrix, levels: Tensor) -> Tensor:
         if len(levels) >= _PRUNE_FROM_SETS:
             similarity = similarity.where(similarity.values > levels.amin(0)[similarity.columns])
         return _sparse_surplus(similarity, levels)
-    if len(levels) >= _PRUNE_FROM_SETS:
+    if levels.dim() == 2 and len(levels) >= _PRUNE_FROM_SETS:
         matters = less(levels.detach().amin(0).to(similarity.values.dtype), similarity.values.detach())
         if int(matters.count_nonzero()) * _LIST_COST < matters.numel():
             rows, columns = matters.nonzero().T.contiguous()
@@ -108,12 +118,25 @@ def surplus(similarity: Matrix, levels: Tensor) -> Tensor:
     return _dense_surplus(similarity, levels)
 
 
+def leads(offers: Tensor, levels: Tensor) -> Tensor:
+    """By how much each offer beats its client's level."""
+    if waits_are_free(offers.device) and offers.dtype == levels.dtype and not torch.is_grad_enabled():
+        # One pass instead of two. It has no derivative, and no kernel for other devices.
+        return torch._add_relu(offers, levels, alpha=-1)
+    return (offers - levels).relu_()
+
+
+def losses_by(columns: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """How much less some clients' offers `(count, n)` lead once their levels `(count, 1)` rise. In place, on a CPU."""
+    return torch._add_relu_(columns.clamp_(max=after), before, alpha=-1)
+
+
 def _dense_surplus(similarity: Matrix, levels: Tensor) -> Tensor:
-    result = levels.new_zeros(len(levels), similarity.n)
-    for candidates in spans(similarity.n, similarity.m, levels.device):
-        rows = similarity.values[candidates]
-        for sets in spans(len(levels), rows.numel(), levels.device):
-            result[sets, candidates] = (rows - levels[sets, None]).relu_().sum(2)
+    result = levels.new_zeros(*levels.shape[:-1], similarity.n)
+    for candidates in spans(similarity.n, similarity.m * similarity.batch_shape.numel(), levels.device):
+        rows = similarity.values[..., None, candidates, :]
+        for sets in spans(levels.shape[-2], rows.numel(), levels.device):
+            result[..., sets, candidates] = leads(rows, levels[..., sets, None, :]).sum(-1)
     return result
 
 

@@ -1,4 +1,4 @@
-"""Facility location for greedy and the search."""
+"""Facility location for the search."""
 
 import torch
 from torch import Tensor
@@ -9,28 +9,9 @@ from torchsubmod.objectives.facility_location.kernels import best_similarities
 from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
 from torchsubmod.objectives.protocols.changing import Changes, Windows, first_rows, outside
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
 
 # In a window, no client loses more than this many typical gains.
 _DEEPEST = 1e3
-
-
-class ServiceGrowth(Growth):
-    def __init__(self, similarity: Matrix, dtype: torch.dtype) -> None:
-        self._similarity, self._best, self._dtype = similarity, similarity.values.new_zeros(similarity.m), dtype
-
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._similarity.row_totals(elements, self._leads)
-
-    def _leads(self, values: Tensor, columns: Tensor | slice) -> Tensor:
-        return (values if values.dtype == self._dtype else values.to(self._dtype)).sub_(self._best[columns]).relu_()
-
-    def add(self, element: int) -> None:
-        values, columns = self._similarity.row(element)
-        if isinstance(columns, slice):
-            self._best.clamp_(min=values)
-        else:
-            self._best.scatter_reduce_(0, columns, values, "amax")
 
 
 class ServiceChanges(Changes):

@@ -1,11 +1,14 @@
 """Cuts, and their relatives that trade relevance against redundancy."""
 
+import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE, as_row
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_number
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrix_inputs import as_further_rows, as_matrix, check_entries
+from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
@@ -26,28 +29,33 @@ class GraphCut(FromFeatures, BuiltinFunction):
     """f(S) = Σ_{i∈S, j} w_ij − tradeoff · Σ_{i,j∈S} w_ij.
 
     Args:
-        weights: `(n, n)`, dense or sparse, ≥ 0. w_ij weighs the arc from i to j, so an undirected graph is
+        weights: `(*batch, n, n)`, or sparse `(n, n)`, ≥ 0. w_ij weighs the arc from i to j, so an undirected graph is
             a symmetric matrix.
         tradeoff: ≥ 0. At 1, f is the weight of the arcs that leave S. Above 1, f can be negative.
+        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     _may_represent_others = False
     _copies = 1, 2
 
-    def __init__(self, weights: ArrayLike, tradeoff: float = 1.0) -> None:
-        matrix = as_matrix("weights", weights, _REMEDY)
+    def __init__(self, weights: ArrayLike, tradeoff: float = 1.0, *, validate: bool = True) -> None:
+        matrix = as_matrices("weights", weights, _REMEDY, validate)
         if matrix.n != matrix.m:
-            raise InputError(f"weights has shape ({matrix.n}, {matrix.m}), but an adjacency matrix is square.")
-        super().__init__(matrix.n)
+            raise InputError(
+                f"weights has shape {(*matrix.batch_shape, matrix.n, matrix.m)}, but an adjacency matrix is square."
+            )
+        super().__init__(matrix.n, 0, matrix.batch_shape, validate)
         self.weights = matrix
         self.tradeoff = as_number("tradeoff", tradeoff)
 
     def mutual_information(self, query: ArrayLike) -> Modular:
         """2·tradeoff · Σ_{i∈S, q} w_qi, for the similarity `query` `(q, n)` of the query items to the candidates."""
+        self._check_single("this method")
         return Modular(2 * self.tradeoff * as_further_rows("query", query, self.weights).column_sums())
 
     def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> SetFunction:
         """f(S) − 2·tradeoff·ν · Σ_{i∈S, p} w_pi, for the similarity `private` `(p, n)`."""
+        self._check_single("this method")
         overlaps = as_further_rows("private", private, self.weights).column_sums()
         return self + Modular(-2 * self.tradeoff * as_number("nu", nu) * overlaps)
 
@@ -80,10 +88,15 @@ class GraphCut(FromFeatures, BuiltinFunction):
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
         cut = self._quadratic()
         gradient = cut.gradient(points)
-        return (points * (cut.alone() + gradient)).sum(1) / 2, gradient
+        return (points * (as_row(cut.alone()) + gradient)).sum(-1) / 2, gradient
 
     def for_growing(self) -> Growth:
-        return CutGrowth(self._quadratic())
+        return CutGrowth(self._quadratic(), SINGLE)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        if isinstance(self.weights, SparseMatrix):
+            return super().for_selecting(problems)
+        return CutGrowth(self._quadratic(), problems)
 
     def for_changing(self) -> Changes:
         return CutChanges(self, self._quadratic())

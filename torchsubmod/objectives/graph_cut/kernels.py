@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchsubmod._core.batches import as_row
 from torchsubmod._core.cache import derived
-from torchsubmod._core.matrices import Matrix
+from torchsubmod._core.matrices import DenseMatrix, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,12 @@ class Quadratic:
 
     def alone(self) -> Tensor:
         """a, the value of each element by itself."""
-        degrees, loops, _ = _parts(self.weights)
-        return degrees.add(loops, alpha=1 - self.tradeoff)
+        return self.alone_and_pairs()[0]
+
+    def alone_and_pairs(self) -> tuple[Tensor, Matrix]:
+        """Both from one pass, since nothing is kept for weights that are being learned."""
+        degrees, loops, pairs = _parts(self.weights)
+        return degrees.add(loops, alpha=1 - self.tradeoff), pairs
 
     def sizes(self) -> Tensor:
         """The terms of a, which the overlaps with other members may cancel."""
@@ -36,7 +41,7 @@ class Quadratic:
         return degrees.add(loops, alpha=abs(1 - self.tradeoff))
 
     def gradient(self, points: Tensor) -> Tensor:
-        return self.alone().sub(self.pairs.times(points), alpha=self.tradeoff)
+        return as_row(self.alone()).sub(self.pairs.times(points), alpha=self.tradeoff)
 
 
 @derived
@@ -47,5 +52,7 @@ def _degrees(weights: Matrix) -> tuple[Tensor, Tensor, Tensor]:
 @derived
 def _parts(weights: Matrix) -> tuple[Tensor, Tensor, Matrix]:
     """Each vertex's arcs to the others, its loop, and the arcs in both directions."""
-    (degrees, _, loops), dtype = _degrees(weights), weights.values.dtype
+    dtype = weights.values.dtype
+    # A dense row is summed in pairs, which keeps its digits. A sparse one is added up entry by entry.
+    degrees, _, loops = weights.degrees(dtype) if isinstance(weights, DenseMatrix) else _degrees(weights)
     return degrees.to(dtype), loops.to(dtype), weights.both_ways()

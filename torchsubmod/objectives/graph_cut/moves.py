@@ -3,22 +3,28 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import as_row, row_for_each
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.matrices import Matrix
 from torchsubmod.objectives.graph_cut.kernels import Quadratic
 from torchsubmod.objectives.protocols.changing import Changes, Windows, outside
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth
 
 
 class CutGrowth(Growth):
-    def __init__(self, cut: Quadratic) -> None:
-        self._gains, self._neighbours, self._tradeoff = cut.alone(), cut.pairs, cut.tradeoff
+    def __init__(self, cut: Quadratic, problems: torch.Size) -> None:
+        alone, self._neighbours = cut.alone_and_pairs()
+        self._gains, self._tradeoff = row_for_each(problems, as_row(alone)), cut.tradeoff
+        self.keeps_up = self._neighbours.n <= FEW_ELEMENTS
 
     def gains(self, elements: Tensor) -> Tensor:
-        return self._gains.index_select(0, elements)
+        return self.all_gains().gather(-1, elements)
 
-    def add(self, element: int) -> None:
+    def all_gains(self) -> Tensor:
+        return self._gains if self._gains.dim() == 1 else self._gains.squeeze(-2)
+
+    def add(self, element: int | Tensor) -> None:
         weights, others = self._neighbours.row(element)
         self._gains[others] -= self._tradeoff * weights
 

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchsubmod._core.cholesky import factor_in_place, last_pivots
 from torchsubmod._core.chunks import converted
 from torchsubmod._core.effort import spend
-from torchsubmod._core.fingerprints import Fingerprint, fingerprint
-from torchsubmod._core.inputs import check_range
+from torchsubmod._core.fingerprints import Fingerprint
+from torchsubmod._core.inputs import check_range, require
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, not_positive_definite
+from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, not_positive_definite
 
 #: Up to this many rows, the whole kernel is factorised in a moment.
 SMALL = 512
@@ -40,9 +40,9 @@ class Findings:
         return self
 
 
-def examine(kernel: Tensor, regularizer: float, is_semidefinite: bool = False) -> Findings:
+def examine(kernel: Tensor, regularizer: float, own: Fingerprint, is_semidefinite: bool = False) -> Findings:
     """Refuse a kernel for which f is not defined. One that `is_semidefinite` but for rounding is mostly spared n³."""
-    kernel, source = kernel.detach(), (fingerprint(kernel), regularizer)
+    kernel, source = kernel.detach(), (own, regularizer)
     diagonal = kernel.diagonal().double()
     if not len(kernel):
         return Findings(source, diagonal.cpu(), True)
@@ -69,6 +69,26 @@ def examine(kernel: Tensor, regularizer: float, is_semidefinite: bool = False) -
         raise not_positive_definite()
     gains, lowered = _last_gains(kernel, regularizer)
     return Findings(source, (lowered if least is None else lowered.maximum(least)).cpu(), bool((gains >= 0).all()))
+
+
+def examine_batch(kernels: Tensor, regularizer: float) -> bool:
+    """Refuse a batch as `examine` does one kernel, and say whether all its problems are monotone."""
+    check_range("kernel", kernels := kernels.detach())
+    if not kernels.numel():
+        return True
+    check_memory(32 * kernels.numel(), kernels.device, "Checking these kernels", "Pass fewer, or validate=False")
+    diagonals = kernels.diagonal(0, -2, -1).abs()
+    allowed = _ASYMMETRY * diagonals.amax(-1)[..., None, None]
+    require(
+        (kernels - kernels.mT).abs() <= allowed,
+        "kernel",
+        kernels,
+        "must equal its mirror image. Pass (kernel + kernel.mT) / 2",
+    )
+    roundings = torch.finfo(kernels.dtype).eps * kernels.shape[-1] ** 0.5 * diagonals.double()
+    # A kernel that passes only thanks to rounding errors is refused as well.
+    shifts = regularizer - roundings * (regularizer <= roundings)
+    return bool((last_pivots(factorise(kernels.double() + shifts.diag_embed())) >= 1 - _NEARLY_SEMIDEFINITE).all())
 
 
 def _gain_floors(diagonal: Tensor, regularizer: float, shift: float) -> Tensor:

@@ -1,34 +1,46 @@
 """Diversity as volume."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE, as_row, problem_numbers
 from torchsubmod._core.cache import derived, forget_stale
-from torchsubmod._core.cholesky import last_pivots
-from torchsubmod._core.chunks import spans
+from torchsubmod._core.chunks import as_rows, spans
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.fingerprints import fingerprint
+from torchsubmod._core.entry_points import entry_point, traceable_entry_point
+from torchsubmod._core.fingerprints import Fingerprint, fingerprint
 from torchsubmod._core.inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._core.masks import members
 from torchsubmod._core.matrices import hold
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
+from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.log_determinant.bounding import PivotBounding
-from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine
-from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, shadows, submatrices
-from torchsubmod.objectives.log_determinant.moves import CholeskyGrowth, SweptChanges
+from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine, examine_batch
+from torchsubmod.objectives.log_determinant.from_features import UnbuiltKernel, kernel_from_features
+from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth
+from torchsubmod.objectives.log_determinant.kernels import (
+    batch_submatrices,
+    factorise,
+    log_determinants,
+    log_pivots,
+    shadows,
+    submatrices,
+)
+from torchsubmod.objectives.log_determinant.moves import SweptChanges
+from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS, StoredKernel
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
-from torchsubmod.objectives.similarity.building import Room, similarity_matrix
 from torchsubmod.objectives.similarity.metrics import Metric
 
-_SEMIDEFINITE_METRICS = ("rbf", "cosine")
+# Up to this diagonal, the rounding of a kernel from features can't matter beside a regularizer of 1.
+_TRUSTED_DIAGONAL = 1.001
 
 
 class LogDeterminant(BuiltinFunction):
@@ -38,60 +50,128 @@ class LogDeterminant(BuiltinFunction):
     Cholesky factorisation, which takes n³/3 steps. If K changes later, the next solver checks it again.
 
     Args:
-        kernel: `(n, n)`, symmetric, such that K + regularizer·I is positive definite.
+        kernel: `(*batch, n, n)`, symmetric, such that K + regularizer·I is positive definite.
         regularizer: ≥ 0.
+        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     has_closed_form = False
     _widens = True
     kernel: Tensor
     _found: Findings | None = None
+    # Of the kernel as it was built from features, if it was semidefinite but for a rounding that doesn't matter.
+    _trusted: Fingerprint | None = None
 
-    @entry_point
-    def __init__(self, kernel: ArrayLike, regularizer: float = 1.0, *, _is_semidefinite: bool = False) -> None:
-        if not _is_semidefinite and (shape := getattr(kernel, "shape", None)):
+    @traceable_entry_point
+    def __init__(self, kernel: ArrayLike, regularizer: float = 1.0, *, validate: bool = True) -> None:
+        regularizer = as_number("regularizer", regularizer)
+        if isinstance(kernel, UnbuiltKernel):
+            super().__init__(kernel.n, 0, kernel.batch_shape, validate)
+            self._unbuilt, self.regularizer = kernel, regularizer
+            return
+        if validate and (shape := getattr(kernel, "shape", None)) and len(shape) == 2:
             device = kernel.device if isinstance(kernel, Tensor) else HOST
             what = f"Checking a kernel with {shape[0]:,} rows"
             check_memory((8 if isinstance(kernel, Tensor) else 12) * shape[0] ** 2, device, what, FEWER_ROWS)
         kernel = as_floats("kernel", kernel)
-        if kernel.dim() != 2 or kernel.shape[0] != kernel.shape[1]:
-            raise InputError(f"kernel has shape {tuple(kernel.shape)}, but must be square.")
-        super().__init__(len(kernel))
+        if kernel.dim() < 2 or kernel.shape[-2] != kernel.shape[-1]:
+            raise InputError(f"kernel has shape {tuple(kernel.shape)}, but must be square, or a batch of such.")
+        super().__init__(kernel.shape[-1], 0, kernel.shape[:-2], validate)
         hold(self, "kernel", kernel)
-        self.regularizer = as_number("regularizer", regularizer)
-        self._found = examine(kernel, self.regularizer, _is_semidefinite)
+        self.regularizer = regularizer
+        if validate and self.batch_shape:
+            examine_batch(kernel, regularizer)
+        elif validate:
+            self._found = examine(kernel, regularizer, fingerprint(kernel))
+
+    @classmethod
+    @traceable_entry_point
+    def from_features(
+        cls,
+        X: ArrayLike,
+        metric: Metric = "rbf",
+        neighbors: None = None,
+        *,
+        gamma: float | None = None,
+        quality: ArrayLike | None = None,
+        validate: bool = True,
+        **options: Any,
+    ) -> Self:
+        """The objective on K_ij = q_i q_j s_ij, where s is `similarity(X, ...)`, or X·Xᵀ for the metric "dot".
+
+        For dense features under "rbf", "cosine" and "dot", K is not built until something other than `select` needs it.
+
+        Args:
+            quality: q `(*batch, n)`, ≥ 0. By default every item has 1.
+        """
+        if neighbors is not None:
+            raise InputError("A kernel of nearest neighbours is not positive semidefinite, so neighbors must be None.")
+        kernel = kernel_from_features(X, metric, gamma, quality, validate)
+        if isinstance(kernel, UnbuiltKernel) and cls.__init__ is not LogDeterminant.__init__:
+            # A subclass's own constructor expects a tensor.
+            kernel = kernel.built()
+        if isinstance(kernel, Tensor) and validate and metric in SEMIDEFINITE_METRICS:
+            f = cls(kernel, **options, validate=False)
+            f._validates, f._trusted = True, _trust_in(kernel)
+            return f
+        return cls(kernel, **options, validate=validate)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "kernel":
+            self._build()
+        return super().__getattr__(name)
+
+    def _build(self) -> None:
+        """Replace the features by their kernel, which from then on is the data."""
+        if unbuilt := self._features():
+            kernel = unbuilt.built()
+            self._trusted = _trust_in(kernel)
+            # New dictionaries, because another thread may be reading the old ones.
+            self._buffers = {"kernel": kernel, **self._buffers}
+            self._modules = {name: part for name, part in self._modules.items() if part is not unbuilt}
+
+    def _features(self) -> UnbuiltKernel | None:
+        unbuilt = self._modules.get("_unbuilt")
+        return unbuilt if isinstance(unbuilt, UnbuiltKernel) else None
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._build()
+        super()._save_to_state_dict(*arguments)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._build()
+        super()._load_from_state_dict(*arguments)
+
+    def _in_precision(self, dtype: torch.dtype) -> SetFunction:
+        self._build()
+        return super()._in_precision(dtype)
 
     @property
     def monotone(self) -> bool:  # type: ignore[override]
-        return self._findings().is_monotone
+        return examine_batch(self.kernel, self.regularizer) if self.batch_shape else self._findings().is_monotone
 
     @entry_point
     def _findings(self) -> Findings:
+        self._build()
         forget_stale(self)
         return self._present_findings()
 
     @derived
     def _present_findings(self) -> Findings:
-        if self._found is None or self._found.source != (fingerprint(self.kernel), self.regularizer):
-            self._found = examine(self.kernel, self.regularizer)
+        present = fingerprint(self.kernel)
+        if self._found is None or self._found.source != (present, self.regularizer):
+            self._found = examine(self.kernel, self.regularizer, present, is_semidefinite=present == self._trusted)
         return self._found
 
     def _check_data(self) -> None:
         self._findings()
 
+    def _check_entries(self) -> None:
+        if not self._features():
+            check_range("kernel", self.kernel)
+
     def _refresh(self) -> None:
         """The kernels for sets keep nothing."""
-
-    @classmethod
-    @entry_point
-    def from_features(
-        cls, X: ArrayLike, metric: Metric = "rbf", neighbors: None = None, *, gamma: float | None = None, **options: Any
-    ) -> Self:
-        """The objective on `similarity(X, ...)`. With "rbf" and "cosine" the kernel needs no check."""
-        if neighbors is not None:
-            raise InputError("A kernel of nearest neighbours is not positive semidefinite, so neighbors must be None.")
-        kernel = similarity_matrix(X, metric, None, None, gamma, Room(FEWER_ROWS)).matrix.values
-        return cls(kernel, **options, _is_semidefinite=metric in _SEMIDEFINITE_METRICS)
 
     @entry_point
     def conditional_gain(self, private: ArrayLike, private_kernel: ArrayLike, nu: float = 1.0) -> "LogDeterminant":
@@ -101,6 +181,7 @@ class LogDeterminant(BuiltinFunction):
             private: C `(p, n)`, the kernel between the private items and the candidates.
             private_kernel: K_P `(p, p)`.
         """
+        self._check_single("this method")
         own, cross = LogDeterminant(private_kernel, self.regularizer), as_floats("private", private)
         if cross.shape != (own.n, self.n):
             raise InputError(f"private has shape {tuple(cross.shape)}, but needs ({own.n}, {self.n}).")
@@ -110,34 +191,49 @@ class LogDeterminant(BuiltinFunction):
         cast = as_number("nu", nu) * torch.linalg.solve_triangular(factor, cross.to(self.device).double(), upper=False)
         return LogDeterminant((self.kernel - cast.T @ cast).to(self.dtype), self.regularizer)
 
-    def _factors(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:
-        factors = factorise(submatrices(self.kernel, self.regularizer, indices, filled))
-        return factors, 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1).to(self.dtype)
+    def _factors(self, indices: Tensor, filled: Tensor) -> Tensor:
+        if (unbuilt := self._features()) and indices.numel() * indices.shape[-1] < self.n**2:
+            block = unbuilt.among(indices)
+        elif self.batch_shape:
+            block = self.kernel[(*problem_numbers(self.kernel, 3), indices[..., None], indices[..., None, :])]
+        else:
+            return factorise(submatrices(self.kernel, self.regularizer, indices, filled))
+        return factorise(batch_submatrices(block, self.regularizer, filled))
+
+    def _in_chunks(self, masks: Tensor, columns: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The sets as `members`. Each member takes so many working entries, and one for each of the others."""
+        indices, filled = (part.view(*masks.shape[:-1], part.shape[-1]) for part in members(as_rows(masks)))
+        width = self.batch_shape.numel() * indices.shape[-1] * max(indices.shape[-1], columns)
+        for sets in spans(max(masks.shape[-2], 1), width, masks.device):
+            yield indices[..., sets, :], filled[..., sets, :]
 
     def _values(self, masks: Tensor) -> Tensor:
-        indices, filled = members(masks)
-        chunks = spans(max(len(masks), 1), indices.shape[1] ** 2, masks.device)
-        return torch.cat([self._factors(indices[sets], filled[sets])[1] for sets in chunks])
+        features = unbuilt.points.shape[-1] if (unbuilt := self._features()) else 0
+        values = [log_determinants(self._factors(*sets)) for sets in self._in_chunks(masks, features)]
+        return torch.cat(values, -1).to(self.dtype)
 
     def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
-        indices, filled = members(masks)
-        chunks = spans(max(len(masks), 1), indices.shape[1] * self.n, masks.device)
-        values, gains = zip(*(self._with_gains(indices[sets], filled[sets]) for sets in chunks), strict=True)
-        return torch.cat(values), torch.cat(gains)
+        values, gains = zip(*(self._with_gains(*sets) for sets in self._in_chunks(masks, self.n)), strict=True)
+        return torch.cat(values, -1).to(self.dtype), torch.cat(gains, -2).to(self.dtype)
 
     def _with_gains(self, indices: Tensor, filled: Tensor) -> tuple[Tensor, Tensor]:
-        factors, values = self._factors(indices, filled)
+        kernel = self.kernel
+        factors, own = self._factors(indices, filled), (*problem_numbers(kernel, 2), indices)
         columns = spans(max(self.n, 1), indices.numel(), indices.device)
-        casts = (shadows(factors, self.kernel[:, span][indices], filled) for span in columns)
-        pivots = (
-            self.kernel.diagonal().double() + self.regularizer - torch.cat([cast.square().sum(1) for cast in casts], 1)
+        explained = torch.cat(
+            [shadows(factors, kernel[..., span][own], filled).square().sum(-2) for span in columns], -1
         )
-        own = last_pivots(factors)
-        pivots = pivots.scatter(1, indices, torch.where(filled, own, pivots.gather(1, indices)))
-        return values, pivots.clamp(min=LEAST_PIVOT).log().to(self.dtype)
+        diagonal = as_row(kernel.diagonal(0, -2, -1).double() + self.regularizer)
+        return log_determinants(factors), log_pivots(diagonal, explained, factors, indices, filled)
 
     def for_growing(self) -> Growth:
-        return CholeskyGrowth(self.kernel, self.regularizer)
+        return CholeskyGrowth(StoredKernel(self.kernel), self.regularizer, torch.float64, SINGLE)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        unbuilt = self._features()
+        return CholeskyGrowth(
+            unbuilt.source() if unbuilt else StoredKernel(self.kernel), self.regularizer, self.dtype, problems
+        )
 
     def for_changing(self) -> Changes:
         return SweptChanges(self, self.kernel, self.regularizer)
@@ -151,3 +247,8 @@ class LogDeterminant(BuiltinFunction):
         factor = work_of(steps=1.25, lookups=4 * size**2)
         gains = factor + work_of(entries=6 * n * size, products=1.5 * n * size**2)
         return Workload(factor + work_of(entries=n), gains, is_slow_on_large_sets=n > SMALL)
+
+
+def _trust_in(kernel: Tensor) -> Fingerprint | None:
+    """For a kernel that is semidefinite before it is rounded."""
+    return fingerprint(kernel) if kernel.dim() == 2 and not (kernel.diagonal() > _TRUSTED_DIAGONAL).any() else None

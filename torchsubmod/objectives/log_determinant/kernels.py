@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._core.cholesky import AT_ONCE, factor_in_place, solve_lower
+from torchsubmod._core.cholesky import AT_ONCE, factor_in_place, last_pivots, solve_lower
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
@@ -49,6 +49,23 @@ def crossings(kernel: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     return kernel[places].double().lerp(kernel.T[places].double(), 0.5)
 
 
+def batch_submatrices(block: Tensor, regularizer: float, filled: Tensor) -> Tensor:
+    """`submatrices`, from the kernel among each list of members."""
+    block = block.double().lerp(block.mT.double(), 0.5) * (filled[..., None] & filled[..., None, :])
+    return block + torch.ones_like(filled, dtype=block.dtype).masked_fill(filled, regularizer).diag_embed()
+
+
+def log_determinants(factors: Tensor) -> Tensor:
+    return 2 * factors.diagonal(0, -2, -1).log().sum(-1)
+
+
+def log_pivots(diagonal: Tensor, explained: Tensor, factors: Tensor, indices: Tensor, filled: Tensor) -> Tensor:
+    """All gains, from what the members explain of the others' diagonal entries and from their own factors."""
+    pivots = diagonal - explained
+    pivots = pivots.scatter(-1, indices, torch.where(filled, last_pivots(factors), pivots.gather(-1, indices)))
+    return pivots.clamp(min=LEAST_PIVOT).log()
+
+
 def shadows(factors: Tensor, between: Tensor, filled: Tensor) -> Tensor:
     """L⁻¹ K_SE for some elements E. Their Schur complement is K_EE + λI minus its square."""
-    return solve_lower(factors, between.double() * filled[:, :, None])
+    return solve_lower(factors, between.double() * filled[..., None])

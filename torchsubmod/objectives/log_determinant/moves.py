@@ -1,44 +1,13 @@
-"""The log-determinant for greedy and the search, by updates of rank one."""
+"""The log-determinant for the search, by updates of rank one."""
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.chunks import spans
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.masks import members
-from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, shadows, submatrices
 from torchsubmod.objectives.protocols.changing import Changes, Windows, outside
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
-
-
-class CholeskyGrowth(Growth):
-    """Each pick adds a row to the factor, and lowers every element's pivot (Chen, Zhang and Zhou 2018)."""
-
-    def __init__(self, kernel: Tensor, regularizer: float) -> None:
-        self._kernel, self._pivots = kernel, kernel.diagonal().double() + regularizer
-        self._rows, self._size = self._pivots.new_empty(16, len(kernel)), 0
-
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._pivots.index_select(0, elements).clamp_(min=LEAST_PIVOT).log_()
-
-    def add(self, element: int) -> None:
-        if self._size == len(self._rows):
-            self._rows = self._with_more_room()
-        known, row = self._rows[: self._size], self._rows[self._size]
-        torch.addmm(self._kernel[element, None].double(), known[None, :, element], known, alpha=-1, out=row[None])
-        row.div_(self._pivots[element].sqrt())
-        self._pivots.addcmul_(row, row, value=-1)
-        self._size += 1
-
-    def _with_more_room(self) -> Tensor:
-        count, n = min(2 * self._size, len(self._kernel)), len(self._kernel)
-        check_memory(8 * count * n, self._rows.device, f"Growing a set to {count:,} elements", "Allow fewer elements")
-        rows = self._rows.new_empty(count, n)
-        for span in spans(self._size, n, rows.device):
-            rows[span] = self._rows[span]
-        return rows
 
 
 class SweptChanges(Changes):

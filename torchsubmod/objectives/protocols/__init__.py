@@ -3,6 +3,7 @@
 | Method of `SetFunction` | Gives      | For                                                        |
 |-------------------------|------------|------------------------------------------------------------|
 | `for_growing`           | `Growth`   | Greedy, which grows one set                                |
+| `for_selecting`         | `Growth`   | `select`, which grows a set for each problem of a batch    |
 | `for_changing`          | `Changes`  | The search and the pruning, which try changes to many sets |
 | `for_bounding`          | `Bounding` | The bounds and the claims                                  |
 | `for_costing`           | `Workload` | Sharing out the effort                                     |

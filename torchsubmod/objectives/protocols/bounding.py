@@ -96,6 +96,13 @@ class Anchors:
         self._bounding = bounding
         self._gains: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
         self._least: dict[bool, Tensor] = {}
+        self._valued: tuple[Tensor, Tensor] | None = None
+
+    def value(self, mask: Tensor) -> Tensor:
+        """f of one set, `(1,)`. A mask must not be written to once it has been asked about."""
+        if self._valued is None or self._valued[0] is not mask:
+            self._valued = mask, self._bounding.f(mask[None]).double()
+        return self._valued[1]
 
     def known_gains(self, mask: Tensor) -> tuple[Tensor, Tensor] | None:
         return next((found for known, found in self._gains if torch.equal(known, mask)), None)
@@ -119,9 +126,10 @@ class Anchors:
         For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j). The last sum needs the gains at the full
         set, which can be costly. If `is_quick`, a monotone f may leave it out.
         """
-        least = self.least_gains(is_quick) if mask.any() else torch.zeros_like(mask, dtype=torch.float64)
-        most = least if mask.all() else torch.add(*self.gains(mask))
-        value, lost = self._bounding.f(mask[None]).double(), least * mask
+        size = int(mask.count_nonzero())
+        least = self.least_gains(is_quick) if size else torch.zeros_like(mask, dtype=torch.float64)
+        most = least if size == len(mask) else torch.add(*self.gains(mask))
+        value, lost = self.value(mask), least * mask
         ceiling = (value + self._bounding.value_errors(mask[None], value))[0]
         return ceiling - lost.sum() + rounding_of(len(mask)) * lost.abs().sum(), torch.where(mask, least, most)
 

@@ -5,6 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchsubmod._core.chunks import spans
 from torchsubmod._core.effort import paced
 from torchsubmod._core.user_functions import ask_neighbours
 from torchsubmod.objectives.protocols.costing import Workload
@@ -41,6 +42,16 @@ def gains_by_differences(f: Evaluable, sets: Tensor, elements: Tensor) -> Tensor
     values = f(sets)
     changes = ask_neighbours(f, sets, elements, values.dtype) - values[:, None]
     return torch.where(sets.gather(1, elements), -changes, changes)
+
+
+def batch_gains_by_differences(f: Evaluable, masks: Tensor) -> Tensor:
+    """`f.gains` of `masks` `(*batch, n)` whose dimensions tell the problems apart, and so must stay."""
+    values, elements = f(masks), torch.arange(f.n, device=masks.device)
+    flips = (
+        elements[span].view(-1, *[1] * masks.dim()) == elements for span in spans(f.n, masks.numel(), masks.device)
+    )
+    changes = torch.cat([values[None][:0], *(f(masks ^ flip) - values for flip in flips)]).movedim(0, -1)
+    return torch.where(masks, -changes, changes)
 
 
 def some_gains(f: Evaluable, sets: Tensor, elements: Tensor) -> Tensor:

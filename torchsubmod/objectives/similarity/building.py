@@ -5,13 +5,20 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_number, check_device
+from torchsubmod._core.batches import joint_shape
+from torchsubmod._core.entry_points import entry_point, traceable_entry_point
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_number, check_device, check_range
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.similarity.distances import DISTANCES, as_points
-from torchsubmod.objectives.similarity.metrics import METRICS, Metric, Scores, scores_for
+from torchsubmod.objectives.similarity.distances import (
+    are_dense,
+    as_points,
+    in_one_precision,
+    takes_one_piece,
+)
+from torchsubmod.objectives.similarity.metrics import METRICS, NEGATIVE_METRIC, Metric, Scores, call_metric, scores_for
+from torchsubmod.objectives.similarity.whole import whole_similarity
 
 # What building a sparse kernel and solving on it hold for each entry, and what computing distances does for a feature.
 _BYTES_PER_NEIGHBOUR, _FEATURE_BYTES = 96, 24
@@ -27,17 +34,18 @@ def similarity(
     represent: ArrayLike | None = None,
     gamma: float | None = None,
 ) -> Tensor:
-    """The similarity `(n, m)` of the rows of X to the points that they represent. It is ≥ 0, in X's precision.
+    """The similarity `(*batch, n, m)` of the rows of X to the points that they represent. It is ≥ 0, in X's precision.
 
     Args:
-        X: `(n, d)`, dense or sparse.
+        X: `(*batch, n, d)`, or sparse `(n, d)`.
         metric: with d the Euclidean distance, "sqeuclidean" is max d² − d², "euclidean" is max d − d, "cosine" is
             (1 + cos) / 2, and "rbf" is exp(−gamma·d²). "manhattan" and "haversine" are max d − d for those
             distances, the second in km from latitude and longitude in degrees. "jaccard" is |A ∩ B| / |A ∪ B| for
-            rows of zeros and ones. A function maps tensors `(a, d)` and `(b, d)` to similarities `(a, b)` ≥ 0.
+            rows of zeros and ones. A function maps tensors `(a, d)` and `(b, d)` to similarities `(a, b)` ≥ 0,
+            with the leading dimensions of a batch.
         neighbors: keep only so many candidates for each represented point, and return a sparse tensor. The n × m
             similarities are computed but never held.
-        represent: `(m, d)`. By default, X represents itself.
+        represent: `(*batch, m, d)`. By default, X represents itself.
         gamma: for "rbf". By default, one over the mean d².
     """
     matrix = similarity_matrix(
@@ -64,8 +72,9 @@ class Measured(NamedTuple):
     matrix: Matrix
     candidates: Matrix
     clients: Matrix
-    scores: Scores
-    shift: float
+    shift: Tensor | float
+    #: How far rounding may have moved a distance.
+    error: Tensor | float
     #: Whether it holds only each client's nearest candidates.
     is_partial: bool
 
@@ -79,7 +88,7 @@ class FromFeatures:
     _copies = 0, 0
 
     @classmethod
-    @entry_point
+    @traceable_entry_point
     def from_features(
         cls,
         X: ArrayLike,
@@ -88,57 +97,94 @@ class FromFeatures:
         *,
         represent: ArrayLike | None = None,
         gamma: float | None = None,
+        validate: bool = True,
         **options: Any,
     ) -> Self:
-        """The objective on `similarity(X, ...)`, with `options` as its other arguments."""
+        """The objective on `similarity(X, ...)`, with `options` as its other arguments.
+
+        With validate=False, nothing reads the features in order to check them, here or in `select`.
+        """
         if represent is not None and not cls._may_represent_others:
             raise InputError(f"{cls.__name__} compares the candidates with each other, so represent must be None.")
         room = Room(f"Pass neighbors=20 to {cls.__name__}.from_features for a sparse one", cls._copies)
-        measured = similarity_matrix(X, metric, neighbors, represent, gamma, room)
-        f = cls(measured.matrix, **options)  # type: ignore[call-arg]
-        if isinstance(metric, str) and metric in DISTANCES:
-            f._note_distances(metric, measured)
+        measured = similarity_matrix(X, metric, neighbors, represent, gamma, room, validate)
+        # A subclass's constructor need not know the option.
+        f = cls(measured.matrix, **options, **({} if validate else {"validate": False}))  # type: ignore[call-arg]
+        if isinstance(metric, str):
+            f._note_origin(metric, measured)
         return f
 
-    def _note_distances(self, metric: str, measured: Measured) -> None:
-        """For an objective that can state its answers as distances."""
+    def _note_origin(self, metric: str, measured: Measured) -> None:
+        """For an objective that can state its answers as distances, or gains from a symmetric matrix."""
 
 
 def similarity_matrix(
-    X: ArrayLike, metric: Metric, neighbors: int | None, represent: ArrayLike | None, gamma: float | None, room: Room
+    X: ArrayLike,
+    metric: Metric,
+    neighbors: int | None,
+    represent: ArrayLike | None,
+    gamma: float | None,
+    room: Room,
+    validate: bool = True,
 ) -> Measured:
     if not callable(metric) and metric not in METRICS:
         raise InputError(f"metric is {metric!r}, but must be one of {', '.join(METRICS)}, or a function.")
-    if gamma is not None and metric != "rbf":
-        raise InputError(f"gamma is {gamma!r}, but only metric='rbf' has one.")
-    gamma = None if gamma is None else as_number("gamma", gamma)
+    gamma = as_gamma(gamma, metric)
     neighbors = None if neighbors is None else as_count("neighbors", neighbors, low=1)
-    # Before anything is copied, and again once the precision is known.
     device = X.device if isinstance(X, Tensor) else HOST
     check_device("X", device)
-    is_single = not hasattr(X, "dtype") or str(X.dtype).endswith(("float32", "float16"))
-    _check_size(X, X if represent is None else represent, neighbors, 4 if is_single else 8, device, room)
-    candidates, clients = as_points(X, represent, metric)
+    if not isinstance(X, Tensor) or X.layout != torch.strided or not X.is_floating_point():
+        # Before anything is copied, and again once the precision is known.
+        is_single = not hasattr(X, "dtype") or str(X.dtype).endswith(("float32", "float16"))
+        shapes = _rows_of(X), _rows_of(X if represent is None else represent)
+        _check_size(*shapes, neighbors, 4 if is_single else 8, device, room)
+    candidates, clients = as_points(X, represent, metric, validate)
     device, dtype = candidates.values.device, candidates.values.dtype
     features = _FEATURE_BYTES * (candidates.values.numel() + (clients is not candidates) * clients.values.numel())
-    _check_size(range(candidates.n), range(clients.n), neighbors, dtype.itemsize, device, room, features)
-    scores = scores_for(metric, candidates, clients, gamma, is_dense=neighbors is None)
+    shapes = (*candidates.batch_shape, candidates.n), (*clients.batch_shape, clients.n)
+    _check_size(*shapes, neighbors, dtype.itemsize, device, room, features)
+    # A linear function of all the distances has no use for digits that the largest one lacks.
+    is_linear = metric in ("sqeuclidean", "cosine") and are_dense(candidates, clients)
+    if neighbors is None and (is_linear or takes_one_piece(candidates, clients, validate)):
+        return _in_one_piece(metric, candidates, clients, gamma, validate)
+    scores = scores_for(metric, candidates, clients, gamma)
     if neighbors is None or not candidates.n * clients.n:
         matrix, shift = _everything(scores, torch.empty(candidates.n, clients.n, dtype=dtype, device=device))
     else:
         matrix, shift = _nearest(scores, candidates.n, clients.n, min(neighbors, candidates.n), dtype)
     is_partial = neighbors is not None and neighbors < candidates.n
-    return Measured(matrix, candidates, clients, scores, shift + (metric == "jaccard"), is_partial)
+    return Measured(matrix, candidates, clients, shift + (metric == "jaccard"), scores.error, is_partial)
+
+
+def as_gamma(gamma: float | None, metric: Metric) -> float | None:
+    if gamma is not None and metric != "rbf":
+        raise InputError(f"gamma is {gamma!r}, but only metric='rbf' has one.")
+    return None if gamma is None else as_number("gamma", gamma)
+
+
+def _rows_of(data: ArrayLike) -> tuple[int, ...]:
+    """The batch shape and the number of rows, as far as they show before the data is converted."""
+    if getattr(data, "ndim", 0) > 1:
+        return tuple(data.shape[:-1])
+    return (len(data) if isinstance(data, list) else 0,)
 
 
 def _check_size(
-    X: Any, represent: Any, neighbors: int | None, itemsize: int, device: torch.device, room: Room, besides: int = 0
+    candidates: tuple[int, ...],
+    clients: tuple[int, ...],
+    neighbors: int | None,
+    itemsize: int,
+    device: torch.device,
+    room: Room,
+    besides: int = 0,
 ) -> None:
-    n, m = (
-        data.shape[0] if getattr(data, "ndim", 0) else len(data) if isinstance(data, list | range) else 0
-        for data in (X, represent)
-    )
-    if neighbors is None:
+    n, m, batch = candidates[-1], clients[-1], joint_shape({"X": candidates[:-1], "represent": clients[:-1]})
+    if batch and neighbors is not None:
+        raise InputError(f"neighbors is {neighbors}, but a batch of problems is dense, so it must be None.")
+    if batch:
+        what = f"The similarity of {batch.numel():,} problems of {n:,} rows"
+        check_memory(2 * batch.numel() * n * m * itemsize + besides, device, what, "Pass fewer problems at a time")
+    elif neighbors is None:
         own, wide = room.copies
         needed = n * m * (itemsize * (1 + own) + 8 * wide * (itemsize < 8))
         check_memory(needed + besides, device, f"X has {n:,} rows, so working on its dense similarity", room.remedy)
@@ -147,6 +193,19 @@ def _check_size(
         needed = m * min(neighbors, n) * _BYTES_PER_NEIGHBOUR
         remedy = "Pass fewer neighbors=" if needed > besides else "Use fewer rows or fewer features"
         check_memory(needed + besides, device, what, remedy)
+
+
+def _in_one_piece(metric: Metric, candidates: Matrix, clients: Matrix, gamma: float | None, validate: bool) -> Measured:
+    first, second = in_one_precision(candidates, clients)
+    if callable(metric):
+        values = call_metric(metric, first, second).to(first.dtype)
+        if validate:
+            check_range("similarity", values, 0, remedy=NEGATIVE_METRIC)
+        return Measured(DenseMatrix(values), candidates, clients, 0.0, 0.0, False)
+    (values, error), shift = whole_similarity(metric, first, second, gamma, validate)
+    if validate and isinstance(shift, Tensor):
+        _checked(values, [shift])
+    return Measured(DenseMatrix(values), candidates, clients, shift, error, False)
 
 
 def _everything(scores: Scores, result: Tensor) -> tuple[Matrix, float]:

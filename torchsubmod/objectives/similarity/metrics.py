@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import ArrayLike, as_floats, check_range, require
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
@@ -14,15 +15,16 @@ from torchsubmod.objectives.similarity.distances import DISTANCES, distances_bet
 
 Metric = str | Callable[[Tensor, Tensor], ArrayLike]
 METRICS = (*DISTANCES, "cosine", "rbf")
+NEGATIVE_METRIC = "Have metric shift its results, or clamp them with .clamp(min=0)"
 # However many points there are, a block has enough rows for a fast matrix product.
 _WIDEST = 2**15
 _MEDIAN_OF = 1000
 
 
 class Distances:
-    """Squared distances between the candidates and the clients, in float64 unless only the large ones matter."""
+    """Squared distances between the candidates and the clients, in float64."""
 
-    def __init__(self, candidates: Matrix, clients: Matrix, metric: str, gamma: float | None, is_dense: bool) -> None:
+    def __init__(self, candidates: Matrix, clients: Matrix, metric: str, gamma: float | None) -> None:
         self._metric, self._is_square = metric, candidates is clients
         sides = [side.with_values(side.values.double()) for side in (candidates, clients)[: 2 - self._is_square]]
         if metric == "cosine":
@@ -32,12 +34,7 @@ class Distances:
             # `median` itself has no deterministic kernel on CUDA.
             sample = sides[0].values.detach()[:: candidates.n // _MEDIAN_OF + 1]
             middle = sample.T.topk(len(sample) // 2 + 1, sorted=False).values.amin(1)
-            # A linear function of all the distances has no use for digits that the largest one lacks.
-            is_coarse = is_dense and metric in ("sqeuclidean", "cosine")
-            sides = [
-                DenseMatrix((side.values - middle).to(candidates.values.dtype if is_coarse else torch.float64))
-                for side in sides
-            ]
+            sides = [DenseMatrix(side.values - middle) for side in sides]
         self._sides = sides[0], sides[-1]
         self._norms = _squared_lengths(sides[0]), _squared_lengths(sides[-1])
         self._gamma = gamma if gamma is not None or metric != "rbf" else 1 / self._mean()
@@ -120,19 +117,31 @@ class Called(_Tiled):
         self._function = function
 
     def _tile(self, rows: slice, columns: slice) -> Tensor:
-        first, second = _dense_rows(self._sides[0], rows).clone(), _dense_rows(self._sides[1], columns).clone()
-        tile = as_floats("metric(A, B)", self._function(first, second.to(first.dtype))).to(first.device)
-        if tile.shape != (len(first), len(second)):
-            raise InputError(
-                f"metric returned shape {tuple(tile.shape)} for {len(first)} and {len(second)} rows, but must return "
-                "the similarity of every row of its first argument to every row of its second."
-            )
-        width = len(second)
-        remedy = "Have metric shift its results, or clamp them with .clamp(min=0)"
+        tile = call_metric(self._function, _dense_rows(self._sides[0], rows), _dense_rows(self._sides[1], columns))
+        width = tile.shape[1]
         check_range(
-            "similarity", tile, 0, remedy=remedy, locate=lambda i: (rows.start + i // width, columns.start + i % width)
+            "similarity",
+            tile,
+            0,
+            remedy=NEGATIVE_METRIC,
+            locate=lambda i: (rows.start + i // width, columns.start + i % width),
         )
         return tile
+
+
+def call_metric(function: Callable[[Tensor, Tensor], ArrayLike], first: Tensor, second: Tensor) -> Tensor:
+    """It gets copies, because it may write to them."""
+    result = as_floats("metric(A, B)", function(first.clone(), second.clone().to(first.dtype))).to(first.device)
+    if result.shape != (
+        *joint_shape({"X": first.shape[:-2], "represent": second.shape[:-2]}),
+        first.shape[-2],
+        second.shape[-2],
+    ):
+        raise InputError(
+            f"metric returned shape {tuple(result.shape)} for {tuple(first.shape)} and {tuple(second.shape)}, but must "
+            "return the similarity of every row of its first argument to every row of its second."
+        )
+    return result
 
 
 class Direct(_Tiled):
@@ -174,19 +183,12 @@ class Overlaps:
 Scores = Distances | Called | Direct | Overlaps
 
 
-def scores_for(
-    metric: Metric, candidates: Matrix, clients: Matrix, gamma: float | None = None, is_dense: bool = False
-) -> Scores:
-    """`is_dense` says that only the large distances need all their digits."""
+def scores_for(metric: Metric, candidates: Matrix, clients: Matrix, gamma: float | None = None) -> Scores:
     if callable(metric):
         return Called(candidates, clients, metric)
     if metric in ("manhattan", "haversine"):
         return Direct(candidates, clients, metric)
-    return (
-        Overlaps(candidates, clients)
-        if metric == "jaccard"
-        else Distances(candidates, clients, metric, gamma, is_dense)
-    )
+    return Overlaps(candidates, clients) if metric == "jaccard" else Distances(candidates, clients, metric, gamma)
 
 
 def _dense_rows(points: Matrix, span: slice) -> Tensor:

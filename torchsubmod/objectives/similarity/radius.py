@@ -6,12 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, check_device
-from torchsubmod._core.matrices import Matrix, SparseMatrix
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.similarity.distances import DISTANCES, EARTH, as_points, paired_distances
+from torchsubmod.objectives.similarity.distances import (
+    DISTANCES,
+    EARTH,
+    as_points,
+    in_one_precision,
+    paired_distances,
+    takes_one_piece,
+)
 from torchsubmod.objectives.similarity.metrics import scores_for, unit_rows
+from torchsubmod.objectives.similarity.whole import directions, negated_distances
 
 # Up to this dimension, a spatial tree beats comparing all pairs.
 _TREE_DIMENSIONS = 10
@@ -22,13 +31,15 @@ _MARGIN = 1e-7
 _BYTES_PER_PAIR = 80
 
 
-def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike | None) -> SparseMatrix:
+def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike | None, validate: bool) -> Matrix:
     """Ones `(n, m)` in X's precision, for the pairs of a candidate and a client that are at most `radius` apart."""
     if metric not in (*DISTANCES, "cosine"):
         raise InputError(f"metric is {metric!r}, but a radius needs one of {', '.join(DISTANCES)} or cosine.")
-    radius, sides = as_number("radius", radius) * (1 + _SLACK), as_points(X, represent, metric)
+    radius, sides = as_number("radius", radius) * (1 + _SLACK), as_points(X, represent, metric, validate)
     device, dtype = sides[0].values.device, sides[0].values.dtype
     check_device("X", device)
+    if takes_one_piece(*sides, validate):
+        return _in_one_piece(metric, *in_one_precision(*sides), radius, validate)
     candidates, clients = (side.with_values(side.values.detach().double()) for side in sides)
     if metric == "cosine":
         # For unit vectors, 1 − cos is half the squared distance.
@@ -40,6 +51,27 @@ def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike
     is_sure[unsure] = paired_distances(metric, candidates, clients, rows[unsure], columns[unsure]) <= radius
     rows, columns = rows[is_sure], columns[is_sure]
     return SparseMatrix.from_entries(rows, columns, torch.ones_like(rows, dtype=dtype), candidates.n, clients.n)
+
+
+def _in_one_piece(metric: str, first: Tensor, second: Tensor, radius: float, validate: bool) -> Matrix:
+    """A dense incidence, decided in the points' own precision."""
+    pairs = (
+        joint_shape({"X": first.shape[:-2], "represent": second.shape[:-2]}).numel()
+        * first.shape[-2]
+        * second.shape[-2]
+    )
+    check_memory(3 * pairs * first.element_size(), first.device, "A dense incidence", "Pass fewer problems or rows")
+    with torch.no_grad():
+        if metric == "cosine":
+            # At a length of √½, the squared distance is 1 − cos.
+            own = directions("X", first, validate)
+            first, second, metric = (
+                own,
+                own if first is second else directions("represent", second, validate),
+                "sqeuclidean",
+            )
+        radius, metric = (radius**2, "sqeuclidean") if metric == "euclidean" else (radius, metric)
+        return DenseMatrix(negated_distances(metric, first, second).values.ge_(-radius))
 
 
 def _by_tree(metric: str, candidates: Matrix, clients: Matrix, radius: float) -> tuple[Tensor, Tensor, Tensor]:
