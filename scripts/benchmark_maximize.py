@@ -4,7 +4,6 @@ import argparse
 import itertools
 import math
 import statistics
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,9 @@ from typing import Literal
 
 import instances
 import milp
+import torch
 from matplotlib.figure import Figure
+from measuring import add_device_option, machine, timed
 
 import torchsubmod as ts
 from torchsubmod.experiments.data import ItemsFile
@@ -63,6 +64,7 @@ def main() -> None:
     parser.add_argument("config", type=Path)
     parser.add_argument("--data", type=Path, required=True, help="the folder of the families and best_known.csv")
     parser.add_argument("--no-rival", action="store_true", help="leave HiGHS out")
+    add_device_option(parser)
     arguments = parser.parse_args()
     try:
         config = load(Config, arguments.config)
@@ -70,11 +72,12 @@ def main() -> None:
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
+    print(machine(arguments.device))
     print_header("Instance")
     rows: dict[str, list[list[float]]] = {}
-    runs = {}
+    runs, rival_time = {}, None if arguments.no_rival else config.time_limit
     for case in cases:
-        runs[case.name], row = measure(case, config.seed, None if arguments.no_rival else config.time_limit)
+        runs[case.name], row = measure(case, config.seed, rival_time, arguments.device)
         rows.setdefault(case.family, []).append(row)
         print_row(case.name if case.best_known else f"{case.name} (1 = {reached(case, runs[case.name]):,.9g})", row)
     print_header("Family (mean)", "least ratio", "at best known", "HiGHS ahead", "HiGHS behind")
@@ -113,13 +116,12 @@ def reached(case: Case, best: ts.Solution) -> float:
     return best.value if case.problem.cost_offset is None else case.problem.cost_offset - best.value
 
 
-def measure(case: Case, seed: int, rival_time: float | None) -> tuple[ts.Solution, list[float]]:
+def measure(case: Case, seed: int, rival_time: float | None, device: torch.device) -> tuple[ts.Solution, list[float]]:
     """`maximize` goes first and gets new objects, so that no other solver has warmed their caches."""
-    problem, started = case.problem, time.perf_counter()
-    f, c = problem.objective(), problem.constraint()
-    best = ts.maximize(f, c, seed=seed, time_limit=case.time_limit)
-    seconds = time.perf_counter() - started
-    chosen = best.mask.numpy()
+    problem = case.problem
+    (f, c), building = timed(lambda: (problem.objective().to(device), problem.constraint()))
+    best, solving = timed(lambda: ts.maximize(f, c, seed=seed, time_limit=case.time_limit))
+    seconds, chosen = building + solving, best.mask.cpu().numpy()
     assert not len(problem.b) or (problem.A @ chosen <= problem.b + 1e-9).all()
 
     offset = problem.cost_offset

@@ -11,7 +11,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from measuring import added_megabytes, run_alone, seconds
+import torch
+from measuring import add_device_option, added_megabytes, machine, run_alone, seconds
 from peer_values import compare_values
 from scipy.sparse import csr_array, csr_matrix
 from sklearn.datasets import load_digits, make_blobs
@@ -74,6 +75,9 @@ def facility_job(data: Callable[[], np.ndarray], k: int, from_features: bool, ro
 JOBS = {
     "Facility location, digits, from features": facility_job(lambda: load_digits().data, 100, True, 11),
     "Facility location, digits, from a matrix": facility_job(lambda: load_digits().data, 100, False, 11),
+    "Facility location, digits in float32, from features": facility_job(
+        lambda: load_digits().data.astype(np.float32), 100, True, 11
+    ),
     "Facility location, 10,000, from features": facility_job(partial(points, 10_000), 500, True),
     "Facility location, 10,000, from a matrix": facility_job(partial(points, 10_000), 500, False),
     "Feature-based, 100,000 × 25": Job(
@@ -109,9 +113,10 @@ JOBS = {
 }
 
 
-def select(library: str, job: Job, data: Any) -> list[int]:
+def select(library: str, job: Job, data: Any, device: torch.device) -> list[int]:
     if library == "torchsubmod":
-        f = job.objective(data)
+        is_sent = isinstance(data, np.ndarray) and device.type != "cpu"
+        f = job.objective(torch.from_numpy(data).to(device) if is_sent else data).to(device)
         return ts.greedy(f, ts.Cardinality(f.n, job.k)).indices.tolist()
     peer = importlib.import_module(library)
     if library == "apricot":
@@ -120,20 +125,20 @@ def select(library: str, job: Job, data: Any) -> list[int]:
     return [index for index, _ in picks]
 
 
-def measure_alone(library: str, name: str) -> tuple[float, float]:
+def measure_alone(library: str, name: str, device: torch.device) -> tuple[float, float]:
     """The memory beyond the input, and the value of the picks."""
     importlib.import_module(library)
     job = JOBS[name]
-    picks, megabytes = added_megabytes(partial(select, library, job, data := job.data()))
+    picks, megabytes = added_megabytes(partial(select, library, job, data := job.data(), device))
     f = job.objective(data).double()
     return megabytes, float(f(np.isin(np.arange(f.n), picks)))
 
 
-def compare(name: str) -> str:
+def compare(name: str, device: torch.device) -> str:
     job, data = JOBS[name], JOBS[name].data()
     libraries = ["torchsubmod", *(peer for peer in ("submodlib", "apricot") if getattr(job, peer))]
-    times = seconds(*(partial(select, library, job, data) for library in libraries), repeats=job.rounds, turn=0.5)
-    memories, values = zip(*(run_alone(partial(measure_alone, library, name)) for library in libraries), strict=True)
+    times = seconds(*(partial(select, own, job, data, device) for own in libraries), repeats=job.rounds, turn=0.5)
+    memories, values = zip(*(run_alone(partial(measure_alone, own, name, device)) for own in libraries), strict=True)
     cells = [f"{time:.3g} s, {memory:,.0f} MB" for time, memory in zip(times, memories, strict=True)]
     cells += [""] * (3 - len(cells))
     ratios = ", ".join(f"{values[0] / value:.6f}" for value in values[1:])
@@ -143,16 +148,17 @@ def compare(name: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the jobs whose name holds this text")
-    only = parser.parse_args().only
+    add_device_option(parser)
+    arguments = parser.parse_args()
     if not all(map(importlib.util.find_spec, ("submodlib", "apricot"))):
         parser.error("the peers are missing: pip install submodlib-py apricot-select")
     compare_values()
-    print()
+    print(f"\n{machine(arguments.device)}")
     print(
         markdown_header("Job", "torchsubmod", "submodlib", "apricot", "Against the faster peer", "Our value / theirs")
     )
-    for name in (name for name in JOBS if only in name):
-        print(compare(name), flush=True)
+    for name in (name for name in JOBS if arguments.only in name):
+        print(compare(name, arguments.device), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
 """Sparse facility location from 100,000 items to a million. docs/benchmarks.md has the method."""
 
 import argparse
-import time
 from functools import partial
 
 import numpy as np
-from measuring import added_megabytes, megabytes, run_alone
+import torch
+from measuring import add_device_option, added_megabytes, machine, megabytes, run_alone, timed
 from scipy.sparse import csc_array
 from scipy.spatial import KDTree
 
@@ -23,14 +23,15 @@ def neighbour_graph(n: int) -> csc_array:
     return csc_array((values.ravel(), nearest.astype(np.int32).ravel(), np.arange(n + 1) * NEIGHBOURS), shape=(n, n))
 
 
-def measure(graph: csc_array, time_limit: float | None) -> str:
+def measure(graph: csc_array, time_limit: float | None, device: torch.device) -> str:
     def solve() -> ts.Solution:
-        f, c = ts.FacilityLocation(graph), ts.Cardinality(graph.shape[0], K)
+        f, c = ts.FacilityLocation(graph).to(device), ts.Cardinality(graph.shape[0], K)
         return ts.greedy(f, c) if time_limit is None else ts.maximize(f, c, time_limit=time_limit)
 
-    started = time.perf_counter()
-    best, added = added_megabytes(solve)
-    seconds, name = time.perf_counter() - started, "greedy" if time_limit is None else "maximize"
+    # A device's first use starts its driver.
+    torch.zeros(1, device=device)
+    (best, seconds), added = added_megabytes(partial(timed, solve))
+    name = "greedy" if time_limit is None else "maximize"
     cells = (
         f"{seconds:.1f} s",
         f"{added:,.0f} MB",
@@ -45,12 +46,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 300_000, 1_000_000])
     parser.add_argument("--time-limit", type=float, default=60, help="for maximize, on the last size")
+    add_device_option(parser)
     arguments = parser.parse_args()
-    print(markdown_header("Items", "Solver", "Time", "Memory added", "Whole process", "Value", "Gap"))
+    print(machine(arguments.device))
+    print(markdown_header("Items", "Solver", "Time", "Host memory added", "Whole process", "Value", "Gap"))
     for n in arguments.sizes:
         graph = neighbour_graph(n)
-        print(run_alone(partial(measure, graph, None)), flush=True)
-    print(run_alone(partial(measure, graph, arguments.time_limit)))
+        print(run_alone(partial(measure, graph, None, arguments.device)), flush=True)
+    print(run_alone(partial(measure, graph, arguments.time_limit, arguments.device)))
 
 
 if __name__ == "__main__":

@@ -3,14 +3,13 @@
 import argparse
 import itertools
 import math
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from instances import read_tkp
-from measuring import in_fresh_process, seconds
+from measuring import add_device_option, in_fresh_process, machine, seconds, timed
 
 import torchsubmod as ts
 
@@ -22,33 +21,34 @@ def main() -> None:
     parser.add_argument(
         "tkp", type=Path, help="a temporal knapsack: n, the capacity, n lines 'profit weight start end'"
     )
+    add_device_option(parser)
+    arguments = parser.parse_args()
     try:
-        capacity, tasks = read_tkp(parser.parse_args().tkp)
+        capacity, tasks = read_tkp(arguments.tkp)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    rng = np.random.default_rng(0)
+    rng, device = np.random.default_rng(0), arguments.device
+    print(machine(device))
     print(f"The optimal scheme for graphic matroids with {EDGES:,} edges (1 − 1/e = {1 - 1 / math.e:.3f})")
-    graphic("300 vertices, random", rng.integers(0, 300, (EDGES, 2)), rng)
-    graphic("46 vertices, nearly complete", np.array([*itertools.combinations(range(46), 2)][:EDGES]), rng)
-    graphic("a path of 20 bundles", np.repeat([(i, i + 1) for i in range(20)], EDGES // 20, 0), rng)
+    graphic("300 vertices, random", rng.integers(0, 300, (EDGES, 2)), rng, device)
+    graphic("46 vertices, nearly complete", np.array([*itertools.combinations(range(46), 2)][:EDGES]), rng, device)
+    graphic("a path of 20 bundles", np.repeat([(i, i + 1) for i in range(20)], EDGES // 20, 0), rng, device)
     print(f"\nTreeFlow with {len(tasks):,} pairs, each job in a fresh process")
     for b in (1.0, 0.05):
-        print(in_fresh_process(partial(flow, capacity, tasks, b)))
+        print(in_fresh_process(partial(flow, capacity, tasks, b, device)))
 
 
-def graphic(name: str, edges: np.ndarray, rng: np.random.Generator) -> None:
+def graphic(name: str, edges: np.ndarray, rng: np.random.Generator, device: torch.device) -> None:
     c = ts.GraphicMatroid(edges)
     # The mean of many random spanning forests lies on the boundary of the polytope.
-    x = c.polytope.maximize_linear(rng.random((2000, EDGES))).mean(0)
-    started = time.perf_counter()
-    scheme = c.scheme(x)
-    built = time.perf_counter() - started
+    x = c.polytope.maximize_linear(rng.random((2000, EDGES))).mean(0).to(device)
+    scheme, built = timed(lambda: c.scheme(x))
     least = float(ts.measure_balance(scheme, FRESH_SAMPLES, seed=1).estimate[x > 0].min())
     print(f"  {name}: built in {built:.1f} s, c = {scheme.c:.3f}, least balance on fresh samples {least:.3f}")
 
     sampled, order = scheme.sample(SAMPLES), rng.permutation(EDGES)
-    rows = sampled.contiguous().numpy()
-    expected = c.max_weight(sampled, -order.argsort() + EDGES).numpy()
+    rows = sampled.cpu().contiguous().numpy()
+    expected = c.max_weight(sampled, -order.argsort() + EDGES).cpu().numpy()
     assert all(np.array_equal(rival(edges, rows, order), expected) for rival in (union_find, tuned_union_find))
     ours, plain, tuned = seconds(
         lambda: scheme(sampled),
@@ -97,17 +97,15 @@ def tuned_union_find(edges: np.ndarray, samples: np.ndarray, order: np.ndarray) 
     return kept
 
 
-def flow(capacity: int, tasks: np.ndarray, b: float) -> str:
+def flow(capacity: int, tasks: np.ndarray, b: float, device: torch.device) -> str:
     path = [(moment, moment + 1) for moment in range(tasks[:, 2].min(), tasks[:, 3].max())]
     c = ts.TreeFlow(path, capacity, tasks[:, 2:], tasks[:, 1])
     # Equal mass on every pair leaves none out of the work, as a vertex would.
-    x = torch.ones(c.n, dtype=torch.float64)
+    x = torch.ones(c.n, dtype=torch.float64, device=device)
     while not c.polytope.contains(x):
         x *= 0.98
     scheme = c.scheme(b * x, b)
-    started = time.perf_counter()
-    kept = scheme(scheme.sample(SAMPLES))
-    elapsed = time.perf_counter() - started
+    kept, elapsed = timed(lambda: scheme(scheme.sample(SAMPLES)))
     assert c.is_feasible(kept).all()
     return f"  b = {b:g}, c = {scheme.c:.3f}: {SAMPLES:,} samples in {elapsed:.1f} s"
 

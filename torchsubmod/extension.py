@@ -123,9 +123,7 @@ class MultilinearExtension(nn.Module):
     def _as_points(self, name: str, x: ArrayLike) -> Tensor:
         check_device("f", self.f.device)
         x = as_batch(name, x, self.f.n, low=0, high=1).to(self.f.device).to(self.f.dtype)
-        return (
-            x.expand(*joint_shape({name: x.shape[:-1], "f": self.f.batch_shape}), self.f.n) if self.f.batch_shape else x
-        )
+        return x.expand(*joint_shape({name: x.shape[:-1], "f": self.f.batch_shape}), self.f.n)
 
     def _draws(self, x: Tensor, wants_gradient: bool = True) -> Iterator[Tensor]:
         """The samples, in chunks `(count, *batch, n)`."""

@@ -100,6 +100,14 @@ def test_an_outlier_blurs_no_cost(far, dtype):
     )
 
 
+def test_far_clusters_in_float32_keep_a_close_bound_on_their_cost():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(60, 500)) + 30 * rng.normal(size=(3, 500)).repeat(20, 0)).astype(np.float32)
+    least = sum(cdist(own, own, "sqeuclidean").sum(1).min() for own in X.reshape(3, 20, -1))
+    cost = ts.maximize(ts.FacilityLocation.from_features(X), ts.Cardinality(60, 3)).cost
+    assert 0.99 * least <= cost.lower_bound <= least == pytest.approx(cost.value)
+
+
 def test_the_cost_goes_with_the_distances():
     X, two = points("euclidean", 10, 0), ts.Cardinality(10, 2)
     f, other = ts.FacilityLocation.from_features(X), ts.FacilityLocation.from_features(2 * X)

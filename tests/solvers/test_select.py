@@ -121,6 +121,19 @@ def test_ties_go_to_the_lowest_index_at_every_size(shape, form, has_groups, devi
         assert picks == plain_picks(lambda T, own=own: (own - own[T].max(0, initial=0)).clip(0).sum(1), is_open, k)
 
 
+@pytest.mark.parametrize("n", [40, 500])
+@pytest.mark.parametrize("factor", [1, 3])
+def test_scores_beside_facility_location(n, factor, dtype):
+    rng = np.random.default_rng(0)
+    S, scores = rng.integers(0, 9, (n, n)) * (rng.random((n, n)) < 0.1), rng.integers(-6, 6, n)
+    f = factor * ts.FacilityLocation(torch.tensor(S, dtype=dtype)) + ts.Modular(torch.tensor(scores).float())
+    picks = plain_picks(lambda T: factor * (S - S[T].max(0, initial=0)).clip(0).sum(1) + scores, np.ones(n, bool), 40)
+    found, ranked = ts.select(f, 40), ts.greedy(f, ts.Cardinality(n, 40))
+    assert found.indices.tolist() == picks
+    assert found.gains.sum() == factor * S[picks].max(0).sum() + scores[picks].sum()
+    assert ranked.indices.tolist() == found.indices[found.gains > 0].tolist()
+
+
 @pytest.mark.parametrize("problems", [(), (2,)])
 @pytest.mark.parametrize("spread", [0, 0.2, 3])
 @pytest.mark.parametrize("regularizer", [0, 1])

@@ -57,3 +57,8 @@ def test_the_benchmark_and_its_rival_find_the_optimum(tmp_path):
     run = script("benchmark_maximize", tmp_path / "small.toml", "--data", tmp_path)
     rows = [row.split(" | ") for row in run.stdout.splitlines() if row.startswith(("| path", "| line"))]
     assert [row[3:5] for row in rows] == [["1.00000", "1.00000"]] * 2, run.stderr
+
+
+def test_select_is_timed_at_the_value_of_its_rival():
+    printed = script("benchmark_select", "--device", "cpu", "--repeats", "1", "--only", "1 × 100").stdout
+    assert len(re.findall(r"Plain loop, .* ms \| .*× \| +\| 1\.000000 \|", printed)) == 2

@@ -66,7 +66,7 @@ def converted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 def as_rows(batch: Tensor) -> Tensor:
     """Flatten `(*batch, n)` to `(rows, n)`, also where n is 0."""
-    return batch.reshape(math.prod(batch.shape[:-1]), batch.shape[-1])
+    return batch if batch.dim() == 2 else batch.reshape(math.prod(batch.shape[:-1]), batch.shape[-1])
 
 
 def map_rows(function: Callable[[Tensor], Tensor], batch: Tensor, width: int) -> Tensor:
@@ -83,7 +83,8 @@ def map_rows_to_pair(
 
 
 def _chunks(batch: Tensor, width: int) -> Iterator[Tensor]:
-    for chunk in as_rows(batch).split(rows_per_chunk(width, batch.device)):
+    rows, step = as_rows(batch), rows_per_chunk(width, batch.device)
+    for chunk in rows.split(step) if rows.shape[0] > step else [rows]:
         spend()
         yield chunk
 

@@ -44,11 +44,15 @@ def entry_point(function: Callable[Arguments, Result], is_long: bool = False) ->
     def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(entered)(*args, **kwargs)
-        if _CALL.get() and not torch._C._is_any_autocast_enabled():
-            return function(*args, **kwargs)
+        if torch._C._is_any_autocast_enabled():
+            with _without_autocast():
+                return within_a_call(*args, **kwargs)
+        return function(*args, **kwargs) if _CALL.get() else within_a_call(*args, **kwargs)
+
+    def within_a_call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         token = _CALL.set(_CALL.get() or Call(is_long))
         try:
-            with _FULL_PRODUCTS, _without_autocast():
+            with _FULL_PRODUCTS:
                 return function(*args, **kwargs)
         finally:
             _CALL.reset(token)
@@ -81,12 +85,11 @@ def traceable_entry_point(function: Callable[Arguments, Result], is_long: bool =
 @contextlib.contextmanager
 def _without_autocast() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        if torch._C._is_any_autocast_enabled():
-            for kind in "cpu", "cuda", "xpu", torch._C._get_privateuse1_backend_name():
-                if torch.is_autocast_enabled(kind):
-                    # `torch.autocast` itself asks the device for its abilities, even to switch off.
-                    stack.callback(torch.set_autocast_enabled, kind, True)
-                    torch.set_autocast_enabled(kind, False)
+        for kind in "cpu", "cuda", "xpu", torch._C._get_privateuse1_backend_name():
+            if torch.is_autocast_enabled(kind):
+                # `torch.autocast` itself asks the device for its abilities, even to switch off.
+                stack.callback(torch.set_autocast_enabled, kind, True)
+                torch.set_autocast_enabled(kind, False)
         yield
 
 
@@ -115,7 +118,7 @@ class _FullProducts:
 
     def _is_reduced(self) -> bool:
         if self._backends:
-            return any(backend.fp32_precision not in ("none", "ieee") for backend in self._backends)
+            return not {backend.fp32_precision for backend in self._backends} <= {"none", "ieee"}
         return torch.get_float32_matmul_precision() != "highest"
 
     def _raise_precision(self) -> Callable[[], None]:

@@ -154,6 +154,17 @@ def _check_last_dimension(name: str, tensor: Tensor, n: int | None) -> None:
         )
 
 
+def _range_of(values: Tensor) -> list[float]:
+    """The least and the largest entry, or NaN, for one wait."""
+    if values.numel() > _CHECKED_AT_ONCE:
+        values = torch.stack([end for chunk in row_chunks(values) for end in _ends_of(chunk)])
+    return [end.item() for end in _ends_of(values)] if values.is_cpu else torch.stack(_ends_of(values)).tolist()
+
+
+def _ends_of(values: Tensor) -> tuple[Tensor, Tensor]:
+    return values.aminmax() if values.is_contiguous() else (values.amin(), values.amax())
+
+
 def check_range(
     name: str,
     values: Tensor,
@@ -166,9 +177,7 @@ def check_range(
     if values.numel() == 0:
         return
     values = values.detach()
-    chunks = [values] if values.numel() <= _CHECKED_AT_ONCE else row_chunks(values)
-    ends = [end for part in chunks for end in (part.aminmax() if part.is_contiguous() else (part.amin(), part.amax()))]
-    least, most = torch.stack(ends if len(ends) == 2 else torch.stack(ends).aminmax()).tolist()
+    least, most = _range_of(values)
     if not (math.isfinite(least) and math.isfinite(most)):
         require(values.isfinite(), name, values, "entries must be finite. Drop it or fill it in", locate)
     if least < low or most > high:

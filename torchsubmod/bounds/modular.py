@@ -16,12 +16,14 @@ from torchsubmod.search.problem import Problem
 
 def bound_over(region: Polytope, constants: Tensor, slopes: Tensor, overrun: float) -> float:
     """The least of the bounds that some majorants give, for sets that may lie in (1 + overrun) times the region."""
-    is_finite = slopes.isfinite().all(-1) & constants.isfinite()
-    linear = region.linear_bound(slopes.where(is_finite[..., None], 0))
-    total = constants + linear + overrun * linear.abs()
-    # The sum of two numbers is exact if one of them is 0.
-    padded = total + EPSILON * (constants.abs() + linear.abs()) * ((constants != 0) & (linear != 0))
-    return float(padded.where(is_finite & ~padded.isnan(), math.inf).min())
+    is_finite, least = slopes.isfinite().all(-1) & constants.isfinite(), math.inf
+    linears = region.linear_bound(slopes.where(is_finite[..., None], 0))
+    for constant, linear in torch.stack([constants.where(is_finite, math.inf), linears], -1).view(-1, 2).tolist():
+        # The sum of two numbers is exact if one of them is 0.
+        padding = EPSILON * (abs(constant) + abs(linear)) if constant and linear else 0.0
+        if (bound := constant + linear + overrun * abs(linear) + padding) < least:
+            least = bound
+    return least
 
 
 def modular_bound(problem: Problem, mask: Tensor) -> float:
@@ -56,12 +58,18 @@ def quick_bounds(problem: Problem, mask: Tensor, is_maximal: bool = False) -> It
         for majorant in majorants:
             yield (least := min(least, bound_over(region, *majorant, overrun)))
             spend(work_of(lookups=40 * f.n))
-        if not has_nothing and problem.value_of_nothing + float(region.linear_bound(problem.singles)) < least:
+        if not has_nothing and _may_lower_at_nothing(problem, region, mask, least):
             others, has_nothing = [nothing, *others], True
         while others:
             spend(pass_work(problem))
             majorants.append(anchors.majorant(others.pop(0), is_monotone))
             yield (least := min(least, bound_over(region, *majorants[-1], overrun)))
+
+
+def _may_lower_at_nothing(problem: Problem, region: Polytope, mask: Tensor, bound: float) -> bool:
+    """Whether the majorant at ∅ gives less than `bound`. It mostly exceeds that at the feasible `mask` already."""
+    room = bound - problem.value_of_nothing
+    return float((problem.singles * mask).sum()) < room and float(region.linear_bound(problem.singles)) < room
 
 
 def pass_work(problem: Problem) -> float:

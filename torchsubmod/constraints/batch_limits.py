@@ -77,12 +77,8 @@ class LimitReader:
             return None
         costs = as_vectors("costs", costs, self._n, 0, self._validate).detach()
         if isinstance(budget, int | float):
-            limits = torch.full(
-                (),
-                as_number("budget", budget) if budget != math.inf else budget,
-                dtype=torch.float64,
-                device=self._device,
-            )
+            amount = budget if budget == math.inf else as_number("budget", budget)
+            limits = torch.full((), amount, dtype=torch.float64, device=self._device)
         else:
             limits = as_floats("budget", budget).detach()
             if self._validate:
@@ -115,7 +111,10 @@ class LimitReader:
         return Groups(numbers, torch.where(numbers < 0, self._n, limits))
 
     def _whole_numbers(self, name: str, data: ArrayLike, may_read: bool, low: int = 0) -> Tensor:
-        if torch.compiler.is_compiling() or isinstance(data, int):
+        if isinstance(data, int):
+            # Copying a number to a device would wait for it.
+            return torch.full((), data, dtype=torch.long, device=self._device)
+        if torch.compiler.is_compiling():
             return torch.as_tensor(data, device=self._device).long()
         tensor = as_tensor(name, data)
         if may_read:

@@ -83,9 +83,8 @@ class SetFunction(nn.Module):
             self.n = as_count("n", n)
         # Records `.to(...)` for a function that holds no tensor.
         placement = torch.empty(0, dtype=torch.float64)
-        self.register_buffer(
-            "_placement", placement.new_empty(0, device=HOST) if placement.is_meta else placement, False
-        )
+        self._buffers["_placement"] = placement.new_empty(0, device=HOST) if placement.is_meta else placement
+        self._non_persistent_buffers_set.add("_placement")
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -29,10 +29,11 @@ class BuiltinFunction(SetFunction, ABC):
     _is_own = _is_proved = True
     #: Whether the kernels compute in `dtype` from narrower data, so that float64 results need no copy of it.
     _widens = False
+    _width: int
 
     def __init__(self, n: int, clients: int = 0, batch_shape: torch.Size = SINGLE, validate: bool = True) -> None:
         super().__init__(n)
-        self._width, self.batch_shape, self._validates = max(n, clients), batch_shape, validate
+        self.__dict__.update(_width=max(n, clients), batch_shape=batch_shape, _validates=validate)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

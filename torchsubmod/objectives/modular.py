@@ -77,6 +77,8 @@ class Modular(BuiltinFunction):
 
 
 class _FixedGrowth(Growth):
+    is_fixed = True
+
     def __init__(self, weights: Tensor) -> None:
         self._weights, self.keeps_up = weights, weights.shape[-1] <= FEW_ELEMENTS
 

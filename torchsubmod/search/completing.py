@@ -67,7 +67,6 @@ class CompletingSelection(Selection):
             self._count(kind, -1)
             self._refusals += 1
             return False
-        self.growth.add(element)
         while leaving is not None:
             self._release(leaving)
             leaving = next(self._replaceable(kind, []), None)

@@ -13,6 +13,7 @@ from torchsubmod._core.effort import spend
 from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.search.leading import next_pick
 from torchsubmod.search.settings import GREEDY, REFILL
 
@@ -37,10 +38,19 @@ class Selection:
     """A feasible set that grows by one element at a time."""
 
     def __init__(self, f: SetFunction, rules: Rules, singles: Tensor, picks: Picks) -> None:
-        self.f, self.picks, self.growth, self._rules = f, picks, f.for_growing(), rules
-        self._singles = singles
+        self.f, self.picks, self._rules, self._singles = f, picks, rules, singles
+        self._growth, self._grown = f.for_growing(), 0
         self._marks, self._marked = torch.zeros(1, f.n, dtype=torch.bool, device=f.device), 0
         self._room, self._refusals = rules.limits.tolist() if rules.most is None else [rules.most], 0
+
+    @property
+    def growth(self) -> Growth:
+        """It catches up when asked, which after foreseen picks is seldom."""
+        for element in self.picks.order[self._grown :]:
+            spend()
+            self._growth.add(element)
+            self._grown += 1
+        return self._growth
 
     @property
     def _mask(self) -> Tensor:
@@ -79,7 +89,6 @@ class Selection:
             return False
         for size, budget in uses:
             self._room[budget] -= size
-        self.growth.add(element)
         self.picks.append(element, gain)
         return True
 

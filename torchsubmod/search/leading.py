@@ -9,9 +9,6 @@ from torch import Tensor
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.search.settings import GREEDY
 
-# As a tensor, it spares each pick a conversion.
-_CLOSED = torch.tensor(-math.inf, dtype=torch.float32, device="cpu")
-
 
 class Leader(NamedTuple):
     """Each is `(*problems, 1)`. Where no element is open, the score is −inf and the rest means nothing."""
@@ -48,4 +45,4 @@ def _best(gains: Tensor, is_open: Tensor, costs: Tensor | None) -> Leader:
 
 def _scores(gains: Tensor, is_open: Tensor, costs: Tensor | None) -> Tensor:
     # A loss isn't divided, or the dearest element would seem to lose least.
-    return torch.where(is_open, gains if costs is None else torch.where(gains > 0, gains / costs, gains), _CLOSED)
+    return torch.where(is_open, gains if costs is None else torch.where(gains > 0, gains / costs, gains), -math.inf)

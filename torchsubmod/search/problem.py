@@ -1,6 +1,7 @@
 """What all parts of the search share."""
 
 import functools
+import random
 from dataclasses import replace
 
 import torch
@@ -44,14 +45,20 @@ class Problem:
         """Elements that all of f takes as given can change nothing, and are left out unless `offers_given`."""
         check_device("f", f.device)
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
-        self.generator = Stream(seed, "search").on(f.device)
-        self.dice = Stream(seed, "choices").dice()
         self._offers_given = offers_given
         self.notes: list[str] = []
         self._rough_singles: Tensor | None = None
         self._pool = torch.empty(0, dtype=torch.float32, device=f.device)
 
     # What takes time is made on first use, and so within a time limit.
+
+    @lazy
+    def generator(self) -> torch.Generator:
+        return Stream(self.seed, "search").on(self.device)
+
+    @lazy
+    def dice(self) -> random.Random:
+        return Stream(self.seed, "choices").dice()
 
     @lazy
     def _checked(self) -> SetFunction:
@@ -81,12 +88,14 @@ class Problem:
         f = self._checked.detached(torch.float32)
         singles = f.for_changing().singles()
         largest = float(singles.abs().max()) if f.n else 1.0
-        terms, nothing = terms_of(f), torch.zeros_like(self.rules.usable)
+        terms = terms_of(f)
         # Behind a concave curve, sums can overflow while the gains stay small.
         curved = (data for term in terms if not term.f.has_closed_form for data in tensors_of(term.f))
         largest = max([largest, *(float(data.max()) for data in curved if data.numel() and data.is_floating_point())])
         may_cancel = any(term.given is not None or (len(terms) > 1 and not term.f.monotone) for term in terms)
-        if not 1 / _FLOAT32_RANGE < largest < _FLOAT32_RANGE or (may_cancel and not self._is_sharp(f, nothing)):
+        if not 1 / _FLOAT32_RANGE < largest < _FLOAT32_RANGE:
+            return self.precise
+        if may_cancel and not self._is_sharp(f, torch.zeros_like(self.rules.usable)):
             return self.precise
         self._rough_singles = singles
         return f
@@ -142,11 +151,9 @@ class Problem:
     def rules(self) -> Rules:
         rules = self._host_rules.to(self.device)
         # Lower limits may need them.
-        return (
-            rules
-            if self._offers_given or rules.floors
-            else replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
-        )
+        if self._offers_given or rules.floors or all(term.given is None for term in terms_of(self.as_given)):
+            return rules
+        return replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
 
     def fresh(self) -> Tensor:
         """The elements that no part of f takes as given."""

@@ -67,7 +67,7 @@ def greedy(
             raise SolverError(f"{c!r} does not allow the set of {len(picks.order)} elements that greedy arrived at.")
         del picks.order[-1], picks.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."
-    value = float(problem.anchors.value(mask))
+    value = float(problem.anchors.value_before_gains(mask))
     ending = "completed" if best.is_full or not best.addable().any() else "no_gain"
     picked, bounds = time.perf_counter(), quick_bounds(problem, mask, is_maximal=ending == "completed")
     bound = next(bounds)

@@ -1,6 +1,5 @@
 """Plain greedy for many problems at once, with no bound and no wait for the host."""
 
-import contextlib
 import functools
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from torchsubmod.objectives.inspection import (
     check_data_for_selecting,
     check_objective,
     given_throughout,
-    is_proved,
     terms_of,
     validates,
 )
@@ -69,22 +67,17 @@ def select(
     validate = validates(f)
     reader = LimitReader(f.n, f.batch_shape, device, validate)
     width, counts = reader.counts(k, max_k)
-    is_allowed, spending, grouping = (
-        reader.allowed(allowed),
-        reader.budget(costs, budget),
-        reader.groups(groups, capacities),
-    )
-    problems = reader.problems()
+    is_allowed, spending = reader.allowed(allowed), reader.budget(costs, budget)
+    grouping, problems, steps = reader.groups(groups, capacities), reader.problems(), width
+    if counts is not None and counts.numel() and waits_are_free(device):
+        steps = min(width, int(counts.max()))
     with torch.no_grad():
         if validate:
             check_data_for_selecting(f)
-        if f.dtype.itemsize < 4:
-            # Constructors widen half precision, but `.half()` on a model narrows it again.
-            f = f.detached(torch.float32)
-        steps = (
-            min(width, int(counts.max())) if counts is not None and counts.numel() and waits_are_free(device) else width
-        )
-        indices, gains = _picks(f, problems or torch.Size([1]), steps, is_allowed, spending, grouping, per_cost)
+        is_open = torch.ones(*problems or (1,), f.n, dtype=torch.bool, device=device)
+        if is_allowed is not None:
+            is_open &= is_allowed
+        indices, gains = _picks(f, is_open, steps, spending, grouping, per_cost)
         if (missing := width - indices.shape[-1]) > 0:
             indices, gains = nn.functional.pad(indices, (0, missing), value=-1), nn.functional.pad(gains, (0, missing))
         indices, gains = indices.view(*problems, width), gains.view(*problems, width)
@@ -98,27 +91,22 @@ def select(
 
 def _picks(
     f: SetFunction,
-    problems: torch.Size,
+    is_open: Tensor,
     count: int,
-    allowed: Tensor | None,
     budget: Budget | None,
     groups: Groups | None,
     per_cost: bool,
 ) -> tuple[Tensor, Tensor]:
-    is_open = torch.ones(*problems, f.n, dtype=torch.bool, device=f.device)
-    if allowed is not None:
-        is_open &= allowed
+    if (dtype := f.dtype).itemsize < 4:
+        # Constructors widen half precision, but `.half()` on a model narrows it again.
+        f, dtype = f.detached(torch.float32), torch.float32
     if any(term.given is not None for term in terms_of(f)):
         is_open &= ~given_throughout(f)
+    problems = is_open.shape[:-1]
     if not (count > 0 and is_open.numel()):
-        return is_open.new_empty(*problems, 0, dtype=torch.long), is_open.new_empty(*problems, 0, dtype=f.dtype)
+        return is_open.new_empty(*problems, 0, dtype=torch.long), is_open.new_empty(*problems, 0, dtype=dtype)
     budget = budget and Budget(budget.costs.expand_as(is_open), budget.room)
     groups = groups and Groups(groups.groups.expand_as(is_open), groups.room)
     limits = [limit for limit in (budget, groups) if limit is not None]
     divisors = budget.costs.clamp(min=_LEAST_COST) if budget and per_cost else None
-    # Inference mode makes small operations a fifth quicker. A user's code might keep what is made in it.
-    with torch.inference_mode() if waits_are_free(f.device) and is_proved(f) else contextlib.nullcontext():
-        indices, gains = pick_in_step(
-            growth_for_selecting(f, problems), is_open, limits, min(count, f.n), divisors, f.dtype
-        )
-    return indices.clone(), gains.clone()
+    return pick_in_step(growth_for_selecting(f, problems), is_open, limits, min(count, f.n), divisors, dtype)

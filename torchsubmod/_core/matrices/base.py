@@ -21,7 +21,8 @@ def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
     if isinstance(tensor, nn.Parameter):
         module.register_parameter(name, tensor)
     else:
-        module.register_buffer(name, tensor)
+        # `register_buffer` checks the name for as long as a small problem's pick takes.
+        module._buffers[name] = tensor
 
 
 class Matrix(nn.Module, ABC):
@@ -31,11 +32,14 @@ class Matrix(nn.Module, ABC):
     """
 
     values: Tensor
+    n: int
+    m: int
 
     def __init__(self, values: Tensor, n: int, m: int) -> None:
         super().__init__()
         hold(self, "values", values)
-        self.n, self.m = n, m
+        # A module's own assignment is slow, and has no use for numbers.
+        self.__dict__.update(n=n, m=m)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -1,7 +1,7 @@
 """A sum of objectives for greedy and the search."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsubmod._core.matrices import Matrix
 from torchsubmod.objectives.protocols.changing import Changes, Windows
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.growing import Growth, Rest
 
 
 def weighted_sum(factors: Sequence[float], terms: Iterable[Tensor]) -> Tensor:
@@ -37,6 +37,15 @@ class JointGrowth(Growth):
     def add(self, element: int | Tensor) -> None:
         for part in self._parts:
             part.add(element)
+
+    def foresee(self, is_open: Tensor, count: int, rest: Rest | None = None) -> Iterator[tuple[int, float]] | None:
+        terms = list(zip(self._factors, self._parts, strict=True))
+        fixed = [factor * part.all_gains() for factor, part in terms if part.is_fixed]
+        changing = [(factor, part) for factor, part in terms if not part.is_fixed]
+        if rest or not fixed or len(changing) != 1 or not changing[0][0] > 0:
+            return None
+        factor, part = changing[0]
+        return part.foresee(is_open, count, Rest(factor, functools.reduce(torch.add, fixed)))
 
 
 class JointChanges(Changes):

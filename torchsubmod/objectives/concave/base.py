@@ -44,9 +44,9 @@ class ConcaveOfSums(BuiltinFunction):
 
     def for_selecting(self, problems: torch.Size) -> Growth:
         form = self._present_form()
-        return (
-            super().for_selecting(problems) if isinstance(form.amounts, SparseMatrix) else ConcaveGrowth(form, problems)
-        )
+        if isinstance(form.amounts, SparseMatrix):
+            return super().for_selecting(problems)
+        return ConcaveGrowth(form, problems)
 
     def for_changing(self) -> Changes:
         return ConcaveChanges(self, self._present_form())

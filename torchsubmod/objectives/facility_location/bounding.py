@@ -23,6 +23,10 @@ class ServiceBounding(SumBounding):
         """`spreads` is as in `Levels`."""
         self.f, self._similarity, self._expense, self._spreads = f, offers, expense, spreads
 
+    def value_with_gains(self, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gains = self.f.value_and_gains(mask[None])
+        return value, gains[0], self.f.roundoff * gains[0]
+
     def expense(self, mask: Tensor) -> Expense | None:
         return self._expense(mask)
 

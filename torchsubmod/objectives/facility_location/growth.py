@@ -5,13 +5,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._core.batches import row_for_each, waits_are_free
+from torchsubmod._core.batches import waits_are_free
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.chunks import as_rows, spans
 from torchsubmod._core.matrices import DenseMatrix, Matrix
 from torchsubmod.objectives.facility_location.kernels import leads, losses_by
-from torchsubmod.objectives.facility_location.on_host import MOST_MOVED, ROW_ROUNDINGS, greedy_on_host
-from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth, RowGrowth
+from torchsubmod.objectives.facility_location.on_host import (
+    MOST_MOVED,
+    ROW_ROUNDINGS,
+    Scoring,
+    greedy_by_moves,
+    greedy_by_passes,
+)
+from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth, Rest, RowGrowth
 
 # The similarity is copied client by client only up to this many bytes.
 _LARGEST_COPY = 2**27
@@ -30,7 +36,7 @@ class ServiceGrowth(RowGrowth):
         super().__init__(similarity, problems)
         self._is_symmetric = is_symmetric
         values = similarity.values
-        self._best = row_for_each(problems, values.new_zeros(similarity.m, dtype=dtype))
+        self._best = values.new_zeros((*problems, 1, similarity.m) if problems else similarity.m, dtype=dtype)
         self._is_empty = True
         is_dense = isinstance(similarity, DenseMatrix)
         self._follows = (
@@ -84,12 +90,15 @@ class ServiceGrowth(RowGrowth):
         # The quickest way to sum runs of rows.
         return nn.functional.embedding_bag(torch.arange(len(moved), device=moved.device), losses, starts, mode="sum")
 
-    def foresee(self, is_open: Tensor, count: int) -> Iterator[tuple[int, float]] | None:
+    def foresee(self, is_open: Tensor, count: int, rest: Rest | None = None) -> Iterator[tuple[int, float]] | None:
         values = self._matrix.values
         if not self.keeps_up or values.dtype != self._best.dtype:
             return None
-        by_client = (lambda: self._by_client[0]) if self._follows else None
-        return greedy_on_host(as_rows(values.detach()), by_client, is_open.numpy().ravel(), count)
+        rows = as_rows(values.detach())
+        scoring = Scoring(is_open, rows.dtype, rest)
+        if self._follows:
+            return greedy_by_moves(rows, lambda: self._by_client[0], scoring, count)
+        return greedy_by_passes(rows, scoring, count)
 
     @lazy
     def _by_client(self) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.batches import waits_are_free
-from torchsubmod._core.chunks import as_rows, spans
+from torchsubmod._core.chunks import as_rows, rows_per_chunk, spans
 from torchsubmod._core.masks import less, members
-from torchsubmod._core.matrices import Matrix, SparseMatrix, maxima, totals
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima, totals
 
 # Finding the entries that matter costs about as much as this many sets do without it.
 _PRUNE_FROM_SETS = 6
@@ -44,6 +44,12 @@ def best_similarities(similarity: Matrix, masks: Tensor) -> Tensor:
 
 def best_and_losses(similarity: Matrix, masks: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """`best_similarities`, and f(S) − f(S − i) for each member, with 0 for the others, `(rows, n)`."""
+    if masks.shape[:-1] == (1,) and isinstance(similarity, DenseMatrix) and not similarity.batch_shape:
+        # Solvers mostly ask about one set, whose rows need no padding and no tiles.
+        chosen = masks[0].nonzero()[:, 0]
+        if 0 < chosen.shape[0] <= rows_per_chunk(similarity.m, masks.device):
+            best, lead = _dense_leads(similarity.values.index_select(0, chosen).to(dtype)[None])
+            return best, lead.new_zeros(masks.shape).index_copy_(1, chosen, lead)
     shape, masks = masks.shape[:-1], as_rows(masks)
     best = masks.new_zeros(len(masks), similarity.m, dtype=dtype)
     losses = masks.new_zeros(masks.shape, dtype=dtype)
@@ -121,9 +127,13 @@ def surplus(similarity: Matrix, levels: Tensor) -> Tensor:
 def leads(offers: Tensor, levels: Tensor) -> Tensor:
     """By how much each offer beats its client's level."""
     if waits_are_free(offers.device) and offers.dtype == levels.dtype and not torch.is_grad_enabled():
-        # One pass instead of two. It has no derivative, and no kernel for other devices.
-        return torch._add_relu(offers, levels, alpha=-1)
+        return leads_on_host(offers, levels)
     return (offers - levels).relu_()
+
+
+def leads_on_host(offers: Tensor, levels: Tensor) -> Tensor:
+    """In one pass instead of two. It has no derivative, and no kernel for other devices."""
+    return torch._add_relu(offers, levels, alpha=-1)
 
 
 def losses_by(columns: Tensor, before: Tensor, after: Tensor) -> Tensor:
@@ -132,6 +142,8 @@ def losses_by(columns: Tensor, before: Tensor, after: Tensor) -> Tensor:
 
 
 def _dense_surplus(similarity: Matrix, levels: Tensor) -> Tensor:
+    if levels.shape[:-1].numel() <= rows_per_chunk(similarity.n * similarity.m, levels.device) > 1:
+        return leads(similarity.values.unsqueeze(-3), levels.unsqueeze(-2)).sum(-1)
     result = levels.new_zeros(*levels.shape[:-1], similarity.n)
     for candidates in spans(similarity.n, similarity.m * similarity.batch_shape.numel(), levels.device):
         rows = similarity.values[..., None, candidates, :]

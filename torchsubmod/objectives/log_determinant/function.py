@@ -63,13 +63,15 @@ class LogDeterminant(BuiltinFunction):
     _trusted: Fingerprint | None = None
 
     @traceable_entry_point
-    def __init__(self, kernel: ArrayLike, regularizer: float = 1.0, *, validate: bool = True) -> None:
+    def __init__(
+        self, kernel: ArrayLike, regularizer: float = 1.0, *, validate: bool = True, _is_semidefinite: bool = False
+    ) -> None:
         regularizer = as_number("regularizer", regularizer)
         if isinstance(kernel, UnbuiltKernel):
             super().__init__(kernel.n, 0, kernel.batch_shape, validate)
             self._unbuilt, self.regularizer = kernel, regularizer
             return
-        if validate and (shape := getattr(kernel, "shape", None)) and len(shape) == 2:
+        if validate and not _is_semidefinite and (shape := getattr(kernel, "shape", None)) and len(shape) == 2:
             device = kernel.device if isinstance(kernel, Tensor) else HOST
             what = f"Checking a kernel with {shape[0]:,} rows"
             check_memory((8 if isinstance(kernel, Tensor) else 12) * shape[0] ** 2, device, what, FEWER_ROWS)
@@ -79,7 +81,9 @@ class LogDeterminant(BuiltinFunction):
         super().__init__(kernel.shape[-1], 0, kernel.shape[:-2], validate)
         hold(self, "kernel", kernel)
         self.regularizer = regularizer
-        if validate and self.batch_shape:
+        if validate and _is_semidefinite:
+            self._trusted = _trust_in(kernel)
+        elif validate and self.batch_shape:
             examine_batch(kernel, regularizer)
         elif validate:
             self._found = examine(kernel, regularizer, fingerprint(kernel))
@@ -110,11 +114,9 @@ class LogDeterminant(BuiltinFunction):
         if isinstance(kernel, UnbuiltKernel) and cls.__init__ is not LogDeterminant.__init__:
             # A subclass's own constructor expects a tensor.
             kernel = kernel.built()
-        if isinstance(kernel, Tensor) and validate and metric in SEMIDEFINITE_METRICS:
-            f = cls(kernel, **options, validate=False)
-            f._validates, f._trusted = True, _trust_in(kernel)
-            return f
-        return cls(kernel, **options, validate=validate)
+        # That constructor need not know the option either.
+        options |= {} if validate else {"validate": False}
+        return cls(kernel, **options, _is_semidefinite=metric in SEMIDEFINITE_METRICS)
 
     def __getattr__(self, name: str) -> Any:
         if name == "kernel":

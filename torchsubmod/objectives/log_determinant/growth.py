@@ -10,7 +10,7 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.log_determinant.on_host import greedy_on_host
 from torchsubmod.objectives.log_determinant.sources import Kernel, unexplained
-from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth
+from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth, Rest
 
 # A pivot within this many roundings of its diagonal entry is noise: the members explain the element.
 _NOISE = 32
@@ -57,9 +57,9 @@ class CholeskyGrowth(Growth):
             rows[..., span, :] = self._rows[..., span, :]
         return rows
 
-    def foresee(self, is_open: Tensor, count: int) -> Iterator[tuple[int, float]] | None:
-        if not self._problems:
-            # `greedy` goes on to `add` each pick, which is all of the work.
+    def foresee(self, is_open: Tensor, count: int, rest: Rest | None = None) -> Iterator[tuple[int, float]] | None:
+        # `greedy`, which has no problems, must be able to stop between two picks.
+        if rest or not self._problems:
             return None
         pivots = self._pivots.masked_fill(~is_open, -math.inf).numpy().ravel()
         picks, chosen = greedy_on_host(self._kernel, pivots, self._noise.numpy().ravel(), self._least, count)

@@ -70,6 +70,10 @@ class Bounding:
         # A gain may be the difference of two values, and inherit their errors.
         return gains, self.f.roundoff * (value.abs() + gains.abs())
 
+    def value_with_gains(self, mask: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """f of one set `(1,)` and then `gains_and_errors`, if computing them together saves work."""
+        return None
+
     def least_gains(self, is_quick: bool) -> tuple[Tensor, Tensor]:
         """Like `gains_and_errors`, below each element's gain at every set. `is_quick` allows a looser answer."""
         if is_quick and self.f.monotone:
@@ -104,15 +108,24 @@ class Anchors:
             self._valued = mask, self._bounding.f(mask[None]).double()
         return self._valued[1]
 
+    def value_before_gains(self, mask: Tensor) -> Tensor:
+        """The same for a set whose gains will be asked next."""
+        if together := self._bounding.value_with_gains(mask):
+            self._valued = mask, together[0]
+            self._keep(mask, together[1:])
+        return self.value(mask)
+
     def known_gains(self, mask: Tensor) -> tuple[Tensor, Tensor] | None:
         return next((found for known, found in self._gains if torch.equal(known, mask)), None)
 
     def gains(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         """What each outsider adds, and how far rounding may have moved that."""
         if (found := self.known_gains(mask)) is None:
-            found = self._bounding.gains_and_errors(mask)
-            self._gains = [*self._gains[-_ANCHORS_KEPT:], (mask.clone(), found)]
+            self._keep(mask, found := self._bounding.gains_and_errors(mask))
         return found
+
+    def _keep(self, mask: Tensor, gains: tuple[Tensor, Tensor]) -> None:
+        self._gains = [*self._gains[-_ANCHORS_KEPT:], (mask.clone(), gains)]
 
     def least_gains(self, is_quick: bool) -> Tensor:
         """No element adds less to any set."""

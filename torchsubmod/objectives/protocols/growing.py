@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,13 @@ FEW_ELEMENTS = 2**13
 _FEW_ENTRIES, _SHORT_PROBLEM = 2**17, 2**14
 
 
+class Rest(NamedTuple):
+    """What makes a sum of one part's gains, if all its other parts are modular: factor · gains + scores."""
+
+    factor: float
+    scores: Tensor
+
+
 class Growth:
     """A set that starts empty, or one for each of some problems. This version asks f about the whole set each time.
 
@@ -25,6 +33,8 @@ class Growth:
 
     #: Whether `ceilings` or `all_gains` is cheap enough for `greedy` to ask before each pick.
     keeps_up = False
+    #: Whether the gains never change.
+    is_fixed = False
 
     def __init__(self, f: Evaluable, problems: torch.Size = SINGLE) -> None:
         self._f, self._mask = f, torch.zeros(*problems or (1,), f.n, dtype=torch.bool, device=f.device)
@@ -50,10 +60,10 @@ class Growth:
         """Numbers that none of `all_gains` exceeds, if those come much cheaper."""
         return None
 
-    def foresee(self, is_open: Tensor, count: int) -> Iterator[tuple[int, float]] | None:
+    def foresee(self, is_open: Tensor, count: int, rest: Rest | None = None) -> Iterator[tuple[int, float]] | None:
         """Greedy's first `count` picks among the open elements, with their gains, if it has a shortcut to them.
 
-        It is asked only for one empty set on the host, which it leaves as it is.
+        It is asked only for one empty set on the host, which it leaves as it is. With `rest`, the answer is the sum's.
         """
         return None
 

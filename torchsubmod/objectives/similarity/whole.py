@@ -33,22 +33,19 @@ def whole_similarity(
     if metric == "jaccard" or not negated.numel():
         return Pairs(negated.add_(1)), 1.0
     if metric == "rbf":
-        return Pairs(
-            (negated * (inverse_of(-negated.mean((-2, -1), keepdim=True)) if gamma is None else gamma)).exp_()
-        ), 0.0
+        factor = inverse_of(-negated.mean((-2, -1), keepdim=True)) if gamma is None else gamma
+        return Pairs((negated * factor).exp_()), 0.0
     lowest = negated.amin((-2, -1), keepdim=True)
-    return Pairs(negated - lowest if negated.requires_grad else negated.sub_(lowest), error), -lowest.detach()[
-        ..., 0, 0
-    ]
+    values = negated - lowest if negated.requires_grad else negated.sub_(lowest)
+    return Pairs(values, error), -lowest.detach()[..., 0, 0]
 
 
 def negated_distances(metric: str, first: Tensor, second: Tensor) -> Pairs:
     """For any of `DISTANCES`. The error leaves out the rounding of the result itself."""
     if metric == "haversine":
         # Places that are metres apart differ only in the digits that float32 would lose.
-        return Pairs(
-            -distances_between(metric, first.double().unsqueeze(-2), second.double().unsqueeze(-3)).to(first.dtype)
-        )
+        distances = distances_between(metric, first.double().unsqueeze(-2), second.double().unsqueeze(-3))
+        return Pairs(-distances.to(first.dtype))
     if metric == "jaccard":
         shared = products(first, second)
         union = first.sum(-1, keepdim=True) + second.sum(-1).unsqueeze(-2) - shared
@@ -98,7 +95,7 @@ def directions(name: str, points: Tensor, validate: bool) -> Tensor:
             if points.dim() == 2:
                 require(largest > 0, f"The length of {name}", largest, "a zero row has no cosine. Drop it")
             return directions(name, points / (largest + (largest == 0))[..., None], validate=False)
-    return points / lengths.masked_fill(lengths == 0, 1).mul_(math.sqrt(2))
+    return points / lengths.clamp(min=torch.finfo(lengths.dtype).tiny ** 0.5).mul_(math.sqrt(2))
 
 
 def middle_of(points: Tensor) -> Tensor:
@@ -121,13 +118,8 @@ def inverse_of(mean: Tensor) -> Tensor:
 def products(first: Tensor, second: Tensor) -> Tensor:
     """Of each of the first points with each of the second."""
     n, d = first.shape[-2:]
-    if (
-        first is not second
-        or d < _LONG_ROWS
-        or n < 2 * _STRIP
-        or first.requires_grad
-        or not waits_are_free(first.device)
-    ):
+    is_large = first is second and d >= _LONG_ROWS and n >= 2 * _STRIP
+    if not is_large or first.requires_grad or not waits_are_free(first.device):
         return first @ second.mT
     result = first.new_empty(*first.shape[:-1], n)
     for start in range(0, n, _STRIP):
