@@ -215,6 +215,7 @@ def test_features_are_left_alone_and_the_picks_serve_a_backward_pass(name):
     assert data.grad.any()
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older versions of torch can't trace the objectives")
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("problems", [(), (3,)])
 def test_from_features_to_indices_is_one_graph(name, problems):
@@ -226,7 +227,7 @@ def test_from_features_to_indices_is_one_graph(name, problems):
     for seed in range(2):
         limits = {key: torch.tensor(own) for key, own in random_limits(np.random.default_rng(seed), 3, 9).items()}
         arguments = features(*problems, 9, 5, seed=seed)[1], torch.tensor([3, seed, 2]), limits
-        with torch.compiler.set_stance("fail_on_recompile" if seed else "default"):
+        with torch._dynamo.config.patch(error_on_recompile=seed > 0):
             found = compiled(*arguments)
         torch.testing.assert_close(found, choose(*arguments))
 

@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchsubmod as ts
 from torchsubmod.experiments.cli import main
@@ -23,7 +24,9 @@ def test_examples(page, capsys):
     """They hold their own assertions. The worked problems also print what their page shows."""
     code = "\n".join(blocks(page, "python"))
     assert "assert" in code
-    exec(compile(code, page.name, "exec"), {"__name__": "example"})
+    if "torch.compile(" in code and torch.__version__ < "2.9":
+        pytest.skip("older versions of torch can't trace the objectives")
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
     if page.name == "examples.md":
         assert capsys.readouterr().out == "".join(blocks(page, "text"))
 

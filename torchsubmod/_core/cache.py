@@ -21,12 +21,12 @@ Data = TypeVar("Data", bound=Tensor | nn.Module)
 
 def tensors_of(module: nn.Module) -> list[Tensor]:
     """The parameters and then the buffers. Small calls ask often, and torch's own iterators take ten times as long."""
-    modules, seen = [module], {id(module), id(None)}
+    modules, seen = [module], {id(module)}
     for known in modules:
         for child in known._modules.values():
-            if id(child) not in seen:
+            if child is not None and id(child) not in seen:
                 seen.add(id(child))
-                modules.append(child)  # type: ignore[arg-type]
+                modules.append(child)
     held: list[Mapping[str, Tensor | None]] = [
         *(known._parameters for known in modules),
         *(known._buffers for known in modules),

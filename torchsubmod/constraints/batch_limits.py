@@ -51,7 +51,7 @@ class LimitReader:
     def counts(self, k: ArrayLike, max_k: int | None) -> tuple[int, Tensor | None]:
         """How many picks to return, and each problem's k `(*batch, 1)` if that may be fewer."""
         width = None if max_k is None else as_count("max_k", max_k)
-        if not isinstance(k, Tensor | list | tuple) and not getattr(k, "ndim", 0):
+        if not isinstance(k, (Tensor, list, tuple)) and not getattr(k, "ndim", 0):
             k = as_count("k", k)
             if width in (None, k):
                 return k, None
@@ -76,7 +76,7 @@ class LimitReader:
         if not _come_together(costs=costs, budget=budget):
             return None
         costs = as_vectors("costs", costs, self._n, 0, self._validate).detach()
-        if isinstance(budget, int | float):
+        if isinstance(budget, (int, float)):
             amount = budget if budget == math.inf else as_number("budget", budget)
             limits = torch.full((), amount, dtype=torch.float64, device=self._device)
         else:
@@ -125,7 +125,7 @@ class LimitReader:
 
 
 def _largest(k: ArrayLike, counts: Tensor) -> int:
-    if isinstance(k, list | tuple) and counts.dim() == 1:
+    if isinstance(k, (list, tuple)) and counts.dim() == 1:
         return int(max(k, default=0))
     return int(counts.max()) if counts.numel() else 0
 

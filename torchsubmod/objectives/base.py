@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import SINGLE, joint_shape, waits_are_free
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.chunks import as_rows
@@ -83,8 +84,7 @@ class SetFunction(nn.Module):
             self.n = as_count("n", n)
         # Records `.to(...)` for a function that holds no tensor.
         placement = torch.empty(0, dtype=torch.float64)
-        self._buffers["_placement"] = placement.new_empty(0, device=HOST) if placement.is_meta else placement
-        self._non_persistent_buffers_set.add("_placement")
+        hold(self, "_placement", placement.new_empty(0, device=HOST) if placement.is_meta else placement, False)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -99,7 +99,7 @@ class SetFunction(nn.Module):
     @property
     def _is_patched(self) -> bool:
         """The same for this one instance."""
-        return bool(self._forward_hooks or self._forward_pre_hooks or "forward" in vars(self))
+        return bool(self._forward_hooks or self._forward_pre_hooks or "forward" in self.__dict__)
 
     @overridable
     def device(self) -> torch.device:

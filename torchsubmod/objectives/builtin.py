@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import set_plain
 from torchsubmod._core.batches import SINGLE, map_problems
 from torchsubmod._core.cache import forget_stale, tensors_of
 from torchsubmod._core.chunks import converted, map_rows, map_rows_to_pair, row_chunks
@@ -33,7 +34,7 @@ class BuiltinFunction(SetFunction, ABC):
 
     def __init__(self, n: int, clients: int = 0, batch_shape: torch.Size = SINGLE, validate: bool = True) -> None:
         super().__init__(n)
-        self.__dict__.update(_width=max(n, clients), batch_shape=batch_shape, _validates=validate)
+        set_plain(self, _width=max(n, clients), batch_shape=batch_shape, _validates=validate)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import as_row, dot
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_vectors, check_range
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import hold
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.protocols.bounding import Bounding

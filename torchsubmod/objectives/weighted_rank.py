@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.inputs import check_range
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import hold
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.independence.base import Independence
 from torchsubmod.objectives.base import SetFunction, overridable

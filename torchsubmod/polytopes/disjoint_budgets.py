@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.chunks import rows_per_chunk
 from torchsubmod._core.masks import members
-from torchsubmod._core.matrices import SparseMatrix, hold
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.scans import running_sums
 from torchsubmod.polytopes.waiting import check_time
 

@@ -1,6 +1,6 @@
 """Dense and sparse matrices behind one interface."""
 
-from torchsubmod._core.matrices.base import SPARSER, Matrix, hold
+from torchsubmod._core.matrices.base import SPARSER, Matrix
 from torchsubmod._core.matrices.dense import DenseMatrix
 from torchsubmod._core.matrices.groups import earlier_equals, maxima, products, totals
 from torchsubmod._core.matrices.sparse import SparseMatrix, as_scipy, as_sparse, listed_rows, stack_rows
@@ -13,7 +13,6 @@ __all__ = [
     "as_scipy",
     "as_sparse",
     "earlier_equals",
-    "hold",
     "listed_rows",
     "maxima",
     "products",

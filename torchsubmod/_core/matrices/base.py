@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.chunks import row_chunks, spans
 from torchsubmod._core.costs import matrix_product
 from torchsubmod._core.memory import check_memory
@@ -14,15 +15,6 @@ SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 
 #: Maps some stored entries, and what picks their columns from a vector `(m,)`, to a term for each entry.
 Terms = Callable[[Tensor, Tensor | slice], Tensor]
-
-
-def hold(module: nn.Module, name: str, tensor: Tensor | None) -> None:
-    """Register a tensor so that a parameter stays one, and any other keeps its graph."""
-    if isinstance(tensor, nn.Parameter):
-        module.register_parameter(name, tensor)
-    else:
-        # `register_buffer` checks the name for as long as a small problem's pick takes.
-        module._buffers[name] = tensor
 
 
 class Matrix(nn.Module, ABC):
@@ -38,8 +30,7 @@ class Matrix(nn.Module, ABC):
     def __init__(self, values: Tensor, n: int, m: int) -> None:
         super().__init__()
         hold(self, "values", values)
-        # A module's own assignment is slow, and has no use for numbers.
-        self.__dict__.update(n=n, m=m)
+        set_plain(self, n=n, m=m)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import in_turn, row_chunks, rows_per_chunk, spans, stacked
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import spend
-from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms, hold
+from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms
 from torchsubmod._core.matrices.groups import maxima, totals
 from torchsubmod._core.memory import check_memory
 

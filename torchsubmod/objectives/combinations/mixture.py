@@ -40,13 +40,14 @@ class Mixture(SetFunction):
             if part.device != first.device:
                 raise InputError(f"The objectives are on {first.device} and {part.device}. Move one with .to().")
             # Flat, so that a long sum doesn't recurse.
-            flat += part.parts if isinstance(part, Mixture) else [part]
+            flat += list(part.parts) if isinstance(part, Mixture) else [part]
             self.factors += [factor * a for a in part.factors] if isinstance(part, Mixture) else [factor]
         self.parts: Sequence[SetFunction] = nn.ModuleList(flat)  # type: ignore[assignment]
         self.batch_shape = joint_shape({f"part {number}": part.batch_shape for number, part in enumerate(flat)})
         self.has_closed_form = all(part.has_closed_form for part in flat)
         self.is_modular = all(part.is_modular for part in flat)
-        self._team = next((part._team for part in flat if part._team), None)
+        teams = [part._team for part in flat if part._team]
+        self._team = teams[0] if teams else None
         self.roundoff = max(part.roundoff for part in flat)
 
     def _data(self) -> list[Tensor]:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import as_row
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.entry_points import traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vectors, check_range
-from torchsubmod._core.matrices import hold
 from torchsubmod._core.matrix_inputs import as_matrices, check_entries, with_weights
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import overridable

@@ -5,6 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import SINGLE, as_row, dot
 from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import row_chunks
@@ -12,7 +13,7 @@ from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_vectors, check_range
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import SparseMatrix, as_sparse, hold, products
+from torchsubmod._core.matrices import SparseMatrix, as_sparse, products
 from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries, with_weights
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.coverage.bounding import CoverageBounding

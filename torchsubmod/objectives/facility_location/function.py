@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.cache import derived, for_autograd, lazy, writes_to
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, as_vectors, check_range
-from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix, hold, maxima
+from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix, maxima
 from torchsubmod._core.matrix_inputs import (
     SHIFT_OR_CLAMP,
     as_further_rows,

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import SINGLE, as_row, problem_numbers
 from torchsubmod._core.cache import derived, forget_stale
 from torchsubmod._core.chunks import as_rows, spans
@@ -14,7 +15,6 @@ from torchsubmod._core.entry_points import entry_point, traceable_entry_point
 from torchsubmod._core.fingerprints import Fingerprint, fingerprint
 from torchsubmod._core.inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._core.masks import members
-from torchsubmod._core.matrices import hold
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
