@@ -75,9 +75,6 @@ def facility_job(data: Callable[[], np.ndarray], k: int, from_features: bool, ro
 JOBS = {
     "Facility location, digits, from features": facility_job(lambda: load_digits().data, 100, True, 11),
     "Facility location, digits, from a matrix": facility_job(lambda: load_digits().data, 100, False, 11),
-    "Facility location, digits in float32, from features": facility_job(
-        lambda: load_digits().data.astype(np.float32), 100, True, 11
-    ),
     "Facility location, 10,000, from features": facility_job(partial(points, 10_000), 500, True),
     "Facility location, 10,000, from a matrix": facility_job(partial(points, 10_000), 500, False),
     "Feature-based, 100,000 × 25": Job(

@@ -54,6 +54,11 @@ def sparse_cut(n: int) -> ts.SetFunction:
     return ts.GraphCut(arcs + arcs.T)
 
 
+def embedded(n: int, features: int, neighbors: int | None) -> ts.SetFunction:
+    X = np.random.default_rng(0).standard_normal((n, features), np.float32)
+    return ts.FacilityLocation.from_features(X, neighbors=neighbors)
+
+
 def log_determinant(n: int, regularizer: float = 0.5) -> ts.SetFunction:
     return ts.LogDeterminant.from_features(points(n), regularizer=regularizer)
 
@@ -163,6 +168,8 @@ CASES = {
     "modular-knapsack": Family(lambda n: (modular(n), knapsack(n)), (500_000,)),
     "modular-packing": Family(lambda n: (modular(n), packing(n)), (20_000,)),
     "modular-1000-graphic-parts": Family(lambda n: (modular(n), matchoid(n)), (10_000,)),
+    "cost-of-4096-features": Family(lambda n: (embedded(n, 4096, None), ts.Cardinality(n, n // 3)), (3_000,)),
+    "cost-beyond-neighbours": Family(lambda n: (embedded(n, 256, 10), ts.Cardinality(n, n // 3)), (30_000,)),
     "unconstrained-dense-cut": Family(lambda n: (ts.GraphCut.from_features(points(n)), None), (5_000,)),
 }
 FAMILIES = OBJECTIVES | CONSTRAINTS | CASES

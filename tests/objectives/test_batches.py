@@ -83,6 +83,23 @@ def test_the_layer_gives_each_problem_what_it_would_get_alone(name):
     assert_close(found, expected.numpy(), 1e-3)
 
 
+def test_one_set_of_points_takes_a_batch_of_weights():
+    X, weights = features(N, 5)[1], features(3, N, seed=1)[1]
+    alone = [ts.Coverage.from_features(X, 0.9, weights=own)(SETS) for own in weights]
+    assert_close(ts.Coverage.from_features(X, 0.9, weights=weights)(SETS[:, None]), np.stack(alone, 1))
+
+
+def test_a_single_weight_may_have_any_stride():
+    weights = torch.tensor([[3.0, 4.0]], dtype=torch.float64)[:, 0]
+    assert ts.Coverage(torch.ones(2, 1, dtype=torch.float64), weights)([True, False]) == 3
+
+
+def test_an_extension_that_is_zero_has_a_gradient():
+    x = torch.full((5,), 0.5, requires_grad=True)
+    ts.MultilinearExtension(ts.Coverage(torch.zeros(5, 3)))(x).backward()
+    assert x.grad.tolist() == [0] * 5
+
+
 def test_a_single_problem_and_a_batch_add_up():
     (X, data), (scores, _) = features(N, 5), features(3, N, seed=1)
     f = ts.FacilityLocation(data) + ts.Modular(scores)

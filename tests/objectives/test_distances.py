@@ -108,6 +108,35 @@ def test_far_clusters_in_float32_keep_a_close_bound_on_their_cost():
     assert 0.99 * least <= cost.lower_bound <= least == pytest.approx(cost.value)
 
 
+@pytest.mark.parametrize("neighbors", [None, 5])
+@pytest.mark.parametrize(("narrow", "far"), [(torch.float32, 1e4), (torch.bfloat16, 30), (torch.float16, 30)])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cast_there_and_back_leaves_the_cost_and_its_bound_true(neighbors, narrow, far, seed):
+    X = np.random.default_rng(seed).normal(size=(15, 2)) + far * (np.arange(15) % 3)[:, None]
+    d, f = cdist(X, X, "sqeuclidean"), ts.FacilityLocation.from_features(X, neighbors=neighbors).to(narrow).double()
+    best = ts.greedy(f, ts.Cardinality(15, 3))
+    least = min(d[list(S)].min(0).sum() for S in itertools.combinations(range(15), 3))
+    assert best.cost.value == pytest.approx(d[best.indices].min(0).sum())
+    assert best.cost.lower_bound <= least * (1 + 1e-12)
+    assert best.status != "optimal" or best.cost.value == pytest.approx(least)
+
+
+@pytest.mark.parametrize("scale", [1, 2.0**-90, 2.0**80])
+@pytest.mark.parametrize(("radius", "reach"), [(1.5, 1), (2, 2), (0, 0)])
+@pytest.mark.parametrize("problems", [(), (2,)])
+def test_an_unchecked_radius_keeps_its_digits_far_from_the_origin(scale, radius, reach, problems, device, dtype):
+    x = torch.tensor([0, 1, 2, 3, 3, 20_000, 20_001, 20_002, 20_003], device=device, dtype=dtype)
+    f = ts.Coverage.from_features((scale * x).expand(*problems, 9)[..., None], scale * radius, validate=False)
+    counts = ((x[:, None] - x).abs() <= reach).sum(1)
+    assert f.gains(torch.zeros(9, dtype=torch.bool)).tolist() == counts.expand(*problems, 9).tolist()
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf])
+def test_a_solver_refuses_a_radius_around_what_was_never_checked(bad):
+    with pytest.raises(ts.InputError, match="nan"):
+        ts.greedy(ts.Coverage.from_features(torch.tensor([[0.0], [bad], [2.0]]), 1, validate=False))
+
+
 def test_the_cost_goes_with_the_distances():
     X, two = points("euclidean", 10, 0), ts.Cardinality(10, 2)
     f, other = ts.FacilityLocation.from_features(X), ts.FacilityLocation.from_features(2 * X)

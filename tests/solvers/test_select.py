@@ -163,6 +163,14 @@ def test_duplicates_and_k_above_the_rank(problems, metric, device, dtype):
 
 @pytest.mark.parametrize("problems", [(), (2,)])
 @pytest.mark.parametrize("metric", ["dot", "cosine", "rbf"])
+def test_rounding_is_no_volume(problems, metric, dtype):
+    X, quality = torch.tensor(np.random.default_rng(0).normal(size=(2, *problems, 400, 200)), dtype=dtype)
+    f = ts.LogDeterminant.from_features(X, metric, quality=1 + quality[..., 0].sigmoid(), regularizer=0)
+    assert ((ts.select(f, 210).gains > -80).sum(-1) == {"dot": 200, "cosine": 201, "rbf": 210}[metric]).all()
+
+
+@pytest.mark.parametrize("problems", [(), (2,)])
+@pytest.mark.parametrize("metric", ["dot", "cosine", "rbf"])
 def test_a_log_determinant_from_features_builds_no_kernel(problems, metric):
     X = features(*problems, 2000, 8, dtype=torch.float32)[1]
     with Outputs() as made:
@@ -232,6 +240,42 @@ def test_from_features_to_indices_is_one_graph(name, problems):
         torch.testing.assert_close(found, choose(*arguments))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older versions of torch can't trace the objectives")
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_compiled_call_takes_other_shapes(name):
+    def choose(X, k):
+        return ts.select(FAMILIES[name].build(X, validate=False), k, costs=X[..., 0], budget=k / 2)
+
+    torch.compiler.reset()
+    compiled = torch.compile(choose, fullgraph=True, backend="eager")
+    for *shape, k in (3, 9, 5, 2), (4, 11, 6, 3), (7, 8, 2, 3):
+        X = features(*shape)[1]
+        torch.testing.assert_close(compiled(X, k), choose(X, k))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda X: ts.LogDeterminant.from_features(X, quality=X[..., 0] * 1e25),
+        lambda X: ts.LogDeterminant.from_features(X, "dot", quality=X[..., 0] * 1e-25, regularizer=0),
+        lambda X: ts.LogDeterminant.from_features(X[0] * 2.0**60),
+        lambda X: ts.LogDeterminant.from_features(X[0] * 2.0**-100),
+        lambda X: ts.FacilityLocation.from_features(X * 2.0**58, "rbf"),
+        lambda X: ts.FacilityLocation.from_features(X * 2.0**-100, "euclidean"),
+    ],
+)
+def test_what_float32_cannot_square_is_refused_and_float64_can(build):
+    X = features(2, 30, 4, dtype=torch.float32)[1]
+    with pytest.raises(ts.InputError, match=r"can't square it.*float64"):
+        ts.select(build(X), 3)
+    assert (ts.select(build(X.double()), 3).indices >= 0).all()
+
+
+def test_unchecked_groups_index_nothing_out_of_range(device):
+    f = ts.Modular(torch.ones(3, device=device), validate=False)
+    assert ts.select(f, 1, groups=[0, 5, -4], capacities=[1, 1]).indices.tolist() == [0]
+
+
 @pytest.mark.parametrize("shape", [(0, 4, 3), (2, 0, 3), (2, 4, 0)])
 @pytest.mark.parametrize("k", [0, 2])
 @pytest.mark.parametrize("name", ["facility", "facility-sqeuclidean", "features", "coverage-chance", "log-det"])
@@ -245,6 +289,8 @@ def test_empty_dimensions(shape, k, name, device):
     ("arguments", "message"),
     [
         ({"k": -1}, "k is -1"),
+        ({"k": 10**30}, "smaller k"),
+        ({"costs": torch.ones(4), "budget": -1}, "budget is -1"),
         ({"k": 1.5}, "k is 1.5"),
         ({"k": torch.tensor([1, -1])}, r"k\[1\]"),
         ({"k": [1, 2, 3]}, "batch shapes"),

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.sparse import random_array
+from scipy.spatial.distance import cdist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsubmod as ts
 from torchsubmod._core import effort
 from torchsubmod.bounds.modular import quick_bounds
+from torchsubmod.objectives.facility_location.distances import BetweenPoints
 from torchsubmod.polytopes.highs import Model
 
 rng = np.random.default_rng(0)
@@ -75,6 +77,39 @@ def test_no_step_runs_far_past_the_limit(name, monkeypatch):
         best = ts.maximize(f, c, time_limit=0.1)
     assert 0.01 < clock.seconds <= 1.1 * 0.1 + 0.5
     assert c is None or c.is_feasible(best.mask)
+
+
+def test_a_cost_compares_only_the_clients_that_the_similarity_leaves_in_doubt(monkeypatch):
+    X, asked, search = rng.random((400, 30)), [], BetweenPoints._owners
+    monkeypatch.setattr(BetweenPoints, "_owners", lambda *given: asked.append(given[-1].n) or search(*given))
+    for neighbors in None, 10:
+        best = ts.greedy(ts.FacilityLocation.from_features(X, neighbors=neighbors), ts.Cardinality(400, 30))
+        assert best.cost.value == pytest.approx(cdist(X[best.indices], X, "sqeuclidean").min(0).sum())
+    assert len(asked) == 1
+    assert asked[0] < 150
+
+
+def test_a_cost_that_would_break_the_limit_is_left_out(monkeypatch):
+    monkeypatch.setattr(effort, "time", clock := CountingClock())
+
+    def slowly(*_):
+        clock.seconds += 1
+        effort.spend()
+
+    monkeypatch.setattr(BetweenPoints, "nearest", slowly)
+    with clock:
+        best = ts.maximize(ts.FacilityLocation.from_features(rng.random((8, 2))), ts.Cardinality(8, 2), time_limit=0.2)
+    assert (len(best.indices), best.cost, best.status) == (2, None, "completed")
+    assert "no time left to compute the cost" in best.notes[-1]
+
+
+def test_ctrl_c_during_the_cost_loses_no_set(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(BetweenPoints, "nearest", interrupted)
+    best = ts.maximize(ts.FacilityLocation.from_features(rng.random((8, 2))), ts.Cardinality(8, 2))
+    assert (len(best.indices), best.cost, best.status) == (2, None, "interrupted")
 
 
 @pytest.mark.parametrize("penalty", [0, 0.1])

@@ -12,6 +12,7 @@ FOREIGN = {
     "_add_relu",
     "_add_relu_",
     "_modules",
+    "_non_persistent_buffers_set",
     "_parameters",
     "_buffers",
     "_version",

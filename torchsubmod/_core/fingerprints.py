@@ -22,7 +22,8 @@ def fingerprint(tensor: Tensor) -> Fingerprint:
 
 
 def _hashes(chunk: Tensor) -> list[Tensor]:
-    flat = chunk.contiguous().view(-1)
+    # A single entry counts as contiguous whatever its stride, which `view` then refuses.
+    flat = chunk.contiguous().as_strided((chunk.numel(),), (1,))
     words = flat.view(torch.int32) if flat.element_size() >= 4 else flat.view(torch.uint8).int()
     # Round numbers end in zeros, which would leave a product few bits to differ in.
     words, factors = (words >> 15).add_(words), _factors(words.device)

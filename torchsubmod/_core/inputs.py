@@ -217,7 +217,8 @@ def as_count(name: str, value: Any, low: int = 0) -> int:
 
 
 def _unwrapped(value: Any) -> Any:
-    return value.item() if getattr(value, "ndim", None) == 0 else value
+    # A compiler can't look for attributes of a number that it has made symbolic.
+    return value.item() if not isinstance(value, (int, float)) and getattr(value, "ndim", None) == 0 else value
 
 
 def check_type(name: str, value: object, kind: type, remedy: str) -> None:

@@ -1,21 +1,52 @@
 """Restate a solution as a cost, where the objective stands for one."""
 
 import math
+import time
 from dataclasses import replace
 
+from torchsubmod._core.costs import SECOND
+from torchsubmod._core.effort import Effort
 from torchsubmod.bounds.claims import OPTIMAL_GAP
 from torchsubmod.bounds.modular import bound_over
-from torchsubmod.objectives.protocols.bounding import Anchors
+from torchsubmod.objectives.protocols.bounding import Anchors, Expense
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution
 
 # A cost is not called optimal if rounding in the objective's data may hide more than this share of it.
 _MOST_ROUNDING = 1e-4
+# A limit may be passed by a tenth and half a second, of which the last step of the cost needs a part.
+_LIMIT_FACTOR, _SPARE_SECONDS, _LEAST_SECONDS = 1.1, 0.3, 0.1
 
 
-def with_cost(problem: Problem, found: Solution) -> Solution:
-    """With its `cost`, by which "optimal" is then judged. Any other solution is returned as it is."""
-    if not problem.is_checked or (expense := problem.bounding.expense(found.mask)) is None:
+def seconds_for_cost(started: float, time_limit: float, is_interrupted: bool = False) -> float:
+    """What a call that began at `started` can still spare, of the time by which it may pass its limit or a Ctrl-C."""
+    left = started + _LIMIT_FACTOR * time_limit - time.perf_counter()
+    return _SPARE_SECONDS if is_interrupted else max(left + _SPARE_SECONDS, _LEAST_SECONDS)
+
+
+def with_cost(problem: Problem, found: Solution, seconds: float = math.inf) -> Solution:
+    """With its `cost`, by which "optimal" is then judged, if that takes no longer than `seconds`.
+
+    Any other solution is returned as it is.
+    """
+    if not problem.is_checked:
+        return replace(found, cost=None)
+    bounding = problem.bounding
+    if seconds == math.inf:
+        return _restated(problem, found, bounding.expense(found.mask))
+    with Effort(seconds * SECOND, by_clock=True).share(seconds * SECOND):
+        return _restated(problem, found, bounding.expense(found.mask))
+    return without_cost(found, "completed" if found.status == "optimal" else found.status)
+
+
+def without_cost(found: Solution, status: str) -> Solution:
+    """For a call that ends before its cost is known."""
+    late = "There was no time left to compute the cost from the features. Allow more time."
+    return replace(found, cost=None, status=status, notes=(*found.notes, late))
+
+
+def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Solution:
+    if expense is None:
         return replace(found, cost=None)
     notes, bound, is_empty = [], found.upper_bound, not len(found.indices)
     has_no_choice = is_empty and bound == 0 and not problem.rules.usable.any()

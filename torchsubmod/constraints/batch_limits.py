@@ -1,13 +1,12 @@
 """The limits of `select`, which each problem of a batch may have its own of. Entries are read only to validate them."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchsubmod._core.batches import joint_shape
-from torchsubmod._core.inputs import ArrayLike, as_count, as_floats, as_mask, as_number, as_tensor, as_vectors, require
+from torchsubmod._core.inputs import ArrayLike, as_count, as_floats, as_mask, as_tensor, as_vectors, require
 from torchsubmod.constraints.linear import with_slack
 from torchsubmod.errors import InputError
 
@@ -51,9 +50,9 @@ class LimitReader:
     def counts(self, k: ArrayLike, max_k: int | None) -> tuple[int, Tensor | None]:
         """How many picks to return, and each problem's k `(*batch, 1)` if that may be fewer."""
         width = None if max_k is None else as_count("max_k", max_k)
-        if not isinstance(k, (Tensor, list, tuple)) and not getattr(k, "ndim", 0):
+        if isinstance(k, int) or not (isinstance(k, (Tensor, list, tuple)) or bool(getattr(k, "ndim", 0))):
             k = as_count("k", k)
-            if width in (None, k):
+            if width is None or width == k:
                 return k, None
         may_read = self._validate or not isinstance(k, Tensor)
         counts = self._whole_numbers("k", k, may_read)
@@ -77,8 +76,9 @@ class LimitReader:
             return None
         costs = as_vectors("costs", costs, self._n, 0, self._validate).detach()
         if isinstance(budget, (int, float)):
-            amount = budget if budget == math.inf else as_number("budget", budget)
-            limits = torch.full((), amount, dtype=torch.float64, device=self._device)
+            if not budget >= 0:
+                raise InputError(f"budget is {budget!r}, but must be >= 0.")
+            limits = torch.full((), budget, dtype=torch.float64, device=self._device)
         else:
             limits = as_floats("budget", budget).detach()
             if self._validate:
@@ -104,10 +104,9 @@ class LimitReader:
         numbers = numbers.to(self._device)
         if limits.dim():
             batch = joint_shape({name: self._shapes[name] for name in ("groups", "capacities")})
-            # The first place is for the elements that are in no group.
-            limits = (
-                nn.functional.pad(limits, (1, 0)).expand(*batch, -1).gather(-1, (numbers + 1).expand(*batch, self._n))
-            )
+            # The first place is for the elements that are in no group. Off the CPU, a bad index would be fatal.
+            places = (numbers + 1).clamp(0, limits.shape[-1]).expand(*batch, self._n)
+            limits = nn.functional.pad(limits, (1, 0)).expand(*batch, -1).gather(-1, places)
         return Groups(numbers, torch.where(numbers < 0, self._n, limits))
 
     def _whole_numbers(self, name: str, data: ArrayLike, may_read: bool, low: int = 0) -> Tensor:

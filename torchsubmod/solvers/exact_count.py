@@ -17,7 +17,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import mask_of
 from torchsubmod.bounds.claims import Referee
-from torchsubmod.bounds.in_costs import with_cost
+from torchsubmod.bounds.in_costs import seconds_for_cost, with_cost
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.lower_limits import AtLeast, Exactly
 from torchsubmod.constraints.quotas import Cardinality
@@ -201,7 +201,7 @@ class ExactCount:
             **vars(dataclasses.replace(claims, notes=tuple(dict.fromkeys(found.notes + claims.notes)))),
             stages=(*found.stages, Stage("fill", value, time.perf_counter() - started)),
         )
-        return with_cost(self._problem, restated)
+        return with_cost(self._problem, restated, seconds_for_cost(self._started, self._time_limit))
 
 
 def _best_of(selection: Selection, candidates: Tensor, bounds: Tensor) -> int:

@@ -8,7 +8,7 @@ from torchsubmod._core.collectives import Group
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.progress import progress_bar
-from torchsubmod.bounds.in_costs import with_cost
+from torchsubmod.bounds.in_costs import seconds_for_cost, with_cost, without_cost
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.problem import Problem
@@ -67,4 +67,11 @@ def search(problem: Problem, timing: Timing) -> Solution:
             replace(moment, upper_bound=math.inf) if stages.referee.refutation else moment for moment in stages.history
         ),
     )
-    return with_cost(problem, found)
+    if timing.clock.is_shared:
+        # The ranks must agree on whether there is a cost.
+        return with_cost(problem, found)
+    seconds = seconds_for_cost(timing.started, timing.time_limit or math.inf, stages.is_interrupted)
+    try:
+        return with_cost(problem, found, seconds)
+    except KeyboardInterrupt:
+        return without_cost(found, "interrupted")

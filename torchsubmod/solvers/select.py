@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsubmod._core.batches import waits_are_free
 from torchsubmod._core.entry_points import traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, check_device, require
+from torchsubmod._core.memory import check_memory
 from torchsubmod.constraints.batch_limits import Budget, Groups, LimitReader
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
@@ -24,6 +25,7 @@ from torchsubmod.search.selecting import pick_in_step
 
 # What costs nothing comes first, and among itself by gain.
 _LEAST_COST = 2.0**-60
+_BYTES_PER_PICK = 32
 
 
 class Selected(NamedTuple):
@@ -69,6 +71,7 @@ def select(
     width, counts = reader.counts(k, max_k)
     is_allowed, spending = reader.allowed(allowed), reader.budget(costs, budget)
     grouping, problems, steps = reader.groups(groups, capacities), reader.problems(), width
+    check_memory(_BYTES_PER_PICK * problems.numel() * width, device, "A result of length k", "Pass a smaller k")
     if counts is not None and counts.numel() and waits_are_free(device):
         steps = min(width, int(counts.max()))
     with torch.no_grad():

@@ -11,10 +11,11 @@ from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import row_chunks
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
-from torchsubmod._core.inputs import ArrayLike, as_vectors, check_range
+from torchsubmod._core.inputs import ArrayLike, as_tensor, as_vectors, check_range
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import SparseMatrix, as_sparse, products
+from torchsubmod._core.matrices import DenseMatrix, SparseMatrix, as_sparse, products
 from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries, with_weights
+from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.coverage.bounding import CoverageBounding
 from torchsubmod.objectives.coverage.kernels import chance_covered, logarithms_of
@@ -76,6 +77,10 @@ class Coverage(BuiltinFunction):
             weights: `(m,)`, ≥ 0, one for each of those.
         """
         incidence = within_radius(X, radius, metric, represent, validate)
+        if weights is not None and isinstance(incidence, SparseMatrix) and as_tensor("weights", weights).dim() > 1:
+            size = incidence.n * incidence.m * incidence.values.element_size()
+            check_memory(size, incidence.values.device, "A dense incidence", "Pass one problem's weights at a time")
+            incidence = DenseMatrix(incidence.dense_rows(torch.arange(incidence.n, device=incidence.values.device)))
         return cls(incidence, weights) if validate else cls(incidence, weights, validate=False)
 
     @entry_point

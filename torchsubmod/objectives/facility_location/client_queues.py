@@ -56,7 +56,8 @@ def expected_rewards(
     blocks: list[Queues], points: Tensor, terms: Callable[[Queues], tuple[Tensor, Tensor | None]]
 ) -> tuple[Tensor, Tensor]:
     """F and ∇F at `points` `(*batch, rows, n)`. `terms` gives a block's rewards r and odds p, where q = p · x."""
-    values, gradients = points.new_zeros(points.shape[:-1]), torch.zeros_like(points)
+    # A sum of nothing, so that the values have a graph even where there is no block.
+    values, gradients = points[..., :0].sum(-1), torch.zeros_like(points)
     for block in blocks:
         rewards, odds = terms(block)
         rewards, odds = rewards.unsqueeze(-3), None if odds is None else odds.unsqueeze(-3)

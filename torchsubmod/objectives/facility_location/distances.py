@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -16,6 +16,7 @@ from torchsubmod._core.matrix_inputs import as_unchecked_matrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.errors import InputError
+from torchsubmod.objectives.facility_location.kernels import best_similarities
 from torchsubmod.objectives.similarity.building import Measured
 from torchsubmod.objectives.similarity.distances import paired_distances
 from torchsubmod.objectives.similarity.metrics import scores_for
@@ -41,8 +42,13 @@ class ServiceDistances(ABC):
     is_partial: bool
 
     @abstractmethod
-    def nearest(self, members: Tensor) -> Tensor:
+    def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         """Each client's distance to the nearest of at least one member, in float64 and on their device."""
+
+    def after_cast(self, dtype: torch.dtype) -> Self:
+        """For a similarity that has been rounded to `dtype`. Casting it back restores nothing."""
+        limits = torch.finfo(dtype)
+        return replace(self, error=self.error + limits.eps * (self.shift + limits.tiny))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -53,7 +59,7 @@ class Listed(ServiceDistances):
     #: On the host.
     matrix: Matrix
 
-    def nearest(self, members: Tensor) -> Tensor:
+    def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         matrix, rows = self.matrix, members.cpu()
         least = torch.full((matrix.m,), math.inf, dtype=torch.float64, device=HOST)
         for span in spans(len(rows), matrix.m, HOST):
@@ -79,8 +85,19 @@ class BetweenPoints(ServiceDistances):
         error = float(measured.error) + (2 * stored + rounding_of(measured.candidates.m)) * shift
         return BetweenPoints(shift, error, shift + error, measured.is_partial, metric, candidates, clients)
 
-    def nearest(self, members: Tensor) -> Tensor:
+    def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         candidates, clients = self.candidates.on(members.device), self.clients.on(members.device)
+        owners = _clear_owners(similarity, members, 2 * self.error)
+        if len(unclear := (owners < 0).nonzero()[:, 0]):
+            if isinstance(clients, DenseMatrix):
+                owners[unclear] = self._owners(candidates, members, DenseMatrix(clients.dense_rows(unclear)))
+            else:
+                owners = self._owners(candidates, members, clients)
+        everyone = torch.arange(clients.n, device=members.device)
+        return paired_distances(self.metric, candidates, clients, owners, everyone)
+
+    def _owners(self, candidates: Matrix, members: Tensor, clients: Matrix) -> Tensor:
+        """Each client's nearest member, by comparing all pairs."""
         best = torch.full((clients.n,), -math.inf, dtype=torch.float64, device=members.device)
         owners = members.new_zeros(clients.n)
         for span in spans(len(members), candidates.m, members.device):
@@ -89,9 +106,24 @@ class BetweenPoints(ServiceDistances):
                 scores, places = negated.max(1)
                 owners[own] = torch.where(scores > best[own], members[span][places], owners[own])
                 best[own] = best[own].maximum(scores)
-        return paired_distances(
-            self.metric, candidates, clients, owners, torch.arange(clients.n, device=members.device)
-        )
+        return owners
+
+
+def _clear_owners(similarity: Matrix, members: Tensor, margin: float) -> Tensor:
+    """Each client's most similar member, or −1 where it has none, or a second comes within the margin."""
+    mask = members.new_zeros(1, similarity.n, dtype=torch.bool).index_fill_(1, members, True)
+    levels = best_similarities(similarity, mask)[0].double() - margin
+    counts, sums = members.new_zeros(2, similarity.m)
+    for span in spans(len(members), similarity.values.numel() // similarity.n, members.device):
+        if isinstance(similarity, SparseMatrix):
+            places, entries = similarity.entries_in(members[span])
+            is_near = similarity.values[entries] >= levels[similarity.columns[entries]]
+            places, clients = places[is_near], similarity.columns[entries[is_near]]
+        else:
+            places, clients = (similarity.dense_rows(members[span]) >= levels).nonzero().T
+        counts.index_add_(0, clients, torch.ones_like(clients))
+        sums.index_add_(0, clients, members[span][places])
+    return sums.where(counts == 1, -1)
 
 
 def unread(measured: Measured) -> Measured:

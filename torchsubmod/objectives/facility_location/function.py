@@ -120,6 +120,14 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
             # It was pickled before clients had weights.
             hold(self, "client_weights", None)
 
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        before = self.similarity.values.dtype
+        super()._apply(*arguments, **options)
+        after = self.similarity.values.dtype
+        if torch.promote_types(before, after) != after and self._distances:
+            self._distances = self._distances.after_cast(after)
+        return self
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         for name, own in self.similarity.state_dict(prefix=f"{prefix}similarity.").items() if self._distances else ():
             if name in state and not torch.equal(state[name].to(own.device).to(own.dtype), own):
@@ -178,9 +186,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def _weighted(self) -> Matrix:
         assert self.client_weights is not None
         own = self.similarity
-        size = (
-            own.values.numel() * own.values.element_size() * self.batch_shape.numel() // max(own.batch_shape.numel(), 1)
-        )
+        size = self.batch_shape.numel() * own.values.element_size() * own.values.shape[len(own.batch_shape) :].numel()
         check_memory(size, own.values.device, "The weighted similarity", SPARSER)
         weights = own.by_column(for_autograd(self.client_weights).to(own.values.dtype))
         return own.with_values(for_autograd(own.values) * weights)
@@ -247,12 +253,10 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         if (distances := self._distances) is None:
             return None
         own, members, weights = self.similarity, mask.nonzero()[:, 0], self._float64_weights()
-        nearest = (distances.nearest(members) if len(members) else torch.full_like(weights, math.inf)).where(
-            weights > 0, 0
-        )
+        nearest = distances.nearest(members, own) if len(members) else torch.full_like(weights, math.inf)
+        nearest = nearest.where(weights > 0, 0)
         total, stand_in = float(weights.sum()), None
         offset = distances.shift * total
-        # `.float()` may have rounded the similarity since it was made.
         error = distances.error * total + (torch.finfo(own.values.dtype).eps + self.roundoff) * offset
         if distances.is_partial and isinstance(own, SparseMatrix):
             # No candidate that a client lacks offers more than the least that it has.

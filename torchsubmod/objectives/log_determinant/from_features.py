@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.entry_points import entry_point
-from torchsubmod._core.inputs import ArrayLike, as_vectors, check_device
+from torchsubmod._core.inputs import ArrayLike, as_vectors, check_device, require
 from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
@@ -15,7 +15,7 @@ from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS,
 from torchsubmod.objectives.similarity.building import Room, as_gamma, similarity_matrix
 from torchsubmod.objectives.similarity.distances import as_points
 from torchsubmod.objectives.similarity.metrics import METRICS, Metric
-from torchsubmod.objectives.similarity.whole import directions
+from torchsubmod.objectives.similarity.whole import check_squares, directions
 
 
 class UnbuiltKernel(nn.Module):
@@ -33,6 +33,18 @@ class UnbuiltKernel(nn.Module):
 
     def source(self) -> FeatureKernel:
         return FeatureKernel.of(self.metric, self.points, self.quality, self.gamma)
+
+    def check_range(self, regularizer: float) -> None:
+        """Refuse features whose kernel `source` can't compute in their precision."""
+        if self.metric == "rbf":
+            check_squares(self.points)
+        lengths = torch.linalg.vector_norm(self.points, dim=-1) if self.metric == "dot" else self.points.new_ones(1)
+        roots, limits = lengths if self.quality is None else lengths * self.quality[..., 0], torch.finfo(lengths.dtype)
+        if roots.numel():
+            largest, is_floored = roots.amax(-1), regularizer > limits.tiny / limits.eps
+            is_large = (largest == 0) | (largest > (limits.tiny / limits.eps) ** 0.5) | is_floored
+            rule = f"{lengths.dtype} can't square it. Scale quality or X, or give X in float64"
+            require(is_large & (largest < limits.max**0.5), "The largest quality times length", largest, rule)
 
     def _precise_source(self) -> FeatureKernel:
         points = self.points.double()

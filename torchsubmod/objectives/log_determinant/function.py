@@ -169,7 +169,9 @@ class LogDeterminant(BuiltinFunction):
         self._findings()
 
     def _check_entries(self) -> None:
-        if not self._features():
+        if unbuilt := self._features():
+            unbuilt.check_range(self.regularizer)
+        else:
             check_range("kernel", self.kernel)
 
     def _refresh(self) -> None:

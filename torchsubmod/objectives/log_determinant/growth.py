@@ -9,11 +9,9 @@ from torch import Tensor
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.log_determinant.on_host import greedy_on_host
-from torchsubmod.objectives.log_determinant.sources import Kernel, unexplained
+from torchsubmod.objectives.log_determinant.sources import Kernel, noise_after, unexplained
 from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth, Rest
 
-# A pivot within this many roundings of its diagonal entry is noise: the members explain the element.
-_NOISE = 32
 _FIRST_ROWS = 16
 
 
@@ -23,7 +21,7 @@ class CholeskyGrowth(Growth):
     def __init__(self, kernel: Kernel, regularizer: float, dtype: torch.dtype, problems: torch.Size) -> None:
         diagonal = kernel.diagonal().to(dtype) + regularizer
         self._kernel, self._problems, n = kernel, problems, diagonal.shape[-1]
-        self._pivots, self._noise = diagonal.expand(*problems, n).clone(), _NOISE * torch.finfo(dtype).eps * diagonal
+        self._pivots, self._roundings = diagonal.expand(*problems, n).clone(), torch.finfo(dtype).eps * diagonal
         self._least = max(regularizer * kernel.is_semidefinite, torch.finfo(dtype).tiny)
         self._rows, self._size = diagonal.new_empty(*problems, 0, n), 0
         self.keeps_up = n <= FEW_ELEMENTS
@@ -46,12 +44,12 @@ class CholeskyGrowth(Growth):
         row = row * pivot.rsqrt().where(pivot > 0, 0)
         self._rows[..., self._size, :], self._size = row, self._size + 1
         pivots = self._pivots.addcmul(row, row, value=-1)
-        self._pivots = pivots.where(pivots > self._noise, 0)
+        self._pivots = pivots.where(pivots > noise_after(self._size) * self._roundings, 0)
 
     def _with_room(self, count: int) -> Tensor:
         n, device, problems = self._pivots.shape[-1], self._pivots.device, self._problems
         needed = self._rows.element_size() * problems.numel() * count * n
-        check_memory(needed, device, f"Growing a set to {count:,} elements", "Allow fewer elements")
+        check_memory(needed, device, "The factor of the growing set", "Allow fewer elements")
         rows = self._rows.new_empty(*problems, count, n)
         for span in spans(self._size, n, device):
             rows[..., span, :] = self._rows[..., span, :]
@@ -62,5 +60,5 @@ class CholeskyGrowth(Growth):
         if rest or not self._problems:
             return None
         pivots = self._pivots.masked_fill(~is_open, -math.inf).numpy().ravel()
-        picks, chosen = greedy_on_host(self._kernel, pivots, self._noise.numpy().ravel(), self._least, count)
+        picks, chosen = greedy_on_host(self._kernel, pivots, self._roundings.numpy().ravel(), self._least, count)
         return zip(picks.tolist(), self._logarithms(torch.from_numpy(chosen)).tolist(), strict=True)

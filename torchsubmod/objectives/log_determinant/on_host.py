@@ -11,7 +11,7 @@ import torch
 
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.memory import check_memory
-from torchsubmod.objectives.log_determinant.sources import Kernel, unexplained
+from torchsubmod.objectives.log_determinant.sources import Kernel, noise_after, unexplained
 
 # A product with so many rows takes about five times as long as with one.
 _ROWS_AT_ONCE = 16
@@ -20,7 +20,7 @@ _LEADERS_PER_PICK = 2
 
 
 def greedy_on_host(
-    kernel: Kernel, pivots: np.ndarray, noise: np.ndarray, least: float, count: int
+    kernel: Kernel, pivots: np.ndarray, roundings: np.ndarray, least: float, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` picks and their pivots, by the rules of `CholeskyGrowth`. A pivot of −inf marks what is closed."""
     count = min(count, int(np.count_nonzero(pivots > -math.inf)))
@@ -31,33 +31,34 @@ def greedy_on_host(
         leaders = (pivots > cutoff).nonzero()[0]
         if len(leaders) >= count:
             part = kernel.part(torch.from_numpy(leaders))
-            places, found = _Factor(part, pivots[leaders], noise[leaders], count).grow(least, cutoff, expected)
+            places, found = _Factor(part, pivots[leaders], roundings[leaders], count).grow(least, cutoff, expected)
             if len(expected := leaders[places]) == count:
                 return expected, found
-    return _Factor(kernel, pivots, noise, count).grow(least, -math.inf, expected)
+    return _Factor(kernel, pivots, roundings, count).grow(least, -math.inf, expected)
 
 
 class _Factor:
-    def __init__(self, kernel: Kernel, pivots: np.ndarray, noise: np.ndarray, count: int) -> None:
+    def __init__(self, kernel: Kernel, pivots: np.ndarray, roundings: np.ndarray, count: int) -> None:
         check_memory(count * pivots.nbytes, HOST, f"Growing a set to {count:,} elements", "Allow fewer elements")
-        self._kernel, self._pivots, self._noise = kernel, pivots, noise
+        self._kernel, self._pivots, self._roundings = kernel, pivots, roundings
         self._rows = np.zeros((count, len(pivots)), pivots.dtype)
         # Rows of the Schur complement, each with the number of picks that it already allows for.
         self._ready: dict[int, tuple[np.ndarray, int]] = {}
 
     def grow(self, least: float, cutoff: float, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pick while the best pivot is above `cutoff`. The `expected` elements get their rows first."""
-        pivots, noise, rows, count = self._pivots, self._noise, self._rows, len(self._rows)
+        pivots, roundings, rows, count = self._pivots, self._roundings, self._rows, len(self._rows)
         picks, found = np.empty(count, np.int64), np.empty(count, pivots.dtype)
         for size in range(count):
-            if not pivots[pick := int(pivots.argmax())] > max(noise[pick], least):
+            noise = noise_after(size)
+            if not pivots[pick := int(pivots.argmax())] > max(noise * roundings[pick], least):
                 # All that gain the least there is must be tied.
-                pivots[(pivots <= np.maximum(noise, least)) & (pivots > -math.inf)] = least
+                pivots[(pivots <= np.maximum(noise * roundings, least)) & (pivots > -math.inf)] = least
                 pick = int(pivots.argmax())
             if (pivot := pivots[pick]) <= cutoff:
                 return picks[:size], found[:size]
             picks[size], found[size], pivots[pick] = pick, pivot, -math.inf
-            if size < count - 1 and pivot > max(noise[pick], least):
+            if size < count - 1 and pivot > max(noise * roundings[pick], least):
                 if pick not in self._ready:
                     self._prepare([pick] if size else [pick, *expected], size)
                 row, since = self._ready.pop(pick)

@@ -113,6 +113,11 @@ class FeatureKernel:
 Kernel = StoredKernel | FeatureKernel
 
 
+def noise_after(size: int) -> int:
+    """A pivot within this many roundings of its diagonal entry means that so many members explain the element."""
+    return 32 + 4 * size
+
+
 def unexplained(kernel: Kernel, factor: Tensor, elements: Tensor) -> Tensor:
     """Some rows of the kernel's Schur complement, given the members' rows of its factor `(*problems, size, n)`."""
     return kernel.rows(elements).to(factor.dtype) - _columns_at(factor, elements).mT @ factor

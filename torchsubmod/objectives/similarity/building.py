@@ -23,8 +23,6 @@ from torchsubmod.objectives.similarity.whole import whole_similarity
 # What building a sparse kernel and solving on it hold for each entry, and what computing distances does for a feature.
 _BYTES_PER_NEIGHBOUR, _FEATURE_BYTES = 96, 24
 _GROUP = 32
-# float32 serves while its errors are this share of the distance to a near candidate, for most of so many clients.
-_SHARP, _SAMPLED_CLIENTS = 1e-3, 9
 
 
 @entry_point
@@ -145,12 +143,12 @@ def similarity_matrix(
     features = _FEATURE_BYTES * (candidates.values.numel() + (clients is not candidates) * clients.values.numel())
     shapes = (*candidates.batch_shape, candidates.n), (*clients.batch_shape, clients.n)
     _check_size(*shapes, neighbors, dtype.itemsize, device, room, features)
-    if neighbors is None and takes_one_piece(candidates, clients, validate):
+    # The bound on a cost would inherit all that cancels in float32's squared distances.
+    is_precise = are_dense(candidates, clients) and (
+        metric == "cosine" or (metric == "sqeuclidean" and dtype == torch.float64)
+    )
+    if neighbors is None and (is_precise or takes_one_piece(candidates, clients, validate)):
         return _in_one_piece(metric, candidates, clients, gamma, validate)
-    # A linear function of all the distances seldom has a use for digits that the largest one lacks.
-    is_linear = neighbors is None and metric in ("sqeuclidean", "cosine") and are_dense(candidates, clients)
-    if is_linear and (measured := _if_sharp(_in_one_piece(metric, candidates, clients, gamma, validate))):
-        return measured
     scores = scores_for(metric, candidates, clients, gamma)
     if neighbors is None or not candidates.n * clients.n:
         matrix, shift = _everything(scores, torch.empty(candidates.n, clients.n, dtype=dtype, device=device))
@@ -185,6 +183,8 @@ def _check_size(
     n, m, batch = candidates[-1], clients[-1], joint_shape({"X": candidates[:-1], "represent": clients[:-1]})
     if batch and neighbors is not None:
         raise InputError(f"neighbors is {neighbors}, but a batch of problems is dense, so it must be None.")
+    if torch.compiler.is_compiling():
+        return
     if batch:
         what = f"The similarity of {batch.numel():,} problems of {n:,} rows"
         check_memory(2 * batch.numel() * n * m * itemsize + besides, device, what, "Pass fewer problems at a time")
@@ -210,17 +210,6 @@ def _in_one_piece(metric: Metric, candidates: Matrix, clients: Matrix, gamma: fl
     if validate and isinstance(shift, Tensor):
         _checked(values, [shift])
     return Measured(DenseMatrix(values), candidates, clients, shift, error, False)
-
-
-def _if_sharp(measured: Measured) -> Measured | None:
-    """None if float32 has blurred the distances between near points, on which a cost and its bound rest."""
-    values, error = measured.matrix.values.detach(), float(measured.error)
-    if not error or values.dtype == torch.float64:
-        return measured
-    sample = values[:, :: values.shape[1] // _SAMPLED_CLIENTS + 1]
-    # The nearest candidate may be the client itself.
-    near = float(measured.shift) - sample.topk(min(2, len(sample)), 0).values[-1]
-    return measured if 2 * int((error <= _SHARP * near).sum()) > len(near) else None
 
 
 def _everything(scores: Scores, result: Tensor) -> tuple[Matrix, float]:

@@ -55,23 +55,28 @@ def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike
 
 def _in_one_piece(metric: str, first: Tensor, second: Tensor, radius: float, validate: bool) -> Matrix:
     """A dense incidence, decided in the points' own precision."""
-    pairs = (
-        joint_shape({"X": first.shape[:-2], "represent": second.shape[:-2]}).numel()
-        * first.shape[-2]
-        * second.shape[-2]
-    )
+    problems = joint_shape({"X": first.shape[:-2], "represent": second.shape[:-2]}).numel()
+    pairs = problems * first.shape[-2] * second.shape[-2]
     check_memory(3 * pairs * first.element_size(), first.device, "A dense incidence", "Pass fewer problems or rows")
-    with torch.no_grad():
-        if metric == "cosine":
-            # At a length of √½, the squared distance is 1 − cos.
-            own = directions("X", first, validate)
-            first, second, metric = (
-                own,
-                own if first is second else directions("represent", second, validate),
-                "sqeuclidean",
-            )
-        radius, metric = (radius**2, "sqeuclidean") if metric == "euclidean" else (radius, metric)
-        return DenseMatrix(negated_distances(metric, first, second).values.ge_(-radius))
+    first, second = first.detach(), second.detach()
+    if metric == "cosine":
+        # At a length of √½, the squared distance is 1 − cos.
+        first, second = directions("X", first, validate), directions("represent", second, validate)
+    if metric in ("cosine", "sqeuclidean", "euclidean"):
+        distances, radius = _euclidean(first, second, radius if metric == "euclidean" else radius**0.5)
+    else:
+        distances = -negated_distances(metric, first, second).values
+    # What is not a number stays so, for a solver to refuse.
+    return DenseMatrix(distances.where(distances.isnan(), (distances <= radius).to(distances.dtype)))
+
+
+def _euclidean(first: Tensor, second: Tensor, radius: float) -> tuple[Tensor, float]:
+    """Distances and the radius in a unit near it, so that no square that matters overflows or vanishes."""
+    if not radius:
+        return torch.cdist(first, second, p=1), 0.0
+    unit = 2.0 ** min(max(math.floor(math.log2(radius)), -100), 100)
+    # A product would be quicker, but far from the origin it cancels the digits that decide.
+    return torch.cdist(first / unit, second / unit, compute_mode="donot_use_mm_for_euclid_dist"), radius / unit
 
 
 def _by_tree(metric: str, candidates: Matrix, clients: Matrix, radius: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -29,6 +29,9 @@ def whole_similarity(
     """Between two sets of points, which may be one object, and the shift from which a distance was taken."""
     if metric == "cosine":
         return Pairs(_halved_cosines(first, second, validate).add_(0.5).clamp_(0, 1)), 0.0
+    if validate and metric in ("euclidean", "rbf"):
+        check_squares(first)
+        check_squares(second)
     negated, error = negated_distances("sqeuclidean" if metric == "rbf" else metric, first, second)
     if metric == "jaccard" or not negated.numel():
         return Pairs(negated.add_(1)), 1.0
@@ -38,6 +41,14 @@ def whole_similarity(
     lowest = negated.amin((-2, -1), keepdim=True)
     values = negated - lowest if negated.requires_grad else negated.sub_(lowest)
     return Pairs(values, error), -lowest.detach()[..., 0, 0]
+
+
+def check_squares(points: Tensor) -> None:
+    """Refuse float32 points whose squared distances would overflow or vanish."""
+    if points.dtype == torch.float32 and points.numel():
+        spread = (points.detach().amax(-2) - points.detach().amin(-2)).amax(-1)
+        is_safe = (spread == 0) | ((spread > 1 / _SAFE_LENGTH) & (spread < _SAFE_LENGTH))
+        require(is_safe, "The features' spread", spread, "float32 can't square it. Scale them, or give them in float64")
 
 
 def negated_distances(metric: str, first: Tensor, second: Tensor) -> Pairs:
