@@ -114,7 +114,7 @@ def measure(race: Race, repeats: int, may_compile: bool) -> str:
         torch.compiler.reset()
         jobs.append(torch.compile(race.ours, fullgraph=True))
     theirs, *ours = (float(race.value(job())) for job in jobs)
-    rival, *times = seconds(*jobs, repeats=repeats, turn=0.3)
+    rival, *times = seconds(*jobs, repeats=repeats, turn=1.0)
     cells = [f"{time * 1e3:,.2f} ms, {rival / time:.2f}×" for time in times] + [""] * (2 - len(times))
     furthest = max((value / theirs for value in ours), key=lambda ratio: abs(math.log(ratio)))
     return markdown_row(race.name, f"{race.rival_name}, {rival * 1e3:,.2f} ms", *cells, f"{furthest:.6f}")

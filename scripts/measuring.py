@@ -46,18 +46,18 @@ def _wait_for_devices() -> None:
 def seconds(*jobs: Callable[[], object], repeats: int = 15, turn: float = 0.0) -> list[float]:
     """Each job's median time. They take turns, so that they share any drift of the machine.
 
-    A job repeats for `turn` seconds, and its last call counts. By then the idle threads of the one before have
-    stopped spinning.
+    A job repeats for `turn` seconds, and the median of the later half of its calls counts. By then the idle threads
+    of the one before have stopped spinning.
     """
-    rounds = [[_last_of_a_turn(job, turn) for job in jobs] for _ in range(repeats + 1)]
+    rounds = [[_late_in_a_turn(job, turn) for job in jobs] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
-def _last_of_a_turn(job: Callable[[], object], turn: float) -> float:
+def _late_in_a_turn(job: Callable[[], object], turn: float) -> float:
     times = [seconds_once(job)]
     while sum(times) < turn:
         times.append(seconds_once(job))
-    return times[-1]
+    return statistics.median(times[len(times) // 2 :])
 
 
 def seconds_once(job: Callable[[], object]) -> float:
