@@ -121,6 +121,20 @@ def test_ties_go_to_the_lowest_index_at_every_size(shape, form, has_groups, devi
         assert picks == plain_picks(lambda T, own=own: (own - own[T].max(0, initial=0)).clip(0).sum(1), is_open, k)
 
 
+@pytest.mark.parametrize("problems", [(7,), (3, 2), (1, 5)])
+@pytest.mark.parametrize("entries", [1, 300])
+def test_a_batch_beyond_the_cache_gets_the_same_picks(problems, entries, chunk_budget):
+    rng = np.random.default_rng(0)
+    S, allowed = rng.integers(0, 5, (*problems, 12, 9)), rng.random((*problems, 12)) < 0.4
+    data = torch.tensor(S).float()
+    chunk_budget(entries)
+    found = ts.select(ts.FacilityLocation(data), 5, allowed=allowed).indices
+    assert np.array_equal(data, S)
+    for at in np.ndindex(problems):
+        picks = plain_picks(lambda T, own=S[at]: (own - own[T].max(0, initial=0)).clip(0).sum(1), allowed[at], 5)
+        assert found[at].tolist() == picks
+
+
 @pytest.mark.parametrize("n", [40, 500])
 @pytest.mark.parametrize("factor", [1, 3])
 def test_scores_beside_facility_location(n, factor, dtype):

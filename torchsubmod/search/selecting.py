@@ -33,6 +33,9 @@ def pick_in_step(
         listed = list(foreseen)
         picks = torch.tensor([element for element, _ in listed], dtype=torch.long, device=HOST)
         return picks, torch.tensor([gain for _, gain in listed], dtype=dtype, device=HOST)
+    if not limits and (parts := growth.parts()):
+        found = [pick_in_step(part, is_open[rows], limits, count, costs, dtype) for rows, part in parts]
+        return torch.cat([picks for picks, _ in found]), torch.cat([gains for _, gains in found])
     leaders = []
     for step in range(count):
         for limit in limits:

@@ -9,7 +9,7 @@ from torchsubmod._core.batches import waits_are_free
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.chunks import as_rows, spans
 from torchsubmod._core.matrices import DenseMatrix, Matrix
-from torchsubmod.objectives.facility_location.kernels import leads, losses_by
+from torchsubmod.objectives.facility_location.kernels import leads, leads_on_host, losses_by
 from torchsubmod.objectives.facility_location.on_host import (
     MOST_MOVED,
     ROW_ROUNDINGS,
@@ -122,7 +122,9 @@ class LeadGrowth(Growth):
 
     def __init__(self, similarity: Tensor, problems: torch.Size) -> None:
         n, m = similarity.shape[-2:]
-        self._leads, self._is_own = similarity.expand(*problems, n, m), False
+        self._leads = similarity.expand(*problems, n, m)
+        # It is set once the leads are a copy that may be written to.
+        self._rows: Tensor | None = None
         self._firsts = torch.arange(0, problems.numel() * n, n, device=similarity.device).view(*problems, 1)
 
     def gains(self, elements: Tensor) -> Tensor:
@@ -132,11 +134,21 @@ class LeadGrowth(Growth):
         return self._leads.sum(-1)
 
     def add(self, element: int | Tensor) -> None:
-        if not self._is_own:
-            self._leads, self._is_own = self._leads.clone(memory_format=torch.contiguous_format), True
+        if self._rows is None:
+            self._leads = leads_on_host(self._leads, self._picked(as_rows(self._leads), element)).contiguous()
             self._rows = as_rows(self._leads)
-        # `leads` in place, and as one operation.
-        torch._add_relu_(self._leads, torch.embedding(self._rows, self._firsts + element), alpha=-1)
+        else:
+            # `leads` in place, and as one operation.
+            torch._add_relu_(self._leads, self._picked(self._rows, element), alpha=-1)
+
+    def _picked(self, rows: Tensor, element: int | Tensor) -> Tensor:
+        return torch.embedding(rows, self._firsts + element)
+
+    def parts(self) -> list[tuple[slice, Growth]]:
+        """Each stays in the cache for all its picks."""
+        whole = self._leads
+        slices = list(spans(len(whole), whole[0].numel(), whole.device))
+        return [(rows, LeadGrowth(whole[rows], whole[rows].shape[:-2])) for rows in slices if len(slices) > 1]
 
 
 def growth_of_each(similarity: Matrix, dtype: torch.dtype, problems: torch.Size, is_symmetric: bool) -> Growth:

@@ -67,6 +67,10 @@ class Growth:
         """
         return None
 
+    def parts(self) -> list[tuple[slice, "Growth"]]:
+        """Empty sets for slices of the problems' first dimension, if they grow faster one after the other."""
+        return []
+
 
 class RowGrowth(Growth, ABC):
     """For gains that are sums of terms over an element's row of a matrix."""

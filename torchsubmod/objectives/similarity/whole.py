@@ -28,7 +28,7 @@ def whole_similarity(
 ) -> tuple[Pairs, Tensor | float]:
     """Between two sets of points, which may be one object, and the shift from which a distance was taken."""
     if metric == "cosine":
-        return Pairs(_halved_cosines(first, second, validate).add_(0.5).clamp_(0, 1)), 0.0
+        return Pairs(_shifted_cosines(first, second, validate)), 0.0
     if validate and metric in ("euclidean", "rbf"):
         check_squares(first)
         check_squares(second)
@@ -91,13 +91,18 @@ def _largest(values: Tensor) -> Tensor:
     return values.detach().amax(-1) if values.shape[-1] else values.new_zeros(values.shape[:-1])
 
 
-def _halved_cosines(first: Tensor, second: Tensor, validate: bool) -> Tensor:
-    own = directions("X", first, validate)
-    return products(own, own if first is second else directions("represent", second, validate))
+def _shifted_cosines(first: Tensor, second: Tensor, validate: bool) -> Tensor:
+    """(1 + cosine) / 2, between 0 and 1."""
+    own = directions("X", first, validate, square=3)
+    tripled = products(own, own if first is second else directions("represent", second, validate, square=3))
+    if tripled.requires_grad or tripled.dtype != torch.float32:
+        return tripled.add_(3).clamp_(0, 6).div_(6)
+    # The same in one pass. It has no second derivative, and CUDA's holds 1/6 in float32.
+    return torch.nn.functional.hardsigmoid(tripled, inplace=True)
 
 
-def directions(name: str, points: Tensor, validate: bool) -> Tensor:
-    """The points at a length of √½. A batch may be padded with zeros, which are at right angles to everything."""
+def directions(name: str, points: Tensor, validate: bool, square: float = 0.5) -> Tensor:
+    """The points at a length of √square. A batch may be padded with zeros, which are at right angles to everything."""
     lengths = torch.linalg.vector_norm(points, dim=-1, keepdim=True)
     if validate and lengths.numel():
         shortest, longest = torch.stack(lengths.aminmax()).tolist()
@@ -105,8 +110,8 @@ def directions(name: str, points: Tensor, validate: bool) -> Tensor:
             largest = _largest(points.abs())
             if points.dim() == 2:
                 require(largest > 0, f"The length of {name}", largest, "a zero row has no cosine. Drop it")
-            return directions(name, points / (largest + (largest == 0))[..., None], validate=False)
-    return points / lengths.clamp(min=torch.finfo(lengths.dtype).tiny ** 0.5).mul_(math.sqrt(2))
+            return directions(name, points / (largest + (largest == 0))[..., None], False, square)
+    return points / lengths.clamp(min=torch.finfo(lengths.dtype).tiny ** 0.5).mul_(math.sqrt(1 / square))
 
 
 def middle_of(points: Tensor) -> Tensor:
