@@ -39,6 +39,11 @@ def factorisation(rows: int) -> float:
     return 0.006 * rows**3 + work_of(lookups=2 * rows**2)
 
 
+def eigenvectors(rows: int) -> float:
+    """Of one dense symmetric matrix."""
+    return 0.1 * rows**3 + 50 * rows**2
+
+
 def users_value(n: int, is_batched: bool = True) -> float:
     """A guess for one set of n elements. A function that is not batched is called for each."""
     return 20 * n + (0 if is_batched else 3e4)
@@ -65,6 +70,11 @@ def lp_start(entries: int, columns: int) -> float:
 
 def lp_pivot(rows: int, columns: int) -> float:
     return work_of(steps=1, lookups=rows + columns)
+
+
+def branching(entries: int, looks: int, nodes: int) -> float:
+    """Of HiGHS's branch and bound so far. It looks at its limits after each dive or round of cuts."""
+    return 2e5 * (entries + 1) ** 0.5 * looks + (1.2e5 + 50 * entries) * nodes
 
 
 def lp_pricing(entries: int) -> float:

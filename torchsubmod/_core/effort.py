@@ -107,6 +107,16 @@ class Effort:
             _ACTIVE.reset(token)
 
     @contextlib.contextmanager
+    def on_credit(self, work: float) -> Iterator[None]:
+        """Let a block do so much work beyond what is left. That much of what it does is not counted."""
+        outer, before = (self._end, self._deadline), self._work
+        self._end, self._deadline = self._end + work, self._deadline + work
+        try:
+            yield
+        finally:
+            (self._end, self._deadline), self._work = outer, max(self._work - work, before)
+
+    @contextlib.contextmanager
     def free_of_charge(self) -> Iterator[None]:
         """Don't count the work of a block. The clock runs on."""
         self._is_charging = False
@@ -145,6 +155,12 @@ def unhurried() -> Iterator[None]:
         yield
     finally:
         _ACTIVE.reset(token)
+
+
+def part_of_the_time(part: float) -> contextlib.AbstractContextManager[None]:
+    """Let the clock end a block early, so that the present share has time for what follows."""
+    effort = _ACTIVE.get()
+    return effort.share(part * effort.left) if effort and effort.is_timed_alone else contextlib.nullcontext()
 
 
 def affordable(work: float) -> bool:

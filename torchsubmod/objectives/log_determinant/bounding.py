@@ -1,24 +1,62 @@
-"""How far rounding moves a log-determinant. Its majorants are the generic ones."""
+"""Bounds on a log-determinant, and how far rounding moves it."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchsubmod._core.cholesky import last_pivots, solve_lower
 from torchsubmod._core.chunks import map_rows, spans
+from torchsubmod._core.effort import affordable
 from torchsubmod._core.masks import members
 from torchsubmod._core.roundoff import rounding_of
+from torchsubmod.objectives.log_determinant.climbing import Climb, lowest_tangents
 from torchsubmod.objectives.log_determinant.definiteness import Findings
+from torchsubmod.objectives.log_determinant.envelopes import Concave, Factorised, Linx
 from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, crossings, factorise, shadows, submatrices
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.majorants import Blends, Majorants
+
+# With time for fewer tangents than this, a relaxation is not worth starting.
+_FEWEST_TANGENTS = 20
+# The linx bound keeps several matrices of this many rows.
+_LARGEST_LINX = 2000
+# A point of the factorised bound spreads over so many elements for each member, and so many more.
+_SPREAD, _LEAST_SPREAD = 3, 100
+# Its rows have at most so many entries.
+_MOST_ENTRIES = 2**24
 
 
 class PivotBounding(Bounding):
     def __init__(self, f: Evaluable, kernel: Tensor, regularizer: float, findings: Callable[[], Findings]) -> None:
         self.f, self._kernel, self._regularizer, self._findings = f, kernel, regularizer, findings
         self._diagonal = kernel.diagonal().double() + regularizer
+
+    def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
+        anchored = super().majorants(mask, tilt)
+        if not (mask.any() and not mask.all() and tilt.isfinite().all()):
+            return anchored
+        climbs = [Climb(function, start, tilt) for function, start in self._relaxations(mask)]
+        if not (tangents := lowest_tangents(climbs)):
+            return anchored
+        constants, slopes = (torch.stack(own) for own in list(zip(*tangents, strict=True))[1:])
+        return [Blends(constants, slopes), *anchored]
+
+    def _relaxations(self, mask: Tensor) -> Iterator[tuple[Concave, Tensor]]:
+        """Those that there is time for, each with a first point."""
+        n, size, corner = len(mask), int(mask.sum()), mask.double()
+        support, lift = min(_SPREAD * size + _LEAST_SPREAD, n), self._findings().lift
+        work = _FEWEST_TANGENTS * Factorised.work_at(n, size, support)
+        if math.isfinite(lift) and n * support <= _MOST_ENTRIES and affordable(work):
+            # The factorisation that found the lift was exact for a matrix this close.
+            shift = lift + rounding_of(n) * float((self._diagonal.abs() + lift).sum())
+            yield Factorised(self._kernel, shift, max(self._regularizer - lift, 0), size, support), corner
+        if n <= _LARGEST_LINX and affordable(_FEWEST_TANGENTS * Linx.work_at(n)):
+            gains, everything = self.f.gains(mask), members(torch.ones_like(mask)[None])
+            matrix = submatrices(self._kernel, self._regularizer, *everything)[0]
+            yield Linx(matrix, float(gains[mask].min() + gains[~mask].max()) / 2), (corner + size / n) / 2
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         if given is not None:

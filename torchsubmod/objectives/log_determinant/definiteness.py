@@ -30,11 +30,13 @@ class Findings:
 
     Attributes:
         least_gains: `(n,)` on the host, below each element's gain at every set.
+        lift: with this on its diagonal, the kernel's symmetric part is semidefinite, but for float64's rounding.
     """
 
     source: tuple[Fingerprint, float]
     least_gains: Tensor
     is_monotone: bool
+    lift: float = math.inf
 
     def __deepcopy__(self, memo: object) -> "Findings":
         return self
@@ -46,21 +48,24 @@ def examine(kernel: Tensor, regularizer: float, own: Fingerprint, is_semidefinit
     diagonal = kernel.diagonal().double()
     if not len(kernel):
         return Findings(source, diagonal.cpu(), True)
+    skew = 0.0
     if not is_semidefinite:
         check_range("kernel", kernel)
-        _check_symmetry(kernel)
+        # Of a large kernel, only one triangle is factorised.
+        skew = _checked_asymmetry(kernel) * (len(kernel) > SMALL) * len(kernel) / 2
     roundings = torch.finfo(kernel.dtype).eps * len(kernel) ** 0.5 * diagonal.abs()
     rounding, least = float(roundings.max()), None
     if regularizer >= 1:
         shift = regularizer - 1 + min(rounding, _NEARLY_SEMIDEFINITE)
         if is_semidefinite or _shifted_factor(kernel, shift) is not None:
-            floors = _gain_floors(diagonal, regularizer, rounding if is_semidefinite else shift)
-            return Findings(source, _sharpened(kernel, regularizer, floors), True)
+            lift = rounding if is_semidefinite else shift
+            floors = _gain_floors(diagonal, regularizer, lift)
+            return Findings(source, _sharpened(kernel, regularizer, floors), True, lift + skew)
     if regularizer > 2 * rounding and (is_semidefinite or _shifted_factor(kernel, rounding) is not None):
         least = _gain_floors(diagonal, regularizer, rounding)
         # A small block usually refutes at once that every element adds to all the others.
         if len(kernel) > SMALL and (_last_gains(kernel[:SMALL, :SMALL], regularizer)[0] < 0).any():
-            return Findings(source, least.cpu(), False)
+            return Findings(source, least.cpu(), False, rounding + skew)
     # A kernel that passes only thanks to rounding errors is refused as well.
     if (
         regularizer <= rounding
@@ -68,7 +73,8 @@ def examine(kernel: Tensor, regularizer: float, own: Fingerprint, is_semidefinit
     ):
         raise not_positive_definite()
     gains, lowered = _last_gains(kernel, regularizer)
-    return Findings(source, (lowered if least is None else lowered.maximum(least)).cpu(), bool((gains >= 0).all()))
+    lowered, lift = (lowered, regularizer) if least is None else (lowered.maximum(least), rounding)
+    return Findings(source, lowered.cpu(), bool((gains >= 0).all()), lift + skew)
 
 
 def examine_batch(kernels: Tensor, regularizer: float) -> bool:
@@ -120,16 +126,19 @@ def _shifted_factor(kernel: Tensor, shift: Tensor | float) -> Tensor | None:
     return factor_in_place(matrix)
 
 
-def _check_symmetry(kernel: Tensor) -> None:
-    allowed = _ASYMMETRY * float(kernel.diagonal().abs().max())
+def _checked_asymmetry(kernel: Tensor) -> float:
+    """The most by which an entry differs from its mirror image."""
+    allowed, most = _ASYMMETRY * float(kernel.diagonal().abs().max()), 0.0
     for start in range(0, len(kernel), SMALL):
         spend()
         for other in range(start, len(kernel), SMALL):
             rows, columns = slice(start, start + SMALL), slice(other, other + SMALL)
-            if (differences := (kernel[rows, columns] - kernel[columns, rows].T).abs_()).amax() > allowed:
-                i, j = (int(place) for place in (differences > allowed).nonzero()[0])
+            differences = (kernel[rows, columns] - kernel[columns, rows].T).abs_()
+            if (most := max(most, float(differences.amax()))) > allowed:
+                i, j = (int(place) for place in (differences.double() > allowed).nonzero()[0])
                 i, j = i + start, j + other
                 raise InputError(
                     f"kernel[{i}, {j}] is {float(kernel[i, j]):g} and kernel[{j}, {i}] is {float(kernel[j, i]):g}, "
                     "but the kernel must be symmetric. Pass (kernel + kernel.T) / 2."
                 )
+    return most
