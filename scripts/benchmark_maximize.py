@@ -91,9 +91,13 @@ def main() -> None:
         save_figure(draw(plotted), config.figure)
 
 
-def read_cases(config: Config, data: Path) -> Iterator[Case]:
+def best_known(data: Path) -> dict[str, float]:
     table = ItemsFile.model_validate({"file": str(data / "best_known.csv")}).read(["instance", "value"])
-    known = dict(zip(table.distinct_texts("instance"), table.numbers("value").tolist(), strict=True))
+    return dict(zip(table.distinct_texts("instance"), table.numbers("value").tolist(), strict=True))
+
+
+def read_cases(config: Config, data: Path) -> Iterator[Case]:
+    known = best_known(data)
     for family, names in config.families.items():
         for name in names:
             stem, _, number = name.partition("-")

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 import torchsubmod as ts
 from torchsubmod.experiments.reports import markdown_header, markdown_row
 
-NEIGHBOURS, K = 20, 1000
+NEIGHBOURS = 20
 
 
 def neighbour_graph(n: int) -> csc_array:
@@ -23,9 +23,9 @@ def neighbour_graph(n: int) -> csc_array:
     return csc_array((values.ravel(), nearest.astype(np.int32).ravel(), np.arange(n + 1) * NEIGHBOURS), shape=(n, n))
 
 
-def measure(graph: csc_array, time_limit: float | None, device: torch.device) -> str:
+def measure(graph: csc_array, k: int, time_limit: float | None, device: torch.device) -> str:
     def solve() -> ts.Solution:
-        f, c = ts.FacilityLocation(graph).to(device), ts.Cardinality(graph.shape[0], K)
+        f, c = ts.FacilityLocation(graph).to(device), ts.Cardinality(graph.shape[0], k)
         return ts.greedy(f, c) if time_limit is None else ts.maximize(f, c, time_limit=time_limit)
 
     # A device's first use starts its driver.
@@ -45,6 +45,7 @@ def measure(graph: csc_array, time_limit: float | None, device: torch.device) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 300_000, 1_000_000])
+    parser.add_argument("--k", type=int, default=1000)
     parser.add_argument("--time-limit", type=float, default=60, help="for maximize, on the last size")
     add_device_option(parser)
     arguments = parser.parse_args()
@@ -52,8 +53,8 @@ def main() -> None:
     print(markdown_header("Items", "Solver", "Time", "Host memory added", "Whole process", "Value", "Gap"))
     for n in arguments.sizes:
         graph = neighbour_graph(n)
-        print(run_alone(partial(measure, graph, None, arguments.device)), flush=True)
-    print(run_alone(partial(measure, graph, arguments.time_limit, arguments.device)))
+        print(run_alone(partial(measure, graph, arguments.k, None, arguments.device)), flush=True)
+    print(run_alone(partial(measure, graph, arguments.k, arguments.time_limit, arguments.device)))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
 
 import torchsubmod as ts
 from torchsubmod.experiments.data import Data, GraphFile, ItemsFile, PairsFile
@@ -111,6 +112,13 @@ def pmed(path: Path) -> Iterator[Problem]:
         lengths[int(u) - 1, int(v) - 1] = lengths[int(v) - 1, int(u) - 1] = length
     distances = shortest_path(lengths)
     yield _at_most(p, distances.max() - distances, n * distances.max())
+
+
+def read_tsplib(path: Path) -> np.ndarray:
+    """The distances between the points, rounded down as in the published values."""
+    lines = read_text(path).partition("NODE_COORD_SECTION")[2].replace("EOF", "")
+    points = np.array(lines.split(), dtype=float).reshape(-1, 3)[:, 1:]
+    return np.floor(cdist(points, points)).astype(np.float32)
 
 
 def membership(groups: np.ndarray) -> sparse.csr_array:

@@ -7,6 +7,7 @@ import sys
 import threading
 from datetime import timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ import torch.distributed as dist
 
 import torchsubmod as ts
 from torchsubmod._core.collectives import Team
+from torchsubmod.search.settings import STAGES
 
 _rng = np.random.default_rng(0)
 OFFERS, COSTS, SCORES = _rng.random((60, 45)) ** 4, _rng.random((3, 60)), _rng.random(60) / 10
@@ -29,10 +31,16 @@ def refusal(call):
     return None
 
 
+def endless_search(f, group):
+    """Branch and bound would finish the proof."""
+    with patch.object(STAGES, "branching_share", 0):
+        return ts.maximize(f, BUDGETS, time_limit=600, group=group)
+
+
 def interrupted(f, group, rank):
     if rank == 1:
         threading.Timer(0.7, os.kill, (os.getpid(), signal.SIGINT)).start()
-    return ts.maximize(f, BUDGETS, time_limit=600, group=group)
+    return endless_search(f, group)
 
 
 def failing(rank, group):
@@ -130,7 +138,7 @@ def killed(rank, group, is_sharded):
     f = ts.Sharded(ts.FacilityLocation(OFFERS[:, COLUMNS[rank]]), group) if is_sharded else WHOLE
     if rank == 1:
         threading.Timer(0.7, os._exit, (9,)).start()
-    return refusal(lambda: ts.maximize(f, BUDGETS, time_limit=600, group=group))
+    return refusal(lambda: endless_search(f, group))
 
 
 if __name__ == "__main__":

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 import torch
 from registry import OBJECTIVES, N, RootWithProtocols
+from scipy.optimize import linprog
 from truth import all_sets, assert_close, gains_of, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod._core.matrices import as_scipy
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import whole_sets
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Blends
+from torchsubmod.objectives.protocols.programs import Core
 
 objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n])
 
@@ -61,6 +64,21 @@ def test_every_majorant_lies_above_every_set(case, device):
                 shift = torch.tensor(scale * rng.normal(size=len(family.start)), device=device)
                 constant, slopes = family.at(family.project(family.start + shift))
                 assert (host(constant) + all_sets(case.n) @ host(slopes) >= case.table - 1e-14).all()
+
+
+@objectives
+def test_a_program_lies_above_its_core_and_meets_the_given_sets(case, device):
+    roles, sets = np.random.default_rng(3).permutation(case.n), all_sets(case.n)
+    inside, free = roles == 3, (roles < 3) | (roles == 4)
+    numbers = np.flatnonzero(((sets & ~free) == inside).all(1))
+    core, exact = Core(*torch.tensor(np.array([inside, free]), device=device)), numbers[[-1, len(numbers) // 3]]
+    bounding = case.build().to(device, torch.float64).for_bounding()
+    program = bounding.program(core, torch.tensor(sets[exact], device=device), 10**6)
+    gains, rows, limits = host(program.gains), as_scipy(program.rows.copy_on(torch.device("cpu"))), host(program.limits)
+    for number in numbers:
+        bounds = [(mark, mark) for mark in 1.0 * (sets[number] & free)] + [(0, 1)] * (len(gains) - case.n)
+        height = program.constant - linprog(-gains, rows, limits, bounds=bounds).fun
+        assert case.table[number] - 1e-9 <= height <= (case.table[number] + 1e-4 if number in exact else np.inf)
 
 
 @objectives

@@ -158,3 +158,12 @@ def test_aided_greedy_keeps_away_from_the_stationary_point_at_first():
     result = ts.relax(ts.MultilinearExtension(ts.Coverage([[1]])), ts.Cardinality(1, 1).polytope, algorithm="aided")
     assert result.history[-1] == pytest.approx(1 - 0.99**62)
     assert result.value == 1
+
+
+def test_continuous_greedy_strides_only_by_default_and_loses_little():
+    points = np.random.default_rng(0).random((60, 2))
+    F, region = ts.MultilinearExtension(ts.FacilityLocation.from_features(points)), ts.Cardinality(60, 8).polytope
+    quick, plain = ts.relax(F, region), ts.relax(F, region, steps=100)
+    assert len(quick.history) < 70 < len(plain.history) == 101
+    assert float(quick.x.sum()) == pytest.approx(8)
+    assert (quick.guarantee, quick.value) == (plain.guarantee, pytest.approx(plain.value, rel=1e-3))

@@ -1,4 +1,4 @@
-"""`maximize` from end to end. Enumeration is switched off here, so that the search and the bound do the work."""
+"""`maximize` from end to end. Enumeration and branching are off here, so that the search and the bound do the work."""
 
 import itertools
 import math
@@ -20,6 +20,8 @@ from torchsubmod.search.settings import STAGES
 @pytest.fixture(autouse=True)
 def no_enumeration(monkeypatch):
     monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+    monkeypatch.setattr(STAGES, "branching_share", 0)
+    monkeypatch.setattr(STAGES, "least_branching", 0)
 
 
 @pytest.fixture

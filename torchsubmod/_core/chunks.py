@@ -37,6 +37,11 @@ def spans(total: int, width: int, device: torch.device) -> Iterator[slice]:
         yield slice(start, min(start + step, total))
 
 
+def tiles(total: int, width: int, device: torch.device) -> Iterator[slice]:
+    """`spans` for work that makes several passes. On a CPU, its copies then stay in the cores' own caches."""
+    return spans(total, 4 * width if device.type == "cpu" else width, device)
+
+
 def sizes(total: int, width: int, device: torch.device) -> Iterator[int]:
     """The lengths of `spans`."""
     return (span.stop - span.start for span in spans(total, width, device))

@@ -28,7 +28,7 @@ class Descent:
 
     def __init__(self, family: Majorants, region: Polytope, overrun: float = 0.0) -> None:
         self._family, self._region, self._overrun = family, region, overrun
-        self._step, self._steps, self._failures = 1.0, 0, 0
+        self._step, self._steps, self._failures = DESCENT.first_step, 0, 0
         self.bound = self._height = math.inf
         self._target, self._is_proved = 0.0, True
         self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)
@@ -40,14 +40,18 @@ class Descent:
     def is_settled(self) -> bool:
         return self._step < DESCENT.shortest_step
 
-    def run(self, value: float, enough: float, effort: Effort) -> None:
-        """Descend towards the `value` of the best known set, until the bound is `enough` or the share is spent."""
-        self._target = value
-        while not self.is_settled and self.bound > enough and effort.progress < DESCENT.prove_by:
+    def run(self, value: float, enough: float, effort: Effort, steps: float = math.inf) -> bool:
+        """Descend towards the `value` of the best known set, until the bound is `enough` or the share is spent.
+
+        Returns whether it was the limit on `steps` that ended it.
+        """
+        self._target, last = value, self._steps + steps
+        while not self.is_settled and self.bound > enough and effort.progress < DESCENT.prove_by and self._steps < last:
             self._advance(self._height - value)
             if self._steps % DESCENT.prove_every == 0:
                 self._prove()
         self._prove()
+        return self._steps >= last
 
     def _visit(self, theta: Tensor) -> None:
         spend(self._family.work + work_of(steps=70, lookups=12 * self._region.n))

@@ -75,6 +75,16 @@ class Rules:
         return not self.tests and not len(self.rows.values) and not self.floors
 
     @lazy
+    def counts_only(self) -> bool:
+        """Whether a set of usable elements is as feasible as any other of its size."""
+        return not self.tests and all(self._counts(own.rows) for own in (self, self.floors) if own)
+
+    def _counts(self, rows: SparseMatrix) -> bool:
+        rows = rows.where(self.usable[rows.columns])
+        is_full = len(rows.values) == int(rows.row_starts().diff().count_nonzero()) * int(self.usable.sum())
+        return is_full and bool((rows.values == rows.row_maxima()[rows.rows]).all())
+
+    @lazy
     def work(self) -> float:
         """Of `addable` for one set."""
         return work_of(entries=3 * len(self.rows.values) + self.rows.m) + users_test(self.rows.m * len(self.tests))

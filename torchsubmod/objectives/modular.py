@@ -17,6 +17,7 @@ from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
+from torchsubmod.objectives.protocols.programs import Core, Program
 
 
 class Modular(BuiltinFunction):
@@ -121,6 +122,9 @@ class _ExactBounding(Bounding):
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         return [Blends(self._weights.new_zeros(1), self._weights[None])]
+
+    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
+        return Program.linear(self._weights.new_zeros(()), self._weights, core)
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         counted = as_numbers(masks if given is None else masks & ~given, self._weights.dtype)

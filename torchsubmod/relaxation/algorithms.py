@@ -12,7 +12,7 @@ from torchsubmod.objectives.base import SetFunction
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.relaxation.loop import Run, Settings, frank_wolfe
-from torchsubmod.relaxation.steps import AidedGreedy, ContinuousGreedy, MeasuredGreedy, VertexSwaps
+from torchsubmod.relaxation.steps import AidedGreedy, ContinuousGreedy, MeasuredGreedy, StridingGreedy, VertexSwaps
 
 #: t of Algorithm 3.15.
 RESTRICTED_CAP = (3 - math.sqrt(5)) / 2
@@ -48,6 +48,8 @@ class Algorithm:
 def _continuous_greedy(F: MultilinearExtension, polytope: Polytope, b: float, settings: Settings) -> Run:
     # A constant gradient leads to the same vertex at every step.
     steps = 1 if F.f.is_modular else settings.steps or _GREEDY_STEPS
+    if settings.steps is None and F.exact and F.f.monotone and b:
+        return frank_wolfe(StridingGreedy(F, polytope.scaled(b), steps, b, _greedy_ratio(b)), steps, settings.progress)
     return frank_wolfe(ContinuousGreedy(F, polytope.scaled(b), steps), steps, settings.progress)
 
 

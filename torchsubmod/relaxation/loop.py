@@ -36,6 +36,8 @@ class Walk(ABC):
 
     #: The status of a walk that uses up its steps.
     out_of_steps: Status = "step_limit"
+    #: For how many steps its last move stands.
+    stride = 1
 
     def __init__(self, F: MultilinearExtension, region: Polytope, start: Tensor) -> None:
         self.F, self.region = F, region
@@ -60,16 +62,17 @@ def gap_towards(vertex: Tensor, x: Tensor, estimate: Estimate) -> float:
 
 def frank_wolfe(walk: Walk, steps: int, progress: bool | None) -> Run:
     history = [float(walk.estimate.value)]
-    status = walk.out_of_steps
+    status, taken = walk.out_of_steps, 0
     with progress_bar("relax", steps, progress) as bar:
-        for _ in range(steps):
+        while taken < steps:
             spend()
             if stop := walk.advance(walk.region.maximize_linear(walk.weights())):
                 status = stop
                 break
             history.append(float(walk.estimate.value))
             bar.set_postfix_str(f"F = {history[-1]:,.7g}", refresh=False)
-            bar.update()
+            bar.update(walk.stride)
+            taken += walk.stride
     # A sampled estimate that led the walk to accept a step or to stop is biased, so draw anew.
     final = walk.estimate if walk.F.exact else walk.F.estimate(walk.x)
     gap = gap_towards(walk.region.maximize_linear(final.gradient.double()), walk.x, final)

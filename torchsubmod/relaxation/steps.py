@@ -1,5 +1,7 @@
 """The steps that the Frank–Wolfe loop can take."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,8 @@ _LINE_SEARCH_TRIES = 12
 # A step may pass the peak until the slope is this share of the first one, reversed.
 _OVERSHOOT = 0.3
 _AVOID_UNTIL = 0.372
+# A stride is as long as loses about this share of what the gradient promised.
+_STRIDE_LOSS = 0.06
 
 
 class ContinuousGreedy(Walk):
@@ -28,6 +32,25 @@ class ContinuousGreedy(Walk):
     def advance(self, vertex: Tensor) -> Status | None:
         self.x = (self.x + self._direction(vertex) / self._steps).clamp(max=1)
         self.estimate = self.F.estimate(self.x)
+        return None
+
+
+class StridingGreedy(ContinuousGreedy):
+    """For an exact, monotone F. Once its ratio is proved for this instance, it takes several steps at once."""
+
+    def __init__(self, F: MultilinearExtension, region: Polytope, steps: int, b: float, ratio: float) -> None:
+        super().__init__(F, region, steps)
+        self._b, self._ratio, self._left, self._wanted, self._ceiling = b, ratio, steps, 1, math.inf
+
+    def advance(self, vertex: Tensor) -> Status | None:
+        before, slope = float(self.estimate.value), float(vertex @ self.weights())
+        # By diminishing returns, no set adds more to F(x) than its gradients do.
+        self._ceiling = min(self._ceiling, before + slope / self._b)
+        self.stride = stride = min(self._wanted, self._left) if before >= self._ratio * self._ceiling else 1
+        super().advance(stride * vertex)
+        promised, self._left = slope * stride / self._steps, self._left - stride
+        lost = 1 - (float(self.estimate.value) - before) / promised if promised > 0 else 0
+        self._wanted = max(int(stride * _STRIDE_LOSS / max(lost, _STRIDE_LOSS / 2)), 1)
         return None
 
 

@@ -1,9 +1,11 @@
 """Share the effort among the moves, by what each has lately achieved."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
 
+from torchsubmod._core.cache import lazy
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.memory import OutOfRoom
@@ -11,40 +13,94 @@ from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import TURNS
 from torchsubmod.search.starts import anneal_and_refill, annealing_work
+from torchsubmod.search.swapping import SwapSearch
 from torchsubmod.search.windows import WindowSearch
 
 
 @dataclass
 class _Move:
-    width: int
+    #: It works for the present share of the effort.
+    run: Callable[[], None]
+    #: Its parts of the effort, whatever it achieves.
+    parts: float = 1.0
     owed: float = 0.0
     gained: float = 0.0
     spent: float = 1.0
 
 
 class Improvement:
+    """The moves of one run.
+
+    Attributes:
+        has_led: whether the quick start has done so well that rounding would add nothing.
+    """
+
     def __init__(self, problem: Problem, population: Population, effort: Effort) -> None:
-        self._problem, self._population, self._effort = problem, population, effort
-        self._windows, usable = WindowSearch(problem, population), int(problem.rules.usable.sum())
-        widths = sorted({min(width, usable) for width in TURNS.widths})
-        self._moves = [_Move(width) for width in widths]
+        self._problem, self._population, self._effort, self._total = problem, population, effort, effort.left
+        self.swaps, self.has_led = SwapSearch(problem, population), False
+
+    @lazy
+    def _moves(self) -> list[_Move]:
+        widths = sorted({min(width, int(self._problem.rules.usable.sum())) for width in TURNS.widths})
+        shaking = [_Move(self._shake, TURNS.shaking_parts)] if self.swaps.applies else []
+        return shaking + [_Move(partial(self._in_windows, width)) for width in widths]
+
+    @lazy
+    def _windows(self) -> WindowSearch:
+        return WindowSearch(self._problem, self._population)
+
+    def _in_windows(self, width: int) -> None:
+        self._windows.run(width, self._effort)
+
+    def _shake(self) -> None:
+        while self._effort.left:
+            self.swaps.shake(self._effort)
+
+    def _can_anneal(self, total: float) -> bool:
+        f = self._problem.f
+        if self.swaps.applies or f.is_modular or not f.has_closed_form:
+            return False
+        return annealing_work(self._problem) < TURNS.trial_share[1] * total
+
+    @lazy
+    def has_quick_start(self) -> bool:
+        """Whether a move makes a good set of any other, about as fast as greedy would."""
+        problem = self._problem
+        anneals = problem.rules.counts_only and not problem.is_monotone and self._can_anneal(self._total)
+        return anneals or self.swaps.applies
+
+    def quick_start(self) -> Iterator[None]:
+        """A short run of annealing, or swaps for as long as they succeed. It pauses after every move."""
+        effort, population = self._effort, self._population
+        if not self.swaps.applies:
+            before, budget = population.best, TURNS.first_annealing * annealing_work(self._problem)
+            self.has_led = self._anneal(min(budget, TURNS.quick_share * self._total)) > before
+            return
+        end, failures, self.has_led = effort.now() + TURNS.quick_share * self._total, 0, True
+        self.swaps.descend(effort)
+        while effort.now() < end and effort.left and failures < TURNS.quick_failures:
+            yield
+            before = population.best
+            self.swaps.shake(effort)
+            failures = 0 if population.best > before else failures + 1
 
     def turns(self) -> Iterator[None]:
         """Work until the present share is spent, and pause after every move."""
-        effort, population, total = self._effort, self._population, self._effort.left
-        f, start = self._problem.f, population.best
-        yield from self._take_turns(TURNS.trial_after * total, total)
-        least_share, most_share = TURNS.trial_share
-        trial = max(least_share * total, annealing_work(self._problem))
-        if f.has_closed_form and not f.is_modular and trial < most_share * total:
-            rival = population.best
-            reached = self._anneal(trial)
-            yield
-            if reached >= rival - TURNS.trial_lag * (rival - start):
-                for share in TURNS.annealing_shares:
-                    self._anneal(share * total)
-                    yield
+        effort, total = self._effort, self._effort.left
+        has_annealed_best = self.has_led and not self.swaps.applies
+        if has_annealed_best or (self._can_anneal(total) and (yield from self._try_annealing(total))):
+            for share in TURNS.annealing_shares:
+                self._anneal(share * total)
+                yield
         yield from self._take_turns(effort.left, total)
+
+    def _try_annealing(self, total: float) -> Generator[None, None, bool]:
+        """Whether a short run keeps up with the other moves."""
+        population, start = self._population, self._population.best
+        yield from self._take_turns(TURNS.trial_after * total, total)
+        rival, reached = population.best, self._anneal(max(TURNS.trial_share[0] * total, annealing_work(self._problem)))
+        yield
+        return reached >= rival - TURNS.trial_lag * (rival - start)
 
     def _anneal(self, budget: float) -> float:
         # The exact extension may need more memory than all other moves.
@@ -60,14 +116,16 @@ class Improvement:
             before, started = population.best, effort.now()
             with effort.share(max(min(TURNS.usual_work, total / fewest), total / most), patience=4):
                 spend(work_of(steps=100))
-                self._windows.run(move.width, effort)
+                move.run()
             self._settle(move, population.best - before, effort.now() - started)
             yield
 
     def _settle(self, move: _Move, gained: float, spent: float) -> None:
         move.gained, move.spent = TURNS.fading * move.gained + gained, TURNS.fading * move.spent + spent
         rates = [other.gained / other.spent for other in self._moves]
-        claims = [1 + TURNS.merit * rate / (sum(rates) or 1) for rate in rates]
+        claims = [
+            own.parts + TURNS.merit * rate / (sum(rates) or 1) for own, rate in zip(self._moves, rates, strict=True)
+        ]
         for other, claim in zip(self._moves, claims, strict=True):
             other.owed += spent * claim / sum(claims)
         move.owed -= spent

@@ -28,7 +28,13 @@ class StageSettings:
     #: Greedy may take most of the time, since there is no answer without it.
     greedy_share: float = 0.75
     #: It keeps back the time to judge so many of its passes.
-    judged_passes: int = 2
+    judged_passes: int = 3
+    #: If it is cut short, filling up its set may take this share.
+    fill_share: float = 0.05
+    #: Where the search has a quick start that can stand in for it, greedy may take only this share.
+    hurried_greedy_share: float = 0.1
+    #: The quick start may take this share.
+    quick_start_share: float = 0.8
     #: This share is for trying to refute a user's function.
     premises_share: float = 0.04
     #: That test asks for a number of values in this range.
@@ -37,6 +43,10 @@ class StageSettings:
     first_bound_share: float = 0.25
     #: This share is for `relax_and_round`.
     pipeline_share: float = 0.12
+    #: With exact gradients it takes about so many steps...
+    exact_steps: int = 50
+    #: ...and unless f is monotone, two more for each element, up to so many.
+    local_steps: int = 2000
     #: Where its gradients are sampled, they are fitted into this share.
     sampling_share: float = 0.1
     #: It then takes a number of steps in this range.
@@ -49,10 +59,18 @@ class StageSettings:
     ever_enumerated: int = 24
     #: This share is for the descent to a lower bound.
     bound_share: float = 0.2
+    #: Where there are swaps, they get this share more, to start from the descent's point...
+    following_share: float = 0.15
+    #: ...first after so many of its steps.
+    steps_between_swaps: int = 32
     #: This share is for rounding the fractional points and filling up the sets.
     rounding_share: float = 0.08
     #: The descent's point is rounded at each of these scales.
     rounding_scales: tuple[float, ...] = 1.0, 0.9
+    #: Branch and bound may take this share of what is left...
+    branching_share: float = 0.8
+    #: ...and without a time limit this much work, if that is more.
+    least_branching: float = 1.5 * SECOND
     #: If it has not settled, the descent resumes for this share halfway through the search.
     last_bound_share: float = 0.08
     #: Ranks trade their best sets after this share, or after a second if that is sooner.
@@ -83,6 +101,8 @@ class GreedySettings:
 class DescentSettings:
     """The subgradient steps towards the lowest bound."""
 
+    #: The first steps aim to close this share of the gap.
+    first_step: float = 0.5
     #: The step shrinks whenever so many in a row fail to lower the bound noticeably.
     patience: int = 8
     #: Noticeably means by this share of the gap.
@@ -102,6 +122,32 @@ class DescentSettings:
 
 
 @dataclass
+class BranchingSettings:
+    """When HiGHS's branch and bound is worth its time."""
+
+    #: A program may rest on so many of the objective's numbers for each unit of work that it is given.
+    entries_per_work: float = 6_000 / SECOND
+    #: With the constraint, it may have so many times as many entries.
+    entries_per_offer: int = 20
+    #: Unless f is modular, the bound must leave at most this share of the elements free...
+    most_free: float = 0.5
+    #: ...or at most so many...
+    small_core: int = 64
+    #: ...or else the program may rest on only so many numbers.
+    small_program: int = 4_000
+    #: It gets this part of its share whatever it achieves.
+    trial: float = 0.12
+    #: After that, it must have closed this share of the gap for each share of its effort.
+    pace: float = 0.5
+    #: After this part of its share, the end must be in sight...
+    patience: float = 0.45
+    #: ...which is within so many times what is left, at the bound's pace in the later half of its run.
+    hope: float = 2.5
+    #: A program that overrated its best set is made again, to be exact at so many of its last sets.
+    new_sets: int = 4
+
+
+@dataclass
 class TurnSettings:
     """How the moves share the search."""
 
@@ -109,20 +155,42 @@ class TurnSettings:
     widths: tuple[int, ...] = 24, 64, 192
     #: Each gets one part of the effort, and so many more parts go by what each has lately gained.
     merit: float = 4
+    #: Shaking, where it applies, gets so many parts instead of one.
+    shaking_parts: float = 8
     #: So much of a move's record outlasts a turn.
     fading: float = 0.8
     #: A turn takes about this much work...
     usual_work: float = 0.25 * SECOND
     #: ...as long as the search has a number of turns in this range.
     count: tuple[int, int] = 8, 40
-    #: Annealing gets its trial after this share of the search.
+    #: After its first descent, the quick start takes at most this share of the whole effort.
+    quick_share: float = 0.1
+    #: It ends once so many shakes in a row have failed.
+    quick_failures: int = 3
+    #: If it anneals instead, it takes so many times the least work that a run needs.
+    first_annealing: float = 2
+    #: Otherwise annealing gets its trial after this share of the search.
     trial_after: float = 0.05
     #: The trial takes the first of these shares, and is left out if it needs more than the second.
     trial_share: tuple[float, float] = 0.05, 0.3
     #: It passes if it trails the other moves by at most this share of what they have gained.
     trial_lag: float = 0.1
     #: Runs of annealing with these shares then follow.
-    annealing_shares: tuple[float, ...] = 0.25, 0.5
+    annealing_shares: tuple[float, ...] = (0.85,)
+
+
+@dataclass
+class SwapSettings:
+    """The descent by swaps, and the shaking that starts it anew."""
+
+    #: A descent reads at most so many tables of gains.
+    most_tables: int = 200
+    #: If the first one takes less than this share of what it leaves, the swaps are then made anew.
+    renewal_share: float = 0.3
+    #: A share of the members in this range is moved.
+    shaken_share: tuple[float, float] = 0.02, 0.15
+    #: A part of another set may have up to so many members more, if another part has as many fewer.
+    most_growth: int = 2
 
 
 @dataclass
@@ -258,3 +326,4 @@ class ProgramSettings:
 STAGES, GREEDY, DESCENT, COVER = StageSettings(), GreedySettings(), DescentSettings(), CoverSettings()
 TURNS, WINDOWS, TABU = TurnSettings(), WindowSettings(), TabuSettings()
 REFILL, ANNEALING, PROGRAMS = RefillSettings(), AnnealingSettings(), ProgramSettings()
+BRANCHING, SWAPS = BranchingSettings(), SwapSettings()

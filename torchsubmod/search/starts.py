@@ -1,11 +1,14 @@
 """New sets for the population: from fractional points, and from annealing."""
 
+from bisect import bisect_left
+
 import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.draws import Sampler
 from torchsubmod._core.effort import Effort, spend
+from torchsubmod._core.masks import mask_of
 from torchsubmod.search.annealing import anneal, step_work
 from torchsubmod.search.greedy import Picks, pick_by_mass
 from torchsubmod.search.greedy_passes import new_selection, pad
@@ -60,6 +63,19 @@ def follow(problem: Problem, population: Population, x: Tensor) -> None:
     pad(problem, selection)
     masks = selection.chosen()[None]
     population.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
+
+
+def filled_at_random(problem: Problem, picks: list[int]) -> Tensor:
+    """For when greedy has no time to finish: its picks, and as many of a random order as the upper limits allow."""
+    mask = mask_of(picks, problem.rules.usable)
+    outsiders = (problem.rules.usable & ~mask).nonzero()[:, 0]
+    order = outsiders[torch.randperm(len(outsiders), generator=problem.generator, device=problem.device)]
+
+    def is_too_many(count: int) -> bool:
+        spend(problem.rules.work)
+        return not problem.upper.is_feasible(mask.index_fill(0, order[:count], True))
+
+    return mask.index_fill(0, order[: bisect_left(range(1, len(order) + 1), True, key=is_too_many)], True)
 
 
 def annealing_work(problem: Problem) -> float:

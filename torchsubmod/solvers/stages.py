@@ -1,9 +1,6 @@
 """The stages of `maximize`, and the effort that each may take."""
 
-import contextlib
 import math
-import time
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,25 +9,24 @@ import torch
 
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.collectives import Team
-from torchsubmod._core.costs import SECOND, work_of
-from torchsubmod._core.effort import Effort, unhurried
+from torchsubmod._core.costs import SECOND, SLOWEST, work_of
+from torchsubmod._core.effort import Effort, in_lockstep, unhurried
 from torchsubmod._core.masks import numbered_masks
-from torchsubmod._core.memory import OutOfRoom, shortage_in
-from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.branching import Branching, core_around
 from torchsubmod.bounds.descent import Descent
 from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.extension import DEFAULT_SAMPLES
-from torchsubmod.objectives.inspection import team_of
-from torchsubmod.search.greedy import Selection
 from torchsubmod.search.greedy_passes import Greedy
 from torchsubmod.search.improve import Improvement
-from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import STAGES
-from torchsubmod.search.starts import follow, round_and_refill
-from torchsubmod.solution import Moment, Stage
+from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
+from torchsubmod.solvers.ledger import Ledger
 from torchsubmod.solvers.padding import within_limits
 from torchsubmod.solvers.pipeline import Attempt, Options, run_pipeline
+
+_GREEDY_RAN_OUT = "The time limit ended before greedy did, so more time may give a far better set."
+_GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, so the search began without them."
 
 
 def default_work(problem: Problem) -> float:
@@ -39,130 +35,58 @@ def default_work(problem: Problem) -> float:
     return max(min(STAGES.work_per_element * problem.f.n, STAGES.usual_work), passes, STAGES.least_work)
 
 
-class Stages:
-    """One run. Whenever it is interrupted, the population and the bound are valid."""
-
+class Stages(Ledger):
     def __init__(self, problem: Problem, effort: Effort, bar: Any, started: float, rivals: Team | None = None) -> None:
-        """The ranks of `rivals` each search with a population of their own, and trade their best sets."""
-        self._rivals, self._is_over, self.is_interrupted = rivals, False, False
-        self._problem, self._effort, self._bar, self._started = problem, effort, bar, started
-        self._total = effort.left
-        self.population, self.bound = Population(problem, STAGES.population), math.inf
-        self.stages: list[Stage] = []
-        self.history: list[Moment] = []
+        super().__init__(problem, effort, bar, started, rivals)
         self.guarantees: list[float | None] = []
         self.pipeline: Attempt | None = None
         self._descent: Descent | None = None
-        self._unjudged: list[Selection] = []
-        self.referee, self.is_optimal = Referee(problem), False
-        # What rounding hides of the best set needn't count against it, so enumeration bounds the others apart.
-        self._others = math.inf
-        self._is_whole = False
-
-    def run(self) -> None:
-        self._patiently(self._run_stages)
-        if not self._is_over:
-            self._trade(is_done=True)
-        if not self.is_interrupted:
-            self._patiently(self._is_proved)
-
-    def _patiently(self, work: Callable[[], object]) -> None:
-        try:
-            with self._effort.share(math.inf):
-                work()
-        except KeyboardInterrupt:
-            self.is_interrupted = True
-            self._judge_picks()
-            self._report()
-
-    def _trade(self, is_done: bool) -> None:
-        """All ranks trade equally often, because the first that is done ends the run for all."""
-        if team := self._rivals:
-            with unhurried():
-                self.population.offer(team.gather(self.population.masks[0].to(torch.uint8)).bool())
-                negated_bound, *flags = team.most(-self.bound, is_done, self.is_interrupted)
-            self.bound, (self._is_over, self.is_interrupted) = -negated_bound, map(bool, flags)
-            self._report()
+        self._improvement = Improvement(problem, self.population, effort)
 
     def _run_stages(self) -> None:
-        # Without a time limit, these three are whole, and are not part of the budget.
+        # Without a time limit, these stages are whole, and are not part of the budget.
         with self._effort.free_of_charge():
             self._greedy()
+        self._start_quickly()
+        with self._effort.free_of_charge():
             self._test_premises()
             self._first_bound()
             self._relax_and_round()
         if not self._is_proved() and self._can_enumerate():
             self._enumerate()
-        for stage in self._tighten, self._round, self._search:
+        for stage in self._tighten, self._round, self._branch, self._search:
             if not self._is_done():
                 stage()
 
-    def _is_proved(self) -> bool:
-        population, bound = self.population, min(self.bound, self._others)
-        self.is_optimal = self.referee.is_optimal(population.masks[0], population.best, bound)
-        return self.is_optimal
-
-    def _enough(self) -> float:
-        """A bound at or below this ends the run."""
-        best = self.population.best
-        return best + 0.999 if self._is_whole else self.referee.enough(self.population.masks[0], best)
-
-    def _is_done(self) -> bool:
-        return self._is_proved() or self._others < math.inf or not self._effort.left
-
-    @contextlib.contextmanager
-    def _stage(self, name: str, budget: float, is_bound: bool = False) -> Iterator[None]:
-        started = time.perf_counter()
-        self._bar.set_description(name, refresh=False)
-        try:
-            with self._effort.share(budget):
-                yield
-        except (OutOfRoom, MemoryError, RuntimeError) as error:
-            # Without greedy there is no answer, and ranks in step must all do the same.
-            if not (shortage := shortage_in(error)) or not self.stages or team_of(self._problem.as_given):
-                raise
-            self._problem.notes.append(f"The stage {name!r} was cut short. {shortage}")
-        finally:
-            self._report()
-            self.stages.append(
-                Stage(name, self.bound if is_bound else self.population.best, time.perf_counter() - started)
-            )
-
-    def _report(self) -> None:
-        best, seconds = self.population.best, time.perf_counter() - self._started
-        if not self.history or (best, self.bound) != (self.history[-1].value, self.history[-1].upper_bound):
-            self.history.append(Moment(seconds, best, self.bound))
-        self._bar.set_postfix_str(f"{best:,.8g} of at most {self.bound:,.8g}", refresh=False)
-        self._bar.update(max(self._effort.percent - self._bar.n, 0))
-
-    def _prove(self, bound: float) -> None:
-        if not self.referee.refutation:
-            self.bound = min(self.bound, self.referee.rounded(bound) if self._is_whole else bound)
-
     def _greedy(self) -> None:
-        greedy, effort, population = Greedy(self._problem), self._effort, self.population
+        problem, effort, population = self._problem, self._effort, self.population
+        greedy, picks, has_stand_in = Greedy(problem), None, False
         with self._stage("greedy", STAGES.greedy_share * self._total + STAGES.grace / 2):
             # What greedy picks must be judged even if time is up. So prepare for that, and keep back what it takes.
             population.judge(population.masks)
             started = effort.now()
             if effort.by_clock:
                 population.judge(population.masks)
+            budget = effort.until_deadline - STAGES.judged_passes * (effort.now() - started)
+            if has_stand_in := effort.by_clock and self._improvement.has_quick_start:
+                budget = min(budget, max(STAGES.hurried_greedy_share * self._total, STAGES.grace / 3))
             self._unjudged = greedy.passes
-            with effort.share(effort.until_deadline - STAGES.judged_passes * (effort.now() - started)):
+            with effort.share(budget):
                 self.guarantees.append(greedy.lazy())
+            picks = greedy.passes[-1].picks.order if greedy.passes else None
             self._judge_picks()
-        if not self.guarantees:
-            self._problem.notes.append(
-                "The time limit ended before greedy did, so more time may give a far better set."
-            )
+        if self.guarantees:
+            return
+        if picks is not None and not problem.rules.tests:
+            with self._stage("fill", STAGES.fill_share * self._total + STAGES.grace / 3):
+                population.offer(filled_at_random(problem, picks)[None])
+        problem.notes.append(_GREEDY_GAVE_WAY if has_stand_in else _GREEDY_RAN_OUT)
 
-    def _judge_picks(self) -> None:
-        """A pass stays listed until it is judged, so that Ctrl-C loses nothing even here."""
-        with unhurried():
-            while self._unjudged:
-                if (selection := self._unjudged[0]).picks.order:
-                    self.population.offer(selection.chosen()[None])
-                del self._unjudged[0]
+    def _start_quickly(self) -> None:
+        if self._problem.is_checked and self._effort.left and self._improvement.has_quick_start:
+            with self._stage("quick start", STAGES.quick_start_share * self._total):
+                for _ in self._improvement.quick_start():
+                    self._report()
 
     def _test_premises(self) -> None:
         problem, budget = self._problem, STAGES.premises_share * self._total
@@ -182,14 +106,22 @@ class Stages:
             self._prove(self.bound)
 
     def _relax_and_round(self) -> None:
-        problem = self._problem
+        problem, effort = self._problem, self._effort
         with self._stage("relax and round", STAGES.pipeline_share * self._total + STAGES.grace / 2):
-            if not problem.completable:
+            if not problem.completable or (effort.by_clock and self._pipeline_work() > effort.until_deadline):
                 return
             self.pipeline = within_limits(problem, partial(run_pipeline, options=self._pipeline_options()))
             with unhurried():
                 self.population.offer(self.pipeline.mask[None])
             self.guarantees.append(self.pipeline.guarantee)
+
+    def _pipeline_work(self) -> float:
+        """On a slow machine. Sampled gradients count as nothing, because they are fitted to the effort."""
+        problem = self._problem
+        if problem.f.is_modular or not problem.f.has_closed_form:
+            return 0
+        steps = STAGES.exact_steps + (0 if problem.is_monotone else min(2 * problem.f.n, STAGES.local_steps))
+        return SLOWEST / 2 * steps * (problem.workload.extension + work_of(steps=100))
 
     def _pipeline_options(self) -> Options:
         """The defaults, unless a sampled gradient would make them cost more than the whole search."""
@@ -230,7 +162,8 @@ class Stages:
 
     def _tighten(self, work: float | None = None) -> None:
         problem, effort, mask = self._problem, self._effort, self.population.masks[0]
-        with self._stage("bound", work or STAGES.bound_share * self._total, is_bound=True):
+        share = STAGES.bound_share + STAGES.following_share * self._improvement.swaps.applies
+        with self._stage("bound", work or share * self._total, is_bound=True):
             problem.sharpen(mask)
             tilt = -problem.rules.charges(problem.f.gains(mask).double())
             families, region = problem.bounding.majorants(mask, tilt), problem.hull.region.remembering()
@@ -244,10 +177,21 @@ class Stages:
                         self._descend(descent)
 
     def _descend(self, descent: Descent) -> None:
-        try:
-            descent.run(self.population.best, self._enough(), self._effort)
-        finally:
-            self._note(descent)
+        """Swaps start anew from its point now and then, for a better set makes for better steps."""
+        effort, swaps = self._effort, self._improvement.swaps
+        steps = STAGES.steps_between_swaps if swaps.applies else math.inf
+        while True:
+            started = effort.now()
+            try:
+                goes_on = descent.run(self.population.best, self._enough(), effort, steps)
+            finally:
+                self._note(descent)
+            if swaps.applies and not self._is_done():
+                turn = (effort.now() - started) * STAGES.following_share / STAGES.bound_share
+                steps *= max(swaps.follow(descent.x, effort, turn) / (turn or 1), 1)
+                self._report()
+            if not goes_on or self._is_done():
+                return
 
     def _note(self, descent: Descent) -> None:
         with unhurried():
@@ -258,6 +202,8 @@ class Stages:
 
     def _round(self) -> None:
         effort, points = self._effort, []
+        if self._improvement.has_led:
+            return
         if self._descent:
             points += [(self._descent.x, b) for b in STAGES.rounding_scales]
         if self.pipeline and (relaxation := self.pipeline.relaxation) and relaxation.b:
@@ -270,11 +216,26 @@ class Stages:
                     with effort.share(effort.left / min(len(points) - number, 2), patience=2):
                         round_and_refill(self._problem, self.population, x, b, effort)
 
+    def _branch(self) -> None:
+        problem, population, descent = self._problem, self.population, self._descent
+        if not descent or not math.isfinite(self.bound) or problem.rules.tests or in_lockstep():
+            return
+        budget = STAGES.branching_share * self._effort.left
+        credit = 0 if self._effort.by_clock else max(STAGES.least_branching - budget, 0)
+        with self._effort.on_credit(credit), self._stage("branch and bound", budget + credit):
+            cutoff = self._enough() if self._is_whole else population.best
+            core = core_around(problem, population.masks[0], descent.constant, descent.slopes, cutoff)
+            branching = Branching(problem, population, core, self._effort, self.bound)
+            try:
+                branching.run(self._enough)
+            finally:
+                self._prove(max(branching.bound, cutoff))
+
     def _search(self) -> None:
-        problem, effort, descent = self._problem, self._effort, self._descent
+        effort, descent = self._effort, self._descent
         with self._stage("search", effort.left):
             traded = effort.now()
-            for _ in Improvement(problem, self.population, effort).turns():
+            for _ in self._improvement.turns():
                 if descent and effort.progress > 0.5:
                     # A better set makes for better steps.
                     with effort.share(STAGES.last_bound_share * self._total):

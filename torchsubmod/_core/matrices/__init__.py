@@ -2,7 +2,7 @@
 
 from torchsubmod._core.matrices.base import SPARSER, Matrix
 from torchsubmod._core.matrices.dense import DenseMatrix
-from torchsubmod._core.matrices.groups import earlier_equals, maxima, products, totals
+from torchsubmod._core.matrices.groups import components, earlier_equals, maxima, places_of_maxima, products, totals
 from torchsubmod._core.matrices.sparse import SparseMatrix, as_scipy, as_sparse, listed_rows, stack_rows
 
 __all__ = [
@@ -12,9 +12,11 @@ __all__ = [
     "SparseMatrix",
     "as_scipy",
     "as_sparse",
+    "components",
     "earlier_equals",
     "listed_rows",
     "maxima",
+    "places_of_maxima",
     "products",
     "stack_rows",
     "totals",

@@ -89,7 +89,8 @@ class SparseMatrix(Matrix):
         ends = starts[rows + 1]
         lengths = ends - starts[rows]
         owners = torch.repeat_interleave(lengths)
-        return owners, (ends - lengths.cumsum(0))[owners] + torch.arange(len(owners), device=owners.device)
+        shifts = (ends - lengths.cumsum(0)).index_select(0, owners)
+        return owners, shifts.add_(torch.arange(len(owners), device=owners.device))
 
     def padded_rows(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The non-empty rows in blocks: their numbers, their entries `(count, length)`, and which are not padding."""

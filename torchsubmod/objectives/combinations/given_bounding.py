@@ -1,5 +1,7 @@
 """Bounds on an objective for which some elements are always in."""
 
+import math
+
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
@@ -7,6 +9,7 @@ from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod.objectives.protocols.programs import Core, Program
 
 
 class LaterBounding(Bounding):
@@ -15,10 +18,17 @@ class LaterBounding(Bounding):
         self.f, self._base, self._chosen, self._is_relative = f, base, chosen, is_relative
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        base, chosen = self._base, self._chosen
-        value = base.f(chosen)
-        shift = self._is_relative * float(base.value_errors(chosen, value) - value)
-        return [Conditioned(family, chosen, shift) for family in base.majorants(mask | chosen, tilt)]
+        shift = self._shift()
+        return [Conditioned(family, self._chosen, shift) for family in self._base.majorants(mask | self._chosen, tilt)]
+
+    def _shift(self) -> float:
+        value = self._base.f(self._chosen)
+        return self._is_relative * float(self._base.value_errors(self._chosen, value) - value)
+
+    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
+        chosen = self._chosen
+        found = self._base.program(Core(core.inside | chosen, core.free & ~chosen), sets | chosen, most_entries)
+        return found and found._replace(constant=math.nextafter(found.constant + self._shift(), math.inf))
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         if given is None and not self._is_relative:

@@ -12,6 +12,7 @@ from torchsubmod.objectives.combinations.mixture_moves import weighted_sum
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod.objectives.protocols.programs import Core, Program
 from torchsubmod.objectives.redefined import values_beyond
 
 
@@ -30,6 +31,10 @@ class JointBounding(Bounding):
         ]
         count = max(map(len, choices))
         return [Sums([families[k % len(families)] for families in choices], self._factors) for k in range(count)]
+
+    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
+        parts = [bounding.program(core, sets, most_entries) for bounding in self._boundings]
+        return None if None in parts else Program.summed(list(filter(None, parts)), self._factors, self.f.n)
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         own = [part(masks) if given is None else values_beyond(part, masks, given) for part in self._parts]

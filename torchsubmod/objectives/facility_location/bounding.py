@@ -9,11 +9,13 @@ from torchsubmod._core.costs import work_of
 from torchsubmod._core.matrices import Matrix
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.builtin import SumBounding, are_whole
+from torchsubmod.objectives.facility_location.compact_model import service_program
 from torchsubmod.objectives.facility_location.kernels import surplus
 from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
 from torchsubmod.objectives.protocols.bounding import Expense
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod.objectives.protocols.programs import Core, Program
 
 
 class ServiceBounding(SumBounding):
@@ -32,6 +34,9 @@ class ServiceBounding(SumBounding):
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         return [Levels(self._similarity, mask, self._spreads)]
+
+    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
+        return service_program(self._similarity, core, sets, most_entries)
 
     def is_whole(self) -> bool:
         return are_whole(self._similarity.values)

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsubmod._core.chunks import spans
+from torchsubmod._core.chunks import spans, tiles
 from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.scans import running_products, running_sums
+
+_LEAST_MASS = 1e-4
 
 
 class Queues(NamedTuple):
@@ -80,3 +82,31 @@ def _first_yes(yes: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
     from_end = running_sums((offered * yes).flip(-1), -1)
     later = torch.cat([torch.zeros_like(no[..., :1]), from_end[..., :-1]], -1).flip(-1)
     return from_end[..., -1].sum(-1), offered - later / no
+
+
+def suits_steps(blocks: list[Queues], points: Tensor) -> bool:
+    """Whether `expected_steps` serves. It has no derivative, and 1 − x would leave a tiny x few digits."""
+    is_plain = points.is_cpu and points.shape[:-1] == (1,) and all(block.values.dim() == 2 for block in blocks)
+    has_graph = torch.is_grad_enabled() and any(own.requires_grad for own in (points, *(b.values for b in blocks)))
+    return is_plain and not has_graph and not ((points > 0) & (points < _LEAST_MASS)).any()
+
+
+def expected_steps(blocks: list[Queues], points: Tensor) -> tuple[Tensor, Tensor]:
+    """`expected_rewards` for q = x and falling rewards, at one point on the host, in half as many passes.
+
+    A client earns the step from r_{k+1} up to r_k unless its first k candidates all say no.
+    """
+    no = never_zero(1 - points.double())
+    value, at_stake = no.new_zeros(1), no.new_zeros(2, no.shape[1])
+    for block in blocks:
+        for span in tiles(len(block.clients), block.values.shape[1], points.device):
+            candidates, rewards = block.candidates[span], block.values[span].double()
+            steps = torch.empty_like(rewards)
+            torch.sub(rewards[:, :-1], rewards[:, 1:], out=steps[:, :-1])
+            steps[:, -1] = rewards[:, -1]
+            missed = no.expand(len(steps), -1).gather(1, candidates).cumprod_(1).mul_(steps)
+            value += steps.sub_(missed).sum()
+            # Two halves keep two threads busy.
+            halves, from_here = 2 - missed.numel() % 2, missed.flip(1).cumsum_(1).flip(1)
+            at_stake[:halves].scatter_add_(1, candidates.reshape(halves, -1), from_here.reshape(halves, -1))
+    return value.to(points.dtype), (at_stake.sum(0) / no).to(points.dtype)

@@ -148,11 +148,12 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
     """The similarity for which the best set is that of the least total distance, and those distances."""
     values, device = distances.values, distances.values.device
     check_memory(values.nbytes + 12 * values.numel(), device, "A similarity from these distances", SPARSER)
-    is_finite = values.isfinite()
-    longest = float(values.detach().where(is_finite, 0).max()) if values.numel() else 0.0
+    shortest, longest = map(float, values.detach().aminmax()) if values.numel() else (0.0, 0.0)
+    is_finite = values.isfinite() if math.isinf(longest) else None
+    longest = longest if is_finite is None else float(values.detach().where(is_finite, 0).max())
     # With a shift of the longest distance, serving a client from there would be no better than not at all.
-    shift = longest if values.numel() and values.detach().min() < longest else 2 * longest or 1.0
-    if int(is_finite.count_nonzero()) < distances.n * distances.m:
+    shift = longest if shortest < longest else 2 * longest or 1.0
+    if is_finite is not None or values.numel() < distances.n * distances.m:
         counted = values.new_ones(distances.m) if weights is None else weights.detach()[weights > 0]
         ratio = float(counted.double().sum() / counted.min()) if len(counted) else 1.0
         values, shift = values.double(), (longest or 1.0) * (1 + min(ratio, _LARGEST_PENALTY))
@@ -161,7 +162,7 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
         values = values.double() if is_uneven else values
     if not shift * max(distances.m, 1) < torch.finfo(values.dtype).max:
         raise InputError(f"distances has the entry {longest:g}, whose sums overflow. Use inf for what can't serve.")
-    similarity = distances.with_values((shift - values).where(is_finite, 0))
+    similarity = distances.with_values(shift - values if is_finite is None else (shift - values).where(is_finite, 0))
     return similarity, Listed(shift, torch.finfo(values.dtype).eps * shift, longest, False, _host_copy(distances))
 
 

@@ -24,7 +24,13 @@ from torchsubmod._core.matrix_inputs import (
 from torchsubmod._core.memory import check_memory
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
-from torchsubmod.objectives.facility_location.client_queues import Queues, column_queues, expected_rewards
+from torchsubmod.objectives.facility_location.client_queues import (
+    Queues,
+    column_queues,
+    expected_rewards,
+    expected_steps,
+    suits_steps,
+)
 from torchsubmod.objectives.facility_location.distances import (
     BetweenPoints,
     ServiceDistances,
@@ -215,6 +221,8 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         return column_queues(self._offers)
 
     def _multilinear(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        if suits_steps(self._queues(), points):
+            return expected_steps(self._queues(), points)
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
 
     def for_growing(self) -> Growth:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.batches import waits_are_free
-from torchsubmod._core.chunks import as_rows, rows_per_chunk, spans
+from torchsubmod._core.chunks import as_rows, rows_per_chunk, spans, tiles
 from torchsubmod._core.masks import less, members
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima, totals
 
@@ -75,7 +75,7 @@ def _dense_offers(similarity: Matrix, indices: Tensor, filled: Tensor) -> Iterat
         indices = indices.add(problems[:, None], alpha=similarity.n)
     for clients in spans(similarity.m if size else 0, size, indices.device):
         columns = values[:, clients]
-        for sets in spans(count, size * columns.shape[1], indices.device):
+        for sets in tiles(count, size * columns.shape[1], indices.device):
             block = columns.index_select(0, indices[sets].flatten()).unflatten(0, (-1, size))
             yield sets, clients, block.mul_(filled[sets, :, None].to(block.dtype))
 

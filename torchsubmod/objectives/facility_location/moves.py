@@ -7,7 +7,8 @@ from torchsubmod._core.costs import work_of
 from torchsubmod._core.matrices import Matrix
 from torchsubmod.objectives.facility_location.kernels import best_similarities
 from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
-from torchsubmod.objectives.protocols.changing import Changes, Windows, first_rows, outside
+from torchsubmod.objectives.facility_location.swaps import service_swaps
+from torchsubmod.objectives.protocols.changing import Changes, Swaps, Windows, first_rows, outside
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 
 # In a window, no client loses more than this many typical gains.
@@ -17,12 +18,16 @@ _DEEPEST = 1e3
 class ServiceChanges(Changes):
     def __init__(self, f: Evaluable, similarity: Matrix, dtype: torch.dtype) -> None:
         self.f, self._similarity, self._dtype = f, similarity, dtype
+        self.has_swaps = similarity.values.numel() > 0
 
     def singles(self) -> Tensor:
         return self._similarity.row_sums() if self._similarity.values.dtype == self._dtype else super().singles()
 
     def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
         return ServiceWindows(self._similarity, masks, elements, factor)
+
+    def swaps(self, mask: Tensor, usable: Tensor) -> Swaps:
+        return service_swaps(self._similarity, mask, usable)
 
     def links(self, mask: Tensor) -> list[Matrix]:
         """The offers that could be among a client's best few."""

@@ -30,15 +30,18 @@ def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
     return ranked
 
 
-def entries_above(similarity: Matrix, floors: Tensor) -> Matrix:
-    """A matrix with the same entries above their columns' floors."""
+def entries_above(similarity: Matrix, floors: Tensor, among: Tensor | None = None) -> Matrix:
+    """A matrix with the same entries above their columns' floors. Rows outside the mask `among` may be left out."""
     floors = floors.to(similarity.values.dtype)
     if isinstance(similarity, SparseMatrix):
-        return similarity.where(similarity.values > floors[similarity.columns])
+        is_above = similarity.values > floors[similarity.columns]
+        return similarity.where(is_above if among is None else is_above & among[similarity.rows])
     assert isinstance(similarity, DenseMatrix)
     places, room = [], _LISTED_SHARE * similarity.values.numel()
     for span in spans(similarity.n, similarity.m, floors.device):
-        places.append(less(floors, similarity.values[span]).flatten().nonzero()[:, 0] + span.start * similarity.m)
+        is_above = less(floors, similarity.values[span])
+        is_above = is_above if among is None else is_above & among[span, None]
+        places.append(is_above.flatten().nonzero()[:, 0] + span.start * similarity.m)
         if (room := room - len(places[-1])) <= 0:
             return similarity
     if not places:

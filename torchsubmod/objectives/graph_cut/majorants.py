@@ -6,12 +6,16 @@ from torch import Tensor
 from torchsubmod._core.cholesky import factor_in_place
 from torchsubmod._core.costs import factorisation, work_of
 from torchsubmod._core.draws import Stream
-from torchsubmod._core.effort import affordable, spend
+from torchsubmod._core.effort import affordable, seconds_left, spend
 from torchsubmod._core.matrices import Matrix
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.protocols.majorants import Majorants
 
 _RANK, _SWEEPS, _MOMENTUM = 16, 300, 0.85
+# The first so many sweeps show the machine's speed. With fewer than the second count, the shifts are of no use.
+_TIMED_SWEEPS, _FEWEST_SWEEPS = 8, 60
+# The proof must fit in this share of the time that is left.
+_OF_THE_TIME = 0.6
 # By how much the estimated diagonal is raised, until it is proved large enough.
 _MARGINS = (0.004, 0.016, 0.064, 0.25)
 # The proof factorises a dense matrix, of at most so many rows.
@@ -76,7 +80,9 @@ def eigenvalue_bound(alone: Tensor, pairs: Matrix, sizes: Tensor, tilt: Tensor) 
     sweep = work_of(steps=10, entries=4 * _RANK * pairs.n) + _RANK * pairs.product_work
     if not 0 < len(linked) <= _LARGEST_PROOF or not affordable(proof + _SWEEPS * sweep):
         return None
-    z, shifts = _semidefinite_relaxation(alone + tilt - degrees / 2, pairs, degrees, sweep)
+    if not (relaxed := _semidefinite_relaxation(alone + tilt - degrees / 2, pairs, degrees, sweep, proof)):
+        return None
+    z, shifts = relaxed
     for margin in _MARGINS:
         if not affordable(proof):
             break
@@ -88,15 +94,27 @@ def eigenvalue_bound(alone: Tensor, pairs: Matrix, sizes: Tensor, tilt: Tensor) 
     return None
 
 
-def _semidefinite_relaxation(field: Tensor, pairs: Matrix, degrees: Tensor, sweep: float) -> tuple[Tensor, Tensor]:
-    """Relax each spin 2x − 1 to a unit vector (Burer and Monteiro). Returns their mean point and their multipliers."""
+def _semidefinite_relaxation(
+    field: Tensor, pairs: Matrix, degrees: Tensor, sweep: float, proof: float
+) -> tuple[Tensor, Tensor] | None:
+    """Relax each spin 2x − 1 to a unit vector (Burer and Monteiro). Returns their mean point and their multipliers.
+
+    Against the clock it takes fewer sweeps, or gives up early, so that there is time for the proof.
+    """
     unit = degrees.max()
     pairs, field = pairs.mapped(lambda values: values / unit, torch.float32), (2 * field / unit).float()
     generator = Stream(0, "spins").on(field.device)
     spins = torch.randn(pairs.n, _RANK, generator=generator, device=field.device, dtype=torch.float32)
     velocity = torch.zeros_like(spins)
-    for _ in range(_SWEEPS):
+    allowed = seconds_left()
+    for done in range(_SWEEPS):
         spend(sweep)
+        if done >= _TIMED_SWEEPS and (left := seconds_left()) < allowed:
+            spare_sweeps = _OF_THE_TIME * left / ((allowed - left) / done) - proof / sweep
+            if done + spare_sweeps < _FEWEST_SWEEPS:
+                return None
+            if spare_sweeps < 1:
+                break
         spins = torch.nn.functional.normalize(spins + velocity, dim=1)
         forces = -pairs.times(spins.T).T
         forces[:, 0] += field

@@ -1,5 +1,7 @@
 """Trying changes to many sets at once, for the search and the pruning."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,9 @@ from torchsubmod.objectives.protocols.evaluating import Evaluable, some_gains
 
 class Changes:
     """The answers are in f's working precision. They steer a search, and no claim rests on them."""
+
+    #: Whether it has `swaps`.
+    has_swaps = False
 
     def __init__(self, f: Evaluable) -> None:
         self.f = f
@@ -32,6 +37,29 @@ class Changes:
     def links(self, mask: Tensor) -> list[Matrix]:
         """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
         return []
+
+    def swaps(self, mask: Tensor, usable: Tensor) -> "Swaps":
+        """For sets of `usable` elements that are about as good as `mask`."""
+        raise NotImplementedError
+
+
+class Swaps(ABC):
+    """Exchanges of a member for an outsider, for one set `(n,)` after another. No mask may be written to later."""
+
+    @abstractmethod
+    def gains(self, mask: Tensor) -> Tensor:
+        """About what each usable outsider would add, and 0 for all other elements."""
+
+    @abstractmethod
+    def helpful(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Some members and as many outsiders, whose exchange improves the set. There are none at a local optimum."""
+
+    @abstractmethod
+    def parts(self, mask: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+        """A label below n for each element, and what `mask` gains by following `other` within each label.
+
+        Following it within several labels gains at least their sum.
+        """
 
 
 class Windows:

@@ -1,0 +1,112 @@
+"""The descent by swaps for facility location, against plain NumPy."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy.sparse import csr_array
+from scipy.spatial.distance import cdist
+from truth import host
+
+import torchsubmod as ts
+from torchsubmod._core.effort import OutOfTime
+from torchsubmod.search.greedy import Picks
+from torchsubmod.search.problem import Problem
+from torchsubmod.solvers.stages import Stages
+
+N, K = 90, 9
+
+
+def offers_of(seed, reach):
+    points = np.random.default_rng(seed).random((N, 2))
+    return np.maximum(reach - cdist(points, points), 0)
+
+
+def random_set(seed):
+    return np.random.default_rng(seed).permutation(N) < K
+
+
+def value(offers, mask):
+    return offers[host(mask)].max(0).sum()
+
+
+@pytest.fixture(params=["dense", "dense with few offers", "sparse"])
+def case(request, device):
+    offers = offers_of(0, 2 if request.param == "dense" else 0.2)
+    f = ts.FacilityLocation(csr_array(offers) if request.param == "sparse" else offers).to(device)
+    mask, usable = torch.tensor(random_set(1), device=device), torch.tensor(random_set(1) | (np.arange(N) % 7 > 0))
+    return offers, f.for_changing().swaps(mask, usable.to(device)), mask, host(usable)
+
+
+def test_many_swaps_from_one_table_improve_the_set(case):
+    (offers, swaps, mask, usable), counts = case, []
+    while len((found := swaps.helpful(mask))[0]):
+        after = mask.index_fill(0, found[0], False).index_fill(0, found[1], True)
+        assert int(after.sum()) == K
+        assert usable[host(after)].all()
+        assert value(offers, after) > value(offers, mask)
+        mask, counts = after, [*counts, len(found[0])]
+    assert max(counts) > 1
+
+
+def test_the_parts_of_another_set_gain_at_least_what_they_promise():
+    offers, mask, other = offers_of(2, 0.15), random_set(3), random_set(4)
+    swaps = ts.FacilityLocation(csr_array(offers)).for_changing().swaps(torch.tensor(mask), torch.ones(N, dtype=bool))
+    labels, gains = map(host, swaps.parts(torch.tensor(mask), torch.tensor(other)))
+    parts = np.unique(labels[mask != other])
+    assert len(parts) > 2
+    assert gains.sum() == pytest.approx(value(offers, other) - value(offers, mask))
+    for taken in map(list, itertools.combinations(parts, 2)):
+        mixed = np.where(np.isin(labels, taken), other, mask)
+        assert value(offers, mixed) >= value(offers, mask) + gains[taken].sum() - 1e-12
+
+
+@pytest.mark.parametrize(
+    ("c", "counts_only"),
+    [
+        (ts.Cardinality(4, 4), True),
+        (ts.Exactly(4, 2), True),
+        (ts.Knapsack([2, 2, 9, 2], 5), True),
+        (ts.Knapsack([2, 2, 3, 2], 5), False),
+        (ts.PartitionMatroid([0, 0, 1, 1], 1), False),
+        (ts.Cardinality(4, 2) & ts.Quotas([0, 1, 1, 1], [1, 0], [1, 3]), False),
+    ],
+)
+def test_swaps_need_rules_that_only_count(c, counts_only):
+    assert Problem(ts.Modular(np.ones(4)), c, 0).rules.counts_only == counts_only
+
+
+@pytest.mark.parametrize("c", [ts.Cardinality(N, 3), ts.Exactly(N, 3)])
+def test_the_quick_start_improves_on_greedy_and_the_run_ends_at_the_optimum(c, device, short_pipeline):
+    offers = offers_of(5, 2)
+    optimum = max(offers[list(three)].max(0).sum() for three in itertools.combinations(range(N), 3))
+    best = ts.maximize(ts.FacilityLocation(offers).to(device), c)
+    assert [stage.name for stage in best.stages[:2]] == ["greedy", "quick start"]
+    assert best.stages[1].value > best.stages[0].value
+    assert best.value == pytest.approx(optimum, rel=1e-12)
+
+
+@pytest.mark.parametrize("c", [ts.Cardinality(N, K), ts.Exactly(N, K), ts.Knapsack(np.linspace(1, 1.01, N), K + 0.5)])
+def test_a_set_is_full_even_if_greedy_has_no_time_to_finish(c, monkeypatch):
+    def two_picks(picks, element, gain):
+        if len(picks.order) == 2 and gain > 0:
+            raise OutOfTime
+        picks.gains.append(gain)
+        picks.order.append(element)
+
+    def stop(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Picks, "append", two_picks)
+    monkeypatch.setattr(Stages, "_start_quickly", stop)
+    best = ts.maximize(ts.FacilityLocation(offers_of(6, 2)), c, time_limit=1000)
+    assert len(best.indices) == K
+    assert best.stages[1].value > best.stages[0].value
+    assert "greedy" in best.notes[0]
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_there_may_be_no_client(form):
+    best = ts.maximize(ts.FacilityLocation(form(np.zeros((5, 0)))), ts.Exactly(5, 2))
+    assert (best.value, best.status, len(best.indices)) == (0, "optimal", 2)
