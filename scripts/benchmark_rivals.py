@@ -91,7 +91,7 @@ def tabulated(races: Iterator[Race], rival: str, limits: list[float]) -> list[Ra
     done, rows = [], []
     for race in races:
         results = [own for pair in zip(race.ours, race.theirs, strict=True) for own in pair]
-        cells = (f"{race.shortfall(own):.3f} ({own.seconds:.1f})" for own in results)
+        cells = (f"{race.shortfall(own):z.3f} ({own.seconds:.1f})" for own in results)
         print(markdown_row(race.name, *cells), flush=True)
         done.append(race)
         rows.append([race.shortfall(own) for own in results])
@@ -119,8 +119,8 @@ def _draw_race(axes: Axes, race: Race) -> None:
     def points(curve: list[Reached]) -> tuple[list[float], list[float]]:
         return [own.seconds for own in curve], [race.shortfall(own) for own in curve]
 
-    axes.step(*points(race.our_curve), where="post", color=MEASURED, label="maximize, along its longest run")
-    axes.plot(*points(race.ours), "o", color=MEASURED, label="maximize, at each time limit")
+    axes.step(*points(race.our_curve), where="post", color=MEASURED, label="ours, in one run")
+    axes.plot(*points(race.ours), "o", color=MEASURED, label="ours, at each limit")
     if race.their_curve is not race.theirs:
         axes.step(*points(race.their_curve), where="post", color=PROVEN)
     axes.plot(*points(race.theirs), "s", color=PROVEN, label=race.rival, fillstyle="none")
@@ -129,7 +129,7 @@ def _draw_race(axes: Axes, race: Race) -> None:
     axes.set(xlim=(0.05, 1.5 * race.ours[-1].seconds), ylim=(-0.02, 20))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.legend(fontsize="small", loc="upper right")
+    axes.legend(fontsize="small", loc="lower left")
 
 
 def main() -> None:

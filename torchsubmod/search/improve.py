@@ -89,9 +89,12 @@ class Improvement:
         effort, total = self._effort, self._effort.left
         has_annealed_best = self.has_led and not self.swaps.applies
         if has_annealed_best or (self._can_anneal(total) and (yield from self._try_annealing(total))):
-            for share in TURNS.annealing_shares:
-                self._anneal(share * total)
+            early, main = TURNS.annealing_shares
+            if early * effort.left > TURNS.early_annealing * annealing_work(self._problem):
+                self._anneal(early * effort.left)
                 yield
+            self._anneal(main * effort.left)
+            yield
         yield from self._take_turns(effort.left, total)
 
     def _try_annealing(self, total: float) -> Generator[None, None, bool]:

@@ -175,8 +175,10 @@ class TurnSettings:
     trial_share: tuple[float, float] = 0.05, 0.3
     #: It passes if it trails the other moves by at most this share of what they have gained.
     trial_lag: float = 0.1
-    #: Runs of annealing with these shares then follow.
-    annealing_shares: tuple[float, ...] = (0.85,)
+    #: Two runs of annealing then follow, with these shares of what is left. The first is for an early result...
+    annealing_shares: tuple[float, float] = 0.1, 0.9
+    #: ...and is left out unless it has so many times the least work that a run needs.
+    early_annealing: float = 5
 
 
 @dataclass
