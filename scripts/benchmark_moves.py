@@ -23,6 +23,7 @@ WITHOUT: dict[str, tuple[object, dict[str, object]]] = {
     "Middle windows": (TURNS, {"widths": TURNS.widths[::2]}),
     "Wide windows": (TURNS, {"widths": TURNS.widths[:2]}),
     "Annealing": (TURNS, {"trial_share": (0, 0)}),
+    "Branch and bound": (STAGES, {"branching_share": 0, "least_branching": 0}),
     "Round and refill": (STAGES, {"rounding_share": 0}),
     "The second scale of rounding": (STAGES, {"rounding_scales": (1.0,)}),
     "The last descent": (STAGES, {"last_bound_share": 0}),
