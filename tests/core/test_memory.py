@@ -74,7 +74,9 @@ def test_a_solver_refuses_a_copy_that_does_not_fit(free):
             solve(f, FIVE)
 
 
-def test_without_room_for_the_exact_extension(free):
+def test_without_room_for_the_exact_extension(free, monkeypatch):
+    # It would otherwise be left out for lack of time.
+    monkeypatch.setattr("torchsubmod.search.settings.STAGES.exact_steps", 0)
     f = ts.FacilityLocation.from_features(X)
     free(2 * MATRIX)
     with pytest.raises(ts.InputError, match="gradient_samples=256 to relax_and_round"):

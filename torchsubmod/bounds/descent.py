@@ -26,9 +26,10 @@ class Descent:
             family, and where the bound is tight, that is a far better point to round than any maximiser of F.
     """
 
-    def __init__(self, family: Majorants, region: Polytope, overrun: float = 0.0) -> None:
+    def __init__(self, family: Majorants, region: Polytope, overrun: float = 0.0, step: float = 1.0) -> None:
+        """The first steps aim to close the share `step` of the gap."""
         self._family, self._region, self._overrun = family, region, overrun
-        self._step, self._steps, self._failures = DESCENT.first_step, 0, 0
+        self._step, self._steps, self._failures = step, 0, 0
         self.bound = self._height = math.inf
         self._target, self._is_proved = 0.0, True
         self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)

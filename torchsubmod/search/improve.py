@@ -93,7 +93,7 @@ class Improvement:
             if early * effort.left > TURNS.early_annealing * annealing_work(self._problem):
                 self._anneal(early * effort.left)
                 yield
-            self._anneal(main * effort.left)
+            self._anneal((main if has_annealed_best else TURNS.shared_annealing) * effort.left)
             yield
         yield from self._take_turns(effort.left, total)
 

@@ -63,6 +63,8 @@ class StageSettings:
     following_share: float = 0.15
     #: ...first after so many of its steps.
     steps_between_swaps: int = 32
+    #: Its first steps then have this length, which is quicker. Rounding needs the varied points of full steps.
+    first_step_beside_swaps: float = 0.5
     #: This share is for rounding the fractional points and filling up the sets.
     rounding_share: float = 0.08
     #: The descent's point is rounded at each of these scales.
@@ -101,8 +103,6 @@ class GreedySettings:
 class DescentSettings:
     """The subgradient steps towards the lowest bound."""
 
-    #: The first steps aim to close this share of the gap.
-    first_step: float = 0.5
     #: The step shrinks whenever so many in a row fail to lower the bound noticeably.
     patience: int = 8
     #: Noticeably means by this share of the gap.
@@ -179,6 +179,8 @@ class TurnSettings:
     annealing_shares: tuple[float, float] = 0.1, 0.9
     #: ...and is left out unless it has so many times the least work that a run needs.
     early_annealing: float = 5
+    #: If annealing has only kept up in its trial, the second run takes this share instead.
+    shared_annealing: float = 0.6
 
 
 @dataclass

@@ -168,8 +168,9 @@ class Stages(Ledger):
             tilt = -problem.rules.charges(problem.f.gains(mask).double())
             families, region = problem.bounding.majorants(mask, tilt), problem.hull.region.remembering()
             descents, overrun = [], problem.hull.overrun()
+            step = STAGES.first_step_beside_swaps if self._improvement.swaps.applies else 1.0
             for family in families:
-                descents.append(Descent(family, region, overrun))
+                descents.append(Descent(family, region, overrun, step))
                 self._note(descents[-1])
             for descent in sorted(descents, key=lambda descent: descent.bound):
                 if not self._is_done():
