@@ -15,6 +15,7 @@ from truth import SIGMAS, assert_close
 
 import torchsubmod as ts
 from torchsubmod._core.collectives import Team
+from torchsubmod.search.settings import STAGES
 
 pytestmark = pytest.mark.xdist_group("distributed")
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
@@ -80,7 +81,10 @@ def test_shared_samples_measure_the_optimal_balance(both):
 
 
 @pytest.mark.parametrize("mode", ["rivals", "rivals, timed", "sharded", "sharded, timed"])
-def test_all_ranks_return_one_solution(both, mode):
+def test_all_ranks_return_one_solution(both, mode, monkeypatch):
+    # A sharded objective has no branch and bound.
+    monkeypatch.setattr(STAGES, "branching_share", 0)
+    monkeypatch.setattr(STAGES, "least_branching", 0)
     best, alone = both[0][mode], ts.maximize(WHOLE, BUDGETS)
     assert_identical(best, both[1][mode])
     assert BUDGETS.is_feasible(best.mask)
