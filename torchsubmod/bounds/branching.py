@@ -52,9 +52,9 @@ class Branching:
     def _in_core(self, masks: Tensor) -> Tensor:
         return ((masks & ~self._core.free) == self._core.inside).all(1)
 
-    def run(self, enough: Callable[[], float]) -> bool:
-        """Until the bound is `enough`, or the gap closes too slowly. Returns False if the core is too large to try."""
-        problem, core, has_tried = self._problem, self._core, False
+    def run(self, enough: Callable[[], float]) -> None:
+        """Until the bound is `enough`, or the gap closes too slowly. A core that is too large is not tried."""
+        problem, core = self._problem, self._core
         most_entries = int(BRANCHING.entries_per_work * self._budget)
         is_narrow = len(self._free) <= max(BRANCHING.small_core, BRANCHING.most_free * int(problem.rules.usable.sum()))
         if not (is_narrow or problem.f.is_modular):
@@ -62,16 +62,14 @@ class Branching:
         while self.bound > enough() and self._is_on_course(0, self._population.best, self.bound):
             spend(len(self._sets) * problem.workload.value + problem.workload.gains)
             if (program := problem.bounding.program(core, self._sets, most_entries)) is None:
-                return has_tried
+                return
             if not len(self._free):
                 self.bound = min(self.bound, self._ceiling_of_only_set())
-                return True
+                return
             if (model := self._model(program, most_entries)) is None:
-                return has_tried
-            has_tried = True
+                return
             if not self._solve(model, program.constant, 0.9 * (enough() - self._population.best)):
-                break
-        return True
+                return
 
     def _ceiling_of_only_set(self) -> float:
         masks, values = self._population.masks[:1], self._population.values[:1]

@@ -124,7 +124,7 @@ class _ExactBounding(Bounding):
         return [Blends(self._weights.new_zeros(1), self._weights[None])]
 
     def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
-        return Program.linear(self._weights.new_zeros(()), self._weights, core)
+        return Program.linear(self._weights, core)
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         counted = as_numbers(masks if given is None else masks & ~given, self._weights.dtype)

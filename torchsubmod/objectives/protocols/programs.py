@@ -29,11 +29,11 @@ class Program(NamedTuple):
     limits: Tensor
 
     @staticmethod
-    def linear(constant: Tensor, slopes: Tensor, core: Core) -> "Program":
-        """Of one majorant."""
+    def linear(slopes: Tensor, core: Core) -> "Program":
+        """Of a modular function."""
         rows, fixed = SparseMatrix.no_rows(len(slopes), slopes.device), slopes.where(core.inside, 0)
         error = rounding_of(len(slopes)) * fixed.abs().sum()
-        return Program(float(constant + fixed.sum() + error), slopes.where(core.free, 0), rows, rows.values)
+        return Program(float(fixed.sum() + error), slopes.where(core.free, 0), rows, rows.values)
 
     @staticmethod
     def below_all(constants: Tensor, slopes: Tensor, core: Core) -> "Program":
