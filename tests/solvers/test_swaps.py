@@ -12,7 +12,9 @@ from truth import host
 import torchsubmod as ts
 from torchsubmod._core.effort import OutOfTime
 from torchsubmod.search.greedy import Picks
+from torchsubmod.search.improve import Improvement
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.settings import TURNS
 from torchsubmod.solvers.stages import Stages
 
 N, K = 90, 9
@@ -110,3 +112,16 @@ def test_a_set_is_full_even_if_greedy_has_no_time_to_finish(c, monkeypatch):
 def test_there_may_be_no_client(form):
     best = ts.maximize(ts.FacilityLocation(form(np.zeros((5, 0)))), ts.Exactly(5, 2))
     assert (best.value, best.status, len(best.indices)) == (0, "optimal", 2)
+
+
+def test_a_descent_that_outlasts_a_turn_is_still_followed_by_whole_shakes(monkeypatch):
+    """Turns so short that they would end every descent after its first table."""
+    monkeypatch.setattr(TURNS, "count", (10**4, 10**4))
+    monkeypatch.setattr(TURNS, "quick_share", 0)
+    for stage in "_tighten", "_branch":
+        monkeypatch.setattr(Stages, stage, lambda self: None)
+    monkeypatch.setattr(Improvement, "_take_turns", lambda *_: iter(()))
+    points = np.random.default_rng(0).normal(size=(3000, 3))
+    best = ts.maximize(ts.FacilityLocation.from_features(points, "rbf", 20, gamma=5.0), ts.Cardinality(3000, 150))
+    reached = {stage.name: stage.value for stage in best.stages}
+    assert reached["search"] > reached["quick start"]

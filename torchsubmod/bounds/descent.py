@@ -29,7 +29,7 @@ class Descent:
     def __init__(self, family: Majorants, region: Polytope, overrun: float = 0.0, step: float = 1.0) -> None:
         """The first steps aim to close the share `step` of the gap."""
         self._family, self._region, self._overrun = family, region, overrun
-        self._step, self._steps, self._failures = step, 0, 0
+        self._step, self._steps, self._failures, self._patience = step, 0, 0, DESCENT.patience
         self.bound = self._height = math.inf
         self._target, self._is_proved = 0.0, True
         self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)
@@ -47,7 +47,13 @@ class Descent:
         Returns whether it was the limit on `steps` that ended it.
         """
         self._target, last = value, self._steps + steps
-        while not self.is_settled and self.bound > enough and effort.progress < DESCENT.prove_by and self._steps < last:
+        first, begun = self._steps, effort.progress
+        while not self.is_settled and self.bound > enough and self._steps < last:
+            if (progress := effort.progress) >= DESCENT.prove_by:
+                break
+            if self._steps > first and progress > begun:
+                expected = first + (self._steps - first) * (1 - begun) / (progress - begun)
+                self._patience = math.ceil(min(expected / DESCENT.steps_per_patience, DESCENT.patience))
             self._advance(self._height - value)
             if self._steps % DESCENT.prove_every == 0:
                 self._prove()
@@ -67,8 +73,8 @@ class Descent:
         height = float(constant + slopes @ x)
         is_lower = height < self._height - DESCENT.noticeable * abs(height - self._target)
         self._failures = 0 if is_lower else self._failures + 1
-        if self._failures and self._failures % DESCENT.patience == 0:
-            self._step *= DESCENT.shrinkage
+        if self._failures >= self._patience:
+            self._step, self._failures = self._step * DESCENT.shrinkage, 0
         if height < self._height:
             self._height, self.constant, self.slopes, self._is_proved = height, constant, slopes, False
 

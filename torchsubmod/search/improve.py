@@ -1,6 +1,7 @@
 """Share the effort among the moves, by what each has lately achieved."""
 
 import contextlib
+import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -87,6 +88,8 @@ class Improvement:
     def turns(self) -> Iterator[None]:
         """Work until the present share is spent, and pause after every move."""
         effort, total = self._effort, self._effort.left
+        if self.swaps.applies and self.swaps.first_descent > _turn(total):
+            yield from self._shake_while_it_pays()
         has_annealed_best = self.has_led and not self.swaps.applies
         if has_annealed_best or (self._can_anneal(total) and (yield from self._try_annealing(total))):
             early, main = TURNS.annealing_shares
@@ -96,6 +99,14 @@ class Improvement:
             self._anneal((main if has_annealed_best else TURNS.shared_annealing) * effort.left)
             yield
         yield from self._take_turns(effort.left, total)
+
+    def _shake_while_it_pays(self) -> Iterator[None]:
+        """A turn would end a long descent before it gains, and windows would see too little of so large a set."""
+        before = -math.inf
+        while self._effort.left and self._population.best > before:
+            before = self._population.best
+            self.swaps.shake(self._effort)
+            yield
 
     def _try_annealing(self, total: float) -> Generator[None, None, bool]:
         """Whether a short run keeps up with the other moves."""
@@ -109,15 +120,15 @@ class Improvement:
         # The exact extension may need more memory than all other moves.
         with self._effort.share(budget, patience=2), contextlib.suppress(OutOfRoom):
             return anneal_and_refill(self._problem, self._population, self._effort)
-        return -float("inf")
+        return -math.inf
 
     def _take_turns(self, budget: float, total: float) -> Iterator[None]:
         effort, population = self._effort, self._population
-        end, (fewest, most) = effort.left - budget, TURNS.count
+        end = effort.left - budget
         while effort.left > max(end, 0):
             move = max(self._moves, key=lambda move: move.owed)
             before, started = population.best, effort.now()
-            with effort.share(max(min(TURNS.usual_work, total / fewest), total / most), patience=4):
+            with effort.share(_turn(total), patience=4):
                 spend(work_of(steps=100))
                 move.run()
             self._settle(move, population.best - before, effort.now() - started)
@@ -132,3 +143,8 @@ class Improvement:
         for other, claim in zip(self._moves, claims, strict=True):
             other.owed += spent * claim / sum(claims)
         move.owed -= spent
+
+
+def _turn(total: float) -> float:
+    fewest, most = TURNS.count
+    return max(min(TURNS.usual_work, total / fewest), total / most)

@@ -103,8 +103,10 @@ class GreedySettings:
 class DescentSettings:
     """The subgradient steps towards the lowest bound."""
 
-    #: The step shrinks whenever so many in a row fail to lower the bound noticeably.
+    #: The step shrinks whenever so many in a row fail to lower the bound noticeably...
     patience: int = 8
+    #: ...or, if that is fewer, one for each so many steps that its share has room for.
+    steps_per_patience: int = 100
     #: Noticeably means by this share of the gap.
     noticeable: float = 1e-4
     #: The step then shrinks by this factor.
@@ -163,7 +165,7 @@ class TurnSettings:
     usual_work: float = 0.25 * SECOND
     #: ...as long as the search has a number of turns in this range.
     count: tuple[int, int] = 8, 40
-    #: After its first descent, the quick start takes at most this share of the whole effort.
+    #: The quick start begins no further move after this share of the whole effort.
     quick_share: float = 0.1
     #: It ends once so many shakes in a row have failed.
     quick_failures: int = 3

@@ -17,7 +17,8 @@ class SwapSearch:
     def __init__(self, problem: Problem, population: Population) -> None:
         self._problem, self._population = problem, population
         self._swaps: Swaps | None = None
-        self._first_descent = 0.0
+        #: The effort that `descend` took.
+        self.first_descent = 0.0
 
     @lazy
     def applies(self) -> bool:
@@ -36,9 +37,9 @@ class SwapSearch:
         try:
             self._descend(self._population.masks[0], effort)
         finally:
-            self._first_descent = effort.now() - started
+            self.first_descent = effort.now() - started
         # The swaps were made for a far worse set.
-        if self._first_descent < SWAPS.renewal_share * effort.left:
+        if self.first_descent < SWAPS.renewal_share * effort.left:
             self._swaps = None
             self._descend(self._population.masks[0], effort)
 
@@ -72,7 +73,7 @@ class SwapSearch:
     def follow(self, x: Tensor, effort: Effort, budget: float) -> float:
         """Descend from sets that a fractional point favours, until `budget` is spent. Returns what that took."""
         problem, mask, started = self._problem, self._population.masks[0], effort.now()
-        while effort.left > self._first_descent:
+        while effort.left > self.first_descent:
             spend(work_of(steps=100) + 2 * problem.workload.value)
             keys = (x.float() / -problem.uniform(len(x)).log()).add_(mask, alpha=1e-6).where(problem.rules.usable, -1)
             self._descend(torch.zeros_like(mask).index_fill_(0, keys.topk(int(mask.sum())).indices, True), effort)

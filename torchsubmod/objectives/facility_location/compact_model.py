@@ -15,11 +15,10 @@ def service_program(similarity: Matrix, core: Core, sets: Tensor, most_entries: 
     floors = ranked_offers(similarity, sets[0])[2].minimum(best_similarities(similarity, sets).amin(0))
     floors = floors.maximum(best_similarities(similarity, core.inside[None])[0])
     offers = entries_above(similarity, floors, core.free)
-    if not isinstance(offers, SparseMatrix):
-        if offers.values.numel() > 20 * most_entries:
-            return None
-        offers = as_sparse(offers)
-        offers = offers.where(core.free[offers.rows] & (offers.values > floors[offers.columns]))
+    if offers.values.numel() > 20 * most_entries:
+        return None
+    offers = as_sparse(offers)
+    offers = offers.where(core.free[offers.rows] & (offers.values > floors[offers.columns]))
     return _of_levels(offers, floors) if len(offers.values) <= most_entries else None
 
 

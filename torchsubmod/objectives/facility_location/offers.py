@@ -9,8 +9,8 @@ from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima
 
 # The best levels lie near a good set's best and second-best offers, so entries below this one are left out.
 _FLOOR_RANK = 4
-# Up to this share of a dense matrix is worth copying to a list.
-_LISTED_SHARE = 0.2
+# Up to this share of a dense matrix is worth copying to a list, and up to the second of a sparse one.
+_LISTED_SHARE, _SHORTENED_SHARE = 0.2, 0.9
 
 
 def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
@@ -31,11 +31,12 @@ def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
 
 
 def entries_above(similarity: Matrix, floors: Tensor, among: Tensor | None = None) -> Matrix:
-    """A matrix with the same entries above their columns' floors. Rows outside the mask `among` may be left out."""
+    """A matrix with the same entries above their columns' floors. The others, and rows outside `among`, may be gone."""
     floors = floors.to(similarity.values.dtype)
     if isinstance(similarity, SparseMatrix):
         is_above = similarity.values > floors[similarity.columns]
-        return similarity.where(is_above if among is None else is_above & among[similarity.rows])
+        is_above = is_above if among is None else is_above & among[similarity.rows]
+        return similarity if is_above.count_nonzero() > _SHORTENED_SHARE * len(is_above) else similarity.where(is_above)
     assert isinstance(similarity, DenseMatrix)
     places, room = [], _LISTED_SHARE * similarity.values.numel()
     for span in spans(similarity.n, similarity.m, floors.device):

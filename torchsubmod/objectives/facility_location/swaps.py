@@ -147,7 +147,7 @@ class _ServiceSwaps(Swaps):
 
 class _ListedSwaps(_ServiceSwaps):
     def __init__(self, offers: SparseMatrix, floors: Tensor, mask: Tensor, usable: Tensor) -> None:
-        self._list = offers.with_values(offers.values - floors[offers.columns]) if floors.any() else offers
+        self._list = offers.with_values((offers.values - floors[offers.columns]).relu_()) if floors.any() else offers
         self._floors = floors
         super().__init__(self._list, mask, usable)
 
