@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import torchsubmod as ts
 from torchsubmod.experiments.data import Data, GraphFile, ItemsFile, PairsFile
 from torchsubmod.experiments.files.text import read_text
+from torchsubmod.experiments.joining import read_items
 
 
 @dataclass
@@ -177,9 +178,8 @@ def digits(k: int) -> Problem:
 def email(folder: Path, per_department: int, budget: float) -> Problem:
     """Reach the most people, oneself included. Someone who writes to d people costs 1 + √d."""
     people = {"file": str(folder / "email-Eu-core-department-labels.txt"), "header": False, "id": 1}
-    items = Data.model_validate(
-        {"items": people, "graph": {"file": str(folder / "email-Eu-core.txt"), "directed": True}}
-    ).read([])
+    graph = {"file": str(folder / "email-Eu-core.txt"), "directed": True}
+    items = read_items(Data.model_validate({"items": people, "graph": graph}), [])
     groups, reach = items.table.numbers(2).astype(int), items.matrices["graph"] + sparse.eye_array(len(items.ids))
     costs = 1 + np.sqrt(reach.sum(1) - 1)
     A, b = sparse.vstack([membership(groups), [costs]], "csr"), np.r_[[per_department] * (groups.max() + 1), budget]

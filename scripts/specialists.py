@@ -8,6 +8,9 @@ import numpy as np
 from measuring import timed
 from scipy import sparse
 
+# A run is repeated up to so many times, until its time is within this share of the limit.
+_TRIALS, _CLOSE_ENOUGH = 4, 0.12
+
 
 class Reached(NamedTuple):
     seconds: float
@@ -30,7 +33,7 @@ def faster_pam(distances: np.ndarray, k: int, seconds: float, seed: int) -> list
 
 
 def annealing(graph: sparse.csr_array, seconds: float, seed: int) -> Reached:
-    """The cut of one run whose sweeps are set to fill the time. Building the model and that trial are not counted."""
+    """The cut of one run whose sweeps are set to fill the time. Building the model and the trials are not counted."""
     import dimod
     from dwave.samplers import SimulatedAnnealingSampler
 
@@ -41,5 +44,9 @@ def annealing(graph: sparse.csr_array, seconds: float, seed: int) -> Reached:
         samples, spent = timed(lambda: SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=seed))
         return Reached(spent, (float(edges.data.sum()) - samples.first.energy) / 2)
 
-    fixed, trial = run(1).seconds, run(1000).seconds
-    return run(max(int(1000 * (seconds - fixed) / max(trial - fixed, 1e-3)), 10))
+    sweeps, reached = 1000, run(1000)
+    for _ in range(_TRIALS):
+        if abs(reached.seconds / seconds - 1) < _CLOSE_ENOUGH:
+            break
+        reached = run(sweeps := max(round(sweeps * seconds / reached.seconds), 1))
+    return reached

@@ -1,6 +1,6 @@
 """Constrained submodular maximization in PyTorch, by the multilinear extension and contention resolution."""
 
-from torchsubmod import _old_names
+from torchsubmod import _old_names, _start_up  # noqa: F401
 from torchsubmod.analysis.balance import measure_balance, strict_scheme
 from torchsubmod.analysis.closure import concave_closure
 from torchsubmod.analysis.correlation import correlation_gap

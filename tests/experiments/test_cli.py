@@ -43,7 +43,7 @@ def test_solve_prints_and_saves(shop, capsys):
     assert "Run 1 of 1" in printed.err
     (folder,) = (shop.parent / "results").iterdir()
     with (folder / "chosen.csv").open(encoding="utf-8-sig", newline="") as file:
-        assert list(csv.reader(file)) == [["id", "index"], ["'=A1", "0"], ["007", "1"], ["é;=\x1b", "3"]]
+        assert [row[:2] for row in csv.reader(file)] == [["id", "index"], ["'=A1", "0"], ["007", "1"], ["é;=\x1b", "3"]]
     record = json.loads((folder / "result.json").read_text())
     assert record["ids"] == ["=A1", "007", "é;=\x1b"]
     assert [record[key] for key in ("format_version", "seed", "value", "upper_bound")] == [1, 0, 12, 12]
@@ -65,7 +65,7 @@ def test_balance(shop, capsys):
     (run,) = runs_of(capsys, "balance", shop, "--set", "balance.scales=[0.25, 1]")
     assert [row["proven"] for row in run["balance"]] == [0.5, 0]
     assert all(row["proven"] <= row["lower"] <= row["estimate"] <= row["upper"] for row in run["balance"])
-    assert sorted(os.listdir(run["folder"])) == ["balance.csv", "balance.png", "result.json"]
+    assert sorted(os.listdir(run["folder"])) == ["balance.csv", "balance.png", "report.html", "result.json"]
 
 
 def test_an_earlier_run_is_kept_unless_asked(shop, capsys):
@@ -125,7 +125,7 @@ def test_a_failed_write_leaves_nothing(shop, capsys, monkeypatch):
         (["--set", "constraints.3.k=1"], "no place constraints.3.k"),
         (["--set", "budget"], "must read key=value"),
         (["--set", "data.items.file=gone.csv"], "gone.csv is missing"),
-        (["--set", "output=shop.csv"], "File exists"),
+        (["--set", "output=shop.csv"], "shop.csv: File exists. Choose another folder with --output"),
         (["--set", "sweep.device=[]"], "sweep.device is []"),
         (["--set", f"sweep.device={['cpu'] * 101}", "--set", f"seeds={list(range(100))}"], "10,100 runs"),
         (["--device", "cuda:99"], "can't be used here"),

@@ -10,9 +10,9 @@ from truth import all_sets, assert_close
 
 import torchsubmod as ts
 from torchsubmod.experiments.config import Config
-from torchsubmod.experiments.constraints import ConstraintSpec
+from torchsubmod.experiments.kinds.constraints import ConstraintSpec
+from torchsubmod.experiments.kinds.objectives import ObjectiveSpec
 from torchsubmod.experiments.loading import load
-from torchsubmod.experiments.objectives import ObjectiveSpec
 
 ITEMS = """name,x1,x2,cost,team,desk,u,v,tags
 a,1,0,3,red,1,p,q,t|s
@@ -52,8 +52,25 @@ OBJECTIVES = {
     'kind = "weighted_rank", weights = "cost", matroid = { kind = "graphic", ends = ["u", "v"] }': ts.GraphicMatroid(
         ENDS
     ).weighted_rank(COSTS),
+    'kind = "facility_location", features = ["x*"], metric = "manhattan", weights = "cost"': (
+        ts.FacilityLocation.from_features(X, "manhattan", weights=COSTS)
+    ),
+    'kind = "facility_location", matrix = ["x*"], distances = true, weights = { x2 = 3, "*" = 1 }': (
+        ts.FacilityLocation.from_distances(X, [1, 3])
+    ),
+    'kind = "coverage", tags = "tags", weights = { s = 2, t = 5 }': ts.Coverage(np.transpose(TAGS), [2, 5]),
+    'kind = "coverage", features = ["x*"], radius = 0.5, private = ["c"]': ts.Coverage.from_features(
+        X, 0.5, weights=[1, 1, 0, 1, 1]
+    ),
 }
 CONSTRAINTS = {
+    'kind = "exactly", k = 2': ts.Exactly(5, 2),
+    'kind = "quotas", groups = "team", at_least = { blue = 1 }, at_most = { red = 2 }': ts.Quotas(
+        list("rrrbb"), {"b": 1}, {"r": 2}
+    ),
+    'kind = "at_least", uses = ["cost", "x1"], needs = { cost = 5 }': ts.AtLeast([COSTS], 5),
+    'kind = "at_least", tags = "tags", needs = 2': ts.AtLeast(TAGS, 2),
+    'kind = "fixed", include = ["b"], exclude = ["a", "e"]': ts.Fixed(5, [1], [0, 4]),
     'kind = "cardinality", k = 2': ts.Cardinality(5, 2),
     'kind = "partition", groups = "team", capacities = { red = 2, "*" = 1 }': TEAMS,
     'kind = "laminar", levels = ["team", "desk"], capacities = [{ red = 2, blue = 1 }, 1]': TEAMS
@@ -97,11 +114,15 @@ def test_objectives(text, build, device):
     assert_close(f(all_sets(5)), OBJECTIVES[text](all_sets(5)))
 
 
+def is_met(row):
+    return row.get("at_least", 0) <= row["used"] <= (np.inf if row["limit"] is None else row["limit"])
+
+
 @pytest.mark.parametrize("text", CONSTRAINTS)
 def test_constraints_and_their_reported_use(text, build):
     instance, feasible = build(constraint=text), CONSTRAINTS[text].is_feasible(all_sets(5))
     assert torch.equal(instance.c.is_feasible(all_sets(5)), feasible)
-    within = [all(row["used"] <= row["limit"] for row in instance.constraints[0].use(mask)) for mask in all_sets(5)]
+    within = [all(map(is_met, instance.constraints[0].use(mask))) for mask in all_sets(5)]
     is_only_rank = instance.constraints[0].names == ["rank"]
     assert all(torch.tensor(within)[feasible]) if is_only_rank else within == feasible.tolist()
 
@@ -148,6 +169,11 @@ def test_every_kind_is_tried_here(union, texts):
         ("objectives.0 has metric, which needs features", {"objective": 'kind = "graph_cut", metric = "rbf"'}),
         ("say where its numbers are", {"objective": 'kind = "coverage"'}),
         ("it reads data.pairs", {"objective": 'kind = "coverage", matrix = "pairs"'}),
+        ("has features, which needs a radius", {"objective": 'kind = "coverage", features = ["x*"]'}),
+        ("has tags, and so takes none of", {"objective": 'kind = "coverage", tags = "tags", radius = 1'}),
+        ("cover has both target and share", {"more": "cover = { target = 1, share = 0.5 }"}),
+        ("'a' is both in include and in exclude", {"constraint": 'kind = "fixed", include = ["a"], exclude = ["a"]'}),
+        ("at_least names 'rad'", {"constraint": 'kind = "quotas", groups = "team", at_least = { rad = 1 }'}),
         ("there is no item 'z'", {"objective": 'kind = "modular", given = ["z"]'}),
     ],
 )

@@ -146,8 +146,8 @@ def test_a_header_says_which_column_is_which(tmp_path):
 
 
 def test_a_row_of_totals_is_announced(tmp_path, caplog):
-    read_table(tmp_path, "Id,UnitCost\na,1\nTotal,1\n")
-    assert "row 3: 'Total' counts as an item" in caplog.text
+    assert read_table(tmp_path, "Id,UnitCost\na,1\nTotal,1\n")[0] == ["a"]
+    assert "row 3: 'Total' is the sum of other rows" in caplog.text
 
 
 def test_gset_keeps_its_isolated_vertices(tmp_path):

@@ -7,19 +7,25 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import torch
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from torchsubmod._core.collectives import Group
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.constraints import Built, ConstraintSpec
-from torchsubmod.experiments.data import ColumnName, Data, parts_of_type
+from torchsubmod.experiments.data import Column, ColumnName, Data, parts_of_type
+from torchsubmod.experiments.items import Items
+from torchsubmod.experiments.kinds.constraints import ConstraintSpec
+from torchsubmod.experiments.kinds.limits import Built
+from torchsubmod.experiments.kinds.objectives import ObjectiveSpec
 from torchsubmod.experiments.loading import Count, File, Positive, Section
-from torchsubmod.experiments.objectives import ObjectiveSpec
+from torchsubmod.experiments.messages import kept_notices
+from torchsubmod.experiments.service import Service
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.solution import Solution
+from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
@@ -66,12 +72,33 @@ class Balance(Section):
     samples: Positive = 20_000
 
 
+class Cover(Section):
+    """By default the target is the value of all items, and each costs 1."""
+
+    target: float | None = None
+    share: Share | None = None
+    costs: Column | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Cover":
+        if self.target is not None and self.share:
+            raise ValueError("has both target and share, but takes one")
+        return self
+
+
 @dataclass(frozen=True)
 class Instance:
-    ids: list[str]
+    items: Items
     f: SetFunction
     c: Constraint
     constraints: list[Built]
+    #: Of the objectives that have clients.
+    services: list[Service]
+    #: For `cover`.
+    costs: np.ndarray | None
+    #: What was read from each file, and which of two readings were taken.
+    accounts: list[str]
+    notices: list[str]
 
 
 class Config(Section):
@@ -82,6 +109,7 @@ class Config(Section):
     objectives: Annotated[list[ObjectiveSpec], Field(min_length=1)]
     constraints: list[ConstraintSpec] = []
     solver: Solver = Maximize()
+    cover: Cover = Cover()
     balance: Balance = Balance()
     device: str = "auto"
     precision: Literal["float32", "float64"] | None = None
@@ -90,22 +118,52 @@ class Config(Section):
     output: File = Field("results", validate_default=True)
 
     def build(self, device: torch.device) -> Instance:
-        items = self.data.read(list(parts_of_type(self, ColumnName)))
-        terms, built = [], []
-        for number, objective in enumerate(self.objectives):
-            with _blamed(f"objectives.{number} ({objective.kind})"):
-                terms.append(objective.build(items).to(device, self.precision and getattr(torch, self.precision)))
-        for number, constraint in enumerate(self.constraints):
-            with _blamed(f"constraints.{number} ({constraint.kind})"):
-                built.append(constraint.build(items))
-        parts = [part.constraint for part in built] or [Cardinality(len(items.ids), len(items.ids))]
-        return Instance(items.ids, functools.reduce(operator.add, terms), functools.reduce(operator.and_, parts), built)
+        # Checking a config should not wait for pandas.
+        from torchsubmod.experiments.joining import read_items
+
+        with kept_notices() as notices:
+            items = read_items(self.data, list(parts_of_type(self, ColumnName)))
+            terms, built = [], []
+            for number, objective in enumerate(self.objectives):
+                with _blamed(f"objectives.{number} ({objective.kind})"):
+                    terms.append(term := objective.build(items))
+                    term.f.to(device, self.precision and getattr(torch, self.precision))
+            for number, constraint in enumerate(self.constraints):
+                with _blamed(f"constraints.{number} ({constraint.kind})"):
+                    built.append(constraint.build(items))
+            with _blamed("cover"):
+                costs = None if self.cover.costs is None else items.table.numbers(self.cover.costs, low=0)
+        n, services = len(items.ids), [term.service for term in terms if term.service]
+        f = functools.reduce(operator.add, (term.f for term in terms))
+        c = functools.reduce(operator.and_, [part.constraint for part in built] or [Cardinality(n, n)])
+        return Instance(items, f, c, built, services, costs, [account() for account in items.accounts], notices)
+
+    @model_validator(mode="after")
+    def _check_clients(self) -> "Config":
+        if self.data.clients and not any(objective.has_clients for objective in self.objectives):
+            raise ValueError("has data.clients, but only facility_location and coverage serve clients")
+        return self
 
     def solve(self, instance: Instance, group: Group | None, progress: bool | None) -> Solution:
         options = {**self.solver.model_dump(exclude={"name"}), "seed": self.seeds[0], "progress": progress}
         if isinstance(self.solver, Maximize):
             return maximize(instance.f, instance.c, group=group, **options)
         return (greedy if isinstance(self.solver, Greedy) else relax_and_round)(instance.f, instance.c, **options)
+
+    def target(self, instance: Instance) -> float:
+        """For `cover`."""
+        if self.cover.target is not None:
+            return self.cover.target
+        everything = torch.ones(instance.f.n, dtype=torch.bool, device=instance.f.device)
+        return (self.cover.share or 1) * float(instance.f.detached(torch.float64)(everything))
+
+    def find_cover(self, instance: Instance, progress: bool | None) -> Solution:
+        assert isinstance(self.solver, Maximize)
+        if any(service.measure == "distance" and not service.is_coverage for service in instance.services):
+            raise InputError("cover can't aim at a total distance. Use kind = 'coverage' with a radius.")
+        target = None if self.cover.target is None and (self.cover.share or 1) == 1 else self.target(instance)
+        options: dict[str, Any] = {"seed": self.seeds[0], "time_limit": self.solver.time_limit, "progress": progress}
+        return cover(instance.f, target, costs=instance.costs, c=instance.c, **options)
 
 
 @contextlib.contextmanager

@@ -1,73 +1,66 @@
-"""What `solve` and `balance` compute, what they save, and what they print."""
+"""What `solve`, `cover` and `balance` compute, and what they save."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torchsubmod._core.collectives import Group
 from torchsubmod.analysis.balance import measure_balance
+from torchsubmod.experiments.answers.maps import draw_map
+from torchsubmod.experiments.answers.page import Picture, balance_page, choice_page, listing
+from torchsubmod.experiments.answers.summary import Record, balance_summary, choice_summary
+from torchsubmod.experiments.answers.tables import as_csv, chosen_columns, served_by, service_files
 from torchsubmod.experiments.config import Config, Instance
 from torchsubmod.experiments.plots import draw_balance, draw_progress, one_panel
-from torchsubmod.experiments.reports import csv_bytes, markdown_header, markdown_row, png_bytes, printable
+from torchsubmod.experiments.reports import csv_bytes, png_bytes, svg_bytes
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.relaxation.relax import relax
 from torchsubmod.schemes.base import Scheme
+from torchsubmod.solution import Solution
 
-Record = dict[str, Any]
-_IDS_SHOWN, _LIMITS_SHOWN = 10, 4
 _BALANCE_FIELDS = "b", "proven", "lower", "estimate", "upper"
+Files = dict[str, bytes]
 
 
 class Job(NamedTuple):
-    """`run` gives its part of result.json, and the other files."""
+    """`describe` takes what `compute` found and what all records have. It gives the record and the other files."""
 
-    run: Callable[[Config, Instance, Group | None, bool | None], tuple[Record, dict[str, bytes]]]
+    compute: Callable[[Config, Instance, Group | None, bool | None], Any]
+    describe: Callable[[Config, Instance, Any, Record], tuple[Record, Files]]
     summary: Callable[[Record], str]
 
 
-def _solve(
-    config: Config, instance: Instance, group: Group | None, progress: bool | None
-) -> tuple[Record, dict[str, bytes]]:
-    best = config.solve(instance, group, progress)
-    indices, mask = best.indices.tolist(), best.mask.cpu().numpy()
-    ids, parts = [instance.ids[index] for index in indices], zip(config.constraints, instance.constraints, strict=True)
+def _describe_choice(config: Config, instance: Instance, best: Solution, common: Record) -> tuple[Record, Files]:
+    indices, mask, ids = best.indices.tolist(), best.mask.cpu().numpy(), instance.items.ids
+    services, parts = served_by(config, instance, indices), zip(config.constraints, instance.constraints, strict=True)
     record = {
         **{name: getattr(best, name) for name in ("status", "value", "upper_bound", "gap", "guarantee")},
+        "cost": best.cost and {**dataclasses.asdict(best.cost), "gap": best.cost.gap},
         "notes": list(best.notes),
         "items": len(mask),
-        "ids": ids,
+        "ids": [ids[index] for index in indices],
         "indices": indices,
         "constraints": [{"kind": spec.kind, "limits": built.use(mask)} for spec, built in parts],
+        "services": [own.record() for own in services],
         "stages": [dataclasses.asdict(stage) for stage in best.stages],
         "history": [dataclasses.asdict(moment) for moment in best.history],
+        **common,
     }
-    figure, axes = one_panel()
-    draw_progress(axes, best)
-    figure.legend(loc="outside upper center", ncols=2)
-    chosen = csv_bytes(["id", "index"], zip(ids, indices, strict=True))
-    return record, {"chosen.csv": chosen, "progress.png": png_bytes(figure)}
-
-
-def _solve_summary(record: Record) -> str:
-    ids, bound, guarantee = record["ids"], record["upper_bound"], record["guarantee"]
-    has_bound = bound is not None and math.isfinite(bound)
-    lines = {
-        "chosen": ", ".join(ids[:_IDS_SHOWN]) + ", ..." * (len(ids) > _IDS_SHOWN),
-        "value": f"{record['value']:,.8g}",
-        "upper bound": f"{bound:,.8g} (gap {record['gap'] or 0:.2%})" if has_bound else "none",
-        "guarantee": f"{guarantee:.3g} of the optimum, in expectation" if guarantee else "none",
-    }
-    rows = [*lines.items(), *((part["kind"], _fullest(part["limits"])) for part in record["constraints"])]
-    rows += [("note", note) for note in record.get("notes", [])]
-    head = f"{len(ids):,} of {record['items']:,} items, {record['status']}"
-    return "\n".join([head, *(f"  {name:12} {printable(text)}" for name, text in rows)])
-
-
-def _fullest(limits: list[Record]) -> str:
-    shown = sorted(limits, key=lambda row: -row["used"] / (row["limit"] or math.inf))[:_LIMITS_SHOWN]
-    uses = [f"{row['name']}: {row['used']:,.8g} of {row['limit']:,.8g}" for row in shown]
-    return "; ".join(uses + [f"{len(limits) - len(shown):,} more"] * (len(limits) > len(shown)))
+    chosen, pictures = chosen_columns(instance, best, services), []
+    files = {"chosen.csv": as_csv(chosen), **service_files(services, ids)}
+    if figure := draw_map(instance.items, indices, services[0] if services else None):
+        pictures.append(Picture("Where they are", "svg+xml", svg_bytes(figure)))
+    if common["command"] == "cover":
+        record |= {"target": config.target(instance), "has_costs": instance.costs is not None}
+    else:
+        figure, axes = one_panel()
+        draw_progress(axes, best, in_costs=True)
+        figure.legend(loc="outside upper center", ncols=2)
+        files["progress.png"] = png_bytes(figure)
+    listings = [listing("The chosen items", chosen, "chosen.csv")]
+    if services and not services[0].is_served.all():
+        listings.append(listing("Left uncovered", services[0].clients(ids, are_served=False), "uncovered.csv"))
+    return record, {**files, "report.html": choice_page(record, pictures, listings)}
 
 
 def least_balance(scheme: Scheme, samples: int, seed: int, group: Group | None = None) -> tuple[float, ...]:
@@ -77,31 +70,29 @@ def least_balance(scheme: Scheme, samples: int, seed: int, group: Group | None =
     return scheme.c, *(min(field[support].tolist(), default=1.0) for field in fields)
 
 
-def _balance(
-    config: Config, instance: Instance, group: Group | None, progress: bool | None
-) -> tuple[Record, dict[str, bytes]]:
+def _balance(config: Config, instance: Instance, group: Group | None, progress: bool | None) -> list[tuple[float, ...]]:
     c, (seed,) = instance.c, config.seeds
     x = relax(MultilinearExtension(instance.f, seed=seed), c.polytope, progress=progress).x.double()
     scales = sorted(config.balance.scales)
-    rows = [(b, *least_balance(c.scheme(b * x, b, seed), config.balance.samples, seed, group)) for b in scales]
+    return [(b, *least_balance(c.scheme(b * x, b, seed), config.balance.samples, seed, group)) for b in scales]
+
+
+def _describe_balance(_: Config, __: Instance, rows: list[tuple[float, ...]], common: Record) -> tuple[Record, Files]:
     figure, axes = one_panel()
     draw_balance(axes, *zip(*rows, strict=True))
     axes.legend(loc="lower left")
-    record = {"status": "completed", "balance": [dict(zip(_BALANCE_FIELDS, row, strict=True)) for row in rows]}
-    return record, {"balance.csv": csv_bytes(_BALANCE_FIELDS, rows), "balance.png": png_bytes(figure)}
+    record = {
+        "status": "completed",
+        "balance": [dict(zip(_BALANCE_FIELDS, row, strict=True)) for row in rows],
+        **common,
+    }
+    picture = Picture("Measured against proven balance", "png", png_bytes(figure))
+    files = {"balance.csv": csv_bytes(_BALANCE_FIELDS, rows), "balance.png": picture.content}
+    return record, {**files, "report.html": balance_page(record, picture)}
 
 
-def _balance_summary(record: Record) -> str:
-    rows = [
-        markdown_row(
-            f"{row['b']:g}",
-            f"{row['proven']:.3f}",
-            f"{row['estimate']:.3f}",
-            f"{row['lower']:.3f} to {row['upper']:.3f}",
-        )
-        for row in record["balance"]
-    ]
-    return "\n".join([markdown_header("b", "proven", "least measured", "99.9% interval"), *rows])
-
-
-JOBS = {"solve": Job(_solve, _solve_summary), "balance": Job(_balance, _balance_summary)}
+JOBS = {
+    "solve": Job(lambda config, *others: config.solve(*others), _describe_choice, choice_summary),
+    "cover": Job(lambda config, own, _, progress: config.find_cover(own, progress), _describe_choice, choice_summary),
+    "balance": Job(_balance, _describe_balance, balance_summary),
+}

@@ -16,18 +16,21 @@ def one_panel() -> tuple[Figure, Axes]:
     return figure, figure.add_subplot()
 
 
-def draw_progress(axes: Axes, best: Solution) -> None:
-    """The value and the bound against time. The first, loose bounds may lie above the picture."""
+def draw_progress(axes: Axes, best: Solution, in_costs: bool = False) -> None:
+    """The value and the bound against time. The first, loose bounds may lie outside the picture."""
     end = sum(stage.seconds for stage in best.stages)
     history = best.history or (Moment(end, best.value, best.upper_bound),)
     seconds = [moment.seconds for moment in history] + [max(end, history[-1].seconds)]
-    for label, field, colour in ("proved upper bound", "upper_bound", PROVEN), ("best set", "value", MEASURED):
-        levels = [getattr(moment, field) for moment in (*history, history[-1])]
+    in_costs = in_costs and best.cost is not None and math.isfinite(best.cost.value)
+    offset, sign = (best.value + best.cost.value, -1) if in_costs and best.cost else (0, 1)
+    proved = f"proved {'lower' if in_costs else 'upper'} bound"
+    for label, field, colour in (proved, "upper_bound", PROVEN), ("best set", "value", MEASURED):
+        levels = [offset + sign * getattr(moment, field) for moment in (*history, history[-1])]
         axes.step(seconds, levels, "o-", where="post", label=label, color=colour, markersize=3, markevery=[-1])
     top = best.upper_bound if math.isfinite(best.upper_bound) else best.value
-    span = max(best.value - history[0].value, top - best.value, 1e-4 * abs(top)) or 1.0
-    axes.set(xlabel="seconds", ylabel="value", xlim=(0, 1.03 * seconds[-1]))
-    axes.set_ylim(history[0].value - 0.25 * span, top + span)
+    span = max(best.value - history[0].value, top - best.value, 1e-4 * abs(offset + sign * top)) or 1.0
+    axes.set(xlabel="seconds", ylabel="cost" if in_costs else "value", xlim=(0, 1.03 * seconds[-1]))
+    axes.set_ylim(*sorted(offset + sign * level for level in (history[0].value - 0.25 * span, top + span)))
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 8))
 
 

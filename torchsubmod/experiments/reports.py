@@ -8,14 +8,17 @@ import os
 import re
 import secrets
 import shutil
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchsubmod.experiments.messages import printable
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FORMULA = re.compile(r"(?!-\d+$)\s*[=+\-@＝＋－＠]|[\t\r]")
+_FORMULA = re.compile(r"(?!-[\d.,]+([eE][+-]?\d+)?$)\s*[=+\-@＝＋－＠]|[\t\r]")
 
 
 def csv_bytes(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
@@ -42,14 +45,23 @@ def _finite(value: Any) -> Any:
 
 
 def png_bytes(figure: "Figure") -> bytes:
+    return _picture(figure, format="png", dpi=110)
+
+
+def svg_bytes(figure: "Figure") -> bytes:
+    """Its labels stay text, for which a browser has more letters than matplotlib."""
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none"}):
+        return _picture(figure, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+
+
+def _picture(figure: "Figure", **options: Any) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(image, **options)
     return image.getvalue()
-
-
-def printable(text: str) -> str:
-    """With no character that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def markdown_row(*cells: str) -> str:
@@ -72,17 +84,29 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
-    """Replace a picture in one step."""
+    replace_file(path, png_bytes(figure))
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """In one step."""
     draft = _beside(path)
     try:
-        _write(draft, png_bytes(figure))
+        _write(draft, content)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
 
+def unused_name(folder: Path) -> Path:
+    """If the name is taken, a number is added to it."""
+    target, number = folder, 1
+    while target.exists():
+        target = folder.with_name(f"{folder.name}-{(number := number + 1)}")
+    return target
+
+
 def write_folder(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> Path:
-    """All files appear at once. If the name is taken and may not be overwritten, a number is added to it."""
+    """All files appear at once, under an `unused_name` unless they may overwrite."""
     draft = _beside(folder)
     draft.mkdir(parents=True)
     try:
@@ -94,9 +118,6 @@ def write_folder(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> P
             for name in files:
                 (draft / name).replace(folder / name)
             return folder
-        target, number = folder, 1
-        while target.exists():
-            target = folder.with_name(f"{folder.name}-{(number := number + 1)}")
-        return draft.rename(target)
+        return draft.rename(unused_name(folder))
     finally:
         shutil.rmtree(draft, ignore_errors=True)

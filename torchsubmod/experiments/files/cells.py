@@ -66,6 +66,11 @@ def read_cells(path: Path, text: str, delimiter: str) -> pd.DataFrame:
         unclosed = re.search(r"EOF inside string starting at row (\d+)", str(error))
         cause = f", row {int(unclosed[1]) + 1}: a quote is never closed" if unclosed else f": {str(error).strip()}"
         raise InputError(f"{path}{cause}.") from None
-    cells = cells.loc[:, (cells != "").any()[::-1].cummax()[::-1]].apply(lambda column: column.str.strip())
-    cells.index = pd.RangeIndex(1, len(cells) + 1)
+    return trimmed(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), strips=True)
+
+
+def trimmed(cells: pd.DataFrame, strips: bool = False) -> pd.DataFrame:
+    """Without blank rows, and without the blank columns on the right."""
+    cells = cells.loc[:, (cells != "").any()[::-1].cummax()[::-1]]
+    cells = cells.apply(lambda column: column.str.strip()) if strips else cells
     return cells[(cells != "").any(axis=1)]

@@ -2,24 +2,24 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from torchsubmod._core.inputs import HOST
-from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.files.cells import TOP_ROWS
+from torchsubmod.experiments.files import names
 from torchsubmod.experiments.files.numbers import is_number
-from torchsubmod.experiments.files.table import Column, Table, parse_table
-from torchsubmod.experiments.messages import log
+from torchsubmod.experiments.files.opening import Layout, read_table
+from torchsubmod.experiments.files.spellings import places_among, unified, why_missing
+from torchsubmod.experiments.files.table import Column, Key, Table, columns_of
+from torchsubmod.experiments.files.top_rows import Known, without_top
+from torchsubmod.experiments.messages import listed, notify
 
-_HEADINGS = re.compile(
-    r"(from|to|source|target|src|dst|tail|head|node|vertex|item|element|user|weight)[ _]?(node)?[ _]?(id|\d)?"
-)
-_BYTES_PER_VERTEX = 400
+# Seconds since 1970 lie in this range.
+_TIMESTAMPS = 5e8, 4e9
 
 
 @dataclass(frozen=True)
@@ -27,112 +27,179 @@ class Links:
     """Rows that each join two ids. `declared` lists the vertices of a file that states their number."""
 
     table: Table
-    ends: tuple[Column, Column]
-    weights: np.ndarray
+    ends: tuple[Key, Key]
+    #: A position from 1.
+    weight: int | None
     declared: list[str] | None = None
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.table.numbers(self.weight, low=0) if self.weight else np.ones(len(self.table.cells))
 
     def ids(self, *sides: int) -> list[str]:
         """By first appearance, or by value if all are whole numbers."""
-        ids = pd.unique(
-            np.array([self.table.texts(self.ends[side]) for side in sides], dtype=object).T.ravel()
-        ).tolist()
+        ids = pd.unique(np.array([self.table.texts(self.ends[side]) for side in sides], dtype=object).T.ravel())
+        ids = list(dict.fromkeys(unified(ids.tolist(), self.table.spellings, str(self.table.path), True)))
         is_numbered = all(text.isascii() and text.isdigit() for text in ids)
         return sorted(ids, key=lambda text: (len(text.lstrip("0")), text.lstrip("0"))) if is_numbered else ids
 
-    def places(self, side: int, ids: list[str]) -> np.ndarray:
+    def places(self, side: int, ids: list[str], what: str = "items") -> np.ndarray:
         texts = self.table.texts(self.ends[side])
-        places = pd.Index(ids).get_indexer(pd.Index(texts))
-        for row in np.flatnonzero(places < 0)[:1]:
-            self.table.refuse(row, self.ends[side], f"{texts[row]!r} is none of the {len(ids):,} items")
+        places = places_among(texts, ids, self.table.spellings)
+        for row in np.flatnonzero(places < 0)[:1].tolist():
+            cause = f"{texts[row]!r} is none of the {len(ids):,} {what}{why_missing(texts[row], ids)}"
+            self.table.refuse(row, self.ends[side], cause)
         return places
 
-    def matrix(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], repeats: str) -> csr_array:
-        weights = pd.Series(self.weights).groupby([rows, columns])
+    def merged(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray, repeats: str) -> pd.Series:
+        """One of `values` for each distinct pair."""
+        groups = pd.Series(values).groupby([rows, columns])
         if repeats == "same":
-            for row in np.flatnonzero(weights.transform("first") != self.weights)[:1]:
+            for row in np.flatnonzero(groups.transform("first") != values)[:1].tolist():
                 first = self.table.cells.index[np.argmax((rows == rows[row]) & (columns == columns[row]))]
-                cause = f"row {first} has this pair with another weight. Set repeats to 'sum', 'max' or 'last'"
+                cause = f"row {first} has this pair with another weight. Set repeats to 'sum', 'min', 'max' or 'last'"
                 self.table.refuse(row, self.ends[0], cause)
-        merged = weights.agg("last" if repeats == "same" else repeats)
-        return csr_array((merged.to_numpy(), tuple(merged.index.get_level_values(k).to_numpy() for k in (0, 1))), shape)
+        return groups.agg("last" if repeats == "same" else repeats)
+
+    def others(self) -> list[int]:
+        """The positions from 1 of the columns that hold no ids."""
+        ends = self.table.expand([column for end in self.ends for column in columns_of(end)])
+        return [position for position in _contents(self.table) if position not in ends]
+
+    def distances(self) -> list[int]:
+        """Those of the others that are named like a distance."""
+        return [position for position in self.others() if names.is_distance(self.table.name(position - 1))]
+
+    def as_graph(self, ids: list[str] | None, repeats: str, is_directed: bool) -> "Relation":
+        ids = ids or self.declared or self.ids(0, 1)
+        ends = np.stack([self.places(side, ids) for side in (0, 1)])
+        tails, heads = ends if is_directed else np.sort(ends, 0)
+        return Relation(self, ids, ids, tails, heads, repeats, is_graph=True, is_symmetric=not is_directed)
+
+    def as_pairs(self, ids: list[str] | None, clients: list[str] | None, repeats: str) -> "Relation":
+        ids, clients = ids or self.ids(0), clients or self.ids(1)
+        return Relation(self, ids, clients, self.places(0, ids), self.places(1, clients, "clients"), repeats)
 
 
-def parse_links(
+@dataclass(frozen=True)
+class Relation:
+    """Links as the entries of a matrix. Those of a graph are between two different items."""
+
+    links: Links
+    row_ids: list[str]
+    column_ids: list[str]
+    rows: np.ndarray
+    columns: np.ndarray
+    repeats: str
+    is_graph: bool = False
+    is_symmetric: bool = False
+
+    def matrix(self, column: Column | None = None) -> csr_array:
+        """Of the weights, or of another column. A 0 stays stored, since it may be a distance."""
+        values = self.links.weights if column is None else self.links.table.numbers(column, low=0)
+        is_loop = (self.rows == self.columns) & self.is_graph
+        merged = self.links.merged(values * ~is_loop, self.rows, self.columns, self.repeats)
+        rows, columns = (merged.index.get_level_values(k).to_numpy() for k in (0, 1))
+        is_kept = (rows != columns) | (not self.is_graph)
+        values, rows, columns = merged.to_numpy()[is_kept], rows[is_kept], columns[is_kept]
+        if self.is_symmetric:
+            values, rows, columns = np.r_[values, values], np.r_[rows, columns], np.r_[columns, rows]
+        return csr_array((values, (rows, columns)), (len(self.row_ids), len(self.column_ids)))
+
+    def by_element(self, column: Column) -> np.ndarray:
+        """For a column that repeats a number of each element in all its rows."""
+        table = self.links.table
+        values, result = table.numbers(column, low=0), np.zeros(len(self.column_ids))
+        result[self.columns[::-1]] = values[::-1]
+        for row in np.flatnonzero(result[self.columns] != values)[:1].tolist():
+            element, first = self.column_ids[self.columns[row]], result[self.columns[row]]
+            table.refuse(row, column, f"{element!r} weighs {values[row]:g} here, but {first:g} in an earlier row")
+        return result
+
+    def account(self) -> str:
+        loops = int((self.rows == self.columns).sum()) * self.is_graph
+        weight, table = self.links.weight, self.links.table
+        first, second = (table.place(end).removeprefix(f"{table.path}, column ") for end in self.links.ends)
+        link = f"joins {first} and {second}" if self.is_symmetric else f"leads from {first} to {second}"
+        number = f", with the number in {table.name(weight - 1)!r}" if weight else ""
+        return f"{table.account()} Each row {link}{number}." + f" Left out {loops:,} loops." * bool(loops)
+
+
+def read_links(
     path: Path,
-    text: str,
-    ends: tuple[Column, Column],
+    layout: Layout,
+    ends: tuple[Key, Key],
     weight: Column | bool,
     has_header: bool | None,
-    delimiter: str | None,
-    decimal: str | None,
+    known: Known | None,
 ) -> Links:
     """With `weight` true, the weights are in a column called "weight", or in the third of three."""
-    names = [column for column in (*ends, weight) if isinstance(column, str)]
-    has_header = bool(names) or has_header
-    if not has_header:
-        # A blank must follow the sign, unless it leads the file: an id may be a hashtag.
-        top = re.match(r"(?:[ \t]*(?:[#%].*)?\n)*", text)[0]  # type: ignore[index]
-        kept = top if len(top) == len(text) else "\n" * top.count("\n")
-        text = re.sub(r"(?m)^[ \t]*[#%](?:[ \t#%].*)?$", "", kept + text[len(top) :])
-    table, declared = parse_table(path, text, names, bool(has_header), delimiter, decimal), None
-    if not has_header:
-        table, declared = _without_top(table, may_have_header=has_header is None)
-    ends = _named_ends(table.header) if ends == (1, 2) else ends
-    if weight is True:
-        named = [position for position, name in enumerate(table.header, 1) if name.casefold() == "weight"]
-        weight = named[0] if named else 3 if table.cells.shape[1] == 3 and 3 not in table.expand(ends) else False
-    return Links(table, ends, table.numbers(weight, low=0) if weight else np.ones(len(table.cells)), declared)
+    wanted = [column for key in (*ends, weight) for column in columns_of(key) if isinstance(column, str)]
+    has_header, known = bool(wanted) or has_header, known or Known()
+    table, declared = read_table(path, layout, wanted, bool(has_header), has_comments=not has_header), None
+    if not table.header:
+        table = _from_first_filled_column(table) if ends == (1, 2) else table
+        table, declared = without_top(table, has_header is None, known)
+    _refuse_grid(table)
+    links = Links(table, _named_ends(table, known) if ends == (1, 2) else ends, None)
+    if len({tuple(table.expand(columns_of(end))) for end in links.ends}) < 2:
+        raise InputError(f"{table.place(links.ends[0])} is named for both ends of a link. Name both columns.")
+    position = _usual_weight(links) if weight is True else table.find(weight) + 1 if weight else None
+    return Links(table, links.ends, position, declared)
 
 
-def _named_ends(header: list[str]) -> tuple[int, int]:
-    """The first two columns, unless the header's words say otherwise."""
-    places = [place for place, name in enumerate(header, 1) if name.casefold() != "weight"][:2]
-    if len(places) < 2:
-        return 1, 2
-    is_reversed = re.match(r"(to|target|dst|head)(\b|_|node|id)", header[places[0] - 1].casefold())
-    return (places[1], places[0]) if is_reversed else (places[0], places[1])
+def _from_first_filled_column(table: Table) -> Table:
+    return replace(table, cells=table.cells.loc[:, (table.cells != "").any().cummax()])
 
 
-def _without_top(table: Table, may_have_header: bool) -> tuple[Table, list[str] | None]:
-    """Take off a title, a header or Gset's line "n m". What is left has rows of one length."""
-    cells, declared = table.cells, None
-    filled = (cells != "").to_numpy()
-    lengths = filled.shape[1] - filled[:, ::-1].argmax(1)
-    usual, start = int(np.bincount(lengths[1:] if len(lengths) > 1 else lengths).argmax()), 0
-    header: list[str] = []
-    while start < min(len(cells) - 1, TOP_ROWS):
-        words = cells.iloc[start, : lengths[start]].tolist()
-        if not header and len(words) == 2 and usual == 3 and all(word.isascii() and word.isdigit() for word in words):
-            declared, start = _declared_vertices(table, start, words), start + 1
-            break
-        if not (may_have_header and (kind := _kind_of_top_row(words, cells.iloc[start + 1 :], usual))):
-            break
-        log.warning(f"{table.path}, row {cells.index[start]}: taken as a {kind}. If it is data, set header = false.")
-        header, start = words if kind == "header" else [], start + 1
-    usual = len(header) or usual
-    for row in start + np.flatnonzero(lengths[start:] != usual)[:1]:
-        raise InputError(f"{table.path}, row {cells.index[row]}: it has {lengths[row]} cells, but should have {usual}.")
-    return replace(table, cells=cells.iloc[start:, :usual], header=header), declared
+def _contents(table: Table) -> list[int]:
+    """The positions from 1 of all columns but a leading one of row numbers."""
+    width = table.cells.shape[1]
+    return list(range(1 + (width > 2 and 1 in names.positions_of(names.ROW_NUMBERS, table.header)), width + 1))
 
 
-def _kind_of_top_row(words: list[str], rest: pd.DataFrame, usual: int) -> str | None:
-    """None for data. Any word may be an id, so a header must also differ in kind from the rows below."""
-    ends = rest.iloc[:, :2]
-    may_be_header = not any(map(is_number, words[:2])) and not ends.isin(words[:2]).any(axis=None)
-    if may_be_header and len(words) > 1 and all(_HEADINGS.fullmatch(word.casefold()) for word in words[:2]):
-        return "header"
-    if len(words) != usual:
-        return None if all(map(is_number, words)) else "title"
-    has_numbered_ends = ends.tail(max(min(len(ends) - 3, TOP_ROWS), 1)).map(is_number).all(axis=None)
-    has_weights = usual > 2 and not is_number(words[-1]) and is_number(rest.iloc[-1, usual - 1])
-    return "header" if may_be_header and (has_numbered_ends or has_weights) else None
+def _refuse_grid(table: Table) -> None:
+    cells = table.cells
+    if len(table.header) > 3 and sorted(table.header[1:]) == sorted(map(str, cells.iloc[:, 0].head(len(table.header)))):
+        remedy = 'Give it as data.items with id = 1, and its numbers as matrix = ["*"]'
+        raise InputError(f"{table.path} is a grid with a column for each row, not a list of links. {remedy}.")
 
 
-def _declared_vertices(table: Table, row: int, words: list[str]) -> list[str]:
-    (n, m), where = (int(word[:30]) for word in words), f"{table.path}, row {table.cells.index[row]}"
-    if m != len(table.cells) - row - 1:
-        raise InputError(
-            f"{where}: as a Gset header this promises {m:,} edges, but {len(table.cells) - row - 1:,} follow."
+def _named_ends(table: Table, known: Known) -> tuple[int, int]:
+    """The columns that the header's words point to, and else the first that hold no weights."""
+    header, free = table.header, _contents(table)
+
+    def called(kind: re.Pattern[str] | str) -> int | None:
+        kind = re.compile(re.escape(names.plain(kind)) or "(?!)") if isinstance(kind, str) else kind
+        return next((k for k in names.positions_of(kind, header) if k in free), None)
+
+    # In "site,city" both may be ids of the table of cities, and then that name says nothing.
+    item = None if set(table.shown(free[0] - 1)) <= set(known.ids) else called(known.item)
+    guesses = [(called(names.SOURCE), called(names.TARGET)), (item, called(known.element))]
+    guesses += [(called(names.ITEM), called(names.ELEMENT))] * bool(called(names.ELEMENT))
+    # Beside a source and a target, a column "id" numbers the links.
+    first, second = next(filter(all, guesses), None) or next(filter(any, guesses[::-1]), (None, None))
+    numbers = [k for k, name in enumerate(header, 1) if names.is_distance(name) or k == called(names.WEIGHT)]
+    rest = sorted((k for k in free if k not in (first, second)), key=numbers.__contains__) + [2] * 2
+    ends = first or rest.pop(0), second if second and second != first else rest[0]
+    if ends != (1, 2) or 2 in (called(names.ITEM), called(known.item)):
+        taken = " to ".join(repr(table.name(k - 1)) for k in ends)
+        notify(
+            f"{table.path}: a link leads from {taken}. If not, set source and target, or for pairs item and element."
         )
-    check_memory(n * _BYTES_PER_VERTEX, HOST, f"{where}: a graph of {n:,} vertices", "Check the header")
-    return [str(vertex) for vertex in range(1, n + 1)]
+    return ends
+
+
+def _usual_weight(links: Links) -> int | None:
+    table, others = links.table, links.others()
+    if named := [k for k in names.positions_of(names.WEIGHT, table.header) if k in others]:
+        return named[0]
+    if len(others) == 1 and others[0] == table.cells.shape[1] and len(_contents(table)) == 3:
+        values = table.numbers(others[0], low=0)
+        if _TIMESTAMPS[0] < values.min() <= values.max() < _TIMESTAMPS[1]:
+            notify(f"{table.place(others[0])}: taken as weights. If they are times, set weight = false.")
+        return others[0]
+    unused = [table.name(k - 1) for k in others if is_number(str(table.cells.iat[0, k - 1]))]
+    if unused and not any(map(names.is_distance, unused)):
+        notify(f"{table.path}: every link weighs 1. Set weight to one of {listed(unused)}, or to false.")
+    return None

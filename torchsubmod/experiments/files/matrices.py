@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import IO, TypeAlias
 
 import numpy as np
-import scipy.io
 from scipy import sparse
 
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.files.text import check_file, read_text
+from torchsubmod.experiments.files.formats import binary_format, check_file
+from torchsubmod.experiments.files.text import read_text
 from torchsubmod.experiments.messages import suggestion
 
 Array: TypeAlias = np.ndarray | sparse.csr_array
@@ -31,7 +31,7 @@ def read_matrix(path: Path, key: str | None = None) -> Array:
             if start == b"\x93NUMPY":
                 matrix = _read_array(path, file, size)
             else:
-                matrix = _read_archive(path, key) if start.startswith(b"PK") else _read_market(path)
+                matrix = _read_archive(path, key) if _has_arrays(path, start) else _read_market(path)
         except InputError:
             raise
         except (
@@ -50,6 +50,13 @@ def read_matrix(path: Path, key: str | None = None) -> Array:
     _check_shape(path, matrix.shape)
     matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
     return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
+
+
+def _has_arrays(path: Path, start: bytes) -> bool:
+    if not start.startswith(b"PK"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())
 
 
 def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
@@ -96,7 +103,9 @@ def _read_archive(path: Path, key: str | None) -> Array:
 
 
 def _read_market(path: Path) -> Array:
-    text = read_text(path).lstrip()
+    import scipy.io
+
+    text = "" if binary_format(path) else read_text(path).lstrip()
     if not text.lower().startswith("%%matrixmarket"):
         raise InputError(f"{path} is not .npy, .npz or Matrix Market. Give a table of numbers as data.items.")
     raw = (text + "\n").encode()

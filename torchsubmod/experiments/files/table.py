@@ -1,10 +1,8 @@
-"""A table of text cells, whose errors name the file, the row and the column."""
+"""A table of cells, whose errors name the file, the row and the column."""
 
-import fnmatch
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NoReturn
@@ -13,32 +11,74 @@ import numpy as np
 import pandas as pd
 
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.files.cells import TOP_ROWS, find_delimiter, read_cells
-from torchsubmod.experiments.files.numbers import marks_shown, readings
-from torchsubmod.experiments.messages import log, suggestion
+from torchsubmod.experiments.files.names import ROW_NUMBERS, matches, plain
+from torchsubmod.experiments.files.numbers import PERCENT, Readings, readings
+from torchsubmod.experiments.files.spellings import Spellings, unified
+from torchsubmod.experiments.files.typed import as_text
+from torchsubmod.experiments.messages import counted, listed, notify, suggestion
 
 #: A name in the header, or a position from 1. In a list of columns, a name may hold * as a wildcard.
 Column = str | int
+#: An id may be made of several columns.
+Key = Column | Sequence[Column]
+#: In place of a delimiter, for a file that knows which cells are numbers.
+TYPED = ""
+_TICKS = {"1", "1.0", "x", "✓", "✔", "true", "yes", "y"}
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     path: Path
+    #: Text, but for the numbers and vectors of a Parquet file. The index has the rows' numbers in the file.
     cells: pd.DataFrame
     #: Empty if the file has no header.
     header: list[str]
     delimiter: str = ","
     decimal: str | None = None
+    #: What an empty cell counts as, where a number is needed.
+    blank: float | None = None
+    spellings: Spellings = None
+    #: What was left out, in words.
+    skipped: tuple[str, ...] = ()
+    #: The positions from 0 of the ids, which a wildcard leaves out.
+    key: tuple[int, ...] = ()
+    #: The positions from 0 of the columns that have been asked for.
+    used: set[int] = field(default_factory=set)
 
     def rows(self, positions: np.ndarray) -> "Table":
         return replace(self, cells=self.cells.iloc[positions])
 
+    def keyed(self, key: Key) -> "Table":
+        return replace(self, key=tuple(map(self.find, columns_of(key))))
+
+    def without(self, is_dropped: np.ndarray, what: str) -> "Table":
+        count = int(is_dropped.sum())
+        return replace(
+            self, cells=self.cells[~is_dropped], skipped=(*self.skipped, *[counted(count, what)] * bool(count))
+        )
+
+    def account(self) -> str:
+        """What was read."""
+        names = [self.name(position) for position in range(self.cells.shape[1])]
+        used, unused = ([name for k, name in enumerate(names) if (k in self.used) == own] for own in (True, False))
+        parts = {"used": listed(used), "not used": listed(unused), "skipped": ", ".join(self.skipped)}
+        details = "".join(f"; {what} {part}" for what, part in parts.items() if part)
+        return f"{self.path}: {counted(len(self.cells), 'row')}{details}."
+
     def name(self, position: int) -> str:
         return self.header[position] if position < len(self.header) and self.header[position] else str(position + 1)
 
-    def refuse(self, row: int, column: Column, cause: str) -> NoReturn:
+    def place(self, key: Key) -> str:
+        """For messages."""
+        return f"{self.path}, column {' + '.join(repr(self.name(self.find(column))) for column in columns_of(key))}"
+
+    def refuse(self, row: int, key: Key, cause: str) -> NoReturn:
         """`row` counts the items from 0."""
-        raise InputError(f"{self.path}, row {self.cells.index[row]}, column {self.name(self.find(column))!r}: {cause}.")
+        column = self.place(key).removeprefix(f"{self.path}, ")
+        raise InputError(f"{self.path}, row {self.cells.index[row]}, {column}: {cause}.")
+
+    def has(self, name: str) -> bool:
+        return any(plain(own) == plain(name) for own in self.header)
 
     def find(self, column: Column) -> int:
         if isinstance(column, int):
@@ -46,7 +86,7 @@ class Table:
                 raise InputError(f"{self.path} has {self.cells.shape[1]} columns, so there is no column {column}.")
             return column - 1
         exact = [position for position, name in enumerate(self.header) if name == column]
-        found = exact or [position for position, name in enumerate(self.header) if _plain(name) == _plain(column)]
+        found = exact or [position for position, name in enumerate(self.header) if plain(name) == plain(column)]
         if not found:
             raise InputError(f"{self.path} has no column {column!r}. {suggestion(column, filter(None, self.header))}")
         if len(found) > 1:
@@ -58,96 +98,179 @@ class Table:
         found = []
         for column in columns:
             is_pattern = isinstance(column, str) and "*" in column and column not in self.header
-            matches = [k for k, name in enumerate(self.header) if is_pattern and name and _matches(name, str(column))]
-            found += matches or [self.find(column)]
+            fitting = [k for k, name in enumerate(self.header) if is_pattern and matches(name, str(column))]
+            fitting = [k for k in fitting if k not in self.key and not ROW_NUMBERS.fullmatch(plain(self.header[k]))]
+            found += fitting or [self.find(column)]
         return [position + 1 for position in found]
 
-    def texts(self, column: Column, may_be_empty: bool = False) -> list[str]:
-        cells = self.cells.iloc[:, self.find(column)]
-        if not may_be_empty and (cells == "").any():
-            self.refuse(int((cells == "").argmax()), column, "the cell is empty. Fill it in, or delete the row")
-        return cells.tolist()
+    def _column(self, column: Column) -> pd.Series:
+        self.used.add(position := self.find(column))
+        return self.cells.iloc[:, position]
 
-    def distinct_texts(self, column: Column) -> list[str]:
-        texts = self.texts(column)
+    def is_text(self, position: int) -> bool:
+        return isinstance(self.cells.iat[0, position], str)
+
+    def holds_vectors(self, position: int) -> bool:
+        first = self.cells.iat[0, position]
+        return isinstance(first, np.ndarray) or (isinstance(first, str) and first[:1] + first[-1:] == "[]")
+
+    def shown(self, position: int, rows: list[int] | None = None) -> list[str]:
+        """Some cells as text. That doesn't count as a use."""
+        cells = self.cells.iloc[slice(None) if rows is None else rows, position]
+        return cells.tolist() if self.is_text(position) else list(map(as_text, cells.to_numpy()))
+
+    def texts(self, key: Key, may_be_empty: bool = False) -> list[str]:
+        """Those of several columns are joined by commas."""
+        if not isinstance(key, Column):
+            return [", ".join(parts) for parts in zip(*(self.texts(own, may_be_empty) for own in key), strict=True)]
+        self.used.add(position := self.find(key))
+        texts = self.shown(position)
+        if not may_be_empty and "" in texts:
+            self.refuse(texts.index(""), key, "the cell is empty. Fill it in, or delete the row")
+        return texts
+
+    def labels(self, column: Column, known: Collection[str] = ()) -> list[str]:
+        """The names of groups."""
+        return unified(self.texts(column), self.spellings, self.place(column), False, known)
+
+    def ends(self, keys: Sequence[Key]) -> list[tuple[str, ...]]:
+        """For each row, its vertices, which all these columns share."""
+        texts = [text for row in zip(*map(self.texts, keys), strict=True) for text in row]
+        return list(zip(*[iter(unified(texts, self.spellings, str(self.path), True))] * len(keys), strict=True))
+
+    def distinct_texts(self, key: Key) -> list[str]:
+        texts = unified(self.texts(key), self.spellings, self.place(key), True)
         first: dict[str, int] = {}
         for row, text in enumerate(texts):
             if first.setdefault(text, row) != row:
-                self.refuse(row, column, f"the id {text!r} is already in row {self.cells.index[first[text]]}")
-        if re.fullmatch(r"(grand )?(totals?|sum):?", texts[-1].casefold()):
-            log.warning(
-                f"{self.path}, row {self.cells.index[-1]}: {texts[-1]!r} counts as an item. Delete it if it is none."
-            )
+                remedy = "If further columns tell the two apart, list them all in id"
+                self.refuse(row, key, f"the id {text!r} is already in row {self.cells.index[first[text]]}. {remedy}")
         return texts
 
     def numbers(self, column: Column, low: float = -math.inf) -> np.ndarray:
-        texts = self.texts(column)
-        values = readings(self.cells.iloc[:, self.find(column)])
-        decimal = self.decimal or self._decimal_mark(column, texts, values)
-        for row in np.flatnonzero(~(values[decimal] >= low))[:1].tolist():
-            if not np.isnan(values[decimal][row]):
-                self.refuse(row, column, f"{texts[row]} is below {low:g}")
-            mark = f" with the decimal mark {decimal!r}" * (not all(np.isnan(other[row]) for other in values.values()))
-            self.refuse(row, column, f"{texts[row]!r} is not a number{mark}")
-        return values[decimal]
+        cells = self._column(column)
+        if cells.dtype.kind in "fiu":
+            values = cells.to_numpy(float)
+            if np.isfinite(values).all() and (values >= low).all():
+                return values.copy()
+        texts = self.texts(column, may_be_empty=self.blank is not None)
+        read = readings(pd.Series(texts, dtype=object))
+        decimal = self.decimal or self._decimal_mark(column, texts, read)
+        values = read.values[decimal]
+        if self.blank is not None:
+            values[np.array(texts, dtype=object) == ""] = self.blank
+        for row in np.flatnonzero(~(values >= low))[:1].tolist():
+            if not np.isnan(values[row]):
+                self.refuse(row, column, f"{texts[row] or self.blank} is below {low:g}")
+            has_reading = not all(np.isnan(other[row]) for other in read.values.values())
+            self.refuse(
+                row, column, f"{texts[row]!r} is not a number" + f" with the decimal mark {decimal!r}" * has_reading
+            )
+        self._check_units(column, texts, read.units, values)
+        return values
+
+    def _check_units(self, column: Column, texts: list[str], units: np.ndarray, values: np.ndarray) -> None:
+        if not (has_unit := units != "").any():
+            return
+        first = int(has_unit.argmax())
+        # A price may lack its sign, but 12 beside 19 % could be either.
+        clashes = (units != units[first]) & (values != 0) & (has_unit | (units[first] == PERCENT))
+        for row in np.flatnonzero(clashes)[:1].tolist():
+            self.refuse(row, column, f"{texts[row]!r} and {texts[first]!r} are not in one unit. Convert them")
+        if units[first] == PERCENT:
+            notify(f"{self.place(column)}: {texts[first]!r} counts as {values[first]:g}, so give limits in that form.")
 
     def matrix(self, columns: Sequence[Column], low: float = -math.inf) -> np.ndarray:
-        return np.column_stack([self.numbers(position, low) for position in self.expand(columns)])
+        """A column of vectors gives a column for each of their entries."""
+        positions = self.expand(columns)
+        if (ticks := self._ticks(positions)) is not None:
+            return ticks
+        parts = [(self._vectors if self.holds_vectors(k - 1) else self.numbers)(k, low) for k in positions]
+        return parts[0].reshape(len(self.cells), -1) if len(parts) == 1 else np.column_stack(parts)
 
-    def _decimal_mark(self, column: Column, texts: list[str], values: dict[str, np.ndarray]) -> str:
+    def names(self, columns: Sequence[Column]) -> list[str]:
+        """Of the columns of `matrix`."""
+        names = []
+        for k in self.expand(columns):
+            width = len(_entries(self.cells.iat[0, k - 1])) if self.holds_vectors(k - 1) else 0
+            names += [f"{self.name(k - 1)}[{entry}]" for entry in range(width)] or [self.name(k - 1)]
+        return names
+
+    def _ticks(self, positions: list[int]) -> np.ndarray | None:
+        """Zeros and ones, for a grid in which every cell is ticked or empty."""
+        columns = []
+        for position in positions if self.blank is None else ():
+            if self.holds_vectors(position - 1) or as_text(self.cells.iat[0, position - 1]).casefold() not in {
+                "",
+                *_TICKS,
+            }:
+                return None
+            texts = self.texts(position, may_be_empty=True)
+            if not {text.casefold() for text in set(texts)} <= {"", *_TICKS}:
+                return None
+            columns.append(np.array(texts, dtype=object) != "")
+        if not np.any(columns):
+            return None
+        if not np.all(columns):
+            notify(
+                f"{self.path}: in the grid of ticks or ones, an empty cell counts as 0. For another value, set blank."
+            )
+        return np.column_stack(columns).astype(float)
+
+    def _vectors(self, column: Column, low: float) -> np.ndarray:
+        rows = list(map(_entries, self._column(column)))
+        for row in (row for row, entries in enumerate(rows) if len(entries) != len(rows[0]) or not len(entries)):
+            self.refuse(row, column, f"it has {len(rows[row]):,} numbers, but all vectors need one length above 0")
+        values = np.stack(rows)
+        for row in np.flatnonzero(~(np.isfinite(values) & (values >= low)).all(1))[:1].tolist():
+            self.refuse(row, column, "the vector must hold only finite numbers" + f" from {low:g}" * (low > -math.inf))
+        return values
+
+    def _decimal_mark(self, column: Column, texts: list[str], read: Readings) -> str:
         """A cell such as 1,234 has two readings. Other cells decide between them, or else the delimiter."""
-        if len(shown := marks_shown(values)) > 1:
+        values = read.values
+        if len(shown := read.marks_shown()) > 1:
             return min(shown, key=lambda decimal: (np.isnan(values[decimal]).sum(), decimal != "."))
-        unclear = np.flatnonzero(np.abs(values["."] - values[","]) > 0)
-        if shown or not len(unclear):
+        unclear = np.flatnonzero(np.abs(values["."] - values[","]) > 0).tolist()
+        if shown or not unclear:
             return shown.pop() if shown else "."
-        if len(self._marks_shown) == 1:
-            return next(iter(self._marks_shown))
-        usual = "," if self.delimiter == ";" else "."
-        for row in unclear.tolist():
-            if usual not in texts[row]:
-                both = f"{values['.'][row]:g} or {values[','][row]:g}"
-                self.refuse(row, column, f"{texts[row]!r} could be {both}. Set decimal to '.' or ','")
-        return usual
+        if self.delimiter != TYPED and len(self._marks_shown) == 1:
+            decimal = next(iter(self._marks_shown))
+        else:
+            decimal = "," if self.delimiter == ";" else "."
+            for row in unclear:
+                # Money seldom has three decimals, and a plain number in such a file seldom has marked thousands.
+                if (decimal in texts[row]) == (read.units[row] not in ("", PERCENT)):
+                    both = f"{values['.'][row]:g} or {values[','][row]:g}"
+                    self.refuse(row, column, f"{texts[row]!r} could be {both}. Set decimal to '.' or ','")
+        for row in [row for row in unclear if "," in texts[row] or decimal == "," or self.delimiter == ";"][:1]:
+            notify(f"{self.place(column)}: {texts[row]!r} counts as {values[decimal][row]:g}. If not, set decimal.")
+        return decimal
 
     @cached_property
     def _marks_shown(self) -> set[str]:
-        columns = (readings(cells) for _, cells in self.cells.items())
-        return set().union(*(marks_shown(values) for values in columns if np.isfinite(np.fmax(*values.values())).all()))
+        shown: set[str] = set()
+        for _, cells in self.cells.items():
+            if _are_numbers(readings(cells.head())) and _are_numbers(read := readings(cells)):
+                shown |= read.marks_shown()
+            if len(shown) > 1:
+                break
+        return shown
 
 
-def _plain(name: str, separator: str = "") -> str:
-    return re.sub(r"[\s_-]+", separator, name.strip().lstrip("#").strip().casefold())
+def _are_numbers(read: Readings) -> bool:
+    return bool(np.isfinite(np.fmax(*read.values.values())).all())
 
 
-def _matches(name: str, wanted: str) -> bool:
-    if "*" not in wanted:
-        return _plain(name) == _plain(wanted)
-    return fnmatch.fnmatchcase(_plain(name, " "), _plain(wanted, " ").replace("[", "[[]").replace("?", "[?]"))
+def _entries(cell: object) -> np.ndarray:
+    """Of a vector, which a text file has in square brackets."""
+    if isinstance(cell, str):
+        try:
+            return np.array(cell.strip("[]").replace(",", " ").split(), dtype=float)
+        except ValueError:
+            return np.full(cell.count(",") + 1, np.nan)
+    return cell if isinstance(cell, np.ndarray) else np.empty(0)
 
 
-def parse_table(
-    path: Path, text: str, wanted: Sequence[str], has_header: bool, delimiter: str | None, decimal: str | None
-) -> Table:
-    """The header is the first row that has the most of the `wanted` names, and any rows above it are a title."""
-
-    def score(row: list[str]) -> int:
-        return sum(any(_matches(cell, name) for cell in row if cell) for name in wanted) if has_header else 0
-
-    delimiter = delimiter or find_delimiter(text, score)
-    cells, header = read_cells(path, text, delimiter), []
-    if has_header and len(cells):
-        top = cells.head(TOP_ROWS).to_numpy().tolist()
-        widths = [sum(map(bool, row)) for row in top]
-        usual = sorted(widths)[len(widths) // 2]
-        start = max(range(len(top)), key=lambda k: (score(top[k]), widths[k] >= min(usual, 2)))
-        header, cells = top[start], cells.iloc[start + 1 :]
-        width = max(position for position, name in enumerate(header) if name) + 1
-        # Files that were joined repeat their header.
-        cells = cells[(cells != header).any(axis=1)]
-        if (is_long := (cells.iloc[:, width:] != "").any(axis=1)).any():
-            cause = f"it has more cells than the header's {width}. Put cells that hold {delimiter!r} in quotes"
-            raise InputError(f"{path}, row {is_long.idxmax()}: {cause}.")
-    if not len(cells):
-        raise InputError(f"{path} has no rows{' below its header' * bool(header)}.")
-    return Table(path, cells, header, delimiter, decimal)
+def columns_of(key: Key) -> Sequence[Column]:
+    return [key] if isinstance(key, Column) else key

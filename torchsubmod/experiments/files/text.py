@@ -5,10 +5,9 @@ import re
 import unicodedata
 from pathlib import Path
 
-from torchsubmod._core.inputs import HOST
-from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.messages import log
+from torchsubmod.experiments.files.formats import read_bytes
+from torchsubmod.experiments.messages import notify
 
 # UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -18,32 +17,22 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_BINARY = {b"PK\x03\x04": "a workbook or a zip archive", b"\xd0\xcf\x11\xe0": "a workbook", b"\x1f\x8b": "compressed"}
 # Bytes that Windows-1252 lacks, or more accented letters in a row than its languages have.
 _NOT_WESTERN = re.compile(rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}")
-# Text as cells takes about this many times its size.
-_EXPANSION = 20
-
-
-def check_file(path: Path) -> int:
-    """The size of a file that exists."""
-    if not path.is_file():
-        raise InputError(f"{path} is {'not a file' if path.exists() else 'missing'}. Paths are relative to the config.")
-    return path.stat().st_size
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """With \\n for every kind of line end, and with accents in their composed form."""
-    check_memory(_EXPANSION * check_file(path), HOST, f"Reading {path} as text", "Save the numbers as .npy or .npz")
-    raw = path.read_bytes()
-    for start, kind in _BINARY.items():
-        if raw.startswith(start):
-            raise InputError(f"{path} is {kind}, not text. Save it as plain CSV.")
+    raw = read_bytes(path)
     text = _decoded(path, raw, next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding))
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, row {line}: there is a zero byte, so this is not text, or is damaged.")
+    return composed(text)
+
+
+def composed(text: str) -> str:
     return unicodedata.normalize("NFC", text)
 
 
@@ -64,7 +53,7 @@ def _decoded(path: Path, raw: bytes, encoding: str | None) -> str:
             and raw.decode("utf-8", "ignore").isascii()
             and not _NOT_WESTERN.search(raw)
         ):
-            log.warning(f"{path}, row {row}: not UTF-8, so read as Windows-1252. If letters look wrong, set encoding.")
+            notify(f"{path}, row {row}: not UTF-8, so read as Windows-1252. If letters look wrong, set encoding.")
             return raw.decode("cp1252")
         remedy = "Save it as UTF-8, or set encoding to its code page, such as 'cp1251'"
         raise InputError(f"{path}, row {row}: this is not {encoding or guess}. {remedy}.") from None

@@ -1,16 +1,12 @@
 """The `[[constraints]]` of a config, one class for each kind."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
-import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field
 from scipy import sparse
 
 from torchsubmod._core.trees import route
-from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
 from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid
 from torchsubmod.constraints.matchoid import Matchoid
@@ -19,56 +15,13 @@ from torchsubmod.constraints.packing import Knapsack, Packing
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
 from torchsubmod.constraints.tree_flow import TreeFlow
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.data import Column, Columns, EdgesFile, Ids, Items, Source
+from torchsubmod.experiments.data import Column, Columns, EdgesFile, Ids, Source
+from torchsubmod.experiments.items import Items, memberships
+from torchsubmod.experiments.kinds.limits import Built, Capacities, Limits, LinearUses, all_of, each, groups_of
+from torchsubmod.experiments.kinds.lower_limits import AtLeastSpec, ExactlySpec, FixedSpec, QuotasSpec
 from torchsubmod.experiments.loading import Amount, Count, Section
-from torchsubmod.experiments.messages import suggestion
 
 Ends = Annotated[list[Column], Field(min_length=2, max_length=2)]
-#: One for all, or one for each name. The name "*" stands for all others.
-Capacities = Count | dict[str, Count]
-Limits = Amount | dict[str, Amount]
-
-
-@dataclass(frozen=True)
-class Built:
-    """A constraint, and its limits under the user's own names. `uses` has a row for each limit."""
-
-    constraint: Constraint
-    names: list[str]
-    uses: sparse.csr_array
-    limits: Sequence[float]
-
-    def use(self, mask: np.ndarray) -> list[dict[str, Any]]:
-        loads = self.uses @ mask.astype(float)
-        rows = zip(self.names, loads.tolist(), self.limits, strict=True)
-        return [{"name": name, "used": used, "limit": limit} for name, used, limit in rows]
-
-
-def _each(limits: Any, names: Sequence[str], key: str) -> list[Any]:
-    if not isinstance(limits, dict):
-        return [limits] * len(names)
-    for name in sorted(limits.keys() - {"*", *names})[:1]:
-        raise InputError(f"{key} names {name!r}, which the data doesn't have. {suggestion(name, names)}")
-    for name in names:
-        if name not in limits and "*" not in limits:
-            raise InputError(f'{key} has no entry for {name!r}. Add one, or "*" for all others.')
-    return [limits.get(name, limits.get("*")) for name in names]
-
-
-def _memberships(labels: Iterable[Iterable[str]], n: int) -> tuple[list[str], sparse.csr_array]:
-    """The labels that the items have, and a row of zeros and ones for each."""
-    pairs = [(label, item) for item, own in enumerate(labels) for label in dict.fromkeys(own) if label]
-    rows, names = pd.factorize(np.array([label for label, _ in pairs], dtype=object), sort=True)
-    columns = np.array([item for _, item in pairs], dtype=int)
-    return names.tolist(), sparse.csr_array((np.ones(len(pairs)), (rows, columns)), shape=(len(names), n))
-
-
-def _tuples(items: Items, columns: list[Column]) -> list[tuple[str, ...]]:
-    return list(zip(*(items.table.texts(column) for column in columns), strict=True))
-
-
-def _all_of(items: Items) -> sparse.csr_array:
-    return sparse.csr_array(np.ones((1, len(items.ids))))
 
 
 class _MatroidSpec(Section):
@@ -83,7 +36,7 @@ class _MatroidSpec(Section):
 
 def _with_rank(matroid: Matroid, items: Items) -> Built:
     ones = np.ones(matroid.n)
-    return Built(matroid, ["rank"], _all_of(items), [int(matroid.max_weight(ones > 0, ones).sum())])
+    return Built(matroid, ["rank"], all_of(items), [int(matroid.max_weight(ones > 0, ones).sum())])
 
 
 class CardinalitySpec(_MatroidSpec):
@@ -91,7 +44,7 @@ class CardinalitySpec(_MatroidSpec):
     k: Count
 
     def build(self, items: Items) -> Built:
-        return Built(Cardinality(len(items.ids), self.k), ["items"], _all_of(items), [self.k])
+        return Built(Cardinality(len(items.ids), self.k), ["items"], all_of(items), [self.k])
 
 
 class PartitionSpec(_MatroidSpec):
@@ -100,9 +53,8 @@ class PartitionSpec(_MatroidSpec):
     capacities: Capacities
 
     def build(self, items: Items) -> Built:
-        groups = items.table.texts(self.groups)
-        names, uses = _memberships(zip(groups), len(groups))
-        limits = _each(self.capacities, names, "capacities")
+        groups, names, uses = groups_of(items, self.groups, self.capacities)
+        limits = each(self.capacities, names, "capacities")
         return Built(PartitionMatroid(groups, dict(zip(names, limits, strict=True))), names, uses, limits)
 
 
@@ -116,14 +68,14 @@ class LaminarSpec(_MatroidSpec):
     def build(self, items: Items) -> Built:
         if len(self.capacities) != len(self.levels):
             raise InputError(f"capacities needs one entry for each of the {len(self.levels)} levels.")
-        paths, n = _tuples(items, self.levels), len(items.ids)
+        paths, n = list(zip(*map(items.table.labels, self.levels), strict=True)), len(items.ids)
         # Escaping keeps the paths distinct where a label has a slash.
         paths = [tuple(label.replace("\\", "\\\\").replace("/", "\\/") for label in path) for path in paths]
-        levels = [_memberships((["/".join(path[: k + 1])] for path in paths), n) for k in range(len(self.levels))]
+        levels = [memberships((["/".join(path[: k + 1])] for path in paths), n) for k in range(len(self.levels))]
         limits = [
             limit
             for (names, _), own in zip(levels, self.capacities, strict=True)
-            for limit in _each(own, names, "capacities")
+            for limit in each(own, names, "capacities")
         ]
         uses = sparse.vstack([rows for _, rows in levels], "csr")
         constraint = LaminarMatroid(n, np.split(uses.indices, uses.indptr[1:-1]), limits)
@@ -135,7 +87,7 @@ class GraphicSpec(_MatroidSpec):
     ends: Ends
 
     def build(self, items: Items) -> Built:
-        return _with_rank(GraphicMatroid(_tuples(items, self.ends)), items)
+        return _with_rank(GraphicMatroid(items.table.ends(self.ends)), items)
 
 
 class LinearSpec(_MatroidSpec):
@@ -159,11 +111,11 @@ class MatchingSpec(Section):
     separate: bool = False
 
     def build(self, items: Items) -> Built:
-        edges = _tuples(items, self.ends)
+        edges = items.table.ends(self.ends)
         if self.separate:
             edges = [tuple(f"{column}/{end}" for column, end in zip(self.ends, edge, strict=True)) for edge in edges]
-        names, uses = _memberships(edges, len(edges))
-        limits = _each(self.capacities, names, "capacities")
+        names, uses = memberships(edges, len(edges))
+        limits = each(self.capacities, names, "capacities")
         return Built(Matching(edges, dict(zip(names, limits, strict=True))), names, uses, limits)
 
 
@@ -179,29 +131,16 @@ class KnapsackSpec(Section):
         )
 
 
-class PackingSpec(Section):
+class PackingSpec(LinearUses):
     """With `demands`, the uses are zeros and ones, and each counts as the item's demand."""
 
     kind: Literal["packing"]
     limits: Limits
-    uses: Source | None = None
-    tags: Column | None = None
-    separator: Annotated[str, Field(min_length=1)] = "|"
     demands: Column | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> "PackingSpec":
-        if self.uses and self.tags:
-            raise ValueError("has both uses and tags, but takes one")
-        return self
-
     def build(self, items: Items) -> Built:
-        if self.tags is None:
-            names, uses = items.names(self.uses), sparse.csr_array(items.matrix(self.uses, low=0).T)
-        else:
-            cells = items.table.texts(self.tags, may_be_empty=True)
-            names, uses = _memberships((map(str.strip, cell.split(self.separator)) for cell in cells), len(cells))
-        limits = _each(self.limits, names, "limits")
+        names, uses = self.rows(items, self.limits)
+        limits = each(self.limits, names, "limits")
         if self.demands is None:
             return Built(Packing(uses, limits), names, uses, limits)
         demands = items.table.numbers(self.demands, low=0)
@@ -218,11 +157,12 @@ class TreeFlowSpec(Section):
     demands: Column | None = None
 
     def build(self, items: Items) -> Built:
-        tree, n = self.tree.read(), len(items.ids)
-        edges = list(zip(*(tree.table.texts(end) for end in tree.ends), strict=True))
+        tree, n = self.tree.read(items.table.spellings), len(items.ids)
+        edges = tree.table.ends(tree.ends)
+        items.accounts.append(tree.table.account)
         limits = tree.weights if self.capacity is None else np.full(len(edges), self.capacity)
         demands = np.ones(n) if self.demands is None else items.table.numbers(self.demands, low=0)
-        pairs = _tuples(items, self.ends)
+        pairs = items.table.ends(self.ends)
         flow = TreeFlow(edges, limits, pairs, demands)
         routes = route(edges, pairs)
         rows, columns = routes.edges.numpy(), routes.arms.numpy() // 2
@@ -261,6 +201,10 @@ ConstraintSpec = Annotated[
     | MatchoidSpec
     | KnapsackSpec
     | PackingSpec
-    | TreeFlowSpec,
+    | TreeFlowSpec
+    | ExactlySpec
+    | QuotasSpec
+    | AtLeastSpec
+    | FixedSpec,
     Field(discriminator="kind"),
 ]

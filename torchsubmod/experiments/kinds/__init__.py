@@ -1,0 +1,1 @@
+"""The kinds of objectives and constraints that a config can name."""

@@ -1,0 +1,86 @@
+"""What the objectives of a config share."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+from pydantic import model_validator
+
+from torchsubmod.experiments.data import Columns, Ids, Source
+from torchsubmod.experiments.items import Items
+from torchsubmod.experiments.kinds.distances import on_the_globe
+from torchsubmod.experiments.loading import Amount, Positive, Section
+from torchsubmod.experiments.messages import notify
+from torchsubmod.experiments.service import Points, Service
+from torchsubmod.objectives.base import SetFunction
+
+Metric = Literal["sqeuclidean", "euclidean", "manhattan", "haversine", "jaccard", "cosine", "rbf"]
+
+
+class Term(NamedTuple):
+    f: SetFunction
+    service: Service | None = None
+
+
+class Objective(Section):
+    has_clients: ClassVar[bool] = False
+    factor: Amount = 1.0
+    given: Ids = []
+
+    @abstractmethod
+    def _build(self, items: Items) -> Term: ...
+
+    def build(self, items: Items) -> Term:
+        f, service = self._build(items)
+        if self.given:
+            given = tuple(dict.fromkeys(items.places(self.given).tolist()))
+            f, service = f.given(list(given)), service and replace(service, given=given)
+        return Term(f if self.factor == 1 else self.factor * f, service)
+
+
+class Informed(Section):
+    """`query` and `private` are items, whose own rows describe them."""
+
+    query: Ids = []
+    private: Ids = []
+
+
+class OnSimilarity(Objective):
+    matrix: Source | None = None
+    features: Source | None = None
+    metric: Metric = "sqeuclidean"
+    neighbors: Positive | None = None
+    gamma: Amount | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        stray = self.model_dump(include={"metric", "neighbors", "gamma"}, exclude_defaults=True)
+        if self.features is None and stray:
+            raise ValueError(f"has {min(stray)}, which needs features")
+        if self.features and self.matrix:
+            raise ValueError("has both matrix and features, but takes one")
+        return self
+
+    def _points(self, items: Items) -> Points:
+        return points_of(items, self.features, self.metric)
+
+
+def rows_of(matrix: Any, items: Items, ids: list[str]) -> Any:
+    places = items.places(ids)
+    return (
+        matrix.index_select(0, matrix.new_tensor(places).long()) if hasattr(matrix, "index_select") else matrix[places]
+    )
+
+
+def points_of(items: Items, features: Source | None, metric: str, of_clients: Columns | None = None) -> Points:
+    """The clients are the items, unless `of_clients` names the same features in their own table."""
+    own, names = items.matrix(features), [] if isinstance(features, str) else items.names(features)
+    clients = own if of_clients is None or items.clients is None else items.clients.table.matrix(of_clients)
+    order = on_the_globe(names)
+    if order and metric != "haversine":
+        notify(f"{names[0]!r} and {names[1]!r} count as a flat grid. For distances in km, set metric = 'haversine'.")
+    if metric == "haversine" and order == [1, 0]:
+        own, names = own[:, order], names[::-1]
+    if clients is not own and metric == "haversine" and items.clients and of_clients:
+        clients = clients[:, on_the_globe(items.clients.table.names(of_clients)) or order or slice(None)]
+    return Points(own, clients if items.clients and of_clients else own, metric, names)
