@@ -46,8 +46,8 @@ def _describe_choice(config: Config, instance: Instance, best: Solution, common:
         "history": [dataclasses.asdict(moment) for moment in best.history],
         **common,
     }
-    chosen, pictures = chosen_columns(instance, best, services), []
-    files = {"chosen.csv": as_csv(chosen), **service_files(services, ids)}
+    (keys, theirs, ours), pictures = chosen_columns(instance, best, services), []
+    files = {"chosen.csv": as_csv(keys + theirs + ours), **service_files(services, ids)}
     if figure := draw_map(instance.items, indices, services[0] if services else None):
         pictures.append(Picture("Where they are", "svg+xml", svg_bytes(figure)))
     if common["command"] == "cover":
@@ -57,7 +57,7 @@ def _describe_choice(config: Config, instance: Instance, best: Solution, common:
         draw_progress(axes, best, in_costs=True)
         figure.legend(loc="outside upper center", ncols=2)
         files["progress.png"] = png_bytes(figure)
-    listings = [listing("The chosen items", chosen, "chosen.csv")]
+    listings = [listing("The chosen items", keys[:1] + ours + theirs, "chosen.csv")]
     if services and not services[0].is_served.all():
         listings.append(listing("Left uncovered", services[0].clients(ids, are_served=False), "uncovered.csv"))
     return record, {**files, "report.html": choice_page(record, pictures, listings)}

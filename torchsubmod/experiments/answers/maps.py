@@ -75,21 +75,11 @@ def draw_map(items: Items, indices: list[int], served: Served | None) -> Figure 
         )
         _scatter(axes, clients[~served.is_served], "not covered", "0.7", s=9)
         _scatter(axes, clients[rows], "covered" if served.service.is_coverage else "served", MEASURED, s=9)
-    _scatter(
-        axes,
-        points[indices],
-        "chosen",
-        PROVEN,
-        s=70 if len(indices) < 200 else 12,
-        edgecolors="black",
-        linewidths=0.6,
-        zorder=3,
-    )
-    for index in indices if len(indices) <= _MOST_LABELS else ():
-        label = printable(items.ids[index])
-        label = label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…"
-        box = {"facecolor": "white", "alpha": 0.7, "pad": 1, "linewidth": 0}
-        axes.annotate(label, points[index], (6, 5), textcoords="offset points", fontsize=8, bbox=box, parse_math=False)
+    is_named = len(indices) <= _MOST_LABELS
+    size = 130 if is_named else 40 if len(indices) < _MOST_SHAPES / 10 else 10
+    _scatter(axes, points[indices], "chosen", PROVEN, s=size, edgecolors="black", linewidths=0.6, zorder=3)
+    if is_named:
+        _name(axes, points[indices], [items.ids[index] for index in indices])
     axes.set_xlabel(printable(places.names[0]), parse_math=False)
     axes.set_ylabel(printable(places.names[1]), parse_math=False)
     if places.is_globe:
@@ -98,6 +88,16 @@ def draw_map(items: Items, indices: list[int], served: Served | None) -> Figure 
     axes.ticklabel_format(useOffset=False)
     figure.legend(loc="outside upper center", ncols=4)
     return figure
+
+
+def _name(axes: Axes, points: np.ndarray, ids: list[str]) -> None:
+    """By numbers and a list, since names beside near points would hide each other."""
+    for number, (point, label) in enumerate(zip(points, map(printable, ids), strict=True), 1):
+        label = label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…"
+        axes.annotate(str(number), point, fontsize=7, ha="center", va="center_baseline", zorder=4)
+        for text, across, side in (str(number), 20, "right"), (label, 26, "left"):
+            place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": side}
+            axes.annotate(text, (1, 1), (across, -13 * number), fontsize=9, parse_math=False, **place)
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:

@@ -41,11 +41,10 @@ class Listing(NamedTuple):
 
 
 def listing(title: str, columns: Columns, file: str) -> Listing:
-    """Of a wide table, the first columns and the last."""
-    shown = columns if len(columns) <= _MOST_COLUMNS else columns[: _MOST_COLUMNS - 3] + columns[-3:]
+    shown = columns[:_MOST_COLUMNS]
     cells = ([cell if isinstance(cell, str) else number(cell) for cell in own[:_MOST_ROWS]] for _, own in shown)
     count = len(columns[0][1])
-    rest = f"{file} has all {count:,} rows and {len(columns):,} columns." * (count > _MOST_ROWS or shown is not columns)
+    rest = f"{file} has all {count:,} rows and all columns." * (count > _MOST_ROWS or len(shown) < len(columns))
     return Listing(title, [name for name, _ in shown], list(zip(*cells, strict=True)), rest)
 
 

@@ -58,7 +58,9 @@ class Served:
         return self.by_server(steps * self.weights, indices)
 
     def clients(self, ids: list[str], are_served: bool) -> Columns:
+        """Of those that are not served, the heaviest come first."""
         service, rows = self.service, np.flatnonzero(self.is_served == are_served)
+        rows = rows if are_served else rows[np.argsort(-self.weights[rows], kind="stable")]
         columns: Columns = [("client", [service.clients[row] for row in rows])]
         if are_served:
             columns += [("served_by", [ids[server] for server in self.assignment.servers[rows]])]
@@ -73,7 +75,7 @@ def served_by(config: Config, instance: Instance, indices: list[int]) -> list[Se
     return [Served(service, service.assign(indices), is_plain) for service in instance.services]
 
 
-def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -> Columns:
+def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -> tuple[Columns, Columns, Columns]:
     """id and index, the user's own columns, and what each item contributes."""
     items, indices = instance.items, best.indices.tolist()
     if services and services[0].is_everything and not services[0].service.is_coverage:
@@ -89,7 +91,7 @@ def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -
         )
     first: Columns = [("id", [items.ids[index] for index in indices]), ("index", indices)]
     taken = {name for name, _ in first + ours}
-    return first + [(_unused(name, taken), cells) for name, cells in _own_columns(items, indices)] + ours
+    return first, [(_unused(name, taken), cells) for name, cells in _own_columns(items, indices)], ours
 
 
 def _own_columns(items: Items, indices: list[int]) -> Iterator[tuple[str, list[str]]]:
