@@ -247,3 +247,10 @@ def test_the_summary_leads_with_what_is_proved(changes, first_line, shows_ratio)
     summary = choice_summary(record | {"value": 9, "upper_bound": 10, "gap": 0.1, "guarantee": 0.5} | changes)
     assert summary.splitlines()[0].endswith(first_line)
     assert ("guarantee" in summary) == shows_ratio
+
+
+def test_a_sweep_goes_on_past_what_is_impossible(town):
+    lines = TABLES[0], 'objectives = [{ kind = "modular" }]', TWO, 'sweep = { "constraints.0.k" = [8, 2] }'
+    assert town.command(lines, "--json") == 2
+    rows = table({"folder": ""}, json.loads(town.out)["comparison"]["table"])
+    assert {row["constraints.0.k"]: row["status"] for row in rows} == {"8": "infeasible", "2": "optimal"}

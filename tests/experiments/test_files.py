@@ -147,7 +147,7 @@ def test_a_header_says_which_column_is_which(tmp_path):
 
 def test_a_row_of_totals_is_announced(tmp_path, caplog):
     assert read_table(tmp_path, "Id,UnitCost\na,1\nTotal,1\n")[0] == ["a"]
-    assert "row 3: 'Total' is the sum of other rows" in caplog.text
+    assert "row 3: 'Total' sums up other rows" in caplog.text
 
 
 def test_gset_keeps_its_isolated_vertices(tmp_path):

@@ -10,6 +10,7 @@ import sys
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from folders import ONE, notices, table
@@ -208,3 +209,50 @@ def test_a_small_file_that_unpacks_beyond_the_memory(folder, monkeypatch):
     monkeypatch.setattr("torchsubmod._core.memory.free_memory", lambda _: 1e8)
     with pytest.raises(ts.InputError, match=r"as text needs .* GB"):
         read(folder, gzip.compress(b"1 2\n" * 2**23, 1))
+
+
+def sheet(rows, merged=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for area in merged:
+        book.active.merge_cells(area)
+    return saved(book.save)
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_the_numbers_of_a_workbook_are_not_read_again(decimal, folder):
+    content = sheet([["name", "worth"], ["a", 1.125], ["b", "2,5"], ["c", 3.5]])
+    assert read(folder, content, decimal=decimal).numbers("worth").tolist() == [1.125, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("cell", ["=5*4", "#DIV/0!"])
+def test_a_broken_cell_is_not_blank(cell, folder):
+    with pytest.raises(ts.InputError, match=re.escape(f"{cell!r} is not a number")):
+        read(folder, sheet([["name", "worth"], ["a", cell], ["b", 2]]), blank=0).numbers("worth")
+
+
+def test_a_merged_label_belongs_to_each_row(folder):
+    content = sheet([["name", "worth", "group"], ["a", 1, "x"], ["b", 2], ["c", 4, "y"]], ["C2:C3"])
+    assert read(folder, content).texts("group") == ["x", "x", "y"]
+
+
+def test_float32_counts_as_what_was_typed(folder):
+    frame = pd.DataFrame({"worth": np.array([0.1, 0.7, 0, -1234.5, 1 / 3], "f")})
+    assert read(folder, saved(frame.to_parquet)).numbers("worth").tolist() == [
+        0.1,
+        0.7,
+        0,
+        -1234.5,
+        float(np.float32(1 / 3)),
+    ]
+
+
+def test_what_r_writes(folder):
+    found = read(folder, '"name" "worth" / "1" "a b" 3 / "2" "c" NA', blank=0)
+    assert (found.texts("name"), found.numbers("worth").tolist()) == (["a b", "c"], [3, 0])
+
+
+def test_another_column_does_not_make_money_small(folder):
+    with pytest.raises(ts.InputError, match=r"could be 1\.2 or 1200"):
+        read(folder, "name,worth,x / a,1.200 €,4.5 / b,950 €,1").numbers("worth")

@@ -56,6 +56,11 @@ def test_pairs_name_their_items_like_the_table(folder):
         "id,weight,target,source / 7,1,B,A / 8,1,C,B",
         ",0,1 / 0,A,B / 1,B,C",
         "0,1 / A,B / B,C",
+        "id,u,v / 1,A,B / 2,B,C",
+        "edge_id,node1,node2,length / 1,A,B,7 / 2,B,C,7",
+        '"from" "to" / "1" "A" "B" / "2" "B" "C"',
+        "A B {} / B C {}",
+        "A B {'weight': 0.5} / B C {'kind': 'x', 'weight': 1.5} / A C {'weight': 0}",
     ],
 )
 def test_the_header_names_the_ends(edges, folder):
@@ -118,8 +123,9 @@ def test_a_wildcard_leaves_out_the_ids(folder):
     assert folder.run(*lines, ONE)["ids"] == ["7"]
 
 
-def test_groups_that_differ_in_case(folder):
-    folder.write(items="name,worth,region / a,5,North / b,4,north / c,3,NORTH")
+@pytest.mark.parametrize("third", ["NORTH", "North.", "Ｎｏｒｔｈ", "North\u200b"])
+def test_groups_that_differ_in_case(third, folder):
+    folder.write(items=f"name,worth,region / a,5,North / b,4,north / c,3,{third}")
     lines = ITEMS, WORTH, 'constraints = [{ kind = "partition", groups = "region", capacities = 1 }]'
     assert "both 'North' and 'north'" in folder.refusal(*lines)
     assert [folder.run(*lines, f'data.spellings = "{rule}"')["value"] for rule in ("same", "distinct")] == [5, 12]
@@ -191,3 +197,36 @@ def test_a_run_says_what_it_read_and_says_it_again(folder):
     assert folder.run(ITEMS, WORTH, ONE) == run
     assert "already done" in folder.err
     assert all(line in first and line in folder.err for line in run["read"] + run["notices"])
+
+
+def test_names_that_only_look_like_totals(folder):
+    folder.write(items="name,worth / Total Wine,50 / Aldi,31 / Lidl,7 / Spar,2 / Total,90")
+    assert (
+        folder.run(ITEMS, WORTH)["value"] == folder.run(ITEMS.replace(" }", ", totals = true }"), WORTH)["value"] == 90
+    )
+    folder.write(items="name,worth,cost / Up,7,1 / Heat,1,1 / Total Recall,8,5")
+    assert folder.run(ITEMS, WORTH, 'constraints = [{ kind = "knapsack", costs = "cost", budget = 9 }]')["value"] == 16
+    folder.write(items="name,worth / a,10 / b,2 / c,3 / Total,15 / Average,5")
+    assert "'Average' counts as an item" in notices(folder.run(ITEMS, WORTH))
+
+
+@pytest.mark.parametrize(("names", "is_named"), [("X,Y", True), ("Länge,Breite", True), ("a,b", False)])
+def test_which_is_the_latitude(names, is_named, folder):
+    folder.write(items=f"name,{names} / p,0,60 / q,1,60")
+    run = folder.run(
+        ITEMS, 'objectives = [{ kind = "facility_location", features = [2, 3], metric = "haversine" }]', ONE
+    )
+    assert run["cost"]["value"] == pytest.approx(55.6 if is_named else 111.2, abs=0.1)
+    assert ("counts as the latitude" in notices(run)) != is_named
+
+
+def test_one_named_end(folder):
+    folder.write(pairs="user,film / 1,a / 2,a / 2,b")
+    assert folder.run(PAIRS, 'data.pairs.item = "film"', COVERAGE, ONE)["ids"] == ["a"]
+
+
+def test_distances_that_cannot_be_used(folder):
+    folder.write(items="site,x,y / a,1, / b,Inf,1 / c,4,4")
+    lines = ITEMS, 'objectives = [{ kind = "facility_location", matrix = ["*"], distances = true }]', ONE
+    assert "set blank = inf" in folder.refusal(*lines)
+    assert folder.run(ITEMS.replace(" }", ", blank = inf }"), *lines[1:])["cost"]["value"] == 8

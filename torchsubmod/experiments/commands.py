@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from torchsubmod._core.collectives import Group
-from torchsubmod.errors import InputError
+from torchsubmod.errors import InfeasibleError, InputError
 from torchsubmod.experiments.answers.comparison import save_comparison
 from torchsubmod.experiments.answers.summary import Record
 from torchsubmod.experiments.config import choose_device
@@ -40,6 +40,7 @@ def _process_group(device_name: str) -> Iterator[Group | None]:
 
 def carry_out(runs: list[Run], arguments: argparse.Namespace, speaks: bool, stops: Stops) -> None:
     records: list[Record] = []
+    impossible: list[Record] = []
     comparison, prints = {}, speaks and not arguments.json
     with _process_group(runs[0].config.device) as group:
         progress = None if speaks and not arguments.quiet else False
@@ -49,18 +50,28 @@ def carry_out(runs: list[Run], arguments: argparse.Namespace, speaks: bool, stop
                 settings = {**run.point, "seed": run.config.seeds[0]}
                 label = ", ".join(f"{key} = {json.dumps(value, default=str)}" for key, value in settings.items())
                 log.info(f"Run {number} of {len(runs)}: {label}")
-                records.append(record := runner.result(run))
+                try:
+                    records.append(record := runner.result(run))
+                except InfeasibleError as error:
+                    if len(runs) == 1:
+                        raise
+                    # A sweep may well go past what is possible.
+                    log.error(printable(f"{label}: {error}"))
+                    impossible.append({"sweep": run.point, "seed": run.config.seeds[0], "status": "infeasible"})
+                    continue
                 if prints:
                     lines = [JOBS[arguments.command].summary(record), f"Saved in {printable(record['folder'])}"]
                     print(*([label, *lines, ""] if len(runs) > 1 else lines), sep="\n", flush=True)
                 if record["status"] == "interrupted" or (stops.numbers and number < len(runs)):
                     raise KeyboardInterrupt
-            comparison = _compared(records, runs[0]) if speaks and len(runs) > 1 else {}
+            comparison = _compared(records + impossible, runs[0]) if speaks and records and len(runs) > 1 else {}
             if prints and comparison:
                 print(f"The runs are compared in {' and '.join(map(printable, comparison.values()))}")
         finally:
             if speaks and arguments.json and records:
                 print(json_text({"runs": records} | ({"comparison": comparison} if comparison else {})), end="")
+    if impossible:
+        raise InfeasibleError(f"In {len(impossible):,} of {len(runs):,} runs, no set meets the limits.")
 
 
 def _compared(records: list[Record], first: Run) -> dict[str, str]:

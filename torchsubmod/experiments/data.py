@@ -1,5 +1,6 @@
 """The `[data]` of a config. Checking it needs no pandas, so the readers are imported when a file is read."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -44,7 +45,7 @@ class TableFile(Section):
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | Positive | None = None
-    blank: float | None = None
+    blank: Annotated[float, Field(allow_inf_nan=True, gt=-math.inf)] | None = None
 
     def _layout(self, spellings: Spellings) -> "Layout":
         from torchsubmod.experiments.files.opening import Layout

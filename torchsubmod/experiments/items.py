@@ -88,6 +88,8 @@ class Items:
                 _check_separator(where, cells)
             lists = [cell.split(separator or "|") for cell in cells]
         spelled = list(dict.fromkeys(tag.strip() for own in lists for tag in own))
+        for tag in [tag for tag in spelled if tag and tag.casefold() in ("na", "nan", "n/a", "null")][:1]:
+            notify(f"{where}: {tag!r} counts as a tag. If it means that there is none, empty those cells.")
         usual = dict(zip(spelled, unified(spelled, self.spellings, where, False, known), strict=True))
         return memberships(([usual[tag.strip()] for tag in own] for own in lists), len(cells))
 

@@ -18,17 +18,21 @@ _MOST_NAMED_LINES, _LONGEST_LABEL = 10, 60
 
 def save_comparison(records: list[Record], output: Path) -> dict[str, str]:
     """They are named after the runs' folders, so the same sweep replaces its own."""
-    digest = hashlib.sha256(" ".join(Path(record["folder"]).name for record in records).encode()).hexdigest()[:12]
+    digest = hashlib.sha256(" ".join(Path(record.get("folder", "")).name for record in records).encode()).hexdigest()[
+        :12
+    ]
     table, plot = (output / f"sweep-{digest}.{suffix}" for suffix in ("csv", "png"))
     rows = [row for record in records for row in _rows(record)]
     header = list(dict.fromkeys(name for row in rows for name in row))
     replace_file(table, csv_bytes(header, ([_cell(row.get(name, "")) for name in header] for row in rows)))
-    save_figure(_drawn(rows, list(records[0]["sweep"])), plot)
+    save_figure(_drawn([row for row in rows if "folder" in row], list(records[0]["sweep"])), plot)
     return {"table": str(table), "plot": str(plot)}
 
 
 def _rows(record: Record) -> list[Record]:
-    settings, folder = {**record["sweep"], "seed": record["seed"]}, {"folder": Path(record["folder"]).name}
+    settings, folder = {**record["sweep"], "seed": record["seed"]}, {"folder": Path(record.get("folder", "")).name}
+    if record["status"] == "infeasible":
+        return [settings | {"status": "infeasible"}]
     if "balance" in record:
         return [settings | row | folder for row in record["balance"]]
     row = settings | {"status": record["status"], "chosen": len(record["ids"])}

@@ -121,7 +121,7 @@ class Relation:
         weight, table = self.links.weight, self.links.table
         first, second = (table.place(end).removeprefix(f"{table.path}, column ") for end in self.links.ends)
         link = f"joins {first} and {second}" if self.is_symmetric else f"leads from {first} to {second}"
-        number = f", with the number in {table.name(weight - 1)!r}" if weight else ""
+        number = f", and its weight is in {table.name(weight - 1)!r}" if weight else ""
         return f"{table.account()} Each row {link}{number}." + f" Left out {loops:,} loops." * bool(loops)
 
 
@@ -141,7 +141,7 @@ def read_links(
         table = _from_first_filled_column(table) if ends == (1, 2) else table
         table, declared = without_top(table, has_header is None, known)
     _refuse_grid(table)
-    links = Links(table, _named_ends(table, known) if ends == (1, 2) else ends, None)
+    links = Links(table, _named_ends(table, known) if ends == (1, 2) else _both_ends(table, ends), None)
     if len({tuple(table.expand(columns_of(end))) for end in links.ends}) < 2:
         raise InputError(f"{table.place(links.ends[0])} is named for both ends of a link. Name both columns.")
     position = _usual_weight(links) if weight is True else table.find(weight) + 1 if weight else None
@@ -165,6 +165,12 @@ def _refuse_grid(table: Table) -> None:
         raise InputError(f"{table.path} is a grid with a column for each row, not a list of links. {remedy}.")
 
 
+def _both_ends(table: Table, ends: tuple[Key, Key]) -> tuple[Key, Key]:
+    """If one is named and has the other's usual place, the two change places."""
+    first, second = (table.expand(columns_of(end)) for end in ends)
+    return ends if first != second else (ends[0], 1) if ends[1] == 2 else (2, ends[1]) if ends[0] == 1 else ends
+
+
 def _named_ends(table: Table, known: Known) -> tuple[int, int]:
     """The columns that the header's words point to, and else the first that hold no weights."""
     header, free = table.header, _contents(table)
@@ -179,10 +185,11 @@ def _named_ends(table: Table, known: Known) -> tuple[int, int]:
     guesses += [(called(names.ITEM), called(names.ELEMENT))] * bool(called(names.ELEMENT))
     # Beside a source and a target, a column "id" numbers the links.
     first, second = next(filter(all, guesses), None) or next(filter(any, guesses[::-1]), (None, None))
-    numbers = [k for k, name in enumerate(header, 1) if names.is_distance(name) or k == called(names.WEIGHT)]
+    numbers = [k for k, name in enumerate(header, 1) if names.is_amount(name)]
     rest = sorted((k for k in free if k not in (first, second)), key=numbers.__contains__) + [2] * 2
     ends = first or rest.pop(0), second if second and second != first else rest[0]
-    if ends != (1, 2) or 2 in (called(names.ITEM), called(known.item)):
+    has_id_first = called(names.NUMBERING) == 1 and len(free) - len(numbers) > 2 and not (first and second)
+    if ends != (1, 2) or has_id_first or 2 in (called(names.ITEM), called(known.item)):
         taken = " to ".join(repr(table.name(k - 1)) for k in ends)
         notify(
             f"{table.path}: a link leads from {taken}. If not, set source and target, or for pairs item and element."
@@ -200,6 +207,6 @@ def _usual_weight(links: Links) -> int | None:
             notify(f"{table.place(others[0])}: taken as weights. If they are times, set weight = false.")
         return others[0]
     unused = [table.name(k - 1) for k in others if is_number(str(table.cells.iat[0, k - 1]))]
-    if unused and not any(map(names.is_distance, unused)):
+    if unused and not any(names.is_distance(name) or names.may_be_distance(name) for name in unused):
         notify(f"{table.path}: every link weighs 1. Set weight to one of {listed(unused)}, or to false.")
     return None

@@ -4,18 +4,28 @@ import fnmatch
 import re
 
 _SUFFIX = r"(node|vertex)?(id|name|\d)?"
-SOURCE = re.compile(rf"(from|source|src|tail|origin|start){_SUFFIX}")
-TARGET = re.compile(rf"(to|target|dst|dest|destination|head|end){_SUFFIX}")
+SOURCE = re.compile(rf"(from|source|src|tail|origin|start){_SUFFIX}|u|(node|vertex)[1a]")
+TARGET = re.compile(rf"(to|target|dst|dest|destination|head|end){_SUFFIX}|v|(node|vertex)[2b]")
 ITEM, ELEMENT = re.compile(rf"(item|candidate){_SUFFIX}"), re.compile(rf"(element|client){_SUFFIX}")
 ID = re.compile(r"(node|vertex|item)?id|node|vertex")
+NUMBERING = re.compile(r".*(id|no|nr|number|key)|#")
 #: What pandas calls a column of row numbers.
 ROW_NUMBERS = re.compile(r"|unnamed:\d+|index")
 WEIGHT = re.compile(r"weights?")
-LATITUDE, LONGITUDE = re.compile(r"(.*_)?lat(itude)?(_.*)?"), re.compile(r"(.*_)?(lon|lng|long|longitude)(_.*)?")
+LATITUDE, LONGITUDE = (
+    re.compile(r"(.*_)?(lat|latitude|latitud|breite|breitengrad)(_.*)?"),
+    re.compile(r"(.*_)?(lon|lng|long|longitude|longitud|länge|längengrad)(_.*)?"),
+)
 EAST, NORTH = re.compile(r"x|east(ing)?|xcoord(inate)?"), re.compile(r"y|north(ing)?|ycoord(inate)?")
 _HEADING = re.compile(
     r"(node|vertex|item|element|user|weight|id|name|site|city|store|test|function|feature|skill|tag|client|customer"
     rf"|candidate|person|product|group|label|left|right){_SUFFIX}s?"
+)
+_AMOUNT = {"weight", "weights", "demand", "population", "rating", "score", "count", "value", "capacity", "timestamp"}
+_SUMMARY = re.compile(
+    r"(?i)(?:^|[^\w-])(?:(?:sub-?|grand )?total(?:s|e|es|t|en)?|(?:gesamt|zwischen)?summe|(?:ins)?gesamt(?:ergebnis)?"
+    r"|sum|summa|suma|somme|soma|somma|totaal|razem|celkem|yhteensä|toplam|overall|итого|всего|σ)(?:$|[^\w-])"
+    r"|^(?:all|average|avg|mean|median|durchschnitt|mittelwert|moyenne|promedio)[.:]?$|合计|合計|总计|總計|小計|합계"
 )
 _DISTANCE = {"distance", "distances", "dist", "km", "kilometres", "kilometers", "miles", "metres", "meters"}
 _DISTANCE |= {"travel", "drive", "driving", "walk", "walking", "cost", "costs"}
@@ -34,7 +44,7 @@ def matches(name: str, wanted: str) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
 def positions_of(kind: re.Pattern[str], header: list[str]) -> list[int]:
@@ -54,3 +64,13 @@ def is_distance(name: str) -> bool:
 
 def may_be_distance(name: str) -> bool:
     return not _MAYBE_DISTANCE.isdisjoint(_words(name))
+
+
+def is_amount(name: str) -> bool:
+    """Whether it holds numbers, and no ids."""
+    return is_distance(name) or not _AMOUNT.isdisjoint(_words(name))
+
+
+def is_summary(name: str) -> bool:
+    """Whether a row or a column is called a total or an average."""
+    return len(name) < 40 and bool(_SUMMARY.search(name))

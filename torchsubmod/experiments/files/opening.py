@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.files.cells import TOP_ROWS, find_delimiter, read_cells, trimmed
+from torchsubmod.experiments.files.cells import BLANKS, TOP_ROWS, find_delimiter, read_cells, trimmed
 from torchsubmod.experiments.files.formats import PARQUET, WORKBOOK, binary_format, refuse_other_formats
 from torchsubmod.experiments.files.names import matches
 from torchsubmod.experiments.files.numbers import is_number
@@ -35,22 +35,25 @@ def read_table(
     path: Path, layout: Layout, wanted: Sequence[str], has_header: bool, has_comments: bool = False
 ) -> Table:
     """The header is the first row that has the most of the `wanted` names. A Parquet file always has one."""
-    kind, delimiter = binary_format(path), TYPED
+    kind, delimiter, numbers = binary_format(path), TYPED, None
     header: list[str] = []
     if layout.sheet is not None and kind != WORKBOOK:
         raise InputError(f"{path} is no workbook, so it has no sheet {layout.sheet!r}. Leave that key out.")
     if kind == PARQUET:
         cells, header = read_parquet(path)
     elif kind == WORKBOOK:
-        cells = trimmed(read_workbook(path, layout.sheet))
+        cells, numbers = read_workbook(path, layout.sheet)
+        cells = trimmed(cells)
     else:
         refuse_other_formats(path, text := read_text(path, layout.encoding))
-        text = _without_comments(text) if has_comments else text
+        text = _with_plain_weights(_without_comments(text)) if has_comments else text
         delimiter = layout.delimiter or find_delimiter(text, lambda row: _score(row, wanted) * has_header)
         cells = read_cells(path, text, delimiter)
     empty = int(cells.index[-1]) - len(cells) if len(cells) else 0
     skipped = [counted(empty, "blank or comment row" if has_comments else "blank row")] * bool(empty)
-    table = Table(path, cells, header, delimiter, layout.decimal, layout.blank, layout.spellings, tuple(skipped))
+    table = Table(
+        path, cells, header, delimiter, layout.decimal, layout.blank, layout.spellings, tuple(skipped), numbers
+    )
     if has_header and len(cells) and kind != PARQUET:
         table = _below_header(table, wanted)
     if not len(table.cells):
@@ -63,6 +66,24 @@ def _without_comments(text: str) -> str:
     top = re.match(r"(?:[ \t]*(?:[#%].*)?\n)*", text)[0]  # type: ignore[index]
     kept = top if len(top) == len(text) else "\n" * top.count("\n")
     return re.sub(r"(?m)^[ \t]*[#%](?:[ \t#%].*)?$", "", kept + text[len(top) :])
+
+
+def _with_plain_weights(text: str) -> str:
+    """NetworkX ends each edge with a dictionary."""
+    if not re.match(r"\s*\S+ \S+ \{.*\}$", text, re.MULTILINE):
+        return text
+    text = re.sub(r"(?m) \{.*'weight': (?:np\.\w+\()?([^,})]+).*\}$", r" \1", text)
+    return re.sub(r"(?m) \{.*\}$", " 1", text)
+
+
+def with_row_names(table: Table, header: list[str]) -> list[str]:
+    """R writes no name above its row names, so that header is one cell short."""
+    cells = table.cells
+    is_short = table.delimiter in (BLANKS, "\t") and len(cells) and sum(map(bool, header)) == cells.shape[1] - 1
+    if not (is_short and all(header[:-1]) and (cells.iloc[:, -1] != "").all() and cells.iloc[:, 0].is_unique):
+        return header
+    notify(f"{table.path}: the header is one cell short, so the first column is taken as R's row names.")
+    return ["", *header[: cells.shape[1] - 1]]
 
 
 def _score(row: list[str], wanted: Sequence[str]) -> int:
@@ -81,7 +102,8 @@ def _below_header(table: Table, wanted: Sequence[str]) -> Table:
     table = replace(table, cells=table.cells.iloc[1:], header=header)
     # Files that were joined repeat their header.
     table = table.without((table.cells == header).all(axis=1).to_numpy(), "repeated header")
-    width = max(position for position, name in enumerate(header) if name) + 1
+    table = replace(table, header=with_row_names(table, header))
+    width = max(position for position, name in enumerate(table.header) if name) + 1
     if table.delimiter != TYPED and (is_long := (table.cells.iloc[:, width:] != "").any(axis=1)).any():
         cause = f"it has more cells than the header's {width}. Put cells that hold {table.delimiter!r} in quotes"
         raise InputError(f"{table.path}, row {is_long.idxmax()}: {cause}.")

@@ -1,6 +1,7 @@
 """Labels that differ only in how they are written, such as North and north, or 1 and 1.0."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Literal
 
@@ -14,12 +15,17 @@ Spellings = Literal["same", "distinct"] | None
 _REMEDY = "Correct the file, or set data.spellings to 'same' or 'distinct'"
 # Shorter ones, such as the genotypes Aa and AA, often differ on purpose.
 _SHORTEST_WORD = 3
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060]")
 _WHOLE = re.compile(r"(-?\d+)[.,]0+")
 
 
 def _canonical(text: str) -> str:
     whole = _WHOLE.fullmatch(text)
-    return whole[1] if whole else " ".join(text.casefold().split())
+    return (
+        whole[1]
+        if whole
+        else " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold().split()).removesuffix(".")
+    )
 
 
 def unified(texts: list[str], rule: Spellings, where: str, are_ids: bool, known: Collection[str] = ()) -> list[str]:
@@ -36,7 +42,7 @@ def unified(texts: list[str], rule: Spellings, where: str, are_ids: bool, known:
             raise InputError(f"{where} has both {other!r} and {text!r}, one number written in two ways. {_REMEDY}.")
         if not are_ids and len(text) >= _SHORTEST_WORD:
             raise InputError(
-                f"{where} has both {other!r} and {text!r}, which differ only in case or blanks. {_REMEDY}."
+                f"{where} has both {other!r} and {text!r}, which differ only in case, blanks or the like. {_REMEDY}."
             )
     for other, text in clashes[:1]:
         notify(f"{where}: {other!r} and {text!r} are kept apart. If they are one, set data.spellings to 'same'.")

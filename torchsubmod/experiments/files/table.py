@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from torchsubmod.errors import InputError
-from torchsubmod.experiments.files.names import ROW_NUMBERS, matches, plain
-from torchsubmod.experiments.files.numbers import PERCENT, Readings, readings
+from torchsubmod.experiments.files.names import ROW_NUMBERS, is_summary, matches, plain
+from torchsubmod.experiments.files.numbers import Readings, readings
+from torchsubmod.experiments.files.quantities import Quantities, as_typed
 from torchsubmod.experiments.files.spellings import Spellings, unified
 from torchsubmod.experiments.files.typed import as_text
 from torchsubmod.experiments.messages import counted, listed, notify, suggestion
@@ -40,6 +41,8 @@ class Table:
     spellings: Spellings = None
     #: What was left out, in words.
     skipped: tuple[str, ...] = ()
+    #: Of a workbook: the cells that it holds as numbers, and NaN for the others.
+    typed_numbers: pd.DataFrame | None = None
     #: The positions from 0 of the ids, which a wildcard leaves out.
     key: tuple[int, ...] = ()
     #: The positions from 0 of the columns that have been asked for.
@@ -100,6 +103,8 @@ class Table:
             is_pattern = isinstance(column, str) and "*" in column and column not in self.header
             fitting = [k for k, name in enumerate(self.header) if is_pattern and matches(name, str(column))]
             fitting = [k for k in fitting if k not in self.key and not ROW_NUMBERS.fullmatch(plain(self.header[k]))]
+            for k in (k for k in fitting if is_summary(self.header[k])):
+                notify(f"{self.place(k + 1)}: {column!r} takes it in. If it is a total, delete it or list the others.")
             found += fitting or [self.find(column)]
         return [position + 1 for position in found]
 
@@ -149,36 +154,21 @@ class Table:
 
     def numbers(self, column: Column, low: float = -math.inf) -> np.ndarray:
         cells = self._column(column)
-        if cells.dtype.kind in "fiu":
-            values = cells.to_numpy(float)
-            if np.isfinite(values).all() and (values >= low).all():
-                return values.copy()
-        texts = self.texts(column, may_be_empty=self.blank is not None)
-        read = readings(pd.Series(texts, dtype=object))
-        decimal = self.decimal or self._decimal_mark(column, texts, read)
-        values = read.values[decimal]
-        if self.blank is not None:
-            values[np.array(texts, dtype=object) == ""] = self.blank
-        for row in np.flatnonzero(~(values >= low))[:1].tolist():
-            if not np.isnan(values[row]):
-                self.refuse(row, column, f"{texts[row] or self.blank} is below {low:g}")
-            has_reading = not all(np.isnan(other[row]) for other in read.values.values())
-            self.refuse(
-                row, column, f"{texts[row]!r} is not a number" + f" with the decimal mark {decimal!r}" * has_reading
+        values = as_typed(cells.to_numpy()) if cells.dtype.kind in "fiu" else np.full(len(cells), math.nan)
+        if self.typed_numbers is not None:
+            values = self.typed_numbers.loc[cells.index, cells.name].to_numpy(float, copy=True)
+        if len(rows := np.flatnonzero(~np.isfinite(values))):
+            written = Quantities(
+                self.shown(self.find(column), rows.tolist()),
+                self.place(column),
+                lambda k, cause: self.refuse(rows[k], column, cause),
+                "," if self.delimiter == ";" else ".",
+                lambda: set() if self.delimiter == TYPED else self._marks_shown,
             )
-        self._check_units(column, texts, read.units, values)
+            values[rows] = written.read(self.decimal, self.blank)
+        for row in np.flatnonzero(values < low)[:1].tolist():
+            self.refuse(row, column, f"{values[row]:.15g} is below {low:g}")
         return values
-
-    def _check_units(self, column: Column, texts: list[str], units: np.ndarray, values: np.ndarray) -> None:
-        if not (has_unit := units != "").any():
-            return
-        first = int(has_unit.argmax())
-        # A price may lack its sign, but 12 beside 19 % could be either.
-        clashes = (units != units[first]) & (values != 0) & (has_unit | (units[first] == PERCENT))
-        for row in np.flatnonzero(clashes)[:1].tolist():
-            self.refuse(row, column, f"{texts[row]!r} and {texts[first]!r} are not in one unit. Convert them")
-        if units[first] == PERCENT:
-            notify(f"{self.place(column)}: {texts[first]!r} counts as {values[first]:g}, so give limits in that form.")
 
     def matrix(self, columns: Sequence[Column], low: float = -math.inf) -> np.ndarray:
         """A column of vectors gives a column for each of their entries."""
@@ -200,13 +190,10 @@ class Table:
         """Zeros and ones, for a grid in which every cell is ticked or empty."""
         columns = []
         for position in positions if self.blank is None else ():
-            if self.holds_vectors(position - 1) or as_text(self.cells.iat[0, position - 1]).casefold() not in {
-                "",
-                *_TICKS,
-            }:
+            if not _is_tick_or_empty(self.cells.iat[0, position - 1]):
                 return None
             texts = self.texts(position, may_be_empty=True)
-            if not {text.casefold() for text in set(texts)} <= {"", *_TICKS}:
+            if not all(map(_is_tick_or_empty, set(texts))):
                 return None
             columns.append(np.array(texts, dtype=object) != "")
         if not np.any(columns):
@@ -226,27 +213,6 @@ class Table:
             self.refuse(row, column, "the vector must hold only finite numbers" + f" from {low:g}" * (low > -math.inf))
         return values
 
-    def _decimal_mark(self, column: Column, texts: list[str], read: Readings) -> str:
-        """A cell such as 1,234 has two readings. Other cells decide between them, or else the delimiter."""
-        values = read.values
-        if len(shown := read.marks_shown()) > 1:
-            return min(shown, key=lambda decimal: (np.isnan(values[decimal]).sum(), decimal != "."))
-        unclear = np.flatnonzero(np.abs(values["."] - values[","]) > 0).tolist()
-        if shown or not unclear:
-            return shown.pop() if shown else "."
-        if self.delimiter != TYPED and len(self._marks_shown) == 1:
-            decimal = next(iter(self._marks_shown))
-        else:
-            decimal = "," if self.delimiter == ";" else "."
-            for row in unclear:
-                # Money seldom has three decimals, and a plain number in such a file seldom has marked thousands.
-                if (decimal in texts[row]) == (read.units[row] not in ("", PERCENT)):
-                    both = f"{values['.'][row]:g} or {values[','][row]:g}"
-                    self.refuse(row, column, f"{texts[row]!r} could be {both}. Set decimal to '.' or ','")
-        for row in [row for row in unclear if "," in texts[row] or decimal == "," or self.delimiter == ";"][:1]:
-            notify(f"{self.place(column)}: {texts[row]!r} counts as {values[decimal][row]:g}. If not, set decimal.")
-        return decimal
-
     @cached_property
     def _marks_shown(self) -> set[str]:
         shown: set[str] = set()
@@ -256,6 +222,10 @@ class Table:
             if len(shown) > 1:
                 break
         return shown
+
+
+def _is_tick_or_empty(cell: object) -> bool:
+    return not isinstance(cell, np.ndarray) and as_text(cell).casefold() in {"", *_TICKS}
 
 
 def _are_numbers(read: Readings) -> bool:

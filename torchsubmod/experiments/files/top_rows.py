@@ -13,6 +13,7 @@ from torchsubmod.errors import InputError
 from torchsubmod.experiments.files.cells import TOP_ROWS
 from torchsubmod.experiments.files.names import is_heading, plain
 from torchsubmod.experiments.files.numbers import is_number
+from torchsubmod.experiments.files.opening import with_row_names
 from torchsubmod.experiments.files.table import Table
 from torchsubmod.experiments.messages import notify
 
@@ -48,6 +49,7 @@ def without_top(table: Table, may_have_header: bool, known: Known) -> tuple[Tabl
             break
         notify(f"{where}: taken as a {kind}. If it is data, set header = false.")
         header, start = words if kind == "header" else [], start + 1
+    header = header and with_row_names(replace(table, cells=cells.iloc[start:]), header)
     usual = len(header) or usual
     for row in start + np.flatnonzero(lengths[start:] != usual)[:1]:
         raise InputError(f"{table.path}, row {cells.index[row]}: it has {lengths[row]} cells, but should have {usual}.")

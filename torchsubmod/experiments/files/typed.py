@@ -1,4 +1,4 @@
-"""Parquet files and Excel workbooks, which know their cells' types. pandas reads both, with the extra `files`."""
+"""Parquet files and Excel workbooks, which know their cells' types. Their engines are the extra `files`."""
 
 import contextlib
 import datetime
@@ -78,16 +78,38 @@ def _kept_or_text(column: pd.Series) -> pd.Series:
     return column.astype(object).map(as_text)
 
 
-def read_workbook(path: Path, sheet: str | int | None) -> pd.DataFrame:
-    """One sheet's cells as text, indexed by their row numbers. A formula counts as its saved result."""
-    with _engine(path, WORKBOOK, "openpyxl"):
-        with zipfile.ZipFile(path) as archive:
-            check_room(path, sum(member.file_size for member in archive.infolist()) // 4)
-        with path.open("rb") as file, pd.ExcelFile(file, engine="openpyxl") as book:
-            shown = [own.title for own in book.book.worksheets if own.sheet_state == "visible"]
-            name = _chosen_sheet(path, sheet, book.sheet_names, shown)
-            frame = book.parse(name, header=None, dtype=object, na_filter=False)
-    return frame.map(as_text).set_axis(pd.RangeIndex(1, len(frame) + 1))
+def read_workbook(path: Path, sheet: str | int | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """One sheet's cells as text and, where they are such, as numbers. Both are indexed by the rows' numbers."""
+    with _engine(path, WORKBOOK, "openpyxl") as openpyxl, path.open("rb") as file:
+        check_room(path, sum(member.file_size for member in zipfile.ZipFile(file).infolist()))
+        book = openpyxl.load_workbook(file, data_only=True, keep_links=False)
+        shown = [own.title for own in book.worksheets if own.sheet_state == "visible"]
+        page = book[name := _chosen_sheet(path, sheet, [own.title for own in book.worksheets], shown)]
+        formulas = openpyxl.load_workbook(file, read_only=True, keep_links=False)[name]
+        formulas.reset_dimensions()
+        cells = dict(_filled_cells(path, page, formulas))
+    for area in page.merged_cells.ranges:
+        # A label that spans several rows belongs to each.
+        if area.min_col == area.max_col and isinstance(label := cells.get((area.min_row, area.min_col)), str):
+            cells |= {(row, area.min_col): label for row in range(area.min_row, area.max_row + 1)}
+    if not cells:
+        raise InputError(f"{path} has no rows in the sheet {name!r}.")
+    frame = pd.Series(cells, dtype=object).unstack()
+    frame = frame.reindex(columns=range(1, frame.columns.max() + 1))
+    return frame.map(as_text), frame.map(lambda cell: cell if type(cell) in (int, float) else np.nan).astype(float)
+
+
+def _filled_cells(path: Path, page: Any, formulas: Any) -> Iterator[tuple[tuple[int, int], Any]]:
+    """A formula counts as its saved result, and without one as its text."""
+    broken = []
+    for written in (cell for row in formulas.iter_rows() for cell in row if cell.value is not None):
+        saved = page.cell(written.row, written.column)
+        is_unsaved = saved.value is None and saved.data_type == "n"
+        broken += [written.coordinate] * (is_unsaved or saved.data_type == "e")
+        yield (written.row, written.column), str(written.value) if is_unsaved else saved.value
+    if broken:
+        remedy = "Open the workbook in a spreadsheet, correct it and save it"
+        notify(f"{path}: errors or formulas without a result count as text, in {listed(broken)}. {remedy}.")
 
 
 def _chosen_sheet(path: Path, sheet: str | int | None, names: list[str], shown: list[str]) -> str:

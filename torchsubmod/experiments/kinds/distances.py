@@ -1,6 +1,7 @@
 """Distances in a config: in a column of links, along the paths of a graph, or between coordinates."""
 
 import math
+import re
 
 import numpy as np
 from scipy import sparse
@@ -92,7 +93,7 @@ def within(distances: Array, radius: float) -> sparse.csr_array:
     return sparse.csr_array((entries.data[is_near], (entries.row[is_near], entries.col[is_near])), distances.shape)
 
 
-def on_the_globe(names: list[str]) -> list[int] | None:
+def on_the_globe(names: list[str], kinds: tuple[re.Pattern[str], ...] = (LATITUDE, LONGITUDE)) -> list[int] | None:
     """The places of latitude and longitude, if that is what two features are called."""
-    places = [k - 1 for kind in (LATITUDE, LONGITUDE) for k in positions_of(kind, names)]
+    places = [k - 1 for kind in kinds for k in positions_of(kind, names)]
     return places if sorted(places) == [0, 1] and len(names) == 2 else None

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 from pydantic import model_validator
 
 from torchsubmod.experiments.data import Columns, Ids, Source
+from torchsubmod.experiments.files.names import EAST, NORTH
 from torchsubmod.experiments.items import Items
 from torchsubmod.experiments.kinds.distances import on_the_globe
 from torchsubmod.experiments.loading import Amount, Positive, Section
@@ -76,11 +77,22 @@ def points_of(items: Items, features: Source | None, metric: str, of_clients: Co
     """The clients are the items, unless `of_clients` names the same features in their own table."""
     own, names = items.matrix(features), [] if isinstance(features, str) else items.names(features)
     clients = own if of_clients is None or items.clients is None else items.clients.table.matrix(of_clients)
-    order = on_the_globe(names)
-    if order and metric != "haversine":
-        notify(f"{names[0]!r} and {names[1]!r} count as a flat grid. For distances in km, set metric = 'haversine'.")
-    if metric == "haversine" and order == [1, 0]:
-        own, names = own[:, order], names[::-1]
-    if clients is not own and metric == "haversine" and items.clients and of_clients:
-        clients = clients[:, on_the_globe(items.clients.table.names(of_clients)) or order or slice(None)]
-    return Points(own, clients if items.clients and of_clients else own, metric, names)
+    if metric != "haversine":
+        if on_the_globe(names):
+            notify(
+                f"{names[0]!r} and {names[1]!r} count as a flat grid. For distances in km, set metric = 'haversine'."
+            )
+        return Points(own, clients, metric, names)
+    order, placed = _latitude_first(names), own
+    if order == [1, 0]:
+        placed, names = own[:, order], names[::-1]
+    if clients is own or not (items.clients and of_clients):
+        return Points(placed, placed, metric, names)
+    theirs = _latitude_first(items.clients.table.names(of_clients))
+    return Points(placed, clients[:, theirs] if theirs == [1, 0] else clients, metric, names)
+
+
+def _latitude_first(names: list[str]) -> list[int] | None:
+    if not (order := on_the_globe(names, (NORTH, EAST)) or on_the_globe(names)) and len(names) == 2:
+        notify(f"{names[0]!r} counts as the latitude and {names[1]!r} as the longitude. If not, change their order.")
+    return order
