@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import torchsubmod as ts
 from torchsubmod.experiments.reports import markdown_header, markdown_row
@@ -57,6 +58,18 @@ def submodlib_pairs() -> Iterator[tuple[ts.SetFunction, Any]]:
         ts.LogDeterminant(K).conditional_gain(PRIVATE, AMONG_PRIVATE, 0.7),
         lib.LogDeterminantConditionalGainFunction(N, OTHERS, 1, K, PRIVATE.T, AMONG_PRIVATE, privacyHardness=0.7),
     )
+    yield (
+        ts.FacilityLocation(QUERY.T) + 0.8 * ts.Modular(QUERY.max(0)),
+        lib.FacilityLocationVariantMutualInformationFunction(N, OTHERS, QUERY.T, queryDiversityEta=0.8),
+    )
+    yield (
+        ts.FeatureBased(QUERY.T, "log1p") + 0.8 * ts.Modular(np.log1p(QUERY.sum(0))),
+        lib.ConcaveOverModularFunction(N, OTHERS, QUERY.T, queryDiversityEta=0.8),
+    )
+    labels = np.arange(N) % 3
+    within = np.exp(-cdist(POINTS[:N], POINTS[:N]) / POINTS.shape[1]) * (labels[:, None] == labels)
+    clusters = {"num_clusters": 3, "cluster_lab": labels.tolist(), "data": POINTS[:N], "metric": "euclidean"}
+    yield ts.FacilityLocation(within), lib.ClusteredFunction(N, f_name="FacilityLocation", mode="multi", **clusters)
 
 
 def apricot_pairs() -> Iterator[tuple[ts.SetFunction, Any]]:

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from measuring import timed
@@ -10,6 +10,8 @@ from scipy import sparse
 
 # A run is repeated up to so many times, until its time is within this share of the limit.
 _TRIALS, _CLOSE_ENOUGH = 4, 0.12
+# k-means has settled once a step gains less than this share.
+_SETTLED = 1e-4
 
 
 class Reached(NamedTuple):
@@ -50,3 +52,25 @@ def annealing(graph: sparse.csr_array, seconds: float, seed: int) -> Reached:
             break
         reached = run(sweeps := max(round(sweeps * seconds / reached.seconds), 1))
     return reached
+
+
+def snapped_k_means(X: np.ndarray, k: int, seconds: float, seed: int) -> tuple[np.ndarray, float]:
+    """The points nearest to the centres of faiss's k-means on all the data, and the seconds taken.
+
+    It starts anew whenever it has settled, and stops in time to snap. Random points make up for those taken twice.
+    """
+    import faiss
+
+    started, draws = time.perf_counter(), np.random.default_rng(seed)
+    best: tuple[float, Any] = np.inf, X[:k]
+    centres, last, step = None, np.inf, 0.0
+    while (before := time.perf_counter()) - started + 2 * step < seconds:
+        means = faiss.Kmeans(X.shape[1], k, niter=1, max_points_per_centroid=len(X), seed=int(draws.integers(2**31)))
+        cost = means.train(X, init_centroids=centres)
+        best = min(best, (cost, means.centroids), key=lambda own: own[0])
+        centres, last = (None, np.inf) if cost > last * (1 - _SETTLED) else (means.centroids, cost)
+        step = time.perf_counter() - before
+    nearest = faiss.knn(best[1], X, 1)[1][:, 0]
+    return np.array(
+        list(dict.fromkeys([*nearest, *draws.permutation(len(X))[: 2 * k]]))[:k]
+    ), time.perf_counter() - started

@@ -20,6 +20,7 @@ from torchsubmod.search.settings import STAGES
 _rng = np.random.default_rng(0)
 OFFERS, COSTS, SCORES = _rng.random((60, 45)) ** 4, _rng.random((3, 60)), _rng.random(60) / 10
 MASKS, X = _rng.random((4, 60)) < 0.1, _rng.random(60) / 10
+POINTS, SHARDS = _rng.random((600, 3)), [slice(150), slice(150, None)]
 WHOLE, BUDGETS, COLUMNS = ts.FacilityLocation(OFFERS), ts.Packing(COSTS, 3.2), [slice(10), slice(10, None)]
 
 
@@ -93,6 +94,17 @@ def unanswered(rank):
     return messages
 
 
+def on_points(rank, dense):
+    return ts.FacilityLocation.from_features(POINTS, "rbf", gamma=3.0, represent=POINTS[SHARDS[rank]], dense=dense)
+
+
+def sketched(rank, group):
+    """Only one of the ranks keeps just its features."""
+    f, c = ts.Sharded(on_points(rank, dense=rank == 0), group), ts.Cardinality(len(POINTS), 6)
+    rivals = ts.maximize(on_points(1, dense=False), c, group=group)
+    return ts.greedy(f, c), ts.maximize(f, c), ts.maximize(f, c, time_limit=0.8), rivals
+
+
 def together(rank, group):
     data = torch.tensor(OFFERS[:, COLUMNS[rank]], requires_grad=True)
     x, f = torch.tensor(X, requires_grad=True), ts.Sharded(ts.FacilityLocation(data), group)
@@ -118,6 +130,7 @@ def together(rank, group):
         "rivals": ts.maximize(WHOLE, BUDGETS, group=group),
         "rivals, timed": ts.maximize(WHOLE, BUDGETS, time_limit=0.8, group=group),
         "sharded": ts.maximize(f, BUDGETS),
+        "sketched": sketched(rank, group),
         "sharded, timed": ts.maximize(f, BUDGETS, time_limit=0.8, group=group),
         "interrupted": [interrupted(objective, group, rank) for objective in (WHOLE, f)],
         "refusals": {

@@ -17,6 +17,7 @@ from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.inspection import check_objective
 from torchsubmod.solvers.exact_count import ExactCount
+from torchsubmod.solvers.streaming import RowStream
 
 try:
     from sklearn.base import BaseEstimator
@@ -58,7 +59,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     Args:
         n_samples: how many rows to select, even if fewer would be worth more. If X or the constraint doesn't allow
             so many, it selects as many as they do.
-        objective: builds f from X, such as `FeatureBased` or `partial(FacilityLocation.from_features, neighbors=20)`.
+        objective: builds f from X, such as `FeatureBased` or `partial(FacilityLocation.from_features, metric="rbf")`.
             By default it is `FacilityLocation.from_features`.
         solver: "greedy", or "maximize" for a better set in more time.
         time_limit: for "maximize".
@@ -67,6 +68,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     Attributes:
         indices_: the selected rows, from "greedy" in the order picked. `sample_indices_` is the same.
         solution_: the `Solution` of those rows. Its bound holds for all feasible sets of at most `n_samples`.
+        subset_: after `partial_fit`, the selected rows themselves. `n_samples_seen_` counts all so far.
         n_features_in_: the number of columns, if X has any.
         feature_names_in_: their names, if all are strings.
     """
@@ -88,10 +90,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: ArrayLike, y: ArrayLike | None = None, constraint: Constraint | None = None) -> Self:
         """Select rows of X that also meet `constraint`. y is ignored."""
-        if self.solver not in ("greedy", "maximize"):
-            raise InputError(f"solver is {self.solver!r}, but must be 'greedy' or 'maximize'.")
-        if self.objective is not None and not callable(self.objective):
-            raise InputError(f"objective is {self.objective!r}, but must build f from X, as ts.FeatureBased does.")
+        self._check_parameters()
         if constraint is not None:
             check_type("constraint", constraint, Constraint, "For a number of rows, set n_samples")
         time_limit = None if self.time_limit is None else as_number("time_limit", self.time_limit)
@@ -102,7 +101,44 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         self.solution_ = solvers.greedy() if self.solver == "greedy" else solvers.maximize(time_limit)
         self.indices_ = self.solution_.indices.cpu().numpy()
         self._record_columns(X)
+        for stale in "_stream", "subset_", "n_samples_seen_":
+            self.__dict__.pop(stale, None)
         return self
+
+    def _check_parameters(self) -> None:
+        if self.solver not in ("greedy", "maximize"):
+            raise InputError(f"solver is {self.solver!r}, but must be 'greedy' or 'maximize'.")
+        if self.objective is not None and not callable(self.objective):
+            raise InputError(f"objective is {self.objective!r}, but must build f from X, as ts.FeatureBased does.")
+
+    def partial_fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
+        """Select among the rows of all batches so far, of which it keeps only a few. y is ignored.
+
+        The first call after `fit`, or ever, begins a stream, and fixes the parameters for it.
+        """
+        self._check_parameters()
+        count, build = as_count("n_samples", self.n_samples), self.objective or FacilityLocation.from_features
+        stream = self.__dict__.get("_stream") or RowStream(count, build, _as_seed(self.random_state))
+        names, known = list(getattr(X, "columns", ())), list(getattr(self, "feature_names_in_", ()))
+        if stream.seen and names and known and names != known:
+            raise InputError(f"X has the columns {names}, but the stream began with {known}. Put them in that order.")
+        try:
+            # A bad batch or Ctrl-C leaves the stream as it was.
+            (after := stream.copy()).take(X)
+        except InputError as error:
+            if self.objective is None:
+                _check_table(X, f"{error} ")
+            raise
+        if not stream.seen:
+            self._record_columns(X)
+        self.__dict__.pop("solution_", None)
+        self._stream, self.indices_, self.subset_, self.n_samples_seen_ = after, after.indices, after.subset, after.seen
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "solution_" and "_stream" in self.__dict__:
+            return self._stream.solution()
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _record_columns(self, X: ArrayLike) -> None:
         for stale in "n_features_in_", "feature_names_in_":
@@ -163,9 +199,8 @@ def _default_objective(X: ArrayLike) -> SetFunction:
     """Only here is X known to be a table of numbers: another objective may read texts, images or missing values."""
     try:
         f = FacilityLocation.from_features(X)
-    except OutOfRoom as error:
-        remedy = "Pass objective=functools.partial(FacilityLocation.from_features, neighbors=20)"
-        raise OutOfRoom(f"{error.problem} {remedy}.") from None
+    except OutOfRoom:
+        raise
     except InputError as error:
         _check_table(X, f"{error} ")
         raise

@@ -1,6 +1,5 @@
 """Memory checks look at what is really free, count what solving takes, and give advice that works."""
 
-import functools
 import subprocess
 import sys
 import types
@@ -31,7 +30,7 @@ def free(monkeypatch, chunk_budget):
     return lambda size: monkeypatch.setattr(memory, "free_memory", lambda device: size)
 
 
-@pytest.mark.parametrize("kind", [ts.FacilityLocation, ts.SaturatedCoverage, ts.GraphCut])
+@pytest.mark.parametrize("kind", [ts.SaturatedCoverage, ts.GraphCut])
 def test_the_advice_for_a_dense_similarity_works(kind, free):
     free(1.1 * MATRIX)
     with pytest.raises(ts.InputError, match=rf"1,500 rows.*neighbors=20 to {kind.__name__}.from_features"):
@@ -41,22 +40,19 @@ def test_the_advice_for_a_dense_similarity_works(kind, free):
 
 def test_a_log_determinant_is_not_advised_to_take_neighbours(free):
     free(MATRIX)
-    f = ts.LogDeterminant.from_features(X)
-    with pytest.raises(ts.InputError, match=r"sample of the rows, or use FacilityLocation.from_features\(X, neighbors"):
+    f = ts.LogDeterminant.from_features(X, dense=True)
+    with pytest.raises(ts.InputError, match=r"sample of the rows, or use FacilityLocation.from_features\(X\)"):
         ts.greedy(f)
     assert len(ts.select(f, 5).indices) == 5
     assert len(ts.greedy(ts.LogDeterminant.from_features(X[:300]), ts.Cardinality(300, 5)).indices) == 5
 
 
-def test_the_selector_gets_advice_of_its_own(free):
+@pytest.mark.parametrize("kind", [ts.FacilityLocation, ts.LogDeterminant])
+def test_what_does_not_fit_keeps_its_features(kind, free):
     free(MATRIX)
-    with pytest.raises(
-        ts.InputError, match=r"objective=functools.partial\(FacilityLocation.from_features, neighbors=20"
-    ):
-        SubsetSelector(5).fit(X)
-    assert (
-        len(SubsetSelector(5, functools.partial(ts.FacilityLocation.from_features, neighbors=20)).fit(X).indices_) == 5
-    )
+    assert "keeps only its features" in SubsetSelector(5, kind.from_features).fit(X).solution_.notes[0]
+    free(3 * MATRIX)
+    assert isinstance(kind.from_features(X), kind)
 
 
 def test_the_copies_that_a_cut_needs_are_counted_before_it_is_built(free):
@@ -95,7 +91,7 @@ import resource, numpy, psutil, torchsubmod as ts
 room = psutil.Process().memory_info().vms + 10**9
 resource.setrlimit(resource.RLIMIT_AS, (room, room))
 try:
-    ts.FacilityLocation.from_features(numpy.ones((12_000, 2)))
+    ts.FacilityLocation.from_features(numpy.ones((12_000, 2)), dense=True)
 except ts.InputError as error:
     print(error)
 """

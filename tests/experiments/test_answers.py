@@ -254,3 +254,13 @@ def test_a_sweep_goes_on_past_what_is_impossible(town):
     assert town.command(lines, "--json") == 2
     rows = table({"folder": ""}, json.loads(town.out)["comparison"]["table"])
     assert {row["constraints.0.k"]: row["status"] for row in rows} == {"8": "infeasible", "2": "optimal"}
+
+
+@pytest.mark.parametrize("metric", ["haversine", "rbf"])
+def test_an_objective_that_keeps_only_its_features(metric, town):
+    objective = f'kind = "facility_location", features = ["lat", "lon"], metric = "{metric}", weights = "people"'
+    runs = [town.run(*TABLES, f"objectives = [{{ {objective}, dense = {own} }}]", ONE) for own in ("true", "false")]
+    assert runs[0]["ids"] == runs[1]["ids"]
+    assert "keeps only its features" in runs[1]["notes"][0]
+    stored, sketched = ([float(list(row.values())[2]) for row in table(run, "served.csv")] for run in runs)
+    assert sketched == pytest.approx(stored)

@@ -59,6 +59,18 @@ def test_a_sharded_objective_is_the_whole_one(both):
         assert seen["greedy"].upper_bound == pytest.approx(alone.upper_bound)
 
 
+def test_shards_are_sketched_together(both):
+    whole = rank.on_points(0, dense=True) + rank.on_points(1, dense=True)
+    truth = ts.greedy(whole, ts.Cardinality(whole.n, 6))
+    assert [own.indices.tolist() for own in both[0]["sketched"]] == [
+        own.indices.tolist() for own in both[1]["sketched"]
+    ]
+    for found in both[0]["sketched"][:3]:
+        assert found.value == pytest.approx(float(whole(found.mask)))
+        assert found.upper_bound >= truth.value
+    assert both[0]["sketched"][1].value > 0.99 * truth.value
+
+
 def test_shared_samples_agree_with_the_exact_extension(both):
     """Six standard errors: 1e-6 false alarms."""
     exact, alone = ts.MultilinearExtension(WHOLE).estimate(X), ts.MultilinearExtension(WHOLE, 4001).estimate(X)

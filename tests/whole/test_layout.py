@@ -7,7 +7,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "torchsubmod"
-# Those of torch's modules, tensors and core, and of named tuples.
+# Those of torch's modules, tensors and core, of named tuples, and of os.
 FOREIGN = {
     "_add_relu",
     "_add_relu_",
@@ -21,7 +21,7 @@ FOREIGN = {
     "_getframe",
     "_replace",
 }
-FOREIGN |= {"_get_privateuse1_backend_name"}
+FOREIGN |= {"_get_privateuse1_backend_name", "_exit"}
 
 
 def test_the_manual_shows_the_layers_that_are_enforced():

@@ -127,6 +127,9 @@ class Referee:
             guarantee = None
         elif doubt and not guarantee:
             notes.append(doubt)
+        if self._problem.is_checked and (caveat := self._problem.bounding.caveat(mask)):
+            _warn(caveat)
+            notes.append(caveat)
         return Claims(bound, guarantee, status, (*notes, *self._problem.notes))
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from torchsubmod._core.collectives import Group
 from torchsubmod.analysis.balance import measure_balance
+from torchsubmod.experiments.answers.listings import as_csv, chosen_columns, served_by, service_files
 from torchsubmod.experiments.answers.maps import draw_map
 from torchsubmod.experiments.answers.page import Picture, balance_page, choice_page, listing
 from torchsubmod.experiments.answers.summary import Record, balance_summary, choice_summary
-from torchsubmod.experiments.answers.tables import as_csv, chosen_columns, served_by, service_files
 from torchsubmod.experiments.config import Config, Instance
 from torchsubmod.experiments.plots import draw_balance, draw_progress, one_panel
 from torchsubmod.experiments.reports import csv_bytes, png_bytes, svg_bytes

@@ -12,8 +12,8 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod.experiments.files.matrices import Array
-from torchsubmod.objectives.similarity.distances import as_points, paired_distances
-from torchsubmod.objectives.similarity.metrics import scores_for
+from torchsubmod.objectives.similarity.distances import paired_distances
+from torchsubmod.objectives.similarity.space import Space
 
 
 class Offers(NamedTuple):
@@ -104,14 +104,31 @@ def stored_offers(matrix: Matrix, members: np.ndarray) -> Offers:
 
 
 def nearest_offers(points: Points, members: np.ndarray) -> Offers:
-    chosen, clients = as_points(points.items[members], points.clients, points.metric, validate=False)
-    blocks = scores_for(points.metric, chosen, clients).blocks(by_client=True)
-    return with_distances(points, members, *_flattened([_two_best(scores) for _, scores in blocks]))
+    _, _, givers, clients = _two_nearest(points, None, members)
+    return with_distances(points, members, givers, clients)
+
+
+def most_similar(points: Points, gamma: float | None, members: np.ndarray) -> Offers:
+    space, scores, givers, clients = _two_nearest(points, gamma, members)
+    return Offers(givers, clients, (space.worth(scores) + space.top).numpy().ravel())
+
+
+def _two_nearest(
+    points: Points, gamma: float | None, members: np.ndarray
+) -> tuple[Space, torch.Tensor, np.ndarray, np.ndarray]:
+    space = Space(points.items, None if points.clients is points.items else points.clients, points.metric, gamma)
+    chosen, everyone = (
+        space.take(space.candidates, torch.from_numpy(members)),
+        torch.arange(space.clients.n, device=HOST),
+    )
+    scores, places = space.nearest_to(space.clients, everyone, chosen, min(2, len(members)))
+    return space, scores, *_flattened([places])
 
 
 def with_distances(points: Points, members: np.ndarray, givers: np.ndarray, clients: np.ndarray) -> Offers:
-    sides = as_points(points.items[members], points.clients, points.metric, validate=False)
-    distances = paired_distances(points.metric, *sides, torch.from_numpy(givers), torch.from_numpy(clients))
+    space = Space(points.items[members], points.clients, points.metric, None)
+    pairs = torch.from_numpy(givers), torch.from_numpy(clients)
+    distances = paired_distances(points.metric, space.candidates, space.clients, *pairs)
     return Offers(givers, clients, distances.numpy())
 
 

@@ -22,6 +22,7 @@ from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.evaluating import batch_gains_by_differences, gains_by_differences
 from torchsubmod.objectives.protocols.growing import Growth, LoneGrowth
+from torchsubmod.objectives.protocols.sketching import Sketching
 
 Value = TypeVar("Value")
 
@@ -31,7 +32,7 @@ ENUMERATION_LIMIT = 12
 _SHORTCUTS = (
     *("gains", "value_and_gains", "multilinear", "is_nonnegative"),
     *("monotone", "has_closed_form", "is_modular", "roundoff", "_is_own"),
-    *("for_growing", "for_selecting", "for_changing", "for_bounding", "for_costing"),
+    *("for_growing", "for_selecting", "for_changing", "for_bounding", "for_costing", "for_sketching"),
 )
 
 
@@ -52,7 +53,7 @@ class SetFunction(nn.Module):
     declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`. A subclass
     that redefines its parent's `forward` inherits none of these.
 
-    The five methods `for_*` are what solvers ask beyond that. They may still change between releases.
+    The six methods `for_*` are what solvers ask beyond that. They may still change between releases.
     """
 
     n: int
@@ -188,6 +189,10 @@ class SetFunction(nn.Module):
     def for_costing(self) -> Workload:
         """How much work its answers take."""
         return Workload.guessed(self.n, has_own_gains=type(self).gains is not SetFunction.gains)
+
+    def for_sketching(self) -> Sketching | None:
+        """How to solve on sketches, if f is too large for the other ways."""
+        return None
 
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         """f(S ∪ T) − f(T) for one set T. A formula that doesn't subtract keeps the digits that this one loses."""

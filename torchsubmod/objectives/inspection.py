@@ -12,6 +12,7 @@ from torchsubmod._core.subclasses import is_ours
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.sketching import too_large
 
 
 def terms_of(f: SetFunction) -> list[Term]:
@@ -97,4 +98,10 @@ def check_same_objective(team: Team, f: SetFunction) -> None:
     """Raise on every rank if the ranks hold different functions on one ground set, as far as some gains tell."""
     numbers = torch.arange(f.n, device=f.device)
     for mask in numbers < 0, numbers % max(int(f.n**0.5), 2) == 0:
-        team.check_close("f", f.gains(mask))
+        team.check_close("f", f.gains(mask) if f.for_sketching() is None else f(mask)[None])
+
+
+def check_stored(f: SetFunction, asker: str) -> None:
+    """For the solvers that can't work on sketches."""
+    if f.for_sketching() is not None:
+        raise too_large(asker)

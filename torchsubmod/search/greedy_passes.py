@@ -158,3 +158,7 @@ def pad(problem: Problem, selection: Selection) -> None:
         singles = problem.singles.double().where(problem.fresh() | (problem.singles != 0), -math.ulp(0))
         in_matroid = problem.structure.matroid_count in (0, 1)
         complete(selection, floors, singles, in_matroid)
+
+
+def best_pass(problem: Problem, passes: list[Selection]) -> Selection:
+    return max(passes, key=lambda own: float(problem.precise(own.chosen()))) if passes[1:] else passes[0]

@@ -25,6 +25,7 @@ from torchsubmod.objectives.inspection import (
 )
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
 from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.search.first_set import first_set
 
 _NOISE_POOL = 2**16
@@ -75,6 +76,14 @@ class Problem:
         twin = Problem(self.as_given, c, self.seed, self._offers_given)
         for name in "generator", "dice", "precise", "f", "singles", "workload", "bounding", "anchors", "is_monotone":
             setattr(twin, name, getattr(self, name))
+        return twin
+
+    def sketched(self, sketch: SetFunction, pool: Tensor) -> "Problem":
+        """Another objective under the same constraint, for the usable elements of a pool that holds `start`."""
+        twin = Problem(sketch, self.c, self.seed, self._offers_given)
+        for name in "generator", "dice", "_limits", "upper", "start", "completable", "_host_rules":
+            setattr(twin, name, getattr(self, name))
+        vars(twin)["rules"] = replace(self.rules, usable=pool)
         return twin
 
     @lazy
@@ -169,6 +178,11 @@ class Problem:
         value = self.precise(torch.zeros(1, f.n, dtype=torch.bool, device=self.device))
         check_range("The value of f", value)
         return float(value)
+
+    @lazy
+    def sketching(self) -> Sketching | None:
+        """Asking takes no time unless there is one."""
+        return self.as_given.for_sketching() and self.precise.for_sketching()
 
     @lazy
     def workload(self) -> Workload:

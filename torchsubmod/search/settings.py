@@ -316,6 +316,22 @@ class CoverSettings:
 
 
 @dataclass
+class SketchSettings:
+    """The rounds for an objective that keeps only its features."""
+
+    #: Without a time limit, `maximize` takes so many after the two of `greedy`...
+    further_rounds: int = 2
+    #: ...and with one, at most so many in all.
+    most_rounds: int = 100
+    #: In a round, shaking gets so many times the effort of the first descent.
+    shaking: float = 0.5
+    #: A time limit keeps back so many times the estimate for valuing the set on all the data.
+    judged: float = 1.0
+    #: If no budget tells the size of the set, the first round reckons with at most this one.
+    unlimited_size: int = 1000
+
+
+@dataclass
 class ProgramSettings:
     """The search for a set that is feasible, or large enough. Limits on work keep one result for one seed."""
 
@@ -332,4 +348,4 @@ class ProgramSettings:
 STAGES, GREEDY, DESCENT, COVER = StageSettings(), GreedySettings(), DescentSettings(), CoverSettings()
 TURNS, WINDOWS, TABU = TurnSettings(), WindowSettings(), TabuSettings()
 REFILL, ANNEALING, PROGRAMS = RefillSettings(), AnnealingSettings(), ProgramSettings()
-BRANCHING, SWAPS = BranchingSettings(), SwapSettings()
+BRANCHING, SWAPS, SKETCHES = BranchingSettings(), SwapSettings(), SketchSettings()

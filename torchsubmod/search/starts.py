@@ -65,11 +65,15 @@ def follow(problem: Problem, population: Population, x: Tensor) -> None:
     population.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
 
 
-def filled_at_random(problem: Problem, picks: list[int]) -> Tensor:
-    """For when greedy has no time to finish: its picks, and as many of a random order as the upper limits allow."""
+def filled_at_random(problem: Problem, picks: list[int], promise: Tensor | None = None) -> Tensor:
+    """For when greedy has no time to finish: its picks, and as many others as the upper limits allow.
+
+    Those come in a random order, or by their `promise`.
+    """
     mask = mask_of(picks, problem.rules.usable)
     outsiders = (problem.rules.usable & ~mask).nonzero()[:, 0]
     order = outsiders[torch.randperm(len(outsiders), generator=problem.generator, device=problem.device)]
+    order = order if promise is None else order[promise[order].argsort(descending=True, stable=True)]
 
     def is_too_many(count: int) -> bool:
         spend(problem.rules.work)

@@ -16,7 +16,7 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.lower_limits import Target
 from torchsubmod.errors import InfeasibleError, InputError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import team_of, values_of
+from torchsubmod.objectives.inspection import check_stored, team_of, values_of
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution
@@ -56,6 +56,7 @@ def cover(
         SolverError: if none was found, and none was ruled out.
     """
     started, c, seed = time.perf_counter(), checked_constraint(f, c), fixed_seed(seed)
+    check_stored(f, "cover")
     prices = torch.ones(f.n, device=HOST) if costs is None else as_vector("costs", costs, f.n, low=0).detach()
     target = None if target is None else as_number("target", target, low=-math.inf)
     solve = partial(_cover, prices=prices.to(f.device).double(), target=target)

@@ -57,6 +57,8 @@ class ExactCount:
         found = greedy(self._f, self._c, seed=self._seed)
         if self._is_complete(found.indices.tolist()):
             return found
+        if self._problem.sketching:
+            return self._with_floors(partial(greedy, self._f, seed=self._seed))
         started, picks = time.perf_counter(), self._completed(found)
         gains = torch.tensor(picks.gains, dtype=torch.float64, device=self._f.device)
         return dataclasses.replace(self._restated(found, picks.order, started), gains=gains)
@@ -66,12 +68,15 @@ class ExactCount:
         self._time_limit = time_limit or math.inf
         if self._has_floors:
             return self._with_floors(partial(maximize, self._f, seed=self._seed, time_limit=time_limit))
-        if time_limit and (self._constraint or not self._f.monotone):
+        if time_limit and not self._f.for_sketching() and (self._constraint or not self._f.monotone):
             found = self._timed_search(time_limit)
         else:
             found = maximize(self._f, self._c, seed=self._seed, time_limit=time_limit)
         if self._is_complete(found.indices.tolist()):
             return found
+        if self._problem.sketching:
+            left = time_limit and max(self._left(), _COUNTING_SECONDS)
+            return self._with_floors(partial(maximize, self._f, seed=self._seed, time_limit=left))
         started, order = time.perf_counter(), self._completed(found).order
         loss = found.value - self._value(order)
         if loss > 1e-9 * abs(found.value) and found.status != "interrupted" and (left := self._left()) > 0:
@@ -86,7 +91,6 @@ class ExactCount:
 
     def _with_floors(self, solve: Callable[[Constraint], Solution]) -> Solution:
         """Filling up could break a lower limit, so the count becomes one too: the largest that is not disproved."""
-        assert self._constraint
         first_set(self._c)
         least, most = 0, self._count
         while least < most:
@@ -96,7 +100,8 @@ class ExactCount:
                 least = trial
             except InfeasibleError:
                 most = trial - 1
-        return solve(Exactly(self._f.n, most) & self._constraint)
+        size = Exactly(self._f.n, most)
+        return solve(size & self._constraint if self._constraint else size)
 
     def _timed_search(self, time_limit: float) -> Solution:
         """A short trial shows whether the best sets are full. If they aren't, the rest of the time is for filling."""

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import torch
 
@@ -17,11 +18,12 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import Selection, pick_in_order
-from torchsubmod.search.greedy_passes import METHODS, Greedy
+from torchsubmod.search.greedy_passes import METHODS, Greedy, best_pass
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import GREEDY
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint
+from torchsubmod.solvers.sketched import Rounds
 
 
 @long_entry_point
@@ -53,13 +55,14 @@ def greedy(
         raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
     if not 0 < as_number("epsilon", epsilon, high=1) < 1:
         raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
+    if sketching := problem.sketching:
+        with progress_bar("greedy", None, progress) as bar:
+            rounds = Rounds(problem, sketching, started, bar)
+            rounds.start(lambda sketch: _picked(sketch, method, epsilon, fill, lambda: None)[0])
+            return rounds.solution()
     c, allowance = problem.c, Allowance()
     with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
-        run = Greedy(problem, bar.update)
-        guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
-        best = _best_pass(problem, run.passes)
-        if fill:
-            pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)
+        best, guarantee = _picked(problem, method, epsilon, fill, bar.update)
     picks = best.picks
     while not c.is_feasible(mask := best.chosen()):
         # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
@@ -90,5 +93,13 @@ def greedy(
     return with_cost(problem, found)
 
 
-def _best_pass(problem: Problem, passes: list[Selection]) -> Selection:
-    return max(passes, key=lambda own: float(problem.precise(own.chosen()))) if passes[1:] else passes[0]
+def _picked(
+    problem: Problem, method: str, epsilon: float, fill: bool, on_pick: Callable[[], object]
+) -> tuple[Selection, float | None]:
+    """The best pass, and its guarantee."""
+    run = Greedy(problem, on_pick)
+    guarantee = run.lazy() if method == "lazy" else run.random() if method == "random" else run.stochastic(epsilon)
+    best = best_pass(problem, run.passes)
+    if fill:
+        pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)
+    return best, guarantee

@@ -6,14 +6,17 @@ from dataclasses import replace
 
 from torchsubmod._core.collectives import Group
 from torchsubmod._core.draws import Seed, fixed_seed
+from torchsubmod._core.effort import Effort
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.progress import progress_bar
 from torchsubmod.bounds.in_costs import seconds_for_cost, with_cost, without_cost
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
+from torchsubmod.solvers.sketched import Rounds
 from torchsubmod.solvers.stages import Stages, find_start
 from torchsubmod.solvers.timing import Timing, run_timed
 
@@ -45,6 +48,8 @@ def maximize(
 
 
 def search(problem: Problem, timing: Timing) -> Solution:
+    if sketching := problem.sketching:
+        return _on_sketches(problem, sketching, timing)
     effort = timing.effort_for(problem)
     with progress_bar("maximize", 100, timing.progress) as bar:
         find_start(problem, effort)
@@ -75,3 +80,12 @@ def search(problem: Problem, timing: Timing) -> Solution:
         return with_cost(problem, found, seconds)
     except KeyboardInterrupt:
         return without_cost(found, "interrupted")
+
+
+def _on_sketches(problem: Problem, sketching: Sketching, timing: Timing) -> Solution:
+    effort = timing.effort_for(problem) if timing.time_limit else Effort(math.inf, by_clock=False, clock=timing.clock)
+    with progress_bar("maximize", None, timing.progress) as bar:
+        find_start(problem, effort)
+        rounds = Rounds(problem, sketching, timing.started, bar)
+        rounds.search(effort)
+        return rounds.solution(has_history=True)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from torchsubmod.experiments.answers.tables import Served
+from torchsubmod.experiments.answers.listings import Served
 from torchsubmod.experiments.files.names import EAST, LATITUDE, LONGITUDE, NORTH, positions_of
 from torchsubmod.experiments.files.numbers import readings
 from torchsubmod.experiments.files.spellings import places_among

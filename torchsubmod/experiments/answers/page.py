@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from torchsubmod.experiments.answers.listings import Columns
 from torchsubmod.experiments.answers.summary import Record, allowed, balance_cells, figures, number, sentence, tightness
-from torchsubmod.experiments.answers.tables import Columns
 from torchsubmod.experiments.files.numbers import is_number
 from torchsubmod.experiments.messages import printable
 

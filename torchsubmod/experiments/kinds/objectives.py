@@ -54,7 +54,9 @@ class FeatureBasedSpec(Objective):
 
 class _AmongItems(OnSimilarity):
     def _similarity(self, items: Items) -> Any:
-        return similarity(self._points(items).items, self.metric, self.neighbors, gamma=self.gamma)
+        return similarity(
+            self._points(items).items, self.metric, self.neighbors, gamma=self.gamma, approximate=self.approximate
+        )
 
 
 class GraphCutSpec(_AmongItems, Informed):
@@ -94,6 +96,7 @@ class SaturatedCoverageSpec(_AmongItems):
 class LogDeterminantSpec(OnSimilarity):
     kind: Literal["log_determinant"]
     metric: Metric = "rbf"
+    dense: bool | None = None
     regularizer: Amount = 1.0
     private: Ids = []
     nu: Amount = 1.0
@@ -103,6 +106,7 @@ class LogDeterminantSpec(OnSimilarity):
             f = LogDeterminant(square(items, self.matrix, low=-np.inf), self.regularizer)
         else:
             options: dict[str, Any] = self.model_dump(include={"neighbors", "gamma", "regularizer"})
+            options["dense"] = True if self.private else self.dense
             f = LogDeterminant.from_features(self._points(items).items, self.metric, **options)
         if not self.private:
             return Term(f)

@@ -24,6 +24,7 @@ from torchsubmod.experiments.service import (
     Service,
     best_offers,
     listed_offers,
+    most_similar,
     nearest_offers,
     stored_offers,
     with_distances,
@@ -70,6 +71,7 @@ class _Serving(Objective, Informed):
 
 class FacilityLocationSpec(_Serving, OnSimilarity):
     kind: Literal["facility_location"]
+    dense: bool | None = None
     eta: Amount = 1.0
     nu: Amount = 1.0
 
@@ -79,15 +81,20 @@ class FacilityLocationSpec(_Serving, OnSimilarity):
         if self.features:
             points, clients = self._between_points(items, self.metric)
             weights = clients.weights(items, self.weights)
-            options: dict[str, Any] = {"represent": _others(points), "gamma": self.gamma, "weights": weights}
-            f = FacilityLocation.from_features(points.items, self.metric, self.neighbors, **options)
+            options = self.model_dump(include={"neighbors", "approximate", "gamma", "dense"})
+            f = FacilityLocation.from_features(
+                points.items, self.metric, represent=_others(points), weights=weights, **options
+            )
             if self.metric in DISTANCES:
                 return Term(
                     f, Service(clients.names, weights, "distance", False, partial(nearest_offers, points), points)
                 )
-            return Term(
-                f, Service(clients.names, weights, "similarity", False, partial(stored_offers, f.similarity), points)
+            offers_of = (
+                partial(stored_offers, f.similarity)
+                if hasattr(f, "similarity")
+                else partial(most_similar, points, self.gamma)
             )
+            return Term(f, Service(clients.names, weights, "similarity", False, offers_of, points))
         if column := self._column_of_distances(items):
             matrix, names, weights = self._listed(items, distances_in(items, self.matrix, column))
             service = Service(names, weights, "distance", False, partial(best_offers, matrix, sign=-1))
@@ -103,7 +110,14 @@ class FacilityLocationSpec(_Serving, OnSimilarity):
         matrix: Any
         if self.features:
             points, clients = self._between_points(items, self.metric)
-            matrix = similarity(points.items, self.metric, self.neighbors, represent=_others(points), gamma=self.gamma)
+            matrix = similarity(
+                points.items,
+                self.metric,
+                self.neighbors,
+                represent=_others(points),
+                gamma=self.gamma,
+                approximate=self.approximate,
+            )
             weights = clients.weights(items, self.weights)
         elif self._column_of_distances(items):
             raise InputError("query and private need similarities, not distances.")

@@ -51,11 +51,12 @@ class OnSimilarity(Objective):
     features: Source | None = None
     metric: Metric = "sqeuclidean"
     neighbors: Positive | None = None
+    approximate: bool = False
     gamma: Amount | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        stray = self.model_dump(include={"metric", "neighbors", "gamma"}, exclude_defaults=True)
+        stray = self.model_dump(include={"metric", "neighbors", "approximate", "gamma", "dense"}, exclude_defaults=True)
         if self.features is None and stray:
             raise ValueError(f"has {min(stray)}, which needs features")
         if self.features and self.matrix:

@@ -10,10 +10,12 @@ from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.combinations.given_bounding import LaterBounding
 from torchsubmod.objectives.combinations.given_moves import LaterChanges, LaterGrowth
 from torchsubmod.objectives.combinations.monotonicity import never_hurts
+from torchsubmod.objectives.combinations.sketching import LaterSketching
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, values_beyond
 
 
@@ -78,6 +80,16 @@ class Given(SetFunction):
 
     def for_bounding(self) -> Bounding:
         return LaterBounding(self, self.base.for_bounding(), self.chosen, self._is_relative)
+
+    def for_sketching(self) -> Sketching | None:
+        if (base := self.base.for_sketching()) is None:
+            return None
+
+        def offset() -> Tensor:
+            value = self.base(self.chosen).double() * self._is_relative
+            return value - self.roundoff * value.abs()
+
+        return LaterSketching(base, self.chosen, offset, lambda sketch: Given(sketch, self.chosen, self._is_relative))
 
     def for_costing(self) -> Workload:
         return self.base.for_costing()

@@ -43,6 +43,9 @@ class LaterBounding(Bounding):
         gains, errors = self._base.least_gains(is_quick)
         return gains * ~self._chosen, errors * ~self._chosen
 
+    def caveat(self, mask: Tensor) -> str | None:
+        return self._base.caveat(mask | self._chosen)
+
     def is_whole(self) -> bool:
         return self._base.is_whole()
 

@@ -17,10 +17,12 @@ from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.combinations.mixture_bounding import JointBounding
 from torchsubmod.objectives.combinations.mixture_moves import JointChanges, JointGrowth, weighted_sum
 from torchsubmod.objectives.combinations.monotonicity import never_hurts
+from torchsubmod.objectives.combinations.sketching import JointSketching, sketching_of
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, growth_for_selecting, values_beyond
 
 
@@ -101,6 +103,12 @@ class Mixture(SetFunction):
 
     def for_bounding(self) -> Bounding:
         return JointBounding(self, self.parts, self.factors)
+
+    def for_sketching(self) -> Sketching | None:
+        if all(part.for_sketching() is None for part in self.parts):
+            return None
+        parts = [sketching_of(part) for part in self.parts]
+        return JointSketching(parts, self.factors, lambda sketches: Mixture(sketches, self.factors))
 
     def for_costing(self) -> Workload:
         loads = [part.for_costing() for part in self.parts]

@@ -49,6 +49,9 @@ class JointBounding(Bounding):
         is_quick = is_quick and all(part.monotone for part in self._parts)
         return self._summed(bounding.least_gains(is_quick) for bounding in self._boundings)
 
+    def caveat(self, mask: Tensor) -> str | None:
+        return next(filter(None, (bounding.caveat(mask) for bounding in self._boundings)), None)
+
     def is_whole(self) -> bool:
         return all(a.is_integer() and own.is_whole() for a, own in zip(self._factors, self._boundings, strict=True))
 

@@ -13,11 +13,13 @@ from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.combinations.sharded_bounding import SharedBounding
 from torchsubmod.objectives.combinations.sharded_moves import Ranks, SharedChanges, SharedGrowth, locally
+from torchsubmod.objectives.combinations.sketching import SharedSketching, sketching_of
 from torchsubmod.objectives.inspection import check_data, check_objective, is_proved, working_dtype
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, values_beyond
 
 
@@ -35,7 +37,7 @@ class Sharded(SetFunction):
     def __init__(self, part: SetFunction, group: Group) -> None:
         check_objective(part)
         super().__init__(part.n)
-        self.part, self._team = part, Team(group)
+        self.part, self._team = part, group if isinstance(group, Team) else Team(group)
         self._team.check_same(n=part.n, dtype=(part.dtype, working_dtype(part)))
         # Whatever steers a solver must be the same on all ranks.
         part = part.detached(working_dtype(part))
@@ -43,7 +45,8 @@ class Sharded(SetFunction):
         has = part.has_closed_form, part.is_modular, is_proved(part), load.has_own_gains, not load.is_slow_on_large_sets
         *lacks, self.roundoff = self._team.most(*(not ability for ability in has), part.roundoff)
         self.has_closed_form, self.is_modular, self._is_proved, has_gains, is_quick = (not lack for lack in lacks)
-        value, gains, extension = self._team.most(load.value, load.gains, load.extension if part.has_closed_form else 0)
+        works = load.value, load.gains, load.extension if part.has_closed_form else 0
+        value, gains, extension, self._is_sketched = self._team.most(*works, part.for_sketching() is not None)
         self._workload = Workload(value, gains, extension + work_of(exchanges=1), has_gains, not is_quick)
         self._ranks = Ranks(self._team, value)
 
@@ -103,6 +106,16 @@ class Sharded(SetFunction):
 
     def for_bounding(self) -> Bounding:
         return SharedBounding(self, self._ranks, self.part)
+
+    def for_sketching(self) -> Sketching | None:
+        if not self._is_sketched:
+            return None
+
+        def combined(sketch: SetFunction) -> SetFunction:
+            # The ranks' sketches may differ in their precision.
+            return Sharded(locally(lambda: sketch.detached(torch.float64)), self._team)
+
+        return SharedSketching(self._team, locally(lambda: sketching_of(self.part)), combined)
 
     def for_costing(self) -> Workload:
         return self._workload

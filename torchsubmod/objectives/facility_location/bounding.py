@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.matrices import Matrix
+from torchsubmod._core.matrices import Matrix, SparseMatrix, totals
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.builtin import SumBounding, are_whole
 from torchsubmod.objectives.facility_location.compact_model import service_program
@@ -17,13 +17,36 @@ from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
 from torchsubmod.objectives.protocols.programs import Core, Program
 
+# So few clients are no case of a neighbour graph in place of a matrix that is too large.
+_FEW_CLIENTS = 500
+
 
 class ServiceBounding(SumBounding):
     def __init__(
-        self, f: Evaluable, offers: Matrix, expense: Callable[[Tensor], Expense | None], spreads: Tensor | None
+        self,
+        f: Evaluable,
+        offers: Matrix,
+        expense: Callable[[Tensor], Expense | None],
+        spreads: Tensor | None,
+        has_neighbours: bool,
     ) -> None:
-        """`spreads` is as in `Levels`."""
+        """`spreads` is as in `Levels`. `has_neighbours` if the offers are known to be each client's best few."""
         self.f, self._similarity, self._expense, self._spreads = f, offers, expense, spreads
+        self._has_neighbours = has_neighbours
+
+    def caveat(self, mask: Tensor) -> str | None:
+        """A square matrix with equally many entries in each column is taken for a neighbour graph too."""
+        graph = self._similarity
+        if not isinstance(graph, SparseMatrix) or graph.m < _FEW_CLIENTS or not mask.any():
+            return None
+        reached = len(graph.columns[graph.entries_in(mask.nonzero()[:, 0])[1]].unique())
+        if 2 * reached >= graph.m or not (self._has_neighbours or _is_regular(graph)):
+            return None
+        return (
+            f"In this neighbour graph, the {int(mask.sum()):,} chosen elements reach only {reached / graph.m:.1%} "
+            "of the clients, and the others had no say. Build f by from_features(X, dense=False) without neighbors, "
+            "or with several times n / k of them."
+        )
 
     def value_with_gains(self, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value, gains = self.f.value_and_gains(mask[None])
@@ -40,6 +63,12 @@ class ServiceBounding(SumBounding):
 
     def is_whole(self) -> bool:
         return are_whole(self._similarity.values)
+
+
+def _is_regular(graph: SparseMatrix) -> bool:
+    if graph.n != graph.m or len(graph.values) % graph.m or len(graph.values) == graph.m:
+        return False
+    return bool((totals(graph.columns, torch.ones_like(graph.columns), graph.m) == len(graph.values) // graph.m).all())
 
 
 class Levels(Majorants):

@@ -45,6 +45,9 @@ class ServiceDistances(ABC):
     def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         """Each client's distance to the nearest of at least one member, in float64 and on their device."""
 
+    #: Whether a partial similarity may also lack shorter distances.
+    is_rough = False
+
     def after_cast(self, dtype: torch.dtype) -> Self:
         """For a similarity that has been rounded to `dtype`. Casting it back restores nothing."""
         limits = torch.finfo(dtype)
@@ -76,6 +79,7 @@ class BetweenPoints(ServiceDistances):
     metric: str
     candidates: Portable[Matrix]
     clients: Portable[Matrix]
+    is_rough: bool = False
 
     @staticmethod
     def of(metric: str, measured: Measured) -> "BetweenPoints":
@@ -83,11 +87,14 @@ class BetweenPoints(ServiceDistances):
         clients = candidates if measured.clients is measured.candidates else Portable(_host_copy(measured.clients))
         shift, stored = float(measured.shift), torch.finfo(measured.candidates.values.dtype).eps
         error = float(measured.error) + (2 * stored + rounding_of(measured.candidates.m)) * shift
-        return BetweenPoints(shift, error, shift + error, measured.is_partial, metric, candidates, clients)
+        return BetweenPoints(
+            shift, error, shift + error, measured.is_partial, metric, candidates, clients, measured.is_rough
+        )
 
     def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         candidates, clients = self.candidates.on(members.device), self.clients.on(members.device)
         owners = _clear_owners(similarity, members, 2 * self.error)
+        owners = torch.full_like(owners, -1) if self.is_rough else owners
         if len(unclear := (owners < 0).nonzero()[:, 0]):
             if isinstance(clients, DenseMatrix):
                 owners[unclear] = self._owners(candidates, members, DenseMatrix(clients.dense_rows(unclear)))

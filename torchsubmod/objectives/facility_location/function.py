@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.cache import derived, for_autograd, lazy, writes_to
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.entry_points import entry_point
+from torchsubmod._core.entry_points import entry_point, traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, as_vectors, check_range
 from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix, maxima
 from torchsubmod._core.matrix_inputs import (
@@ -41,12 +41,16 @@ from torchsubmod.objectives.facility_location.distances import (
 from torchsubmod.objectives.facility_location.growth import ServiceGrowth, growth_of_each
 from torchsubmod.objectives.facility_location.kernels import best_and_losses, best_similarities, surplus
 from torchsubmod.objectives.facility_location.moves import ServiceChanges
+from torchsubmod.objectives.facility_location.unstored import UnstoredFacilityLocation
+from torchsubmod.objectives.from_space import keeps_features, obstacle_in
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
-from torchsubmod.objectives.similarity.building import FromFeatures, Measured
+from torchsubmod.objectives.similarity.building import FromFeatures, Measured, checked_metric
 from torchsubmod.objectives.similarity.distances import DISTANCES
+from torchsubmod.objectives.similarity.metrics import Metric
+from torchsubmod.objectives.similarity.space import Space
 
 
 class _Level(NamedTuple):
@@ -72,6 +76,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     client_weights: Tensor | None
     # The count of writes at which the similarity was that of some points to themselves.
     _symmetric_at: int | None = None
+    _has_neighbours = False
     _unread: tuple[str, Measured] | None = None
 
     def __init__(self, similarity: ArrayLike, weights: ArrayLike | None = None, *, validate: bool = True) -> None:
@@ -106,9 +111,53 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         f._distances = listed
         return f
 
+    @classmethod
+    @traceable_entry_point
+    def from_features(
+        cls,
+        X: ArrayLike,
+        metric: Metric = "sqeuclidean",
+        neighbors: int | None = None,
+        *,
+        represent: ArrayLike | None = None,
+        gamma: float | None = None,
+        validate: bool = True,
+        approximate: bool = False,
+        dense: bool | None = None,
+        **options: Any,
+    ) -> Self:
+        """The objective on `similarity(X, ...)`, with `options` as its other arguments.
+
+        Args:
+            validate: with False, nothing reads the features in order to check them, here or in `select`.
+            dense: with False the objective keeps only the features, and `greedy` and `maximize` work on sketches
+                of it. By default it does so if the similarity doesn't fit in memory.
+        """
+        obstacle = (
+            "neighbors"
+            if neighbors is not None or approximate
+            else obstacle_in(cls, FacilityLocation, validate, options.get("weights"))
+        )
+        # The weighted similarity is a copy, and is decided on in float64.
+        copies = 1 if options.get("weights") is None else 4
+        if options.keys() <= {"weights"} and keeps_features(dense, obstacle, X, represent, copies):
+            space = Space(X, represent, metric, checked_metric(metric, gamma))
+            return cast(Self, UnstoredFacilityLocation(space, options.get("weights"), FacilityLocation))
+        return super().from_features(
+            X,
+            metric,
+            neighbors,
+            represent=represent,
+            gamma=gamma,
+            validate=validate,
+            approximate=approximate,
+            **options,
+        )
+
     def _note_origin(self, metric: str, measured: Measured) -> None:
         if measured.candidates is measured.clients and isinstance(self.similarity, DenseMatrix):
             self._symmetric_at = writes_to(self.similarity.values) if self.similarity is measured.matrix else None
+        self._has_neighbours = measured.is_partial
         if metric not in DISTANCES:
             return
         if self._validates and not self.batch_shape:
@@ -245,7 +294,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def for_bounding(self) -> Bounding:
         self._refresh()
         spreads = self._distances.longest * self._float64_weights() if self._distances else None
-        return ServiceBounding(self, self._offers, self._expense, spreads)
+        return ServiceBounding(self, self._offers, self._expense, spreads, self._has_neighbours)
 
     def _float64_weights(self) -> Tensor:
         if self.client_weights is None:
@@ -273,6 +322,6 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
             stand_in = FacilityLocation(
                 own.with_values((values - own.by_column(least)) * own.by_column(weights))
             ).for_bounding()
-            offset -= float(least @ weights)
+            offset -= math.inf if distances.is_rough else float(least @ weights)
         cost, unserved = float(nearest @ weights), int(nearest.isinf().sum())
         return Expense(cost, offset, error, distances.longest * total, unserved, stand_in)

@@ -21,7 +21,7 @@ SMALL = 512
 _ASYMMETRY = 1e-5
 # A kernel counts as semidefinite if no eigenvalue is further below 0 than this, and than its rounding explains.
 _NEARLY_SEMIDEFINITE = 1e-6
-FEWER_ROWS = "Select among a sample of the rows, or use FacilityLocation.from_features(X, neighbors=20) instead"
+FEWER_ROWS = "Select among a sample of the rows, or use FacilityLocation.from_features(X) instead"
 
 
 @dataclass(frozen=True, eq=False)

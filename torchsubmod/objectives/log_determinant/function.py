@@ -1,7 +1,7 @@
 """Diversity as volume."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives.from_space import keeps_features, obstacle_in
 from torchsubmod.objectives.log_determinant.bounding import PivotBounding
 from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine, examine_batch
 from torchsubmod.objectives.log_determinant.from_features import UnbuiltKernel, kernel_from_features
@@ -33,11 +34,14 @@ from torchsubmod.objectives.log_determinant.kernels import (
 )
 from torchsubmod.objectives.log_determinant.moves import SweptChanges
 from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS, StoredKernel
+from torchsubmod.objectives.log_determinant.unstored import UnstoredLogDeterminant
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.similarity.building import as_gamma
 from torchsubmod.objectives.similarity.metrics import Metric
+from torchsubmod.objectives.similarity.space import Space
 
 # Up to this diagonal, the rounding of a kernel from features can't matter beside a regularizer of 1.
 _TRUSTED_DIAGONAL = 1.001
@@ -99,6 +103,7 @@ class LogDeterminant(BuiltinFunction):
         gamma: float | None = None,
         quality: ArrayLike | None = None,
         validate: bool = True,
+        dense: bool | None = None,
         **options: Any,
     ) -> Self:
         """The objective on K_ij = q_i q_j s_ij, where s is `similarity(X, ...)`, or X·Xᵀ for the metric "dot".
@@ -107,9 +112,17 @@ class LogDeterminant(BuiltinFunction):
 
         Args:
             quality: q `(*batch, n)`, ≥ 0. By default every item has 1.
+            dense: with False it never is, and `greedy` and `maximize` work on sketches. That is the default if K
+                doesn't fit in memory.
         """
         if neighbors is not None:
             raise InputError("A kernel of nearest neighbours is not positive semidefinite, so neighbors must be None.")
+        is_sparse = X.layout != torch.strided if isinstance(X, Tensor) else hasattr(X, "tocoo")
+        obstacle = "sparse features or that metric" if is_sparse or metric not in SEMIDEFINITE_METRICS else None
+        if keeps_features(dense, obstacle or obstacle_in(cls, LogDeterminant, validate, quality), X):
+            return cast(
+                Self, UnstoredLogDeterminant(Space(X, None, metric, as_gamma(gamma, metric)), quality, **options)
+            )
         kernel = kernel_from_features(X, metric, gamma, quality, validate)
         if isinstance(kernel, UnbuiltKernel) and cls.__init__ is not LogDeterminant.__init__:
             # A subclass's own constructor expects a tensor.
@@ -192,8 +205,10 @@ class LogDeterminant(BuiltinFunction):
         check_range("private", cross)
         ridge = self.regularizer * torch.eye(own.n, dtype=torch.float64, device=self.device)
         factor = factorise(own.kernel.to(self.device).double() + ridge)
-        cast = as_number("nu", nu) * torch.linalg.solve_triangular(factor, cross.to(self.device).double(), upper=False)
-        return LogDeterminant((self.kernel - cast.T @ cast).to(self.dtype), self.regularizer)
+        shadow = as_number("nu", nu) * torch.linalg.solve_triangular(
+            factor, cross.to(self.device).double(), upper=False
+        )
+        return LogDeterminant((self.kernel - shadow.T @ shadow).to(self.dtype), self.regularizer)
 
     def _factors(self, indices: Tensor, filled: Tensor) -> Tensor:
         if (unbuilt := self._features()) and indices.numel() * indices.shape[-1] < self.n**2:

@@ -102,6 +102,10 @@ class Bounding:
         """The cost of one set, if f stands for a cost."""
         return None
 
+    def caveat(self, mask: Tensor) -> str | None:
+        """A warning, if the answer shows that f is unlikely to be what the user means."""
+        return None
+
     def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
         """A and b such that a set is worth as much as everything just if A·1_S ≥ b, if f is of that kind."""
         return None

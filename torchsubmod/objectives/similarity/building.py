@@ -17,12 +17,21 @@ from torchsubmod.objectives.similarity.distances import (
     in_one_precision,
     takes_one_piece,
 )
-from torchsubmod.objectives.similarity.metrics import METRICS, NEGATIVE_METRIC, Metric, Scores, call_metric, scores_for
+from torchsubmod.objectives.similarity.metrics import (
+    METRICS,
+    NEGATIVE_METRIC,
+    Metric,
+    Scores,
+    call_metric,
+    largest,
+    scores_for,
+)
+from torchsubmod.objectives.similarity.neighbours import searched, suits_a_search
+from torchsubmod.objectives.similarity.space import Space
 from torchsubmod.objectives.similarity.whole import whole_similarity
 
 # What building a sparse kernel and solving on it hold for each entry, and what computing distances does for a feature.
-_BYTES_PER_NEIGHBOUR, _FEATURE_BYTES = 96, 24
-_GROUP = 32
+_BYTES_PER_NEIGHBOUR, FEATURE_BYTES = 96, 24
 
 
 @entry_point
@@ -33,6 +42,7 @@ def similarity(
     *,
     represent: ArrayLike | None = None,
     gamma: float | None = None,
+    approximate: bool = False,
 ) -> Tensor:
     """The similarity `(*batch, n, m)` of the rows of X to the points that they represent. It is ≥ 0, in X's precision.
 
@@ -43,14 +53,14 @@ def similarity(
             distances, the second in km from latitude and longitude in degrees. "jaccard" is |A ∩ B| / |A ∪ B| for
             rows of zeros and ones. A function maps tensors `(a, d)` and `(b, d)` to similarities `(a, b)` ≥ 0,
             with the leading dimensions of a batch.
-        neighbors: keep only so many candidates for each represented point, and return a sparse tensor. The n × m
-            similarities are computed but never held.
+        neighbors: keep only so many candidates for each represented point, and return a sparse tensor. Up to ten
+            features, a spatial tree finds them. Beyond that, the n × m similarities are computed but never held.
         represent: `(*batch, m, d)`. By default, X represents itself.
         gamma: for "rbf". By default, one over the mean d².
+        approximate: let faiss find the neighbours, which is far quicker for many points, and may miss a few.
     """
-    matrix = similarity_matrix(
-        X, metric, neighbors, represent, gamma, Room("Pass neighbors=20 for a sparse one")
-    ).matrix
+    room = Room("Pass neighbors=20 for a sparse one")
+    matrix = similarity_matrix(X, metric, neighbors, represent, gamma, room, approximate=approximate).matrix
     if not isinstance(matrix, SparseMatrix):
         return matrix.values
     indices, shape = torch.stack([matrix.rows, matrix.columns]), (matrix.n, matrix.m)
@@ -77,6 +87,8 @@ class Measured(NamedTuple):
     error: Tensor | float
     #: Whether it holds only each client's nearest candidates.
     is_partial: bool
+    #: Whether it may lack some of those.
+    is_rough: bool = False
 
 
 class FromFeatures:
@@ -98,6 +110,7 @@ class FromFeatures:
         represent: ArrayLike | None = None,
         gamma: float | None = None,
         validate: bool = True,
+        approximate: bool = False,
         **options: Any,
     ) -> Self:
         """The objective on `similarity(X, ...)`, with `options` as its other arguments.
@@ -107,7 +120,7 @@ class FromFeatures:
         if represent is not None and not cls._may_represent_others:
             raise InputError(f"{cls.__name__} compares the candidates with each other, so represent must be None.")
         room = Room(f"Pass neighbors=20 to {cls.__name__}.from_features for a sparse one", cls._copies)
-        measured = similarity_matrix(X, metric, neighbors, represent, gamma, room, validate)
+        measured = similarity_matrix(X, metric, neighbors, represent, gamma, room, validate, approximate)
         # A subclass's constructor need not know the option.
         f = cls(measured.matrix, **options, **({} if validate else {"validate": False}))  # type: ignore[call-arg]
         if isinstance(metric, str):
@@ -126,21 +139,24 @@ def similarity_matrix(
     gamma: float | None,
     room: Room,
     validate: bool = True,
+    approximate: bool = False,
 ) -> Measured:
-    if not callable(metric) and metric not in METRICS:
-        raise InputError(f"metric is {metric!r}, but must be one of {', '.join(METRICS)}, or a function.")
-    gamma = as_gamma(gamma, metric)
+    gamma = checked_metric(metric, gamma)
     neighbors = None if neighbors is None else as_count("neighbors", neighbors, low=1)
+    if approximate and neighbors is None:
+        raise InputError(
+            "approximate is True, but there are no neighbours to find. Pass neighbors=20, or leave it out."
+        )
     device = X.device if isinstance(X, Tensor) else HOST
     check_device("X", device)
     if not isinstance(X, Tensor) or X.layout != torch.strided or not X.is_floating_point():
         # Before anything is copied, and again once the precision is known.
         is_single = not hasattr(X, "dtype") or str(X.dtype).endswith(("float32", "float16"))
-        shapes = _rows_of(X), _rows_of(X if represent is None else represent)
+        shapes = rows_of(X), rows_of(X if represent is None else represent)
         _check_size(*shapes, neighbors, 4 if is_single else 8, device, room)
     candidates, clients = as_points(X, represent, metric, validate)
     device, dtype = candidates.values.device, candidates.values.dtype
-    features = _FEATURE_BYTES * (candidates.values.numel() + (clients is not candidates) * clients.values.numel())
+    features = FEATURE_BYTES * (candidates.values.numel() + (clients is not candidates) * clients.values.numel())
     shapes = (*candidates.batch_shape, candidates.n), (*clients.batch_shape, clients.n)
     _check_size(*shapes, neighbors, dtype.itemsize, device, room, features)
     # The bound on a cost would inherit all that cancels in float32's squared distances.
@@ -149,13 +165,24 @@ def similarity_matrix(
     )
     if neighbors is None and (is_precise or takes_one_piece(candidates, clients, validate)):
         return _in_one_piece(metric, candidates, clients, gamma, validate)
+    is_partial = neighbors is not None and neighbors < candidates.n
+    if neighbors and validate and suits_a_search(metric, candidates, clients, approximate) and is_partial:
+        space = Space(candidates.values, None if clients is candidates else clients.values, metric, gamma)
+        listed, top, is_exact = searched(space, neighbors)
+        return Measured(listed, candidates, clients, top, 0.0, is_partial, not is_exact)
     scores = scores_for(metric, candidates, clients, gamma)
     if neighbors is None or not candidates.n * clients.n:
         matrix, shift = _everything(scores, torch.empty(candidates.n, clients.n, dtype=dtype, device=device))
     else:
         matrix, shift = _nearest(scores, candidates.n, clients.n, min(neighbors, candidates.n), dtype)
-    is_partial = neighbors is not None and neighbors < candidates.n
     return Measured(matrix, candidates, clients, shift + (metric == "jaccard"), scores.error, is_partial)
+
+
+def checked_metric(metric: Metric, gamma: float | None) -> float | None:
+    """Returns its gamma."""
+    if not callable(metric) and metric not in METRICS:
+        raise InputError(f"metric is {metric!r}, but must be one of {', '.join(METRICS)}, or a function.")
+    return as_gamma(gamma, metric)
 
 
 def as_gamma(gamma: float | None, metric: Metric) -> float | None:
@@ -164,7 +191,7 @@ def as_gamma(gamma: float | None, metric: Metric) -> float | None:
     return None if gamma is None else as_number("gamma", gamma)
 
 
-def _rows_of(data: ArrayLike) -> tuple[int, ...]:
+def rows_of(data: ArrayLike) -> tuple[int, ...]:
     """The batch shape and the number of rows, as far as they show before the data is converted."""
     if getattr(data, "ndim", 0) > 1:
         return tuple(data.shape[:-1])
@@ -227,7 +254,7 @@ def _everything(scores: Scores, result: Tensor) -> tuple[Matrix, float]:
 def _nearest(scores: Scores, n: int, m: int, neighbors: int, dtype: torch.dtype) -> tuple[Matrix, float]:
     kept, least = [], []
     for _, block in scores.blocks(by_client=True):
-        kept.append(_largest(block, neighbors))
+        kept.append(largest(block, neighbors))
         least += [block.amin()] if scores.needs_shift else []
     values, rows = (torch.cat(part).flatten() for part in zip(*kept, strict=True))
     values, shift = scores.transform(values), 0.0
@@ -242,16 +269,3 @@ def _checked(values: Tensor, least: list[Tensor]) -> Tensor:
     if not torch.stack(least).to(values.dtype).isfinite().all():
         raise InputError(f"The distances between the rows of X overflow {values.dtype}. Scale X down.")
     return values
-
-
-def _largest(block: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """`topk` along the rows. It is slow on a CPU, so it sees only the groups of columns with the largest maxima."""
-    groups = block.shape[1] // _GROUP
-    if groups < 4 * count:
-        return block.topk(count, sorted=False)
-    leaders = block[:, : groups * _GROUP].unflatten(1, (_GROUP, groups)).amax(1).topk(count, sorted=False).indices
-    steps = torch.arange(_GROUP, device=block.device)[:, None] * groups
-    rest = torch.arange(groups * _GROUP, block.shape[1], device=block.device).expand(len(block), -1)
-    columns = torch.cat([(leaders[:, None] + steps).flatten(1), rest], 1)
-    values, places = block.gather(1, columns).topk(count, sorted=False)
-    return values, columns.gather(1, places)

@@ -33,6 +33,11 @@ def distances_between(metric: str, first: Tensor, second: Tensor) -> Tensor:
     return squares.sqrt() if metric == "euclidean" else squares
 
 
+def on_unit_sphere(degrees: Tensor) -> Tensor:
+    north, east = degrees.deg2rad().T
+    return torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], 1)
+
+
 def paired_distances(metric: str, candidates: Matrix, clients: Matrix, rows: Tensor, columns: Tensor) -> Tensor:
     """Between candidate `rows[k]` and client `columns[k]`, for each k."""
     result = torch.empty(len(rows), dtype=torch.float64, device=rows.device)
@@ -48,8 +53,7 @@ def as_points(X: ArrayLike, represent: ArrayLike | None, metric: object, validat
     if represent is None:
         return candidates, candidates
     clients = _as_side("represent", represent, metric, validate)
-    if clients.m != candidates.m:
-        raise InputError(f"X has {candidates.m} features and represent has {clients.m}, but they must match.")
+    check_same_features(candidates, clients)
     if joint_shape({"X": candidates.batch_shape, "represent": clients.batch_shape}) and not are_dense(
         candidates, clients
     ):
@@ -77,14 +81,23 @@ def _as_side(name: str, data: ArrayLike, metric: object, validate: bool) -> Matr
     data = data.float() if isinstance(data, Tensor) and data.dtype in (torch.float16, torch.bfloat16) else data
     shape = "needs one row of features for each item"
     points = data if isinstance(data, Matrix) else as_unchecked_matrix(name, data, shape=shape, may_be_batch=True)
-    if metric == "haversine" and points.m != 2:
-        raise InputError(f"{name} has {points.m} columns, but metric='haversine' takes latitude and longitude.")
+    check_width(name, points, metric)
     if validate:
-        _check_entries(name, points, metric)
+        check_points(name, points, metric)
     return points
 
 
-def _check_entries(name: str, points: Matrix, metric: object) -> None:
+def check_width(name: str, points: Matrix, metric: object) -> None:
+    if metric == "haversine" and points.m != 2:
+        raise InputError(f"{name} has {points.m} columns, but metric='haversine' takes latitude and longitude.")
+
+
+def check_same_features(candidates: Matrix, clients: Matrix) -> None:
+    if clients.m != candidates.m:
+        raise InputError(f"X has {candidates.m} features and represent has {clients.m}, but they must match.")
+
+
+def check_points(name: str, points: Matrix, metric: object) -> None:
     check_entries(name, points, "Correct it", low=-math.inf)
     if metric == "jaccard":
         rule = "metric='jaccard' takes sets, as zeros and ones. Pass X > 0"

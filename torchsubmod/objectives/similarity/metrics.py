@@ -18,7 +18,7 @@ METRICS = (*DISTANCES, "cosine", "rbf")
 NEGATIVE_METRIC = "Have metric shift its results, or clamp them with .clamp(min=0)"
 # However many points there are, a block has enough rows for a fast matrix product.
 _WIDEST = 2**15
-_MEDIAN_OF = 1000
+_MEDIAN_OF, _GROUP = 1000, 32
 
 
 class Distances:
@@ -205,3 +205,18 @@ def unit_rows(name: str, points: Matrix) -> Matrix:
     lengths = _squared_lengths(points).sqrt()
     require(lengths > 0, f"The length of {name}", lengths, "a zero row has no cosine. Drop it")
     return points.with_values(points.values / points.by_row(lengths))
+
+
+def largest(block: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`topk` along the rows. It is slow on a CPU, so it sees only the groups of columns with the largest maxima."""
+    # Fewer groups than that leave the vector units idle.
+    group = min(_GROUP, int((block.shape[1] / count) ** 0.5), block.shape[1] // 64)
+    if group < 3:
+        return block.topk(count, sorted=False) if count > 1 else block.max(1, keepdim=True)
+    groups = block.shape[1] // group
+    leaders = block[:, : groups * group].unflatten(1, (group, groups)).amax(1).topk(count, sorted=False).indices
+    steps = torch.arange(group, device=block.device)[:, None] * groups
+    rest = torch.arange(groups * group, block.shape[1], device=block.device).expand(len(block), -1)
+    columns = torch.cat([(leaders[:, None] + steps).flatten(1), rest], 1)
+    values, places = block.gather(1, columns).topk(count, sorted=False)
+    return values, columns.gather(1, places)

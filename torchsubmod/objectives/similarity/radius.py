@@ -16,14 +16,14 @@ from torchsubmod.objectives.similarity.distances import (
     EARTH,
     as_points,
     in_one_precision,
+    on_unit_sphere,
     paired_distances,
     takes_one_piece,
 )
 from torchsubmod.objectives.similarity.metrics import scores_for, unit_rows
+from torchsubmod.objectives.similarity.neighbours import TREE_DIMENSIONS
 from torchsubmod.objectives.similarity.whole import directions, negated_distances
 
-# Up to this dimension, a spatial tree beats comparing all pairs.
-_TREE_DIMENSIONS = 10
 # A distance may pass the radius by this share, so that 0.1 and 0.4 are within 0.3.
 _SLACK = 2.0**-40
 # A pair that the search finds this near the radius is measured again, with all its digits.
@@ -45,7 +45,7 @@ def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike
         # For unit vectors, 1 − cos is half the squared distance.
         candidates, clients = unit_rows("X", candidates), unit_rows("represent", clients)
         metric, radius = "sqeuclidean", 2 * radius + _SLACK**2
-    has_tree = metric != "jaccard" and 0 < candidates.m <= _TREE_DIMENSIONS and candidates.n * clients.n
+    has_tree = metric != "jaccard" and 0 < candidates.m <= TREE_DIMENSIONS and candidates.n * clients.n
     rows, columns, is_sure = (_by_tree if has_tree else _by_blocks)(metric, candidates, clients, radius)
     unsure = (~is_sure).nonzero()[:, 0]
     is_sure[unsure] = paired_distances(metric, candidates, clients, rows[unsure], columns[unsure]) <= radius
@@ -86,7 +86,7 @@ def _by_tree(metric: str, candidates: Matrix, clients: Matrix, radius: float) ->
     device, margin = candidates.values.device, 0.0
     sides = [side.dense_rows(torch.arange(side.n, device=device)).cpu() for side in (candidates, clients)]
     if metric == "haversine":
-        sides, radius = [_on_unit_sphere(side) for side in sides], 2 * math.sin(min(radius / EARTH, math.pi) / 2)
+        sides, radius = [on_unit_sphere(side) for side in sides], 2 * math.sin(min(radius / EARTH, math.pi) / 2)
         margin = _SLACK
     radius = radius**0.5 if metric == "sqeuclidean" else radius
     margin, power = margin + _MARGIN * radius, 1 if metric == "manhattan" else 2
@@ -96,11 +96,6 @@ def _by_tree(metric: str, candidates: Matrix, clients: Matrix, radius: float) ->
     found = pairs["i"].astype(np.int64), pairs["j"].astype(np.int64), pairs["v"] < radius - margin
     rows, columns, is_sure = (torch.from_numpy(part).to(device) for part in found)
     return rows, columns, is_sure
-
-
-def _on_unit_sphere(degrees: Tensor) -> Tensor:
-    north, east = degrees.deg2rad().T
-    return torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], 1)
 
 
 def _by_blocks(metric: str, candidates: Matrix, clients: Matrix, radius: float) -> tuple[Tensor, Tensor, Tensor]:

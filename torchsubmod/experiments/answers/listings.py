@@ -12,6 +12,7 @@ from torchsubmod.experiments.config import Config, Instance
 from torchsubmod.experiments.items import Items
 from torchsubmod.experiments.reports import csv_bytes
 from torchsubmod.experiments.service import Assignment, Service
+from torchsubmod.objectives.base import SetFunction
 from torchsubmod.solution import Solution
 
 Columns = list[tuple[str, list[Any]]]
@@ -81,8 +82,7 @@ def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -
     if services and services[0].is_everything and not services[0].service.is_coverage:
         contributions = services[0].losses(indices).tolist()
     else:
-        with torch.no_grad():
-            contributions = instance.f.detached(torch.float64).gains(best.mask)[best.indices].tolist()
+        contributions = _losses(instance.f.detached(torch.float64), best)
     ours: Columns = [("contribution", contributions)]
     for suffix, own in zip(_suffixes(), services, strict=False):
         ours.append((f"clients_served{suffix}", own.by_server(np.ones_like(own.weights), indices).astype(int).tolist()))
@@ -92,6 +92,12 @@ def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -
     first: Columns = [("id", [items.ids[index] for index in indices]), ("index", indices)]
     taken = {name for name, _ in first + ours}
     return first, [(_unused(name, taken), cells) for name, cells in _own_columns(items, indices)], ours
+
+
+@torch.no_grad()
+def _losses(f: SetFunction, best: Solution) -> list[Any]:
+    """They are left empty where they would take a pass over all pairs of too many points."""
+    return [""] * len(best.indices) if f.for_sketching() else f.gains(best.mask)[best.indices].tolist()
 
 
 def _own_columns(items: Items, indices: list[int]) -> Iterator[tuple[str, list[str]]]:

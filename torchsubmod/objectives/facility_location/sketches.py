@@ -1,0 +1,164 @@
+"""Sketches of facility location: a pool of candidates, a weighted sample of the clients, and each one's best offers.
+
+The pool holds the candidates nearest to the means of the present set's cells, and some that lie where service is
+poor. Clients are sampled by their sensitivity (Feldman and Langberg 2011).
+"""
+
+import math
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.effort import unhurried
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, totals
+from torchsubmod._core.roundoff import rounding_of
+from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.sketching import Sketching, by_lot
+from torchsubmod.objectives.similarity.locality import Locality
+from torchsubmod.objectives.similarity.serving import best_worths
+from torchsubmod.objectives.similarity.space import Space
+
+# A sketch has so many entries for each client, and a number in this range in all.
+_ENTRIES_EACH, _ENTRIES = 16, (2**20, 2**24)
+# A client lists so many candidates that about this many of them end up chosen.
+_CHOSEN_IN_LIST = 4
+# The pool has at least so many candidates for each member. Small sets get the second number, up to the third in all.
+_FEWEST_EACH, _AMPLE_EACH, _AMPLE, _LEAST_POOL = 4, 20, 4000, 256
+# This share of the pool is drawn where service is poor.
+_DRAWN = 0.25
+# The first cells come from so many batches of such draws (Bahmani and others 2012).
+_BATCHES = 4
+# Where a typical distance is below this share of the longest, float32's products are too rough.
+_ROUGH = 1e-4
+# A value is timed on at most so many pairs, and on at most one client in so many.
+_TIMED_PAIRS, _TIMED_STRIDE = 2**26, 16
+
+
+class ServiceSketching(Sketching):
+    def __init__(self, space: Space, weights: Tensor, build: Callable[[Matrix], Evaluable]) -> None:
+        """`weights` are in float64. `build` makes facility location on a similarity."""
+        self._space, self._weights, self._build = space, weights, build
+        self._n, self._m, self._device = space.candidates.n, space.clients.n, weights.device
+        self._entries = min(max(_ENTRIES_EACH * self._m, _ENTRIES[0]), _ENTRIES[1])
+        self._everyone = torch.arange(self._m, device=self._device)
+
+    def pool_size(self, size: int) -> int:
+        with_all_clients = size * self._entries // (_CHOSEN_IN_LIST * self._m)
+        return min(max(_FEWEST_EACH * size, min(_AMPLE_EACH * size, _AMPLE), _LEAST_POOL, with_all_clients), self._n)
+
+    def promise(self, mask: Tensor, size: int, generator: torch.Generator) -> Tensor:
+        if not hasattr(self, "_locality"):
+            self._locality = Locality(self._space, generator)
+        members = self._survey(mask.nonzero()[:, 0], size, generator)
+        drawn = self._drawn(int(_DRAWN * self.pool_size(size)) + 1, generator)
+        places = torch.arange(1, len(drawn) + 1, device=self._device, dtype=torch.float32)
+        promise = (1 - _DRAWN) * self._by_cell(members, generator)
+        return promise.index_add_(0, drawn, _DRAWN / places)
+
+    def _survey(self, members: Tensor, size: int, generator: torch.Generator) -> Tensor:
+        """Find each client's cell, and what it lacks. Too few members are first made up to about `size`."""
+        self._cells, self._worths, self._lacks = self._everyone, self._weights - math.inf, self._weights
+        self._meet(members)
+        for _ in range(_BATCHES if 2 * len(members) < size else 0):
+            self._meet(batch := self._drawn(math.ceil(size / _BATCHES), generator).unique())
+            members = torch.cat([members, batch]).unique()
+        typical = float(-self._worths[:: self._m // 999 + 1].sort().values[-(min(self._m, 999) // 2 + 1)])
+        if self._space.metric != "rbf" and 0 <= typical < _ROUGH * self._space.top:
+            self._locality.dtype = torch.float64
+        return members
+
+    def _meet(self, members: Tensor) -> None:
+        if len(members):
+            worths, cells = (
+                own[:, 0] for own in self._locality.nearest(self._space.clients, self._everyone, members, 1)
+            )
+            self._cells, self._worths = cells.where(worths > self._worths, self._cells), self._worths.maximum(worths)
+            self._lacks = self._weights * (self._worths.max() - self._worths)
+
+    def _drawn(self, count: int, generator: torch.Generator) -> Tensor:
+        """The candidates nearest to some clients, which are drawn by what they lack."""
+        clients = by_lot(self._lacks, generator).topk(min(count, self._m)).indices
+        if self._space.others is None:
+            return clients
+        everything = torch.arange(self._n, device=self._device)
+        return self._locality.nearest(self._space.clients, clients, everything, 1)[1][:, 0]
+
+    def _by_cell(self, members: Tensor, generator: torch.Generator) -> Tensor:
+        """Each cell's share of the pool, over each candidate's place by its distance to the cell's mean.
+
+        The nearest of every cell come before all others, as they make a fair set by themselves.
+        """
+        space, cells, worths = self._space, self._cells, self._worths
+        if space.others is not None:
+            everything = torch.arange(self._n, device=self._device)
+            worths, cells = (own[:, 0] for own in self._locality.nearest(space.candidates, everything, members, 1))
+        cells, own_cells = torch.searchsorted(members, cells), torch.searchsorted(members, self._cells)
+        is_dense = isinstance(space.candidates, DenseMatrix) and isinstance(space.clients, DenseMatrix)
+        # The means of sparse points would be dense, so the members stand in for them.
+        order = (self._distances_to_means(own_cells, cells, len(members)) if is_dense else -worths).argsort(stable=True)
+        cells, by_cell = cells[order].sort(stable=True)
+        places = torch.arange(1, self._n + 1, device=self._device) - torch.searchsorted(cells, cells)
+        lacks = totals(own_cells, self._lacks, len(members))
+        shares = (lacks / (float(lacks.sum()) or 1.0) + 1 / len(members)) / 2
+        return torch.empty_like(places, dtype=torch.float32).index_copy_(
+            0, order[by_cell], (shares[cells] / places + (places == 1)).float()
+        )
+
+    def _distances_to_means(self, clients_cells: Tensor, cells: Tensor, count: int) -> Tensor:
+        space, weights = self._space, self._weights
+        means = weights.new_zeros(count, space.clients.m)
+        for span, part in space.pieces(space.clients):
+            means.index_add_(0, clients_cells[span], part.values * weights[span, None])
+        means /= totals(clients_cells, weights, count).clamp(min=1e-300)[:, None]
+        pieces = space.pieces(space.candidates)
+        return torch.cat([(means.index_select(0, cells[span]) - part.values).norm(dim=1) for span, part in pieces])
+
+    def sketch(self, pool: Tensor, size: int, generator: torch.Generator) -> Evaluable:
+        space, targets = self._space, pool.nonzero()[:, 0]
+        length = min(math.ceil(_CHOSEN_IN_LIST * len(targets) / size), len(targets))
+        clients, weights = self._sample(max(self._entries // length, 1), generator)
+        worths, givers = self._locality.nearest(space.clients, clients, targets, length)
+        if length == len(targets):
+            worths += space.top
+        else:
+            # Beyond its list a client is served a little worse still, and that is what the offers are measured from.
+            least, most = worths.aminmax(dim=1, keepdim=True)
+            worths -= (least - (most - least) / 2).clamp_(min=-space.top)
+        values = worths.relu_().mul_(weights[:, None]).flatten()
+        rows, order = givers.flatten().int().sort(stable=True)
+        del worths, givers
+        values = values.index_select(0, order)
+        return self._build(SparseMatrix(rows.long(), order.floor_divide_(length), values, self._n, len(clients)))
+
+    def _sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """About so many clients, with weights that stand for all."""
+        weights, lacks = self._weights, self._lacks
+        if count >= self._m or not weights.any():
+            return self._everyone[:count], weights[:count]
+        in_cell = weights / totals(self._cells, weights, self._n).clamp(min=1e-300)[self._cells]
+        shares = sum(own / (float(own.sum()) or 1.0) for own in (lacks, lacks, in_cell, weights)) / 4
+        chances = torch.as_tensor(count * shares).clamp(max=1)
+        draws = torch.rand(self._m, generator=generator, device=self._device, dtype=torch.float64)
+        clients = (draws < chances).index_fill_(0, chances.argmax(), True).nonzero()[:, 0]
+        return clients, weights[clients] / chances[clients]
+
+    def ceiling(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Every client served from no distance. A tighter bound would have to compare all pairs."""
+        top = math.inf if callable(self._space.metric) else self._space.top * (1 + rounding_of(self._m))
+        return top * self._weights.sum(), self._weights.new_zeros(self._n)
+
+    def value_seconds(self, size: int) -> float:
+        """From an even sample of the clients, less what does not grow with their number."""
+        members = torch.arange(0, self._n, max(self._n // size, 1), device=self._device)
+        clients = self._everyone[:: max(self._m * len(members) // _TIMED_PAIRS + 1, _TIMED_STRIDE)]
+
+        def seconds_for(some: Tensor) -> float:
+            started = time.perf_counter()
+            float(best_worths(self._space, members, some).sum())
+            return time.perf_counter() - started
+
+        with unhurried():
+            whole, fixed = (min(seconds_for(own) for _ in range(2)) for own in (clients, clients[:1]))
+        return max(whole - fixed, 0) * self._m / len(clients) + fixed

@@ -1,0 +1,111 @@
+"""Facility location on more points than a similarity could hold."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsubmod._core.attributes import hold
+from torchsubmod._core.cache import derived
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
+from torchsubmod._core.matrices import DenseMatrix, Matrix
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.builtin import SumBounding
+from torchsubmod.objectives.facility_location.kernels import best_and_losses, surplus
+from torchsubmod.objectives.facility_location.sketches import ServiceSketching
+from torchsubmod.objectives.from_space import OnSpace
+from torchsubmod.objectives.protocols.bounding import Bounding, Expense
+from torchsubmod.objectives.protocols.costing import Workload
+from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.sketching import Sketching, too_large
+from torchsubmod.objectives.similarity.distances import DISTANCES
+from torchsubmod.objectives.similarity.serving import best_worths
+from torchsubmod.objectives.similarity.space import Space
+
+# `gains` compares every candidate with every client, and refuses more pairs than this.
+_MOST_PAIRS = 2**32
+
+
+class UnstoredFacilityLocation(OnSpace):
+    """What `FacilityLocation.from_features` returns in that case. `stored` builds the usual one, for sketches."""
+
+    monotone = True
+    client_weights: Tensor | None
+
+    def __init__(self, space: Space, weights: ArrayLike | None, stored: Callable[[Matrix], SetFunction]) -> None:
+        super().__init__(space)
+        if weights is not None:
+            weights = as_vector("weights", weights, space.clients.n, low=0).detach().to(self.device)
+        hold(self, "client_weights", weights)
+        self._stored = stored
+
+    def _check_data(self) -> None:
+        super()._check_data()
+        check_range("weights", self._weights(), 0)
+
+    def _weights(self) -> Tensor:
+        if self.client_weights is None:
+            return torch.ones(self.space.clients.n, dtype=torch.float64, device=self.device)
+        return self.client_weights.double()
+
+    def _total_worth(self, mask: Tensor) -> float:
+        """Of a set that is not empty. The last one is remembered, as the cost asks for it again."""
+        last = _remembered(self.space)
+        if not (known := last.get("set")) or not torch.equal(known[0], mask):
+            known = last["set"] = mask.clone(), best_worths(self.space, mask.nonzero()[:, 0])
+        return float(known[1] @ self._weights())
+
+    def _values(self, masks: Tensor) -> Tensor:
+        offset = self.space.top * float(self._weights().sum())
+        values = [offset + self._total_worth(mask) if mask.any() else 0.0 for mask in masks]
+        return torch.tensor(values, dtype=self.dtype, device=masks.device)
+
+    def _values_and_gains(self, masks: Tensor) -> tuple[Tensor, Tensor]:
+        space, weights = self.space, self._weights()
+        if self.n * space.clients.n > _MOST_PAIRS:
+            raise too_large("gains")
+        gains, candidates = weights.new_zeros(masks.shape), space.take(space.candidates, slice(0, self.n))
+        for rows, part in space.pieces(space.clients):
+            for span, scores in space.scores(candidates, part):
+                offers = DenseMatrix(((space.worth(scores) + space.top) * weights[rows][span, None]).T.contiguous())
+                best, losses = best_and_losses(offers, masks, torch.float64)
+                gains += torch.where(masks, losses, surplus(offers, best))
+        return self._values(masks), gains.to(self.dtype)
+
+    def for_selecting(self, problems: torch.Size) -> Growth:
+        raise too_large("select")
+
+    def for_sketching(self) -> Sketching:
+        self._refresh()
+        return ServiceSketching(self.space, self._weights(), self._stored)
+
+    def for_bounding(self) -> Bounding:
+        return _Bounding(self, self._expense)
+
+    def for_costing(self) -> Workload:
+        each = work_of(entries=self.space.clients.n, products=self.space.clients.values.numel())
+        return Workload(self.n**0.5 * each, self.n * each)
+
+    def _expense(self, mask: Tensor) -> Expense | None:
+        if self.space.metric not in DISTANCES:
+            return None
+        weights = self._weights()
+        offset = self.space.top * float(weights.sum())
+        if not mask.any():
+            return Expense(math.inf if weights.any() else 0.0, offset, 0.0, offset, int(weights.count_nonzero()))
+        return Expense(0 - self._total_worth(mask), offset, self.roundoff * offset, offset, 0)
+
+
+@derived
+def _remembered(_: Space) -> dict[str, tuple[Tensor, Tensor]]:
+    return {}
+
+
+class _Bounding(SumBounding):
+    def __init__(self, f: SetFunction, expense: Callable[[Tensor], Expense | None]) -> None:
+        self.f, self._expense = f, expense
+
+    def expense(self, mask: Tensor) -> Expense | None:
+        return self._expense(mask)
