@@ -104,7 +104,7 @@ def against_dense(n: int) -> None:
             print(markdown_row(name, f"{k:,}", *cells), flush=True)
 
 
-def against_apricot(n: int, batch: int, k: int) -> None:
+def against_apricot(n: int, batches: int, k: int) -> None:
     import apricot
 
     draws = np.random.default_rng(0)
@@ -128,11 +128,11 @@ def against_apricot(n: int, batch: int, k: int) -> None:
 
             def stream(rows: np.ndarray, make: Callable[[], SubsetSelector] = make) -> SubsetSelector:
                 selector = make()
-                for start in range(0, len(rows), batch):
-                    selector.partial_fit(rows[start : start + batch])
+                for batch in np.array_split(rows, batches):
+                    selector.partial_fit(batch)
                 return selector
 
-            stream(X[: 3 * k])
+            make().partial_fit(X[: 3 * k])
             selector, seconds = timed(partial(stream, X))
             cells += [f"{float(f(np.isin(np.arange(len(X)), getattr(selector, attribute)))):,.1f}", f"{seconds:.1f} s"]
         print(markdown_row(name, f"{len(X):,}", *cells), flush=True)
@@ -185,7 +185,7 @@ def main() -> None:
         "k-means": partial(against_k_means, n, skew, {100: 40, 10_000: 105}),
         "growth": partial(growth, n, skew, [100, 10_000]),
         "dense": partial(against_dense, 20_000),
-        "stream": partial(against_apricot, 100_000, 1000, 100),
+        "stream": partial(against_apricot, 100_000, 10, 100),
         "classifiers": partial(classifiers, 5),
     }
     print(machine(torch.device("cpu")))

@@ -108,7 +108,7 @@ def test_sketches_come_near_dense_greedy(k, represents_others, small_sketches, d
     f = places(UNEQUAL, **options).to(device)
     quick, best = ts.greedy(f, c), ts.maximize(f, c)
     assert best.cost.value == pytest.approx(cost_of(UNEQUAL, best))
-    assert best.cost.value <= quick.cost.value <= 1.08 * ts.greedy(places(UNEQUAL, dense=True), c).cost.value
+    assert best.cost.value <= quick.cost.value <= 1.05 * ts.greedy(places(UNEQUAL, dense=True), c).cost.value
     assert len(best.indices) == k
 
 
@@ -125,7 +125,7 @@ def test_constraints(name, small_sketches):
     c = LIMITS[name]
     best = ts.maximize(places(UNEQUAL), c)
     assert c.is_feasible(best.mask)
-    assert best.cost.value <= 1.08 * ts.greedy(places(UNEQUAL, dense=True), c).cost.value
+    assert best.cost.value <= 1.05 * ts.greedy(places(UNEQUAL, dense=True), c).cost.value
 
 
 COMBINATIONS = {

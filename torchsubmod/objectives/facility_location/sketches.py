@@ -24,8 +24,12 @@ from torchsubmod.objectives.similarity.space import Space
 _ENTRIES_EACH, _ENTRIES = 16, (2**20, 2**24)
 # A client lists so many candidates that about this many of them end up chosen.
 _CHOSEN_IN_LIST = 4
-# The pool has at least so many candidates for each member. Small sets get the second number, up to the third in all.
-_FEWEST_EACH, _AMPLE_EACH, _AMPLE, _LEAST_POOL = 4, 20, 4000, 256
+# The pool has at least so many candidates for each member, and at least the second number in all.
+_FEWEST_EACH, _LEAST_POOL = 4, 256
+# It has up to so many for each, as long as the sample can have the second number of clients for each.
+_AMPLE_EACH, _CLIENTS_EACH = 20, 500
+# A sample of this share of the clients would add much noise and save little.
+_NEARLY_ALL = 0.7
 # This share of the pool is drawn where service is poor.
 _DRAWN = 0.25
 # The first cells come from so many batches of such draws (Bahmani and others 2012).
@@ -46,7 +50,8 @@ class ServiceSketching(Sketching):
 
     def pool_size(self, size: int) -> int:
         with_all_clients = size * self._entries // (_CHOSEN_IN_LIST * self._m)
-        return min(max(_FEWEST_EACH * size, min(_AMPLE_EACH * size, _AMPLE), _LEAST_POOL, with_all_clients), self._n)
+        ample = min(_AMPLE_EACH * size, self._entries // (_CHOSEN_IN_LIST * _CLIENTS_EACH))
+        return min(max(_FEWEST_EACH * size, _LEAST_POOL, ample, with_all_clients), self._n)
 
     def promise(self, mask: Tensor, size: int, generator: torch.Generator) -> Tensor:
         if not hasattr(self, "_locality"):
@@ -135,14 +140,14 @@ class ServiceSketching(Sketching):
     def _sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """About so many clients, with weights that stand for all."""
         weights, lacks = self._weights, self._lacks
-        if count >= self._m or not weights.any():
-            return self._everyone[:count], weights[:count]
+        if count >= _NEARLY_ALL * self._m:
+            return self._everyone, weights
         in_cell = weights / totals(self._cells, weights, self._n).clamp(min=1e-300)[self._cells]
         shares = sum(own / (float(own.sum()) or 1.0) for own in (lacks, lacks, in_cell, weights)) / 4
         chances = torch.as_tensor(count * shares).clamp(max=1)
         draws = torch.rand(self._m, generator=generator, device=self._device, dtype=torch.float64)
         clients = (draws < chances).index_fill_(0, chances.argmax(), True).nonzero()[:, 0]
-        return clients, weights[clients] / chances[clients]
+        return clients, weights[clients] / chances[clients].clamp(min=1e-300)
 
     def ceiling(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Every client served from no distance. A tighter bound would have to compare all pairs."""
