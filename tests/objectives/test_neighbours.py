@@ -35,6 +35,12 @@ def test_an_approximate_search(monkeypatch):
     assert torch.allclose(exact[is_shared], rough[is_shared])
 
 
+def test_copies_do_not_trap_the_approximate_search(monkeypatch):
+    monkeypatch.setattr(neighbours, "_FEW_PAIRS", 0)
+    X = RNG.normal(size=(2000, 16)) * (np.arange(2000) % 3 == 0)[:, None]
+    assert (ts.similarity(X, neighbors=10, approximate=True).to_dense().diagonal()[::3] > 0).double().mean() > 0.98
+
+
 def test_neighbours_that_may_be_wrong_prove_no_cost(monkeypatch):
     monkeypatch.setattr(neighbours, "_FEW_PAIRS", 0)
     monkeypatch.setattr(neighbours, "_by_graph", lambda first, *_: np.argsort(cdist(first, first), 1)[:, 5:15])

@@ -112,6 +112,34 @@ def test_sketches_come_near_dense_greedy(k, represents_others, small_sketches, d
     assert len(best.indices) == k
 
 
+@pytest.mark.parametrize(("distinct", "k"), [(10, 100), (50, 200)])
+def test_more_room_than_distinct_points(distinct, k):
+    X = UNEQUAL[np.random.default_rng(0).integers(distinct, size=3000)]
+    best = ts.greedy(places(X), ts.Cardinality(3000, k))
+    assert (len(best.indices), best.cost.value, best.status) == (distinct, 0, "optimal")
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tight_cluster_that_fills_its_clients_lists(noise, seed):
+    X, c = np.random.default_rng(seed).normal(size=(600, 20)), ts.Cardinality(600, 12)
+    X[::2] = X[0] + noise * X[::2]
+    assert ts.greedy(places(X), c).cost.value <= 1.02 * ts.greedy(places(X, dense=True), c).cost.value
+
+
+def test_a_similarity_that_is_no_distance(small_sketches):
+    X, c = np.random.default_rng(0).standard_cauchy((3000, 8)), ts.Cardinality(3000, 10)
+    values = [ts.greedy(places(X, lambda A, B: (A @ B.T).relu(), dense=dense), c).value for dense in (False, True)]
+    assert values[0] >= 0.97 * values[1]
+
+
+@pytest.mark.parametrize("X", [UNEQUAL[:200] + 1.7e9 * np.eye(6)[0], np.full((40, 3), 0.3)], ids=["offset", "equal"])
+def test_sparse_features_keep_their_digits(X):
+    best = ts.maximize(places(sparse.csr_array(X)), ts.Cardinality(len(X), 5))
+    assert best.cost.value == pytest.approx(cost_of(X, best))
+    assert best.cost.value <= ts.greedy(places(X), ts.Cardinality(len(X), 5)).cost.value * 1.05
+
+
 GROUPS, PRICES = np.r_[[0] * 2990, [1] * 10], RNG.uniform(1, 10, 3000)
 LIMITS = {
     "quotas and a budget": ts.PartitionMatroid(GROUPS, [12, 8]) & ts.Knapsack(PRICES, 60),

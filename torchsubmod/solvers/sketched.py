@@ -83,12 +83,14 @@ class Rounds:
             self._order, self._has_set = order, True
 
     def _improve(self, sketch: Problem, effort: Effort, shaking: float, choose: Callable[[Problem], Selection]) -> None:
-        """By swaps where they apply, and else by greedy anew. Members that stay keep their order."""
-        population, before = Population(sketch, 1), self._mask(self._order)
-        if not (swaps := SwapSearch(sketch, population)).applies or not self._has_set:
+        """By swaps where they apply. Otherwise, or if there is room, by greedy anew."""
+        population = Population(sketch, 1)
+        swaps, has_set = SwapSearch(sketch, population), self._has_set
+        if not (swaps.applies and has_set) or sketch.rules.addable(self._mask(self._order)[None]).any():
             self._pick(sketch, choose)
+        if not (swaps.applies and has_set):
             return
-        population.offer(before[None])
+        population.offer((before := self._mask(self._order))[None])
         try:
             swaps.descend(effort)
             end = effort.now() + shaking * swaps.first_descent

@@ -29,6 +29,7 @@ Builder = Callable[..., SetFunction]
 _SLICE, _PAIRED_SLICE = 2**14, 2**11
 # The reservoir has so many clients for each row to select, and at least the second number.
 _CLIENTS_EACH, _FEWEST_CLIENTS = 20, 4000
+_RECALLED = 2**10
 # Two values of one set that differ by more than this share are those of two functions.
 _SAME = 1e-5
 _SAMPLED = "The value is that on a sample of the clients, so nothing is proved about the whole stream."
@@ -47,7 +48,7 @@ class RowStream:
         self._rows: Any = None
         self._positions: list[int] = []
         self._clients: Any = None
-        self._keys, self._options = np.empty(0), dict[str, Any]()
+        self._keys, self._homes, self._options = np.empty(0), np.empty(0, dtype=int), dict[str, Any]()
         self._doubt: str | None = None
         self.seen = 0
 
@@ -85,10 +86,16 @@ class RowStream:
             keys = self._draws.random(rows.shape[0])
             leaders = np.argsort(keys)[:size]
             keys, clients = np.r_[self._keys, keys[leaders]], _stacked(self._clients, _taken(rows, leaders))
-            leaders = np.argsort(keys)[:size]
+            homes, leaders = np.r_[self._homes, self.seen + leaders], np.argsort(keys)[:size]
+            self._homes = homes[leaders]
             self._keys, self._clients, self._doubt = keys[leaders], _taken(clients, leaders), _SAMPLED
 
     def _absorb(self, new: Any, start: int) -> None:
+        if self._clients is not None and self._rows is not None:
+            # Greedy may have dropped a region that matters again, so some earlier clients are candidates too.
+            again = np.flatnonzero((self._homes < self.seen) & ~np.isin(self._homes, self._positions))[:_RECALLED]
+            self._rows = _stacked(self._rows, _taken(self._clients, again))
+            self._positions = [*self._positions, *self._homes[again].tolist()]
         rows, sieves = _stacked(self._rows, new), self._sieves
         try:
             f = self._build(rows, **self._options, **({} if self._clients is None else {"represent": self._clients}))
@@ -101,10 +108,10 @@ class RowStream:
         if f.n != rows.shape[0]:
             raise InputError(f"objective built {f.n} elements from {rows.shape[0]} rows, but needs one for each.")
         if not self._doubt and sieves.best:
-            again = float(
+            value = float(
                 f.detached(torch.float64)(mask_of(sieves.best, torch.zeros(f.n, dtype=torch.bool, device=f.device)))
             )
-            self._doubt = None if math.isclose(again, sieves.value, rel_tol=_SAME) else _CHANGING
+            self._doubt = None if math.isclose(value, sieves.value, rel_tol=_SAME) else _CHANGING
         kept, positions = (
             sieves.absorb(f, sifts=not self._doubt),
             [*self._positions, *range(self.seen, self.seen + new.shape[0])],

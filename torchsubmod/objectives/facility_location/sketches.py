@@ -15,7 +15,7 @@ from torchsubmod._core.effort import unhurried
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, totals
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.sketching import Sketching, by_lot
+from torchsubmod.objectives.protocols.sketching import Sketching, by_lot, by_rank
 from torchsubmod.objectives.similarity.locality import Locality
 from torchsubmod.objectives.similarity.serving import best_worths
 from torchsubmod.objectives.similarity.space import Space
@@ -56,11 +56,22 @@ class ServiceSketching(Sketching):
     def promise(self, mask: Tensor, size: int, generator: torch.Generator) -> Tensor:
         if not hasattr(self, "_locality"):
             self._locality = Locality(self._space, generator)
-        members = self._survey(mask.nonzero()[:, 0], size, generator)
+        members = self._members = self._survey(mask.nonzero()[:, 0], size, generator)
         drawn = self._drawn(int(_DRAWN * self.pool_size(size)) + 1, generator)
         places = torch.arange(1, len(drawn) + 1, device=self._device, dtype=torch.float32)
         promise = (1 - _DRAWN) * self._by_cell(members, generator)
+        if callable(self._space.metric):
+            # Under a similarity that is no distance, the best candidates may lie anywhere.
+            promise += by_rank(self._sampled_gains(generator), generator)
         return promise.index_add_(0, drawn, _DRAWN / places)
+
+    def _sampled_gains(self, generator: torch.Generator) -> Tensor:
+        space, (clients, weights) = self._space, self._sample(_CLIENTS_EACH, generator)
+        points, gains = space.take(space.clients, clients, space.dtype), weights.new_zeros(self._n)
+        for rows, candidates in space.pieces(space.candidates, space.dtype):
+            for span, scores in space.scores(candidates, points):
+                gains[rows] += weights[span] @ (scores - self._worths[clients[span], None]).relu()
+        return gains
 
     def _survey(self, members: Tensor, size: int, generator: torch.Generator) -> Tensor:
         """Find each client's cell, and what it lacks. Too few members are first made up to about `size`."""
@@ -125,17 +136,21 @@ class ServiceSketching(Sketching):
         length = min(math.ceil(_CHOSEN_IN_LIST * len(targets) / size), len(targets))
         clients, weights = self._sample(max(self._entries // length, 1), generator)
         worths, givers = self._locality.nearest(space.clients, clients, targets, length)
-        if length == len(targets):
-            worths += space.top
-        else:
-            # Beyond its list a client is served a little worse still, and that is what the offers are measured from.
-            least, most = worths.aminmax(dim=1, keepdim=True)
-            worths -= (least - (most - least) / 2).clamp_(min=-space.top)
+        worths -= -space.top if length == len(targets) else self._floors(clients, worths)
         values = worths.relu_().mul_(weights[:, None]).flatten()
         rows, order = givers.flatten().int().sort(stable=True)
         del worths, givers
         values = values.index_select(0, order)
         return self._build(SparseMatrix(rows.long(), order.floor_divide_(length), values, self._n, len(clients)))
+
+    def _floors(self, clients: Tensor, worths: Tensor) -> Tensor:
+        """How each client is served if none of its list is chosen. The offers are measured from that."""
+        least, most = worths.aminmax(dim=1, keepdim=True)
+        # A list of copies tells nothing of what lies beyond it, and one within a tight cluster too little.
+        floors = (least - (most - least) / 2).masked_fill_(least == most, -math.inf)
+        others = self._locality.nearest(self._space.clients, clients, self._members, min(2, len(self._members)))[0]
+        beyond = others.masked_fill(others >= least, -math.inf).amax(1, keepdim=True).to(floors.dtype)
+        return floors.where(beyond.isinf(), floors.minimum(beyond)).clamp_(min=-self._space.top)
 
     def _sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """About so many clients, with weights that stand for all."""

@@ -81,9 +81,12 @@ def _by_graph(candidates: np.ndarray, clients: np.ndarray, count: int, is_manhat
     except ImportError:
         raise InputError('approximate=True needs faiss: pip install "torchsubmod[neighbors]"') from None
     index = faiss.IndexHNSWFlat(candidates.shape[1], _LINKS, faiss.METRIC_L1 if is_manhattan else faiss.METRIC_L2)
-    index.add(candidates)
+    # Copies of a point would link only to each other, and trap the search. So the first stands for all.
+    whole_rows = np.ascontiguousarray(candidates + 0.0).view(np.dtype((np.void, candidates[0].nbytes)))
+    distinct = np.sort(np.unique(whole_rows.ravel(), return_index=True)[1])
+    index.add(candidates[distinct])
     index.hnsw.efSearch = max(2 * count, _BEAM)
-    return index.search(clients, count)[1]
+    return np.r_[distinct, -1][index.search(clients, count)[1]]
 
 
 def _shift(space: Space) -> float:

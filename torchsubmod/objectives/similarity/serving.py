@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.matrices import DenseMatrix, Matrix
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, as_sparse
 from torchsubmod.objectives.similarity.space import BY_PRODUCT, Space
 
 # With this many members, and clients for each, it pays to rule most members out. One in so many is then a pivot.
@@ -23,7 +23,10 @@ def best_worths(space: Space, members: Tensor, clients: Tensor | None = None) ->
     clients = torch.arange(side.n, device=members.device) if clients is None else clients
     quick, exact = (space.take(space.candidates, members, dtype) for dtype in (space.quick_dtype, torch.float64))
     if not (space.metric in BY_PRODUCT and isinstance(exact, DenseMatrix) and isinstance(side, DenseMatrix)):
-        return space.worth(space.nearest_to(side, clients, quick, 1)[0][:, 0].double())
+        scores, owners = (own[:, 0] for own in space.nearest_to(side, clients, quick, 1))
+        if space.metric in BY_PRODUCT and space.metric != "cosine":
+            scores = -_sparse_squares(space, members[owners], clients)
+        return space.worth(scores.double())
     squares = exact.values.new_empty(len(clients))
     for places, targets in _with_all_that_can_win(space, quick, exact, clients):
         for span in spans(len(places), side.m, members.device):
@@ -34,6 +37,19 @@ def best_worths(space: Space, members: Tensor, clients: Tensor | None = None) ->
 
 def _squares(targets: Tensor, owners: Tensor, points: Tensor) -> Tensor:
     return targets.index_select(0, owners).sub_(points).square_().sum(1)
+
+
+def _sparse_squares(space: Space, owners: Tensor, clients: Tensor) -> Tensor:
+    """From the differences, which keep the digits that products lose."""
+    sides, squares = (space.candidates, space.clients), owners.new_empty(len(owners), dtype=torch.float64)
+    for span in spans(len(owners), sum(side.values.numel() // side.n + 1 for side in sides), owners.device):
+        first, second = (
+            as_sparse(space.take(side, own[span])) for side, own in zip(sides, (owners, clients), strict=True)
+        )
+        entries = torch.cat([first.rows, second.rows]), torch.cat([first.columns, second.columns])
+        differences = SparseMatrix.from_entries(*entries, torch.cat([first.values, -second.values]), first.n, first.m)
+        squares[span] = differences.with_values(differences.values.square()).row_sums()
+    return squares
 
 
 def _with_all_that_can_win(

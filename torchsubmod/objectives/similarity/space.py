@@ -53,6 +53,8 @@ class Space(nn.Module):
         check_same_features(self.candidates, self.clients)
         check_width("X", self.candidates, metric)
         self.check()
+        if metric in ("sqeuclidean", "euclidean", "rbf"):
+            _centre_full_columns([side for side in (self.candidates, self.others) if side is not None])
 
     @property
     def clients(self) -> Matrix:
@@ -104,8 +106,8 @@ class Space(nn.Module):
         centre, radii, spreads = DenseMatrix(torch.as_tensor(means[0])[None]), [], []
         for side in sides:
             scores = torch.cat([self._from_centre(metric, centre, part) for _, part in self.pieces(side)])
-            radii.append(float(scores.max()))
-            spreads.append(float(scores.mean()))
+            radii.append(max(float(scores.max()), 0))
+            spreads.append(max(float(scores.mean()), 0))
         longest = (radii[0] ** 0.5 + radii[-1] ** 0.5) ** 2 if metric == "sqeuclidean" else radii[0] + radii[-1]
         if not longest * self.clients.n < torch.finfo(self.dtype).max:
             raise InputError(f"The distances between the rows of X overflow {self.dtype}. Scale X down.")
@@ -175,6 +177,18 @@ def _gathered(count: int, parts: Iterator[tuple[slice, tuple[Tensor, Tensor]]]) 
         wholes = wholes or [part.new_empty(count, part.shape[1]) for part in pair]
         wholes[0][span], wholes[1][span] = pair
     return wholes[0], wholes[1]
+
+
+def _centre_full_columns(sides: list[Matrix]) -> None:
+    """Products cancel far from the origin. Sparse points are our own copy, and a column without zeros can move."""
+    listed = [side for side in sides if isinstance(side, SparseMatrix)]
+    if len(listed) == len(sides):
+        is_full = torch.stack(
+            [totals(side.columns, torch.ones_like(side.columns), side.m) == side.n for side in listed]
+        )
+        first = listed[0].dense_rows(listed[0].rows.new_zeros(1))[0].double() * is_full.all(0)
+        for side in listed if first.any() else ():
+            side.values = side.values.double() - first[side.columns]
 
 
 def _counts_of_entries(side: Matrix) -> Tensor:
