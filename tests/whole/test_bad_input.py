@@ -46,7 +46,9 @@ CASES = {
     "similarity[1, 1] is nan": lambda: ts.FacilityLocation(pd.DataFrame([[1, 2], [3, None]], dtype="Int64")),
     "X[0, 1] is nan": lambda: ts.FacilityLocation.from_features([[1, NAN]]),
     "X has shape (3,)": lambda: ts.FacilityLocation.from_features([1, 2, 3]),
-    "X has 7,000,000 rows": lambda: ts.FacilityLocation.from_features(torch.zeros(1, 1).expand(7_000_000, 1)),
+    "X has 7,000,000 rows": lambda: ts.FacilityLocation.from_features(
+        torch.zeros(1, 1).expand(7_000_000, 1), dense=True
+    ),
     "length of X[1] is 0.0": lambda: ts.FacilityLocation.from_features([[1], [0]], "cosine"),
     "metric is 'hamming'": lambda: ts.FacilityLocation.from_features([[1]], "hamming"),
     "incidence[0, 1] is 2.0": lambda: ts.Coverage([[1, 2]]),

@@ -122,7 +122,15 @@ def test_scores_cost_no_speed():
 def test_seven_million_rows_are_refused_before_any_is_read():
     rows = np.broadcast_to(np.nan, (7_000_000, 1000))
     with pytest.raises(ts.InputError, match=r"7,000,000 rows.* GB of the .* GB here.*neighbors="):
+        ts.FacilityLocation.from_features(rows, dense=True)
+
+
+def test_a_bad_entry_among_many_is_found_without_a_mask_of_all():
+    rows = np.zeros((300_000, 64), dtype=np.float32)
+    rows[299_000, 7] = np.nan
+    with pytest.raises(ts.InputError, match=r"X\[299000, 7\] is nan"), Operations() as spent:
         ts.FacilityLocation.from_features(rows)
+    assert spent.largest < rows.size / 4
 
 
 def test_many_features_take_few_passes_and_show_progress(capsys):
@@ -151,7 +159,7 @@ def test_the_indices_are_in_the_readmes_first_example(pytestconfig):
 
 def test_nothing_needs_a_compiler_or_an_extra(pytestconfig):
     sources = (path for path in (pytestconfig.rootpath / "torchsubmod").rglob("*.*") if "__pycache__" not in path.parts)
-    assert {path.suffix for path in sources} == {".py", ".typed"}
+    assert {path.suffix for path in sources} == {".py", ".typed", ".html"}
     hidden = "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'pandas', 'matplotlib', 'numba']))"
     job = "import torchsubmod as ts; print(ts.maximize(ts.FacilityLocation([[1, 2], [3, 1]])).value)"
     run = subprocess.run([sys.executable, "-c", f"{hidden}; {job}"], capture_output=True, text=True, env={"PATH": ""})

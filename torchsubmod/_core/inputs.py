@@ -179,10 +179,29 @@ def check_range(
     values = values.detach()
     least, most = _range_of(values)
     if not (math.isfinite(least) and math.isfinite(most)):
-        require(values.isfinite(), name, values, "entries must be finite. Drop it or fill it in", locate)
+        _require_by_chunks(torch.isfinite, name, values, "entries must be finite. Drop it or fill it in", locate)
     if least < low or most > high:
         allowed = f"be >= {low:g}" if high == math.inf else f"lie in [{low:g}, {high:g}]"
-        require((values >= low) & (values <= high), name, values, f"entries must {allowed}. {remedy}", locate)
+        rule = f"entries must {allowed}. {remedy}"
+        _require_by_chunks(lambda chunk: (chunk >= low) & (chunk <= high), name, values, rule, locate)
+
+
+def _require_by_chunks(
+    is_valid: Callable[[Tensor], Tensor],
+    name: str,
+    values: Tensor,
+    rule: str,
+    locate: Callable[[int], Sequence[int]] | None,
+) -> None:
+    """The values may be a mapped file, for whose mask there is no room."""
+    start = 0
+
+    def in_whole(entry: int) -> Sequence[int]:
+        return locate(start + entry) if locate else [int(i) for i in np.unravel_index(start + entry, values.shape)]
+
+    for chunk in row_chunks(values) if values.numel() > _CHECKED_AT_ONCE else [values]:
+        require(is_valid(chunk), name, chunk, rule, in_whole)
+        start += chunk.numel()
 
 
 def require(
