@@ -134,7 +134,9 @@ class ServiceSketching(Sketching):
     def sketch(self, pool: Tensor, size: int, generator: torch.Generator) -> Evaluable:
         space, targets = self._space, pool.nonzero()[:, 0]
         length = min(math.ceil(_CHOSEN_IN_LIST * len(targets) / size), len(targets))
-        clients, weights = self._sample(max(self._entries // length, 1), generator)
+        # A small set is judged well enough by a sample that does not grow with the data.
+        entries = min(self._entries, max(_CLIENTS_EACH * size * length, _ENTRIES[0]))
+        clients, weights = self._sample(max(entries // length, 1), generator)
         worths, givers = self._locality.nearest(space.clients, clients, targets, length)
         worths -= -space.top if length == len(targets) else self._floors(clients, worths)
         values = worths.relu_().mul_(weights[:, None]).flatten()
