@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.effort import paced, spend
+from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_point
 from torchsubmod._core.subclasses import drop_stale
 from torchsubmod._core.user_functions import ask_neighbours
@@ -21,6 +22,9 @@ from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.packing import PackingPolytope
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Thinning
+from torchsubmod.schemes.online.base import ORDERS, OnlineScheme
+from torchsubmod.schemes.online.choosing import best_online_scheme
+from torchsubmod.schemes.online.loads import Budgets
 
 _SCALE_GRID = np.concatenate([np.geomspace(2**-20, 2**-4, 16, endpoint=False), np.linspace(2**-4, 1, 16)])
 _ZOOMS, _ZOOM_POINTS = 4, 9
@@ -91,6 +95,28 @@ class Constraint(ABC):
             raise InputError("b is 0, which would thin every sample to nothing. Take b in (0, 1].")
         seed = fixed_seed(seed)
         return Thinning(x, self.scheme(b * x, b, seed), seed)
+
+    @long_entry_point
+    def online_scheme(self, x: ArrayLike, b: float = 1.0, order: str = "any", seed: Seed = 0) -> OnlineScheme:
+        """A scheme for x ∈ bP that accepts or refuses each element as it arrives. Its `start` begins some streams.
+
+        Args:
+            order: "any", "fixed" for that of the indices, or "random" for a uniformly random one. Where no rule for
+                the order proves more, it takes one that holds for any.
+        """
+        if order not in ORDERS:
+            raise InputError(f"order is {order!r}, but must be one of {', '.join(map(repr, ORDERS))}.")
+        (x, b), aids = self.admit(x, b), self.for_rounding()
+        rules, device = self.for_searching().to(x.device), x.device
+        if self._is_redefined or len(rules.tests) != len(aids.asked):
+            raise InputError(
+                f"{self!r} has a rule that is neither linear nor a matroid, so no online scheme is known for it. "
+                "Write that rule as an OracleMatroid or a Packing."
+            )
+        asked = [(part.to(device), matroid.on(device)) for part, matroid in aids.asked if len(part)]
+        whole = (torch.arange(self.n, device=device), aids.matroid.on(device)) if aids.matroid else None
+        budgets = Budgets(rules.rows, rules.limits, x.double())
+        return best_online_scheme(x, b, order, budgets, asked, whole, fixed_seed(seed))
 
     def admit(self, x: ArrayLike, b: float) -> tuple[Tensor, float]:
         """Check the arguments of `scheme`, and return them as a tensor and a number."""

@@ -56,8 +56,10 @@ class Intersection(Constraint):
         return Structure(None if None in counts else sum(filter(None, counts)), parts=self.parts)
 
     def for_rounding(self) -> RoundingAids[Constraint]:
-        choices = list(itertools.product(*(part.for_rounding().splits or [part] for part in self.parts)))
-        return RoundingAids(splits=[Intersection(parts) for parts in choices] if len(choices) > 1 else ())
+        aids = [part.for_rounding() for part in self.parts]
+        choices = list(itertools.product(*(own.splits or [part] for own, part in zip(aids, self.parts, strict=True))))
+        splits = [Intersection(parts) for parts in choices] if len(choices) > 1 else []
+        return RoundingAids(splits=splits, asked=[pair for own in aids for pair in own.asked])
 
     def for_guessing(self) -> Residuals[Constraint]:
         parts = [part.for_guessing() for part in self.parts]

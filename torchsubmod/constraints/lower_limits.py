@@ -17,7 +17,7 @@ from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.floors import Floors
 from torchsubmod.constraints.linear import as_capacities, slack_of
-from torchsubmod.constraints.protocols import Hull, Limits, Residuals, Structure
+from torchsubmod.constraints.protocols import Hull, Limits, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import Capacities, Cardinality, PartitionMatroid, membership
 from torchsubmod.constraints.reduction import upper_limits
 from torchsubmod.constraints.rules import Rules
@@ -63,6 +63,9 @@ class _Bounded(Constraint):
 
     def for_greedy(self) -> Structure[Constraint]:
         return replace(self._upper.for_greedy(), parts=())
+
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        return RoundingAids(asked=self._upper.for_rounding().asked)
 
     def for_guessing(self) -> Residuals[Constraint]:
         return self._upper.for_guessing()

@@ -14,7 +14,7 @@ from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
 from torchsubmod._core.labels import as_list
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Residuals, Structure
+from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import Cardinality, merge_quotas
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
@@ -102,6 +102,10 @@ class Matchoid(Constraint):
                 return Structure()
             counts[elements] += count
         return Structure(int(counts.max()) if self.n else 0)
+
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        parts = [(elements, part.for_rounding().asked) for elements, part in in_turn(self._parts) if len(elements)]
+        return RoundingAids(asked=[(elements[own], matroid) for elements, asked in parts for own, matroid in asked])
 
     def for_guessing(self) -> Residuals[Constraint]:
         return replace(super().for_guessing(), after=self._residual)

@@ -70,7 +70,7 @@ class Matroid(Constraint):
         return Structure(matroid_count=1)
 
     def for_rounding(self) -> RoundingAids[Constraint]:
-        return RoundingAids(lossless=self._rounding)
+        return RoundingAids(lossless=self._rounding, matroid=self._independence)
 
     def _rounding(self, x: Tensor, region: Polytope) -> DependentRounding:
         assert isinstance(region, MatroidPolytope)
@@ -103,6 +103,10 @@ class ImplicitMatroid(Matroid):
 
     def for_bounding(self) -> Hull:
         return self._hull(self.polytope, lambda: 0.0)
+
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        asked = [] if self._is_redefined else [(torch.arange(self.n, device=HOST), self._independence)]
+        return replace(super().for_rounding(), asked=asked)
 
     def for_guessing(self) -> Residuals[Constraint]:
         return replace(super().for_guessing(), after=self._residual)

@@ -5,7 +5,7 @@
 | `for_searching`        | `Rules`        | Greedy and the search, which change sets     |
 | `for_bounding`         | `Hull`         | The bounds and the claims                    |
 | `for_greedy`           | `Structure`    | Greedy's ratio, and shortcuts for matroids   |
-| `for_rounding`         | `RoundingAids` | `relax_and_round`                            |
+| `for_rounding`         | `RoundingAids` | `relax_and_round`, and the online schemes    |
 | `for_guessing`         | `Residuals`    | `relax_and_round` with `guess`               |
 | `for_lower_limits`     | `Limits`       | Telling lower limits from upper ones         |
 
@@ -19,7 +19,9 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
+from torchsubmod._core.cache import Portable
 from torchsubmod.constraints.floors import Floors
+from torchsubmod.independence.base import Independence
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.schemes.dependent import DependentRounding
 
@@ -74,10 +76,14 @@ class RoundingAids(Generic[Family]):
         lossless: rounds points of P with E[f] ≥ F(x).
         splits: subfamilies with better schemes, such that each feasible set is a union of one set from each
             (Remark 1.8).
+        asked: the matroids behind the tests of its `Rules`, each after the elements that it is on.
+        matroid: its own test, if it is one matroid.
     """
 
     lossless: Lossless | None = None
     splits: Sequence[Family] = ()
+    asked: Sequence[tuple[Tensor, Portable[Independence]]] = ()
+    matroid: Portable[Independence] | None = None
 
 
 @dataclass(frozen=True, eq=False)

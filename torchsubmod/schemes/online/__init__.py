@@ -1,0 +1,1 @@
+"""Schemes that decide on each element as it arrives, and for good."""
