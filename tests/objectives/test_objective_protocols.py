@@ -9,8 +9,8 @@ from truth import all_sets, assert_close, gains_of, host, numbers_of
 
 import torchsubmod as ts
 from torchsubmod._core.matrices import as_scipy
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import whole_sets
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Blends
 from torchsubmod.objectives.protocols.programs import Core
@@ -44,14 +44,27 @@ def test_windows_follow_their_walkers(case, device):
     f, rng, width = case.build().to(device), np.random.default_rng(1), min(case.n, 5)
     masks = torch.tensor(rng.random((4, case.n)) < [[0], [0.3], [0.6], [1]], device=device)
     elements = torch.tensor(np.array([rng.permutation(case.n)[:width] for _ in masks]), device=device)
-    windows, slots = f.for_changing().windows(masks, elements, 0.5), None
-    chosen = masks.gather(1, elements).float()[:, None].repeat(1, 3, 1)
-    for _ in range(8):
-        sets, asked = whole_sets(masks, elements, chosen)
-        truth = np.take_along_axis(gains_of(case.table)[numbers_of(sets)], host(asked), 1)
-        assert_close(windows.gains(chosen, slots).expand_as(chosen).flatten(0, 1), truth / 2)
-        slots = torch.tensor(rng.integers(width, size=(4, 3, 1)), device=device)
-        chosen.scatter_(2, slots, 1 - chosen.gather(2, slots))
+    windows, chosen = f.for_changing().windows(masks, elements), masks.gather(1, elements)
+    for _ in range(12):
+        truth = np.take_along_axis(
+            gains_of(case.table)[numbers_of(masks.scatter(1, elements, chosen))], host(elements), 1
+        )
+        assert_close(windows.gains(chosen), truth, 1e-7)
+        chosen = chosen ^ torch.tensor(rng.random(chosen.shape) < 0.3, device=device)
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n and has_kernels(c.build())]
+)
+def test_the_kernels_follow_every_flip(case, device, dtype):
+    f, rng, table = case.build().to(device, dtype), np.random.default_rng(4), case.table
+    compiled, sets = f.for_kernels(torch.Size([3])).reversible(), np.zeros((3, case.n), bool)
+    lanes, elements = np.divmod(np.arange(sets.size), case.n)
+    for _ in range(12):
+        numbers = numbers_of(sets)[lanes]
+        found = compiled.move_to(sets).changes(lanes, elements)
+        assert_close(found, table[numbers ^ 1 << elements] - table[numbers], 2e-5 if dtype == torch.float32 else 1e-7)
+        sets = sets ^ (rng.random(sets.shape) < 0.3)
 
 
 @objectives

@@ -49,10 +49,9 @@ def test_every_constraint(name, objective, device):
     check(OBJECTIVES[objective], CONSTRAINTS[name], device)
 
 
-@pytest.mark.parametrize("shortlist", [3, 2048])
+@pytest.mark.parametrize("is_compiled", [True, False])
 @pytest.mark.parametrize("seed", range(5))
-def test_laziness_changes_no_pick_and_ties_go_to_the_lowest_index(seed, shortlist, monkeypatch):
-    monkeypatch.setattr("torchsubmod.search.settings.GREEDY.shortlist", shortlist)
+def test_laziness_changes_no_pick_and_ties_go_to_the_lowest_index(seed, is_compiled):
     rng = np.random.default_rng(seed)
     offers, groups = rng.integers(0, 4, (300, 60)) * (rng.random((300, 60)) < 0.05), rng.integers(0, 5, 300)
     order, served = [], np.zeros(60)
@@ -61,7 +60,8 @@ def test_laziness_changes_no_pick_and_ties_go_to_the_lowest_index(seed, shortlis
     ).any():
         order.append(int(gains.argmax()))
         served = np.maximum(served, offers[order[-1]])
-    assert ts.greedy(ts.FacilityLocation(offers), ts.PartitionMatroid(groups, 3)).indices.tolist() == order
+    f = ts.FacilityLocation(offers)
+    assert ts.greedy(f if is_compiled else ts.Oracle(f, 300), ts.PartitionMatroid(groups, 3)).indices.tolist() == order
 
 
 def test_the_better_of_gain_and_gain_per_cost():

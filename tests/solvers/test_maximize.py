@@ -13,7 +13,6 @@ from scipy.sparse import csr_array
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
-from torchsubmod._core import effort
 from torchsubmod.search.settings import STAGES
 
 
@@ -35,9 +34,7 @@ def clock(monkeypatch):
             self.seconds += 2e-4
             return self.seconds
 
-    monkeypatch.setattr(effort, "time", fake := Clock())
-    for module in "maximize", "timing":
-        monkeypatch.setattr(f"torchsubmod.solvers.{module}.time", fake)
+    monkeypatch.setattr("torchsubmod._core.clock.time", fake := Clock())
     return fake
 
 

@@ -11,6 +11,7 @@ from truth import host
 
 import torchsubmod as ts
 from torchsubmod._core.effort import OutOfTime
+from torchsubmod._kernels.swaps import Medians, swap_down
 from torchsubmod.search.greedy import Picks
 from torchsubmod.search.improve import Improvement
 from torchsubmod.search.problem import Problem
@@ -33,29 +34,40 @@ def value(offers, mask):
     return offers[host(mask)].max(0).sum()
 
 
-@pytest.fixture(params=["dense", "dense with few offers", "sparse"])
-def case(request, device):
-    offers = offers_of(0, 2 if request.param == "dense" else 0.2)
-    f = ts.FacilityLocation(csr_array(offers) if request.param == "sparse" else offers).to(device)
-    mask, usable = torch.tensor(random_set(1), device=device), torch.tensor(random_set(1) | (np.arange(N) % 7 > 0))
-    return offers, f.for_changing().swaps(mask, usable.to(device)), mask, host(usable)
+def listed(offers, mask, form, usable=None):
+    f = ts.FacilityLocation(csr_array(offers) if form == "sparse" else offers)
+    return f.for_changing().offers(torch.tensor(mask), torch.tensor(np.ones(N, bool) if usable is None else usable))
 
 
-def test_many_swaps_from_one_table_improve_the_set(case):
-    (offers, swaps, mask, usable), counts = case, []
-    while len((found := swaps.helpful(mask))[0]):
-        after = mask.index_fill(0, found[0], False).index_fill(0, found[1], True)
-        assert int(after.sum()) == K
-        assert usable[host(after)].all()
-        assert value(offers, after) > value(offers, mask)
-        mask, counts = after, [*counts, len(found[0])]
-    assert max(counts) > 1
+@pytest.mark.parametrize(
+    ("form", "reach", "size"),
+    [("dense", 2, K), ("dense", 2, 30), ("dense", 0.2, K), ("sparse", 0.2, K), ("sparse", 2, 1)],
+)
+def test_a_descent_ends_where_no_swap_helps(form, reach, size):
+    offers, mask = offers_of(0, reach), np.random.default_rng(1).permutation(N) < size
+    usable, holds = mask | (np.arange(N) % 7 > 0), mask
+    table = listed(offers, mask, form, usable)
+    seen = np.maximum(offers, table.floors)
+    # Each new start tries every candidate again.
+    for _ in range(10):
+        state = Medians.of(table, holds)
+        while not state.is_settled:
+            before = value(seen, state.holds)
+            swap_down(table, state, np.zeros(N + 1), 50)
+            assert value(seen, state.holds) >= before
+        holds, ranked = state.holds, np.sort(np.vstack([seen[state.holds], table.floors]), 0)
+        assert np.array_equal([state.best, state.second], [ranked[-1], ranked[-2]])
+    assert holds.sum() == size
+    assert usable[holds].all()
+    assert value(seen, holds) > value(seen, mask)
+    for leaving, joining in itertools.product(np.flatnonzero(holds), np.flatnonzero(usable & ~holds)):
+        assert value(seen, holds ^ np.isin(np.arange(N), [leaving, joining])) <= value(seen, holds) + 1e-9
 
 
 def test_the_parts_of_another_set_gain_at_least_what_they_promise():
     offers, mask, other = offers_of(2, 0.15), random_set(3), random_set(4)
-    swaps = ts.FacilityLocation(csr_array(offers)).for_changing().swaps(torch.tensor(mask), torch.ones(N, dtype=bool))
-    labels, gains = map(host, swaps.parts(torch.tensor(mask), torch.tensor(other)))
+    table = listed(offers, mask, "sparse")
+    labels, gains = Medians.of(table, mask).parts(Medians.of(table, other))
     parts = np.unique(labels[mask != other])
     assert len(parts) > 2
     assert gains.sum() == pytest.approx(value(offers, other) - value(offers, mask))

@@ -30,6 +30,8 @@ class CountingClock(TorchDispatchMode):
         return result
 
     def perf_counter(self):
+        # A kernel's call goes unseen, but is followed by a look at the clock.
+        self.seconds += 5e-6
         return self.seconds
 
 
@@ -72,7 +74,7 @@ def knapsacks():
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_no_step_runs_far_past_the_limit(name, monkeypatch):
     f, c = PROBLEMS[name]()
-    monkeypatch.setattr(effort, "time", clock := CountingClock())
+    monkeypatch.setattr("torchsubmod._core.clock.time", clock := CountingClock())
     with clock:
         best = ts.maximize(f, c, time_limit=0.1)
     assert 0.01 < clock.seconds <= 1.1 * 0.1 + 0.5
@@ -90,7 +92,7 @@ def test_a_cost_compares_only_the_clients_that_the_similarity_leaves_in_doubt(mo
 
 
 def test_a_cost_that_would_break_the_limit_is_left_out(monkeypatch):
-    monkeypatch.setattr(effort, "time", clock := CountingClock())
+    monkeypatch.setattr("torchsubmod._core.clock.time", clock := CountingClock())
 
     def slowly(*_):
         clock.seconds += 1

@@ -80,16 +80,22 @@ def test_select_never_waits_and_takes_the_same_steps_for_any_batch(name, has_lim
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.parametrize("n", [100, 700])
-@pytest.mark.parametrize("rule", ["count", "groups"])
-def test_greedy_waits_at_most_twice_for_each_pick(name, n, rule, device, cost):
-    f, picks = FAMILIES[name].build(features(n, 40, device=device, dtype=torch.float32)[1] ** 4), []
+def test_greedy_waits_no_more_for_more_picks(name, device, cost):
+    f = FAMILIES[name].build(features(100, 40, device=device, dtype=torch.float32)[1] ** 4)
 
     def syncs_for(k):
-        c = ts.Cardinality(n, k) if rule == "count" else ts.PartitionMatroid(np.arange(n) % 2, k // 2)
-        return cost(lambda: picks.append(len(ts.greedy(f, c).indices)))[1]
+        return cost(lambda: ts.greedy(f, ts.PartitionMatroid(np.arange(100) % 2, k // 2)))[1]
 
     syncs_for(2)
-    few, many = syncs_for(2), syncs_for(22)
-    # The bound's waits don't grow with the picks, but differ a little from set to set.
-    assert many - few <= 2 * (picks[2] - picks[1]) + 8
+    assert syncs_for(22) == syncs_for(2) < 30
+
+
+def test_maximize_seldom_waits(device, cost):
+    rng, found = np.random.default_rng(0), []
+    f = ts.FacilityLocation.from_features(torch.tensor(rng.normal(size=(500, 16)), device=device))
+    c = ts.PartitionMatroid(rng.integers(0, 10, 500), 4) & ts.Knapsack(rng.uniform(1, 3, 500), 50)
+    operations, syncs = cost(lambda: found.append(ts.maximize(f, c)))
+    assert syncs <= 500
+    # The relaxation and the bound's steps are the device's work.
+    assert operations > 1000
+    assert found[0].mask.device.type == found[0].relaxation.x.device.type == device

@@ -7,10 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "torchsubmod"
-# Those of torch's modules, tensors and core, of named tuples, and of os.
+# Those of torch's modules, tensors and core, of named tuples, of os and of numba.
 FOREIGN = {
-    "_add_relu",
-    "_add_relu_",
     "_modules",
     "_non_persistent_buffers_set",
     "_parameters",
@@ -21,7 +19,7 @@ FOREIGN = {
     "_getframe",
     "_replace",
 }
-FOREIGN |= {"_get_privateuse1_backend_name", "_exit"}
+FOREIGN |= {"_get_privateuse1_backend_name", "_exit", "_dispatcher", "_rebuild", "_reduce"}
 
 
 def test_the_manual_shows_the_layers_that_are_enforced():

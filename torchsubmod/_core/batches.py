@@ -25,8 +25,8 @@ def joint_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     return torch.Size(joint)
 
 
-def waits_are_free(device: torch.device) -> bool:
-    """Whether code may look at a result and go by it. That would stall another device, and break a compiled graph."""
+def runs_on_host(device: torch.device) -> bool:
+    """Whether the data is in the host's memory, and the code is not being traced into a graph."""
     return device.type == "cpu" and not torch.compiler.is_compiling()
 
 
@@ -37,8 +37,7 @@ def as_row(vectors: Tensor) -> Tensor:
 
 def row_for_each(problems: torch.Size, vectors: Tensor) -> Tensor:
     """A copy of `as_row` for each of the problems, to be written to."""
-    shape = (*problems, 1, vectors.shape[-1]) if problems else vectors.shape
-    return vectors.expand(shape).clone(memory_format=torch.contiguous_format)
+    return vectors.expand(*problems, 1, vectors.shape[-1]).clone(memory_format=torch.contiguous_format)
 
 
 def dot(rows: Tensor, row: Tensor) -> Tensor:
@@ -81,10 +80,3 @@ def map_problems(
     results = (torch.cat(parts, len(problems)) for parts in zip(*map(kernel, in_turn(chunks)), strict=True))
     sizes, places = [whole[dim] for dim in order], tuple(range(len(order)))
     return [part.reshape(*sizes, *part.shape[len(problems) + 1 :]).movedim(places, tuple(order)) for part in results]
-
-
-def numbers_in(*tensors: Tensor) -> list[float]:
-    """The contents of some tensors of shape `(1,)`, for one wait. Whole numbers stay exact below 2⁵³."""
-    if tensors[0].is_cpu:
-        return [tensor.item() for tensor in tensors]
-    return torch.cat([tensor.double() for tensor in tensors]).tolist()

@@ -59,13 +59,13 @@ def row_chunks(tensor: Tensor) -> Iterator[Tensor]:
     return (tensor[span] for span in spans(len(tensor), tensor[:1].numel(), tensor.device))
 
 
-def converted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
     """A copy without a graph, made in chunks."""
     if tensor.dim() == 0:
-        return tensor.detach().to(dtype, copy=True)
-    result = torch.empty_like(tensor, dtype=dtype, memory_format=torch.contiguous_format)
-    for source, target in zip(row_chunks(tensor.detach()), row_chunks(result), strict=True):
-        target.copy_(source)
+        return tensor.detach().to(device or tensor.device, dtype, copy=True)
+    result = torch.empty(tensor.shape, dtype=dtype, device=device or tensor.device)
+    for span in spans(len(tensor), tensor[:1].numel(), tensor.device):
+        result[span].copy_(tensor.detach()[span])
     return result
 
 

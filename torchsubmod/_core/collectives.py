@@ -7,7 +7,6 @@ import re
 import signal
 import sys
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import SECOND, work_of
 from torchsubmod._core.effort import Clock
 from torchsubmod._core.inputs import HOST
@@ -265,7 +265,7 @@ class TeamClock(Clock):
 
     def __init__(self, team: Team, lockstep: bool) -> None:
         self._team, self.is_shared = team, lockstep
-        self._origin, self._agreed, self._work = time.perf_counter(), 0.0, 0.0
+        self._origin, self._agreed, self._work = seconds_now(), 0.0, 0.0
         self._is_interrupted = False
 
     def read(self) -> float:
@@ -274,7 +274,7 @@ class TeamClock(Clock):
     def tick(self, work: float) -> None:
         is_interrupted, self._work = self._is_interrupted and not self.is_shared, self._work + work + work_of(steps=25)
         if self.is_shared and self._work >= _CLOCK_WORK:
-            seconds, anyone = self._team.most(time.perf_counter() - self._origin, self._is_interrupted)
+            seconds, anyone = self._team.most(seconds_now() - self._origin, self._is_interrupted)
             is_interrupted, self._agreed, self._work = bool(anyone), seconds * SECOND, 0
         if is_interrupted:
             self._is_interrupted = False

@@ -1,10 +1,10 @@
 """Seeds, and batched draws of the random set R(x). The global generators are never used."""
 
 import hashlib
-import random
 from numbers import Integral
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,9 +41,8 @@ class Stream:
             self._generators.setdefault(device, torch.Generator(device=device).manual_seed(self._seed))
         return self._generators[device]
 
-    def dice(self) -> random.Random:
-        """For single choices on the host."""
-        return random.Random(self._seed)
+    def for_arrays(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
 
 
 class Sampler:

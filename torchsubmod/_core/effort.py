@@ -5,13 +5,13 @@ Both are in one unit, that of the cost model in `costs`.
 
 import contextlib
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import SECOND, SLOWEST
 
 # How long a user's function may keep the clock out of sight.
@@ -31,7 +31,7 @@ class Clock:
     is_shared = False
 
     def read(self) -> float:
-        return time.perf_counter() * SECOND
+        return seconds_now() * SECOND
 
     def tick(self, work: float) -> None:
         """Called wherever the work may be interrupted."""
@@ -212,8 +212,8 @@ def paced(function: Callable[[Tensor], Tensor], masks: Tensor, owner: object) ->
     pace = effort._paces.setdefault(id(owner), _Pace())
     while done < len(rows):
         spend()
-        started, piece = time.perf_counter(), rows[done : done + pace.rows]
+        started, piece = seconds_now(), rows[done : done + pace.rows]
         results.append(function(piece))
-        pace.note(len(piece), time.perf_counter() - started + 1e-9)
+        pace.note(len(piece), seconds_now() - started + 1e-9)
         done += len(piece)
     return torch.cat(results).unflatten(0, masks.shape[:-1])

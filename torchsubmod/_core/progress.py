@@ -53,11 +53,34 @@ def watching() -> Iterator[list[HiddenBar]]:
         _OPEN.reset(token)
 
 
-def progress_bar(label: str, total: int | None, show: bool | None) -> Any:
-    """A tqdm bar. With `show=None` it appears only in long runs, on a terminal or in a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if show is None else show):
-        return HiddenBar(label, total)
-    from tqdm.auto import tqdm
+_WANTED: ContextVar[bool | None] = ContextVar("progress", default=None)
 
-    return tqdm(desc=label, total=total, delay=0 if show else _QUIET_SECONDS)
+
+def _is_shown(wanted: bool | None) -> bool:
+    if wanted is not None:
+        return wanted
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[Any]:
+    """A tqdm bar. With `show=None` it appears only in long runs, on a terminal or in a notebook."""
+    bar, token = HiddenBar(label, total), _WANTED.set(show)
+    try:
+        if _is_shown(show):
+            from tqdm.auto import tqdm
+
+            bar = tqdm(desc=label, total=total, delay=0 if show else _QUIET_SECONDS)
+        with bar:
+            yield bar
+    finally:
+        _WANTED.reset(token)
+
+
+def announced(line: str) -> HiddenBar:
+    """For a wait that has no steps. The line appears wherever the present call would show a bar."""
+    if _is_shown(_WANTED.get()):
+        from tqdm.auto import tqdm
+
+        tqdm.write(line, sys.stderr)
+    return HiddenBar(line)

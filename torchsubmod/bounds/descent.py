@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
+from torchsubmod._core.inputs import HOST
 from torchsubmod.bounds.modular import bound_over
 from torchsubmod.objectives.protocols.majorants import Majorants
 from torchsubmod.polytopes.base import Polytope
@@ -26,15 +27,17 @@ class Descent:
             family, and where the bound is tight, that is a far better point to round than any maximiser of F.
     """
 
-    def __init__(self, family: Majorants, region: Polytope, overrun: float = 0.0, step: float = 1.0) -> None:
-        """The first steps aim to close the share `step` of the gap."""
+    def __init__(
+        self, family: Majorants, region: Polytope, overrun: float = 0.0, step: float = 1.0, device: torch.device = HOST
+    ) -> None:
+        """The first steps aim to close the share `step` of the gap. The attributes and the oracle are on `device`."""
         self._family, self._region, self._overrun = family, region, overrun
         self._step, self._steps, self._failures, self._patience = step, 0, 0, DESCENT.patience
         self.bound = self._height = math.inf
         self._target, self._is_proved = 0.0, True
-        self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n)
+        self._direction, self.x = torch.zeros_like(family.start), family.start.new_zeros(region.n, device=device)
         self.constant, self.slopes = self.x.new_full((), math.inf), self.x
-        self._visit(family.project(family.start))
+        self._visit(family.project(family.start), family.start.new_ones((), dtype=torch.bool))
         self._prove()
 
     @property
@@ -60,14 +63,21 @@ class Descent:
         self._prove()
         return self._steps >= last
 
-    def _visit(self, theta: Tensor) -> None:
+    def _visit(self, theta: Tensor, moves: Tensor) -> None:
         spend(self._family.work + work_of(steps=70, lookups=12 * self._region.n))
         constant, slopes = self._family.at(theta)
-        if not (constant + slopes.abs().sum()).isfinite():
+        # This is the step's one wait for the family's device.
+        numbers = torch.cat([constant[None], slopes, moves[None]]).to(self.x.device)
+        constant, slopes = numbers[0], numbers[1:-1]
+        if not (numbers[-1] and numbers.abs().sum().isfinite()):
             self._step = 0
             return
         x = self._region.maximize_linear(slopes)
-        self._theta, self._derivative, self._steps = theta, self._family.derivative(theta, x), self._steps + 1
+        self._theta, self._derivative, self._steps = (
+            theta,
+            self._family.derivative(theta, x.to(theta.device)),
+            self._steps + 1,
+        )
         self._direction = self._direction.lerp(self._derivative, max(1 - DESCENT.momentum, 1 / self._steps))
         self.x = self.x.lerp(x, max(1 / DESCENT.memory, 2 / (self._steps + 1)))
         height = float(constant + slopes @ x)
@@ -80,18 +90,18 @@ class Descent:
 
     def _advance(self, distance: float) -> None:
         """Polyak's step, for a bound that is `distance` above the best set."""
-        length = self._length(self._direction, distance) * self._length(self._derivative, distance)
-        if not length >= _FLAT:
+        if not distance > 0:
             self._step = 0
-        else:
-            self._visit(self._family.project(self._theta - self._direction * (self._step * distance / length)))
+            return
+        length = self._length(self._direction, distance) * self._length(self._derivative, distance)
+        factor = torch.where(moves := length >= _FLAT, self._step * distance / length, 0)
+        self._visit(self._family.project(self._theta - self._direction * factor), moves)
 
-    def _length(self, direction: Tensor, distance: float) -> float:
+    def _length(self, direction: Tensor, distance: float) -> Tensor:
         """Without the part that points out of the family, which would only shorten the step."""
-        family = self._family
-        probe = 1e-3 * distance / (float(family.squared_length(direction)) or 1.0)
-        moved = family.project(self._theta - probe * direction) - self._theta
-        return float(family.squared_length(moved).sqrt()) / probe if probe > 0 else 0
+        family, square = self._family, self._family.squared_length(direction)
+        probe = 1e-3 * distance / square.where(square > 0, 1)
+        return family.squared_length(family.project(self._theta - probe * direction) - self._theta).sqrt() / probe
 
     def _prove(self) -> None:
         if not self._is_proved:

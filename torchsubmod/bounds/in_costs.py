@@ -1,9 +1,9 @@
 """Restate a solution as a cost, where the objective stands for one."""
 
 import math
-import time
 from dataclasses import replace
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import SECOND
 from torchsubmod._core.effort import Effort
 from torchsubmod.bounds.claims import OPTIMAL_GAP
@@ -20,7 +20,7 @@ _LIMIT_FACTOR, _SPARE_SECONDS, _LEAST_SECONDS = 1.1, 0.3, 0.1
 
 def seconds_for_cost(started: float, time_limit: float, is_interrupted: bool = False) -> float:
     """What a call that began at `started` can still spare, of the time by which it may pass its limit or a Ctrl-C."""
-    left = started + _LIMIT_FACTOR * time_limit - time.perf_counter()
+    left = started + _LIMIT_FACTOR * time_limit - seconds_now()
     return _SPARE_SECONDS if is_interrupted else max(left + _SPARE_SECONDS, _LEAST_SECONDS)
 
 

@@ -56,18 +56,13 @@ class Floors:
         """Each need less the load of each of the sets `(rows, n)`. It is negative where there is some to spare."""
         return self.needs - self.rows.times(as_numbers(masks, torch.float64))
 
-    def help(self, masks: Tensor) -> Tensor:
-        """The shares of the needs that each element would newly meet, added up, `(rows, n)`."""
-        shares = self._by_element(masks, lambda lacks, amounts, needs: lacks.relu_().clamp_(max=amounts).div_(needs))
-        return shares * ~masks
-
     def can_spare(self, masks: Tensor) -> Tensor:
         """Which members could leave without taking a load below its need, or further below."""
-        return masks & (self._by_element(masks, lambda lacks, amounts, _: lacks.gt_(-amounts)) == 0)
+        return masks & (self._by_element(masks, lambda lacks, amounts: lacks.gt_(-amounts)) == 0)
 
     def completed_by(self, masks: Tensor) -> Tensor:
         """Which elements would make up all that each set lacks."""
-        made_up = self._by_element(masks, lambda lacks, amounts, _: ((lacks > 0) & (lacks <= amounts)).double())
+        made_up = self._by_element(masks, lambda lacks, amounts: ((lacks > 0) & (lacks <= amounts)).double())
         return made_up == (self.lacks(masks) > 0).sum(1, keepdim=True)
 
     def forced(self, usable: Tensor) -> Tensor:
@@ -77,12 +72,11 @@ class Floors:
         is_vital = (self.rows.values > spare[self.rows.rows]) & usable[self.rows.columns]
         return torch.zeros_like(usable).index_fill_(0, self.rows.columns[is_vital], True)
 
-    def _by_element(self, masks: Tensor, terms: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
-        """For each element, the sum over its entries of a term of their rows' lacks, their amounts and their needs."""
+    def _by_element(self, masks: Tensor, terms: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """For each element, the sum over its entries of a term of their rows' lacks and their amounts."""
         lacks, rows = self.lacks(masks).T.contiguous(), self.rows
         sums = lacks.new_zeros(rows.m, len(masks))
         for span in spans(len(rows.values), len(masks), masks.device):
-            own = rows.rows[span]
-            found = terms(lacks.index_select(0, own), rows.values[span, None], self.needs.index_select(0, own)[:, None])
+            found = terms(lacks.index_select(0, rows.rows[span]), rows.values[span, None])
             sums.index_add_(0, rows.columns[span], found)
         return sums.T

@@ -15,7 +15,6 @@ from torchsubmod._core.effort import OutOfTime
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import SparseMatrix, listed_rows, stack_rows, totals
-from torchsubmod._core.scans import running_sums
 from torchsubmod.constraints.floors import Floors
 from torchsubmod.errors import SolverError
 from torchsubmod.polytopes.cvxpy_program import EmptyRegion
@@ -101,6 +100,14 @@ class Rules:
         return self.rows.transposed()
 
     @lazy
+    def signed(self) -> tuple[SparseMatrix, Tensor]:
+        """`rows` and `limits`, followed by the floors with their signs turned."""
+        if not (floors := self.floors):
+            return self.rows, self.limits
+        rows = stack_rows([self.rows, floors.rows.with_values(-floors.rows.values)])
+        return rows, torch.cat([self.limits, -floors.needs])
+
+    @lazy
     def uses_of(self) -> Callable[[int], list[tuple[float, int]]]:
         """The sizes and budgets of one element."""
         return listed_rows(self.uses)
@@ -148,20 +155,6 @@ class Rules:
             refusals.index_add_(0, rows.columns[span], lacking)
         fits = (refusals == 0).T & self.usable & ~masks
         return fits & self.pass_tests(masks, torch.arange(rows.m, device=masks.device).expand_as(masks))
-
-    def within_room(self, masks: Tensor, queues: Tensor, joining: Tensor) -> Tensor:
-        """Of the elements `queues` `(rows, length)` that are `joining`, those that fit beside all who join earlier."""
-        places = joining.flatten().nonzero()[:, 0]
-        owners, entries = self.uses.entries_in(queues.flatten()[places])
-        places = places[owners]
-        lanes, order = (places // queues.shape[1] * self.rows.n + self.uses.columns[entries]).sort(stable=True)
-        # As shares of their budgets, so that one running sum serves lanes of any scale.
-        limits = self.limits[lanes % max(self.rows.n, 1)]
-        shares = self.uses.values[entries[order]] / limits
-        sums, firsts = running_sums(shares, 0), torch.searchsorted(lanes, lanes)
-        overruns = sums - (sums - shares)[firsts] - self.room(masks).flatten()[lanes] / limits
-        is_late = (overruns > 0) & (firsts < torch.arange(len(lanes), device=lanes.device))
-        return joining.flatten().index_fill(0, places[order[is_late]], False).view_as(joining)
 
     def pass_tests(self, masks: Tensor, elements: Tensor) -> Tensor:
         """All `tests` in one."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._core.attributes import hold
-from torchsubmod._core.batches import SINGLE, joint_shape, waits_are_free
+from torchsubmod._core.batches import SINGLE, joint_shape
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.chunks import as_rows
 from torchsubmod._core.collectives import Team
@@ -19,9 +19,11 @@ from torchsubmod._core.subclasses import drop_stale
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.evaluating import batch_gains_by_differences, gains_by_differences
-from torchsubmod.objectives.protocols.growing import Growth, LoneGrowth
+from torchsubmod.objectives.protocols.growing import CompiledGrowth, Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth, LoneGrowth
 from torchsubmod.objectives.protocols.sketching import Sketching
 
 Value = TypeVar("Value")
@@ -32,7 +34,7 @@ ENUMERATION_LIMIT = 12
 _SHORTCUTS = (
     *("gains", "value_and_gains", "multilinear", "is_nonnegative"),
     *("monotone", "has_closed_form", "is_modular", "roundoff", "_is_own"),
-    *("for_growing", "for_selecting", "for_changing", "for_bounding", "for_costing", "for_sketching"),
+    *("for_kernels", "for_growing", "for_selecting", "for_changing", "for_bounding", "for_costing", "for_sketching"),
 )
 
 
@@ -53,7 +55,7 @@ class SetFunction(nn.Module):
     declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`. A subclass
     that redefines its parent's `forward` inherits none of these.
 
-    The six methods `for_*` are what solvers ask beyond that. They may still change between releases.
+    The methods `for_*` are what solvers ask beyond that. They may still change between releases.
     """
 
     n: int
@@ -73,6 +75,8 @@ class SetFunction(nn.Module):
     # As in `Term`.
     _is_proved: bool = False
     _has_stale_parent: bool = False
+    # Whether `for_kernels` answers, as long as the values are not redefined.
+    _has_kernels: bool = False
     # Whether `select` may read the data in order to check it.
     _validates: bool = True
     # The ranks over which the data is spread.
@@ -169,14 +173,19 @@ class SetFunction(nn.Module):
             values = self.detached(torch.float64)(masks.view(len(masks), *[1] * len(self.batch_shape), self.n))
             return bool((values >= -self.roundoff * values.abs().amax(0)).all())
 
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        """A new empty set on the host for each of `problems`, which includes `batch_shape`, if f has compiled code."""
+        return None
+
     def for_growing(self) -> Growth:
         """A new empty set, for greedy to grow."""
-        return Growth(self)
+        return Growth(self) if (compiled := self.for_kernels(SINGLE)) is None else CompiledGrowth(compiled)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         """A new empty set for each of `problems`, which has at least one dimension and includes `batch_shape`."""
-        is_alone = problems.numel() == 1 and not self.batch_shape and waits_are_free(self.device)
-        return LoneGrowth(self.for_growing(), self.n, problems) if is_alone else Growth(self, problems)
+        if problems.numel() > 1 or self.batch_shape or type(self).for_growing is SetFunction.for_growing:
+            return BatchGrowth(self, problems)
+        return LoneGrowth(self.for_growing(), torch.arange(self.n, device=self.device).view(*problems, self.n))
 
     def for_changing(self) -> Changes:
         """What the search needs to try changes to sets."""

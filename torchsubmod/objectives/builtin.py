@@ -20,6 +20,7 @@ from torchsubmod._core.roundoff import rounding_of
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.redefined import Redefined
 
 
@@ -27,7 +28,7 @@ class BuiltinFunction(SetFunction, ABC):
     """A subclass writes its kernels on chunks `(*batch_shape, rows, n)` that are on its own device."""
 
     has_closed_form = True
-    _is_own = _is_proved = True
+    _is_own = _is_proved = _has_kernels = True
     #: Whether the kernels compute in `dtype` from narrower data, so that float64 results need no copy of it.
     _widens = False
     _width: int
@@ -102,6 +103,15 @@ class BuiltinFunction(SetFunction, ABC):
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         self._refresh()
         return map_rows(lambda sets: self._added_values(sets, given[None]), masks & ~given, self._width)
+
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        if self._is_redefined or not self._has_kernels:
+            return None
+        self._refresh()
+        return self._compiled(problems)
+
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        raise NotImplementedError
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
         twin = self._in_precision(dtype)

@@ -1,13 +1,16 @@
 """What an objective consists of, and checks of it. Other packages learn this here, and not from its attributes."""
 
+import copy
 import functools
 
 import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import forget_stale, tensors_of
+from torchsubmod._core.chunks import converted
 from torchsubmod._core.collectives import Team
-from torchsubmod._core.inputs import check_device, check_range, check_type
+from torchsubmod._core.inputs import HOST, check_device, check_range, check_type
+from torchsubmod._core.memory import check_memory
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
@@ -25,9 +28,26 @@ def is_proved(f: SetFunction) -> bool:
     return all(term.is_proved for term in f._terms())
 
 
+def _is_redefined(f: SetFunction) -> bool:
+    return any(part._is_redefined for part in f.modules() if isinstance(part, SetFunction))
+
+
 def starts_at_zero(f: SetFunction) -> bool:
     """Whether f(∅) = 0 is known without reading any data."""
-    return is_proved(f) and not any(part._is_redefined for part in f.modules() if isinstance(part, SetFunction))
+    return is_proved(f) and not _is_redefined(f)
+
+
+def has_kernels(f: SetFunction) -> bool:
+    """Whether `f.for_kernels` answers. No code of a user's is then part of f, and so it can work on any device."""
+    return all(term.f._has_kernels for term in f._terms()) and not _is_redefined(f)
+
+
+def host_copy(f: SetFunction) -> SetFunction:
+    """Without a graph."""
+    data = {id(tensor): tensor for tensor in tensors_of(f)}
+    remedy = "The search works on the host. Use select, or fewer candidates"
+    check_memory(sum(tensor.nbytes for tensor in data.values()), HOST, "A copy of f's data on the host", remedy)
+    return copy.deepcopy(f, {key: converted(tensor, tensor.dtype, HOST) for key, tensor in data.items()})
 
 
 def has_exact_extension(f: SetFunction) -> bool:

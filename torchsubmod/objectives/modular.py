@@ -12,12 +12,13 @@ from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import Changes, Windows
+from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled, per_lane
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import FEW_ELEMENTS, Growth
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
 from torchsubmod.objectives.protocols.programs import Core, Program
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 
 
 class Modular(BuiltinFunction):
@@ -60,10 +61,10 @@ class Modular(BuiltinFunction):
         # A copy, so that writing to the gains can't change the weights.
         return dot(points, weights), weights.expand_as(points).clone(memory_format=torch.contiguous_format)
 
-    def for_growing(self) -> Growth:
-        return _FixedGrowth(self.weights)
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        return Compiled(per_lane(self.weights, problems))
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         return _FixedGrowth(self.weights.expand(*problems, self.n))
 
     def for_changing(self) -> Changes:
@@ -77,19 +78,14 @@ class Modular(BuiltinFunction):
         return Workload(work, work, work)
 
 
-class _FixedGrowth(Growth):
-    is_fixed = True
-
+class _FixedGrowth(BatchGrowth):
     def __init__(self, weights: Tensor) -> None:
-        self._weights, self.keeps_up = weights, weights.shape[-1] <= FEW_ELEMENTS
+        self._weights = weights
 
-    def gains(self, elements: Tensor) -> Tensor:
-        return self._weights.gather(-1, elements)
-
-    def all_gains(self) -> Tensor:
+    def gains(self) -> Tensor:
         return self._weights
 
-    def add(self, element: int | Tensor) -> None:
+    def add(self, elements: Tensor) -> None:
         """No gain depends on the set."""
 
 
@@ -99,19 +95,6 @@ class _FixedChanges(Changes):
 
     def gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
         return self._weights[elements]
-
-    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return _FixedWindows((factor * self._weights[elements]).float()[:, None])
-
-
-class _FixedWindows(Windows):
-    work = 0
-
-    def __init__(self, weights: Tensor) -> None:
-        self._weights = weights
-
-    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
-        return self._weights
 
 
 class _ExactBounding(Bounding):

@@ -7,7 +7,7 @@ from torchsubmod._core.effort import paced
 from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 
 
 class Redefined(SetFunction):
@@ -45,7 +45,7 @@ class Redefined(SetFunction):
         return super().is_nonnegative() if self.inner._is_patched else self.inner.is_nonnegative()
 
 
-def growth_for_selecting(f: SetFunction, problems: torch.Size) -> Growth:
+def growth_for_selecting(f: SetFunction, problems: torch.Size) -> BatchGrowth:
     """`f.for_selecting`, unless its formula no longer holds."""
     return (Redefined(f) if f._is_redefined else f).for_selecting(problems)
 

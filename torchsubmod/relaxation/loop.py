@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.effort import spend
+from torchsubmod._core.inputs import HOST
 from torchsubmod._core.progress import progress_bar
 from torchsubmod.extension import Estimate, MultilinearExtension
 from torchsubmod.polytopes.base import Polytope
@@ -32,7 +33,10 @@ class Run:
 
 
 class Walk(ABC):
-    """One algorithm's way through a region. It holds the point x, in float64, and the estimate there."""
+    """One algorithm's way through a region. It holds the point x, in float64, and the estimate there.
+
+    Both stay where the region's oracle works, so that a step waits for f's device only once.
+    """
 
     #: The status of a walk that uses up its steps.
     out_of_steps: Status = "step_limit"
@@ -41,7 +45,15 @@ class Walk(ABC):
 
     def __init__(self, F: MultilinearExtension, region: Polytope, start: Tensor) -> None:
         self.F, self.region = F, region
-        self.x, self.estimate = start, F.estimate(start)
+        self.x, self.estimate = start, self.estimate_at(start)
+
+    def estimate_at(self, x: Tensor) -> Estimate:
+        found = self.F.estimate(x)
+        if found.value.device == x.device:
+            return found
+        parts = found.value[None], found.gradient, found.value_stderr[None], found.gradient_stderr
+        first, second = torch.cat(parts).to(x.device).view(2, -1)
+        return Estimate(first[0], first[1:], second[0], second[1:])
 
     def weights(self) -> Tensor:
         """The linear function to hand to the oracle."""
@@ -52,8 +64,8 @@ class Walk(ABC):
         """Move, given the oracle's answer, or say why not."""
 
 
-def origin(F: MultilinearExtension) -> Tensor:
-    return torch.zeros(F.f.n, dtype=torch.float64, device=F.f.device)
+def origin(F: MultilinearExtension, region: Polytope) -> Tensor:
+    return torch.zeros(F.f.n, dtype=torch.float64, device=F.f.device if region.has_closed_form else HOST)
 
 
 def gap_towards(vertex: Tensor, x: Tensor, estimate: Estimate) -> float:
@@ -74,6 +86,6 @@ def frank_wolfe(walk: Walk, steps: int, progress: bool | None) -> Run:
             bar.update(walk.stride)
             taken += walk.stride
     # A sampled estimate that led the walk to accept a step or to stop is biased, so draw anew.
-    final = walk.estimate if walk.F.exact else walk.F.estimate(walk.x)
+    final = walk.estimate if walk.F.exact else walk.estimate_at(walk.x)
     gap = gap_towards(walk.region.maximize_linear(final.gradient.double()), walk.x, final)
-    return Run(walk.x, float(final.value), max(gap, 0.0), status, tuple(history))
+    return Run(walk.x.to(walk.F.f.device), float(final.value), max(gap, 0.0), status, tuple(history))

@@ -88,7 +88,7 @@ def relax_on_trust(
 
     may_leave = method.needs_down_closed and not polytope.down_closed
     if may_leave:
-        _check_inside(polytope, origin(F), name)
+        _check_inside(polytope, origin(F, polytope), name)
     run = method.run(F, polytope, b, settings)
     if may_leave:
         _check_inside(polytope.scaled(b), run.x, name)

@@ -23,7 +23,7 @@ class ContinuousGreedy(Walk):
     out_of_steps = "stopping_time"
 
     def __init__(self, F: MultilinearExtension, region: Polytope, steps: int) -> None:
-        super().__init__(F, region, origin(F))
+        super().__init__(F, region, origin(F, region))
         self._steps = steps
 
     def _direction(self, vertex: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ class ContinuousGreedy(Walk):
 
     def advance(self, vertex: Tensor) -> Status | None:
         self.x = (self.x + self._direction(vertex) / self._steps).clamp(max=1)
-        self.estimate = self.F.estimate(self.x)
+        self.estimate = self.estimate_at(self.x)
         return None
 
 
@@ -72,7 +72,7 @@ class AidedGreedy(MeasuredGreedy):
 
     def __init__(self, F: MultilinearExtension, region: Polytope, steps: int, b: float, avoided: Tensor) -> None:
         super().__init__(F, region, steps)
-        self._b, self._avoided, self._taken = b, avoided, 0
+        self._b, self._avoided, self._taken = b, avoided.to(self.x.device), 0
 
     def _room(self) -> Tensor:
         room = 1 - self.x / (self._b or 1)
@@ -88,7 +88,7 @@ class VertexSwaps(Walk):
     """Algorithm 3.6 as pairwise Frank–Wolfe: x is a mixture of vertices, and the worst gives way to the best."""
 
     def __init__(self, F: MultilinearExtension, region: Polytope, tolerance: float) -> None:
-        start = origin(F)
+        start = origin(F, region)
         if not region.down_closed:
             start = region.maximize_linear(torch.full_like(start, -1))
         super().__init__(F, region, start)
@@ -117,7 +117,7 @@ class VertexSwaps(Walk):
         first_slope = float(direction @ self.weights())
         for _ in range(_LINE_SEARCH_TRIES):
             x = (self.x + step * direction).clamp(0, 1)
-            estimate = self.F.estimate(x)
+            estimate = self.estimate_at(x)
             slope = float(direction @ estimate.gradient.double())
             if slope >= -_OVERSHOOT * first_slope and not _clearly_lower(estimate, self.estimate):
                 self.x, self.estimate = x, estimate

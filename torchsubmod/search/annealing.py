@@ -1,79 +1,68 @@
-"""Annealed ascent on the exact extension: many points roll uphill with momentum, while noise and a pull to the
-middle of the cube fade. It is a damped form of simulated bifurcation (Goto, Tatsumura and Dixon 2019).
+"""Simulated annealing by flips, with the budgets as penalties. The temperatures are relative to how the gains vary."""
 
-Coordinates are spins s = 2x − 1. All settings are relative to scales that are measured from f's gains.
-"""
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
-from torchsubmod._core.matrices import stack_rows
-from torchsubmod.constraints.rules import Rules
+from torchsubmod._core.threads import SLICE, in_threads
+from torchsubmod._kernels import walks
+from torchsubmod.objectives.protocols.compiled import on_host
+from torchsubmod.search.budgets import budgets_of
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import ANNEALING
 
 
-def step_work(problem: Problem, points: int) -> float:
-    each = problem.workload.extension + work_of(entries=3 * problem.f.n) + 2 * problem.rules.rows.product_work
-    return work_of(steps=40) + points * each
+def sweep_work(problem: Problem) -> float:
+    """About, for one walker."""
+    return problem.workload.gains + work_of(lookups=2 * problem.f.n + len(problem.rules.signed[0].values))
 
 
-def anneal(problem: Problem, points: int, effort: Effort) -> Tensor:
-    """Sets `(points, n)` that are nearly feasible. The schedule stretches over the present share of the effort."""
-    f, changes, usable = problem.f, problem.f.for_changing(), problem.rules.usable[:, None]
-    # How far an element's gain can move is its mass, which keeps the steps stable.
-    masses = (problem.singles - f.gains(usable[:, 0]))[:, None]
-    wobble = f.gains(problem.uniform(ANNEALING.probes, f.n) < 0.5).std(0)
-    coupling = min(float(2 * wobble.sum() / masses.sum()), 1.0) * ANNEALING.step_size
-    masses = masses.clamp(min=float(masses.mean()) / 100)
-    rates, shakes = (
-        2 * ANNEALING.step_size / masses,
-        (coupling**0.5 * (masses.mean() / masses).clamp(max=10) ** 0.3).float(),
+def anneal(problem: Problem, start: Tensor, effort: Effort) -> Tensor:
+    """A nearly feasible set for each walker. The schedule stretches over the present share of the effort."""
+    lanes, draws, usable = np.arange(walkers_for(effort)), problem.draws, on_host(problem.rules.usable).nonzero()[0]
+    masks = start.expand(len(lanes), -1)
+    f = problem.f.for_kernels(masks.shape[:1])
+    assert f is not None
+    f, budgets, spread = (
+        f.reversible().move_to(on_host(masks)),
+        budgets_of(problem.rules, masks),
+        _spread(problem, start),
     )
-    # Broadcasting along short rows is slow.
-    rates, shakes = rates.float().repeat(1, points), shakes.repeat(1, points)
-    prices = _Prices(problem.rules, masses[:, 0], points)
-    closed = (~usable[:, 0]).nonzero()[:, 0]
+    sizes, numbers, count = budgets.uses.values, budgets.uses.columns, budgets.room.shape[1]
+    squares = np.bincount(numbers, sizes**2, count) / np.bincount(numbers, None, count).clip(1)
+    stiffness = ANNEALING.stiffness * spread / np.where(squares > 0, squares, 1)
+    penalty = walks.Penalty(stiffness, np.zeros_like(budgets.room), ANNEALING.price_rate)
+    waits = draws.standard_exponential(len(usable) + ANNEALING.pool, np.float32)
+    seeds, (gain_work, flip_work) = draws.integers(2**48, size=len(lanes)), f.work
+    sweep = len(usable) * (gain_work + 2 * budgets.uses.length)
 
-    # Element by element, as sparse products like it.
-    spins = 0.1 * problem.noise(f.n, points)
-    velocities, inside, work = torch.zeros_like(spins), torch.empty_like(spins), step_work(problem, points)
-    while (progress := effort.progress / 0.95) < 1:
-        spend(work)
-        x = spins.mul(ANNEALING.sharpness / 2).add_(0.5).clamp_(0, 1).T.to(f.dtype)
-        forces = prices.charge(changes.gradient(x), x).T.float()
-        velocities.mul_(ANNEALING.inertia).addcmul_(forces, rates)
-        velocities.add_(spins, alpha=-coupling * _between(ANNEALING.pull, progress))
-        noise = _between(ANNEALING.noise, progress) * min(1, 30 * (1 - progress))
-        spins.add_(velocities.addcmul_(problem.noise(f.n, points), shakes, value=noise))
-        velocities.mul_(torch.abs(spins, out=inside).le_(1))
-        spins.clamp_(-1, 1).index_fill_(0, closed, -1)
-    return (spins > 0).T
-
-
-def _between(ends: tuple[float, float], share: float) -> float:
-    return ends[0] + (ends[1] - ends[0]) * share
+    # Each call of the kernel cools by as much as the one before it would have in so many sweeps.
+    (hot, cold), first, budget = ANNEALING.temperatures, effort.progress, effort.left
+    done, sweeps, pace = 0.0, 1, 0.0
+    while done < 1 and budget:
+        temperatures = spread * (hot + (cold - hot) * (done + pace * np.arange(sweeps)).clip(max=1))
+        job = partial(walks.anneal, f.form, budgets, penalty, usable, temperatures, waits, seeds)
+        flips = sum(in_threads(job, lanes, len(lanes) * sweeps * sweep))
+        spend(work_of(steps=20) + sweeps * sweep + flips * flip_work / len(lanes))
+        before, done = done, (effort.progress - first) / (1 - first) / ANNEALING.cooled_by
+        pace = max(done - before, 1e-9) / sweeps
+        sweeps = int(min(min(SLICE / budget, 1 / ANNEALING.fewest_calls, max(1 - done, 0)) / pace, 4 * sweeps)) + 1
+    return torch.from_numpy(f.chosen).to(start.device)
 
 
-class _Prices:
-    """An augmented Lagrangian for the linear budgets and floors, no stiffer than the objective."""
+def walkers_for(effort: Effort) -> int:
+    """One for each thread. Without a time limit their number is fixed, so that one seed gives one result."""
+    return torch.get_num_threads() if effort.by_clock else 2
 
-    def __init__(self, rules: Rules, masses: Tensor, points: int) -> None:
-        rows, limits = rules.rows, rules.limits
-        if floors := rules.floors:
-            rows = stack_rows([rows, floors.rows.with_values(-floors.rows.values)])
-            limits = torch.cat([limits, -floors.needs])
-        self._rows, self._limits = rows.with_values(rows.values.to(masses.dtype)), limits.to(masses.dtype)
-        self._uses = self._rows.transposed()
-        budgets = self._uses.row_starts().diff()
-        give = self._rows.with_values(self._rows.values.square()).times((budgets / masses)[None])[0]
-        self._stiffness, self._prices = (0.5 / give).where(give > 0, 0), masses.new_zeros(points, rows.n)
 
-    def charge(self, gradients: Tensor, x: Tensor) -> Tensor:
-        if not len(self._rows.values):
-            return gradients
-        pressures = (self._rows.times(x) - self._limits) * self._stiffness
-        self._prices.add_(pressures, alpha=ANNEALING.price_rate).relu_()
-        return gradients - self._uses.times(pressures.add_(self._prices).relu_())
+def _spread(problem: Problem, mask: Tensor) -> float:
+    """The mean deviation of an element's gain among random sets of the mask's size."""
+    usable = problem.rules.usable
+    density = min(max(float(mask.sum()), 1) / max(float(usable.sum()), 1), 0.5)
+    spend(ANNEALING.probes * problem.workload.gains)
+    gains = problem.f.gains((problem.uniform(ANNEALING.probes, len(mask)) < density) & usable).double()
+    return float(gains.var(0)[usable].mean().sqrt().nan_to_num())

@@ -17,7 +17,7 @@ from torchsubmod.constraints.floors import Floors
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import Picks, Selection, pick_in_order
-from torchsubmod.search.settings import GREEDY
+from torchsubmod.search.lazy import Leaders
 
 #: What an element takes of the budgets, and what it gives to the floors. Elements of one kind are interchangeable.
 Kind = tuple[tuple[tuple[float, int], ...], tuple[tuple[float, int], ...], int]
@@ -149,30 +149,21 @@ def complete(selection: CompletingSelection, floors: Floors, singles: Tensor, in
         )
         return (gains if in_matroid else torch.where(gains < 0, gains / shares, gains)).where(shares > 0, -math.inf)
 
+    def ask(elements: Tensor) -> tuple[Tensor, Tensor]:
+        gains = selection.growth.gains(elements).double()
+        return gains, rates_of(elements, gains.minimum(bounds[elements]))
+
     if selection.is_complete:
         return
-    everything, size = torch.arange(len(bounds), device=bounds.device), GREEDY.largest_block
-    rates = rates_of(everything, bounds).where(selection.outside, -math.inf)
-    while not selection.is_complete:
-        spend(work_of(steps=50, entries=10 * len(rates)))
-        # Rates only fall, so a new one is sure to be best if it beats the old ones that were not asked again.
-        level = rates.topk(min(size, len(rates)), sorted=False).values.min()
-        is_asked = (rates >= level) & (rates > -math.inf)
-        if not len(asked := is_asked.nonzero()[:, 0]):
-            # Only rounding can leave a reserve that gives nothing.
-            pick_in_order(selection, selection.chosen() & selection.outside)
-            return
-        gains = selection.growth.gains(asked).double()
-        rates[asked] = rates_of(asked, gains.minimum(bounds[asked]))
-        new, order = rates[asked].sort(descending=True, stable=True)
-        order, size = order[new > rates.masked_fill(is_asked, -math.inf).max()], 4 * size
-        for element, gain in zip(asked[order].tolist(), gains[order].tolist(), strict=True):
-            rates[element] = -math.inf
-            if selection.try_adding(element, gain, in_matroid):
-                amounts, rows = floors.uses.row(element)
-                lacks[rows] -= amounts
-                size = GREEDY.largest_block
-                break
-            if selection.is_cramped:
-                rates.masked_fill_(~selection.addable(in_matroid), -math.inf)
-                break
+    everything = torch.arange(len(bounds), device=bounds.device)
+    leaders = Leaders(ask, rates_of(everything, bounds).where(selection.outside, -math.inf))
+    while not selection.is_complete and (leader := leaders.best()):
+        leaders.close(leader[0])
+        if selection.try_adding(*leader, in_matroid):
+            lacks -= floors.uses.dense_rows(everything[leader[0]][None])[0]
+            leaders.outdate()
+        elif selection.is_cramped:
+            leaders.keep_only(selection.addable(in_matroid))
+    if not selection.is_complete:
+        # Only rounding can leave a reserve that gives nothing.
+        pick_in_order(selection, selection.chosen() & selection.outside)

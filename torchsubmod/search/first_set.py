@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import OutOfTime, spend
@@ -138,8 +137,7 @@ def _by_programs(upper: Constraint, rules: Rules, floors: Floors) -> Verdict:
             return Verdict(is_impossible=is_proved)
         mask = mask_of(proposed, rules.usable)
         if len(short := (floors.lacks(mask[None])[0] > 0).nonzero()):
-            members = floors.rows.row(int(short[0]))[1]
-            assert isinstance(members, Tensor)
+            members = floors.rows.columns[floors.rows.entries_in(short[0])[1]]
             program.cut(members[~mask[members]].tolist(), at_least=1)
         elif upper.is_feasible(mask):
             return Verdict(proposed)

@@ -16,6 +16,7 @@ from torchsubmod.search.greedy import (
     Selection,
     double_greedy,
     lazy_greedy,
+    pick_all,
     pick_by_mass,
     pick_in_order,
     pick_listed,
@@ -103,10 +104,9 @@ class Greedy:
         if self._costs_differ():
             self._by_gain_per_cost()
         if rules.is_free and not is_monotone and not f.is_modular and rules.usable.any():
-            unit = float(problem.singles.abs().max()) or 1.0
-            mask = double_greedy(f, rules.usable, unit, self._generator("double greedy"))
+            mask = double_greedy(f, rules.usable, Stream(problem.seed, "double greedy").for_arrays())
             if f(mask) > f(self.passes[0].chosen()):
-                pick_in_order(self._begin(), mask)
+                pick_all(self._begin(), mask)
         self._finish()
         if rules.is_free:
             return self._if_nonnegative(1.0 if is_monotone or f.is_modular else 0.5)

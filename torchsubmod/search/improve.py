@@ -10,6 +10,7 @@ from torchsubmod._core.cache import lazy
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.memory import OutOfRoom
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import TURNS
@@ -54,12 +55,11 @@ class Improvement:
         self._windows.run(width, self._effort)
 
     def _shake(self) -> None:
-        while self._effort.left:
-            self.swaps.shake(self._effort)
+        self.swaps.shake(self._effort, self._effort.left)
 
     def _can_anneal(self, total: float) -> bool:
         f = self._problem.f
-        if self.swaps.applies or f.is_modular or not f.has_closed_form:
+        if self.swaps.applies or f.is_modular or not (f.has_closed_form and has_kernels(f)):
             return False
         return annealing_work(self._problem) < TURNS.trial_share[1] * total
 

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import spend
 from torchsubmod.search.greedy import Selection
-from torchsubmod.search.sampling import of_rank
 from torchsubmod.search.settings import GREEDY
 
 
@@ -19,23 +17,12 @@ def simultaneous_greedy(selections: Sequence[Selection]) -> None:
     Under p matroids, the best of p + 1 sets has p / (p + 1)² of the optimum of an f ≥ 0 (Feldman, Harshaw and
     Karbasi 2023).
     """
-    bounds = torch.stack([selection.singles.double().clamp(min=0) for selection in selections])
-    is_stale = bounds > 0
-    while True:
-        spend(work_of(steps=15, entries=4 * bounds.numel()))
-        gain, place = bounds.flatten().max(0)
-        if not gain > 0:
-            return
-        number, element = divmod(int(place), bounds.shape[1])
-        selection = selections[number]
-        if is_stale[number, element]:
-            of_rank(selection, bounds[number], is_stale[number], 0)
-        elif selection.try_adding(element, float(gain)):
-            bounds[:, element], is_stale[number] = 0, True
-        else:
-            bounds[number, element] = 0
-            if selection.is_cramped:
-                bounds[number] *= selection.addable()
+    queues = [selection.leaders() for selection in selections]
+    while offers := [(leader, number) for number, queue in enumerate(queues) if (leader := queue.best())]:
+        (element, gain), number = max(offers, key=lambda offer: offer[0][1])
+        if selections[number].take_leader(queues[number], element, gain):
+            for queue in queues:
+                queue.close(element)
 
 
 def distorted_greedy(selection: Selection, costs: Tensor, size: int) -> None:

@@ -1,9 +1,9 @@
 """What all parts of the search share."""
 
 import functools
-import random
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +18,8 @@ from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import (
     check_data,
     given_throughout,
+    has_kernels,
+    host_copy,
     is_proved,
     starts_at_zero,
     terms_of,
@@ -42,14 +44,21 @@ class Problem:
         notes: for the user, on what had to be left out.
     """
 
-    def __init__(self, f: SetFunction, c: Constraint, seed: int, offers_given: bool = False) -> None:
-        """Elements that all of f takes as given can change nothing, and are left out unless `offers_given`."""
+    def __init__(
+        self, f: SetFunction, c: Constraint, seed: int, offers_given: bool = False, on_host: bool = False
+    ) -> None:
+        """Elements that all of f takes as given can change nothing, and are left out unless `offers_given`.
+
+        With `on_host`, it works on a copy of f there, unless f holds a user's code or keeps only its features.
+        """
         check_device("f", f.device)
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
+        if on_host and self.device != HOST and has_kernels(f) and f.for_sketching() is None:
+            self.device = HOST
         self._offers_given = offers_given
         self.notes: list[str] = []
         self._rough_singles: Tensor | None = None
-        self._pool = torch.empty(0, dtype=torch.float32, device=f.device)
+        self._pool = torch.empty(0, dtype=torch.float32, device=self.device)
 
     # What takes time is made on first use, and so within a time limit.
 
@@ -58,13 +67,22 @@ class Problem:
         return Stream(self.seed, "search").on(self.device)
 
     @lazy
-    def dice(self) -> random.Random:
-        return Stream(self.seed, "choices").dice()
+    def draws(self) -> np.random.Generator:
+        return Stream(self.seed, "choices").for_arrays()
 
     @lazy
     def _checked(self) -> SetFunction:
         check_data(self.as_given)
-        return self.as_given
+        return self.as_given if self.device == self.as_given.device else host_copy(self.as_given)
+
+    @lazy
+    def _on_device(self) -> "Problem":
+        return Problem(self.as_given, self.c, self.seed, self._offers_given)
+
+    @property
+    def wide(self) -> "Problem":
+        """The same problem where f is, for the work that is batched."""
+        return self if self.device == self.as_given.device else self._on_device
 
     @property
     def is_checked(self) -> bool:
@@ -73,15 +91,15 @@ class Problem:
 
     def under(self, c: Constraint) -> "Problem":
         """The same objective, and all that is known of it, under another constraint."""
-        twin = Problem(self.as_given, c, self.seed, self._offers_given)
-        for name in "generator", "dice", "precise", "f", "singles", "workload", "bounding", "anchors", "is_monotone":
+        twin = Problem(self._checked, c, self.seed, self._offers_given)
+        for name in "generator", "draws", "precise", "f", "singles", "workload", "bounding", "anchors", "is_monotone":
             setattr(twin, name, getattr(self, name))
         return twin
 
     def sketched(self, sketch: SetFunction, pool: Tensor) -> "Problem":
         """Another objective under the same constraint, for the usable elements of a pool that holds `start`."""
         twin = Problem(sketch, self.c, self.seed, self._offers_given)
-        for name in "generator", "dice", "_limits", "upper", "start", "completable", "_host_rules":
+        for name in "generator", "draws", "_limits", "upper", "start", "completable", "_host_rules":
             setattr(twin, name, getattr(self, name))
         vars(twin)["rules"] = replace(self.rules, usable=pool)
         return twin
@@ -162,11 +180,11 @@ class Problem:
         # Lower limits may need them.
         if self._offers_given or rules.floors or all(term.given is None for term in terms_of(self.as_given)):
             return rules
-        return replace(rules, usable=rules.usable & ~given_throughout(self.as_given))
+        return replace(rules, usable=rules.usable & ~given_throughout(self.as_given).to(self.device))
 
     def fresh(self) -> Tensor:
         """The elements that no part of f takes as given."""
-        given = (term.given for term in terms_of(self.as_given) if term.given is not None)
+        given = (term.given.to(self.device) for term in terms_of(self.as_given) if term.given is not None)
         return ~functools.reduce(torch.logical_or, given, torch.zeros_like(self.rules.usable))
 
     @lazy
@@ -245,7 +263,7 @@ class Problem:
         if len(self._pool) < count + _NOISE_POOL:
             size = 2 * (count + _NOISE_POOL)
             self._pool = torch.randn(size, generator=self.generator, device=self.device, dtype=torch.float32)
-        start = self.dice.randrange(len(self._pool) - count)
+        start = int(self.draws.integers(len(self._pool) - count))
         return self._pool[start : start + count].view(shape)
 
 

@@ -2,12 +2,19 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import affordable, spend
-from torchsubmod._core.masks import as_numbers
+from torchsubmod._kernels.greedy import Rule
+from torchsubmod._kernels.queue import CLOSED
+from torchsubmod._kernels.rows import Array, Budgets
+from torchsubmod.objectives.inspection import has_kernels
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host
+from torchsubmod.search.budgets import budgets_of, room_of
+from torchsubmod.search.lazy import LazyGreedy
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import REFILL
 
@@ -15,69 +22,78 @@ _LEAST_PRIORITY = 1e-20
 
 
 def refill_work(problem: Problem) -> float:
-    """Of one step for one set."""
-    for_floors = 2 * problem.rules.floors.work if problem.rules.floors else 0
-    return problem.workload.gains + 2 * problem.rules.work + for_floors + work_of(entries=30 * problem.f.n)
+    """For one set."""
+    step = problem.workload.gains + 2 * problem.rules.work + work_of(entries=30 * problem.f.n)
+    return step * (REFILL.usual_passes if _is_compiled(problem) else REFILL.usual_steps)
+
+
+def _is_compiled(problem: Problem) -> bool:
+    can_drop = problem.is_monotone or not problem.workload.is_slow_on_large_sets
+    return can_drop and not problem.rules.tests and has_kernels(problem.f)
 
 
 def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
-    """Make the best changes by gain times `priorities` `(rows, n)` ≥ 0, until none helps. At 0, an element stays.
-
-    A set makes several changes at once, more after each success and fewer after a failure.
-    """
-    f, floors, masks = problem.f, problem.rules.floors, masks.clone(memory_format=torch.contiguous_format)
-    rows = torch.arange(len(masks), device=masks.device)
-    sets, strides = masks, torch.ones(len(masks), device=masks.device)
-    values, gains = f.value_and_gains(sets)
-    # Rounding errors could otherwise undo and redo a change for ever.
-    for _ in range(2 * f.n):
-        spend(work_of(steps=80) + len(sets) * refill_work(problem))
-        spare = floors.can_spare(sets) if floors else sets
-        changes = gains * (as_numbers(problem.rules.addable(sets), gains.dtype) - as_numbers(spare, gains.dtype))
-        scores, elements = (changes * priorities).topk(min(int(strides.max()), f.n))
-        moving = (scores > 0) & (torch.arange(scores.shape[1], device=sets.device) < strides.floor()[:, None])
-        leaving = sets.gather(1, elements)
-        if scores.shape[1] > 1:
-            moving = (moving & leaving) | problem.rules.within_room(sets, elements, moving & ~leaving)
-        proposed = sets.scatter(1, elements, leaving ^ moving)
-        new_values, new_gains = f.value_and_gains(proposed)
-        is_single = moving.sum(1) == 1
-        promised = (changes.gather(1, elements) * moving).sum(1)
-        is_kept = new_values - values >= REFILL.kept_share * promised
-        stands = (is_single | is_kept) & problem.upper.is_feasible(proposed)
-        if floors:
-            stands &= (floors.lacks(proposed) <= floors.lacks(sets).relu_()).all(1)
-        sets, gains = torch.where(stands[:, None], proposed, sets), torch.where(stands[:, None], new_gains, gains)
-        values = torch.where(stands, new_values, values)
-        strides = torch.where(stands, (strides * REFILL.stride_growth).clamp(max=f.n), (moving.sum(1) / 2).clamp(min=1))
-        masks[rows] = sets
-        going = (moving[:, 0] & (stands | ~is_single)).nonzero()[:, 0]
-        if not len(going) or not affordable(1):
-            break
-        if len(going) < len(sets):
-            rows, sets, values, gains, strides, priorities = (
-                part[going] for part in (rows, sets, values, gains, strides, priorities)
-            )
-    return masks
-
-
-def meet_floors(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
-    """Add what gains most, or loses least for its share of the needs, until they are met or nothing fits."""
-    if not (floors := problem.rules.floors):
-        return masks
-    masks, rows = masks.clone(memory_format=torch.contiguous_format), torch.arange(len(masks), device=masks.device)
-    while len(rows) and affordable(1):
-        spend(work_of(steps=50) + len(rows) * refill_work(problem))
-        sets = masks[rows]
-        shares = floors.help(sets) * problem.rules.addable(sets)
-        gains, weights = problem.f.gains(sets).double(), shares * priorities[rows].clamp(min=_LEAST_PRIORITY)
-        scores, elements = torch.where(gains > 0, gains * weights, gains / weights).where(shares > 0, -math.inf).max(1)
-        going = (scores > -math.inf).nonzero()[:, 0]
-        rows = rows[going]
-        masks[rows, elements[going]] = True
-    return masks
+    """Make the best changes by gain times `priorities` `(rows, n)` ≥ 0, until none helps. At 0, an element stays."""
+    return _descend(problem, masks, priorities, np.empty(0))
 
 
 def fill_up(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
-    """`meet_floors`, and then `refill`."""
-    return refill(problem, meet_floors(problem, masks, priorities), priorities)
+    """Add what gains most, or loses least for its share of the needs, until they are met. Then `refill`."""
+    if problem.rules.floors:
+        needs = np.abs(on_host(problem.rules.signed[1]))
+        masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), needs)
+    return refill(problem, masks, priorities)
+
+
+def _descend(problem: Problem, masks: Tensor, priorities: Tensor, needs: Array) -> Tensor:
+    most, budgets = np.full(len(masks), problem.f.n), budgets_of(problem.rules, masks)
+    rule = Rule(on_host(1 / priorities.double()), -math.inf if len(needs) else 0.0, most, needs)
+    is_open, may_drop = (priorities > 0) & problem.rules.usable, not (problem.is_monotone or len(needs))
+    is_open = is_open if may_drop else is_open & ~masks
+    if not (_is_compiled(problem) and (f := problem.f.for_kernels(masks.shape[:1]))):
+        return _in_strides(problem, masks, is_open, budgets, rule)
+    f = (f.reversible() if may_drop else f).move_to(on_host(masks))
+    # Dropping raises gains and frees room, so it takes another pass. Rounding could undo and redo a change for ever.
+    for _ in range(REFILL.most_passes if may_drop else 1):
+        if not _flip(f, budgets, rule, is_open).any() or not affordable(1):
+            break
+    return torch.from_numpy(f.chosen).to(masks.device)
+
+
+def _flip(f: Compiled, budgets: Budgets, rule: Rule, is_open: Tensor) -> Array:
+    """Returns how many elements each set has flipped."""
+    greedy = LazyGreedy(f, budgets, rule, np.where(on_host(is_open), math.inf, CLOSED))
+    for _ in greedy.calls():
+        if not affordable(1):
+            break
+    return greedy.counts
+
+
+def _in_strides(problem: Problem, masks: Tensor, is_open: Tensor, budgets: Budgets, rule: Rule) -> Tensor:
+    """For what only Python can ask. A set makes several changes as if the gains were fixed, and keeps them if they pay.
+
+    It makes more after each success, and fewer after a failure.
+    """
+    f, rules, masks = problem.f, problem.rules, masks.clone(memory_format=torch.contiguous_format)
+    rows, strides = torch.arange(len(masks), device=masks.device), np.ones(len(masks))
+    values, gains = f.value_and_gains(sets := masks)
+    for _ in range(2 * f.n):
+        spend(work_of(steps=80) + len(sets) * refill_work(problem) / REFILL.usual_steps)
+        fixed = Compiled(on_host(gains.double())).move_to(on_host(sets))
+        own = rule._replace(costs=rule.costs[on_host(rows)], most=strides.astype(np.int64))
+        may_flip = is_open[rows] & (sets | rules.addable(sets)) if rules.tests else is_open[rows]
+        counts = _flip(fixed, budgets._replace(room=room_of(rules, sets)), own, may_flip)
+        proposed = torch.from_numpy(fixed.chosen).to(sets.device)
+        new_values, new_gains = f.value_and_gains(proposed)
+        promised = (gains * (proposed.to(gains.dtype) - sets.to(gains.dtype))).sum(1)
+        pays = new_values - values >= promised - (1 - REFILL.kept_share) * promised.abs()
+        stands = (pays | torch.from_numpy(counts == 1).to(sets.device)) & problem.upper.is_feasible(proposed)
+        sets, gains = torch.where(stands[:, None], proposed, sets), torch.where(stands[:, None], new_gains, gains)
+        values, masks[rows], stood = torch.where(stands, new_values, values), sets, on_host(stands)
+        strides = np.where(stood, strides * REFILL.stride_growth, counts / 2).clip(1, f.n)
+        going = (counts > 1 - stood).nonzero()[0]
+        if not len(going) or not affordable(1):
+            break
+        strides, kept = strides[going], torch.from_numpy(going).to(sets.device)
+        rows, sets, values, gains = (part[kept] for part in (rows, sets, values, gains))
+    return masks

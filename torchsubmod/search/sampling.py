@@ -47,7 +47,7 @@ def random_greedy(selection: Selection, size: int, generator: torch.Generator) -
     bounds = selection.singles.double().clamp(min=0)
     for rank in torch.randint(max(size, 1), (size,), generator=generator, device=bounds.device).tolist():
         is_stale = bounds > 0
-        while (element := of_rank(selection, bounds, is_stale, rank)) is not None:
+        while (element := _of_rank(selection, bounds, is_stale, rank)) is not None:
             gain, bounds[element] = float(bounds[element]), 0
             if selection.try_adding(element, gain):
                 break
@@ -55,7 +55,7 @@ def random_greedy(selection: Selection, size: int, generator: torch.Generator) -
                 bounds *= selection.addable()
 
 
-def of_rank(selection: Selection, bounds: Tensor, is_stale: Tensor, rank: int) -> int | None:
+def _of_rank(selection: Selection, bounds: Tensor, is_stale: Tensor, rank: int) -> int | None:
     """The element with `rank` higher gains above it, if it gains. Stale `bounds` are renewed as far as needed."""
     count = rank + 1
     while (level := bounds.topk(rank + 1, sorted=False).values.min()) > 0:

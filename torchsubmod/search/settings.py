@@ -83,16 +83,8 @@ class StageSettings:
 
 @dataclass
 class GreedySettings:
-    #: Of a large ground set, only so many of the best candidates are in play at a time.
-    shortlist: int = 2048
-    #: At most so many of the leaders are ranked and asked together.
+    #: Where Python must ask for the gains, it begins with at most so many of the leaders.
     largest_block: int = 32
-    #: Off the host, where a second try costs a wait, it starts with so many.
-    device_block: int = 256
-    #: Up to this much work, finding all that fits is no dearer than a few refusals.
-    cheap_rules: float = 1e-4 * SECOND
-    #: Where gains have ceilings, the highest is asked first, and then each time up to this many times as many.
-    block_growth: int = 16
     #: Double greedy decides so many elements on one small problem.
     double_window: int = 128
     #: In `greedy`, tightening the bound may take this share of the picks' work...
@@ -191,9 +183,7 @@ class TurnSettings:
 class SwapSettings:
     """The descent by swaps, and the shaking that starts it anew."""
 
-    #: A descent reads at most so many tables of gains.
-    most_tables: int = 200
-    #: If the first one takes less than this share of what it leaves, the swaps are then made anew.
+    #: If the first descent takes less than this share of what it leaves, the offers are then listed anew.
     renewal_share: float = 0.3
     #: A share of the members in this range is moved.
     shaken_share: tuple[float, float] = 0.02, 0.15
@@ -205,8 +195,6 @@ class SwapSettings:
 class WindowSettings:
     """Which elements go into a window."""
 
-    #: So many walkers search each window.
-    walkers: int = 2
     #: The windows of one turn hold at most so many elements.
     most_slots: int = 2**13
     #: Their sets have at most so many entries.
@@ -237,8 +225,12 @@ class WindowSettings:
 class TabuSettings:
     """The walk inside a window. Gains are in units of a typical one, and each walker draws from the ranges."""
 
-    #: A walk takes so many steps for each element of its window.
-    steps_per_element: int = 2
+    #: A walk takes so many steps for each element of its window...
+    steps_per_element: int = 16
+    #: ...or so many, where Python must ask for the gains or for a test.
+    asked_steps_per_element: int = 2
+    #: The noise is taken from a pool of so many numbers.
+    pool: int = 2**12
     #: The noise on the gains lies in this range.
     heat: tuple[float, float] = 0.01, 0.2
     #: A flip is barred from being undone for about so many steps.
@@ -257,8 +249,12 @@ class RefillSettings:
     most_sets: int = 64
     #: They are the best of at most so many roundings.
     most_samples: int = 1024
-    #: For planning, a refill takes about so many steps.
+    #: For planning, a refill reads all gains about so many times...
+    usual_passes: int = 6
+    #: ...or so many, where Python must ask for them.
     usual_steps: int = 30
+    #: A set that may drop members goes over its elements at most so many times.
+    most_passes: int = 32
     #: Several changes at once stand if they keep this share of what they promised one by one.
     kept_share: float = 0.8
     #: A set then makes so many times as many changes in its next step.
@@ -271,30 +267,24 @@ class RefillSettings:
 
 @dataclass
 class AnnealingSettings:
-    """The ascent on the exact extension. Forces are relative to scales that are measured from f's gains."""
+    """Temperatures and penalties are in units of how much an element's gain varies among random sets."""
 
-    #: With fewer steps than this, a run is no better than a quench.
-    fewest_steps: int = 150
-    #: A run gains more from steps than from points, up to so many steps for each element...
-    steps_per_element: int = 2
-    #: ...or up to so many in all.
-    usual_steps: int = 1000
-    #: It moves at most so many points together.
-    most_points: int = 64
+    #: With fewer sweeps than this, a run is no better than a quench.
+    fewest_sweeps: int = 50
+    #: The temperature falls evenly from the first value to the second...
+    temperatures: tuple[float, float] = 0.5, 0.08
+    #: ...by this part of the run's share...
+    cooled_by: float = 0.98
+    #: ...in at least so many calls of the kernel.
+    fewest_calls: int = 24
     #: At most this share of a run is kept back for filling up its sets.
     refill_share: float = 0.3
-    #: This is the length of a step.
-    step_size: float = 0.6
-    #: So much of a point's velocity outlasts a step.
-    inertia: float = 0.82
-    #: The gradient is taken this much nearer to the corners, so that it tells of sets, not of blurs.
-    sharpness: float = 3.0
-    #: The pull to the middle of the cube fades from the first value to the second.
-    pull: tuple[float, float] = 1.9, 0.37
-    #: The noise fades from the first value to the second.
-    noise: tuple[float, float] = 0.45, 0.11
-    #: The spread of the gains is measured on so many random sets.
-    probes: int = 16
+    #: How the gains vary is measured on so many random sets.
+    probes: int = 8
+    #: The thresholds are taken from a pool of so many more numbers than a sweep needs.
+    pool: int = 2**13
+    #: Overrunning a budget by a typical element costs this much.
+    stiffness: float = 0.1
     #: The budgets' prices follow their overruns at this rate.
     price_rate: float = 0.1
 

@@ -9,7 +9,7 @@ from torchsubmod._core.costs import work_of
 from torchsubmod._core.draws import Sampler
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.masks import mask_of
-from torchsubmod.search.annealing import anneal, step_work
+from torchsubmod.search.annealing import anneal, sweep_work
 from torchsubmod.search.greedy import Picks, pick_by_mass
 from torchsubmod.search.greedy_passes import new_selection, pad
 from torchsubmod.search.population import Population
@@ -23,7 +23,7 @@ def _affordable(work: float, budget: float, most: int) -> int:
 
 
 def _refills(problem: Problem, budget: float) -> int:
-    return _affordable(REFILL.usual_steps * refill_work(problem), budget, REFILL.most_sets)
+    return _affordable(refill_work(problem), budget, REFILL.most_sets)
 
 
 def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
@@ -49,7 +49,7 @@ def round_and_refill(problem: Problem, population: Population, x: Tensor, b: flo
         masks = _feasible_parts(problem, sampled, _priorities(problem, sampled, REFILL.rounding_noise))
     else:
         spend(samples * work)
-        scheme = problem.upper.scheme(b * (1 - 1e-6) * x, b, problem.dice.getrandbits(62))
+        scheme = problem.upper.scheme(b * (1 - 1e-6) * x, b, int(problem.draws.integers(2**62)))
         masks = scheme(scheme.sample(samples))
         masks = masks[f(masks).topk(min(count, samples)).indices]
     population.offer(masks[:1])
@@ -84,20 +84,15 @@ def filled_at_random(problem: Problem, picks: list[int], promise: Tensor | None 
 
 def annealing_work(problem: Problem) -> float:
     """The least that `anneal_and_refill` needs."""
-    return 1.5 * ANNEALING.fewest_steps * step_work(problem, 8)
+    return ANNEALING.fewest_sweeps * sweep_work(problem) + work_of(steps=1000)
 
 
 def anneal_and_refill(problem: Problem, population: Population, effort: Effort) -> float:
     """Returns the best value that this reaches by itself."""
-    steps = max(ANNEALING.steps_per_element * problem.f.n, ANNEALING.usual_steps)
-    for_each_point = steps * (step_work(problem, 1) - step_work(problem, 0))
-    points = _affordable(for_each_point, effort.left, ANNEALING.most_points)
-    # Vector units like multiples of eight.
-    points = max(points // 8, 1) * 8
     masks = population.masks[:0]
-    for_refills = min(2 * REFILL.usual_steps * points * refill_work(problem), ANNEALING.refill_share * effort.left)
+    for_refills = min(refill_work(problem) + work_of(steps=500), ANNEALING.refill_share * effort.left)
     with effort.share(effort.left - for_refills, patience=2):
-        masks = anneal(problem, points, effort)
+        masks = anneal(problem, population.masks[0], effort)
     if not len(masks):
         return -float("inf")
     priorities = _priorities(problem, masks, 0.0)

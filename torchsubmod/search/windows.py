@@ -46,7 +46,7 @@ class WindowSearch:
         charges = problem.rules.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
-        self._merge(parents, ranks, walk(problem, masks, elements, unit, WINDOWS.walkers))
+        self._merge(parents, ranks, walk(problem, masks, elements, unit))
 
         # Next time, as many windows as will just finish in their turn.
         pace = WINDOWS.fill * allowed / max(effort.now() - started, work_of(steps=1))

@@ -1,4 +1,8 @@
-"""The arguments that all solvers take."""
+"""The arguments that all solvers take, and where their results go."""
+
+from dataclasses import replace
+
+import torch
 
 from torchsubmod._core.inputs import as_number, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
@@ -6,6 +10,7 @@ from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_objective
+from torchsubmod.solution import Solution
 
 
 def checked_constraint(f: SetFunction, c: Constraint | None) -> Constraint:
@@ -20,3 +25,11 @@ def checked_time_limit(time_limit: float | None) -> float | None:
     if time_limit is not None and as_number("time_limit", time_limit) == 0:
         raise InputError("time_limit is 0, but must be positive. For no limit, pass None.")
     return None if time_limit is None else as_number("time_limit", time_limit)
+
+
+def moved(found: Solution, device: torch.device) -> Solution:
+    relaxation = found.relaxation and replace(found.relaxation, x=found.relaxation.x.to(device))
+    indices, mask, gains = found.indices.to(device), found.mask.to(device), found.gains
+    return replace(
+        found, indices=indices, mask=mask, gains=gains if gains is None else gains.to(device), relaxation=relaxation
+    )

@@ -1,13 +1,13 @@
 """The cheapest set that reaches a target."""
 
 import math
-import time
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector
@@ -55,15 +55,16 @@ def cover(
         InfeasibleError: if it is proved that no set within c reaches the target.
         SolverError: if none was found, and none was ruled out.
     """
-    started, c, seed = time.perf_counter(), checked_constraint(f, c), fixed_seed(seed)
+    started, c, seed = seconds_now(), checked_constraint(f, c), fixed_seed(seed)
     check_stored(f, "cover")
     prices = torch.ones(f.n, device=HOST) if costs is None else as_vector("costs", costs, f.n, low=0).detach()
     target = None if target is None else as_number("target", target, low=-math.inf)
-    solve = partial(_cover, prices=prices.to(f.device).double(), target=target)
+    solve = partial(_cover, prices=prices.double(), target=target)
     return run_timed(solve, f, c, seed, checked_time_limit(time_limit), started, progress)
 
 
 def _cover(problem: Problem, timing: Timing, prices: Tensor, target: float | None) -> Solution:
+    prices = prices.to(problem.device)
     if not problem.is_monotone:
         raise InputError(
             "cover needs a monotone f, and this one is not known to be. Pass its penalties as costs, or declare a "

@@ -2,11 +2,11 @@
 
 import contextlib
 import math
-import time
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.effort import spend, unhurried
 from torchsubmod._core.progress import progress_bar
@@ -56,12 +56,12 @@ class Covering:
             try:
                 with self._effort.share(math.inf):
                     for stage in self._greedy, self._bound, self._search:
-                        started = time.perf_counter()
+                        started = seconds_now()
                         try:
                             stage()
                         finally:
                             reached = self._lower_bound if stage == self._bound else self._cost
-                            self._stages.append(Stage(stage.__name__[1:], reached, time.perf_counter() - started))
+                            self._stages.append(Stage(stage.__name__[1:], reached, seconds_now() - started))
             except KeyboardInterrupt:
                 if self._best is None:
                     raise

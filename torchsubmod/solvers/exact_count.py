@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import time
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -11,6 +10,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import SECOND
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.entry_points import long_entry_point
@@ -29,6 +29,7 @@ from torchsubmod.search.first_fit import first_fits
 from torchsubmod.search.first_set import first_set
 from torchsubmod.search.greedy import Picks, Selection, pick_listed
 from torchsubmod.search.large_set import LargeSet
+from torchsubmod.search.lazy import Leaders
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Moment, Solution, Stage
 from torchsubmod.solvers.greedy import greedy
@@ -48,7 +49,7 @@ class ExactCount:
         self._c = Cardinality(f.n, count) if constraint is None else Cardinality(f.n, count) & constraint
         self._constraint, self._new = constraint, ~given_throughout(f)
         self._has_floors = bool((limits := self._c.for_lower_limits()) and limits.floors)
-        self._started, self._time_limit = time.perf_counter(), math.inf
+        self._started, self._time_limit = seconds_now(), math.inf
 
     @long_entry_point
     def greedy(self) -> Solution:
@@ -59,7 +60,7 @@ class ExactCount:
             return found
         if self._problem.sketching:
             return self._with_floors(partial(greedy, self._f, seed=self._seed))
-        started, picks = time.perf_counter(), self._completed(found)
+        started, picks = seconds_now(), self._completed(found)
         gains = torch.tensor(picks.gains, dtype=torch.float64, device=self._f.device)
         return dataclasses.replace(self._restated(found, picks.order, started), gains=gains)
 
@@ -77,7 +78,7 @@ class ExactCount:
         if self._problem.sketching:
             left = time_limit and max(self._left(), _COUNTING_SECONDS)
             return self._with_floors(partial(maximize, self._f, seed=self._seed, time_limit=left))
-        started, order = time.perf_counter(), self._completed(found).order
+        started, order = seconds_now(), self._completed(found).order
         loss = found.value - self._value(order)
         if loss > 1e-9 * abs(found.value) and found.status != "interrupted" and (left := self._left()) > 0:
             # With this reward for each element, no smaller set beats the one in hand.
@@ -86,7 +87,7 @@ class ExactCount:
             order = max(order, self._completed(again).order, key=self._merit)
             found = dataclasses.replace(found, status=again.status) if again.status == "interrupted" else found
         result = self._restated(found, sorted(order), started)
-        moment = Moment(time.perf_counter() - self._started, result.value, result.upper_bound)
+        moment = Moment(seconds_now() - self._started, result.value, result.upper_bound)
         return dataclasses.replace(result, history=(*found.history, moment))
 
     def _with_floors(self, solve: Callable[[Constraint], Solution]) -> Solution:
@@ -113,7 +114,7 @@ class ExactCount:
         if self._is_complete(found.indices.tolist()) and found.value >= trial.value:
             return found
         if found.status in ("interrupted", "not_submodular"):
-            return self._restated(found, trial.indices.tolist(), time.perf_counter())
+            return self._restated(found, trial.indices.tolist(), seconds_now())
         return trial
 
     @cached_property
@@ -121,7 +122,7 @@ class ExactCount:
         return Problem(self._f, self._c, self._seed, offers_given=True)
 
     def _left(self, share: float = 1.0) -> float:
-        return self._started + share * self._time_limit - time.perf_counter()
+        return self._started + share * self._time_limit - seconds_now()
 
     def _until(self, share: float, least_seconds: float = 0) -> contextlib.AbstractContextManager[None]:
         """Ends a block once this share of the time limit has passed."""
@@ -155,17 +156,22 @@ class ExactCount:
             selection = Selection(problem.f, problem.rules, problem.singles, picks)
             pick_listed(selection, start)
             bounds = problem.singles.to(torch.float64, copy=True)
+
+            def ask(elements: Tensor) -> tuple[Tensor, Tensor]:
+                bounds[elements] = gains = selection.growth.gains(elements).double()
+                return gains, gains
+
             while len(picks.order) < self._count:
                 spend(problem.rules.work)
                 taken = mask_of(picks.order + reserved[1:], self._new)
                 fitting = problem.rules.addable(taken[None])[0] & (bounds > -math.inf)
-                candidates = (fitting & self._new if (fitting & self._new).any() else fitting).nonzero()[:, 0]
-                if not len(candidates):
+                candidates = fitting & self._new if (fitting & self._new).any() else fitting
+                # What fits may grow as the reserve shrinks, so each pick has its own queue.
+                if not (leader := Leaders(ask, bounds.where(candidates, -math.inf), 1).best()):
                     break
-                best = _best_of(selection, candidates, bounds)
-                if selection.try_adding(best, float(bounds[best])):
+                if selection.try_adding(*leader):
                     reserved = reserved[1:]
-                bounds[best] = -math.inf
+                bounds[leader[0]] = -math.inf
             return picks
         # Out of time: whatever fits.
         others = (~self._new).argsort(stable=True).tolist()
@@ -204,17 +210,6 @@ class ExactCount:
             mask=mask,
             value=value,
             **vars(dataclasses.replace(claims, notes=tuple(dict.fromkeys(found.notes + claims.notes)))),
-            stages=(*found.stages, Stage("fill", value, time.perf_counter() - started)),
+            stages=(*found.stages, Stage("fill", value, seconds_now() - started)),
         )
         return with_cost(self._problem, restated, seconds_for_cost(self._started, self._time_limit))
-
-
-def _best_of(selection: Selection, candidates: Tensor, bounds: Tensor) -> int:
-    """The candidate that gains most. Old gains are `bounds`, so only those that could win are asked and updated."""
-    leader = candidates[bounds[candidates].argmax()][None]
-    bounds[leader] = selection.growth.gains(leader).double()
-    if (bounds[candidates] > bounds[leader]).any():
-        rivals = candidates[bounds[candidates] >= bounds[leader]]
-        bounds[rivals] = selection.growth.gains(rivals).double()
-        return int(rivals[bounds[rivals].argmax()])
-    return int(leader)

@@ -1,12 +1,12 @@
 """The quick solver: the best pass of greedy, with a bound that takes a few passes over the data."""
 
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 
 import torch
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.effort import Allowance
 from torchsubmod._core.entry_points import long_entry_point
@@ -23,7 +23,7 @@ from torchsubmod.search.greedy_passes import METHODS, Greedy, best_pass
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import GREEDY
 from torchsubmod.solution import Solution, Stage
-from torchsubmod.solvers.arguments import checked_constraint
+from torchsubmod.solvers.arguments import checked_constraint, moved
 from torchsubmod.solvers.sketched import Rounds
 
 
@@ -53,7 +53,7 @@ def greedy(
         fill: go on with the elements that gain nothing and lose nothing, by index. Use it to get exactly k.
         progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
     """
-    started, problem = time.perf_counter(), Problem(f, checked_constraint(f, c), fixed_seed(seed))
+    started, problem = seconds_now(), Problem(f, checked_constraint(f, c), fixed_seed(seed), on_host=True)
     if method not in METHODS:
         raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
     if not 0 < as_number("epsilon", epsilon, high=1) < 1:
@@ -75,7 +75,7 @@ def greedy(
         problem.doubt = "The constraint refused a set whose every step it had allowed."
     value = float(problem.anchors.value_before_gains(mask))
     ending = "completed" if best.is_full or not best.addable().any() else "no_gain"
-    picked, bounds = time.perf_counter(), quick_bounds(problem, mask, is_maximal=ending == "completed")
+    picked, bounds = seconds_now(), quick_bounds(problem, mask, is_maximal=ending == "completed")
     bound = next(bounds)
     work_so_far = allowance.now() + pass_work(problem)
     with allowance.share(max(GREEDY.bound_share * work_so_far, GREEDY.least_bound_work)):
@@ -91,11 +91,11 @@ def greedy(
         **vars(claims),
         stages=(
             Stage("greedy", value, picked - started),
-            Stage("bound", claims.upper_bound, time.perf_counter() - picked),
+            Stage("bound", claims.upper_bound, seconds_now() - picked),
         ),
         gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
     )
-    return with_cost(problem, found)
+    return moved(with_cost(problem, found), f.device)
 
 
 def _picked(

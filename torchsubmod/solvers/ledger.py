@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.collectives import Team
 from torchsubmod._core.effort import Effort, unhurried
 from torchsubmod._core.memory import OutOfRoom, shortage_in
@@ -81,7 +81,7 @@ class Ledger(ABC):
 
     @contextlib.contextmanager
     def _stage(self, name: str, budget: float, is_bound: bool = False) -> Iterator[None]:
-        started = time.perf_counter()
+        started = seconds_now()
         self._bar.set_description(name, refresh=False)
         try:
             with self._effort.share(budget):
@@ -93,12 +93,10 @@ class Ledger(ABC):
             self._problem.notes.append(f"The stage {name!r} was cut short. {shortage}")
         finally:
             self._report()
-            self.stages.append(
-                Stage(name, self.bound if is_bound else self.population.best, time.perf_counter() - started)
-            )
+            self.stages.append(Stage(name, self.bound if is_bound else self.population.best, seconds_now() - started))
 
     def _report(self) -> None:
-        best, seconds = self.population.best, time.perf_counter() - self._started
+        best, seconds = self.population.best, seconds_now() - self._started
         if not self.history or (best, self.bound) != (self.history[-1].value, self.history[-1].upper_bound):
             self.history.append(Moment(seconds, best, self.bound))
         self._bar.set_postfix_str(f"{best:,.8g} of at most {self.bound:,.8g}", refresh=False)

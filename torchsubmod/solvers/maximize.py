@@ -1,9 +1,9 @@
 """The full solver: greedy, the paper's algorithm, a bound and a search, within one effort."""
 
 import math
-import time
 from dataclasses import replace
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.collectives import Group
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.effort import Effort
@@ -43,7 +43,7 @@ def maximize(
         group: a process group whose ranks each search, and trade their best sets. All pass the same arguments, and
             get the same result. The ranks of a `Sharded` f run one search together instead.
     """
-    started, c, seed = time.perf_counter(), checked_constraint(f, c), fixed_seed(seed)
+    started, c, seed = seconds_now(), checked_constraint(f, c), fixed_seed(seed)
     return run_timed(search, f, c, seed, checked_time_limit(time_limit), started, progress, group)
 
 

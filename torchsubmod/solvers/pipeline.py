@@ -1,7 +1,6 @@
 """One pass of the paper's framework: choose b, relax, round many samples, keep the best."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import sizes
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import check_range
 from torchsubmod._core.progress import progress_bar
@@ -87,14 +87,14 @@ def run_pipeline(f: SetFunction, c: Constraint, options: Options) -> Attempt:
 
 
 def _relax_and_round(f: SetFunction, c: Constraint, options: Options, lossless: Lossless | None) -> Attempt:
-    started = time.perf_counter()
+    started = seconds_now()
     if options.rounding == "swap" and lossless is None:
         raise InputError(f"rounding='swap' needs a single matroid, and {c!r} is not one. Use 'contention'.")
     b = options.b if options.b is not None else 1.0 if lossless else _best_scale(f, c, options.algorithm)
     F, region = MultilinearExtension(f, options.gradient_samples, options.seed), c.polytope.remembering()
     relaxation = relax_on_trust(F, region, options.algorithm, b, options.steps, TOLERANCE, options.progress)
 
-    relaxed = time.perf_counter()
+    relaxed = seconds_now()
     if lossless:
         rounder = _by_swaps(lossless, relaxation, region, options.seed)
     else:
@@ -106,7 +106,7 @@ def _relax_and_round(f: SetFunction, c: Constraint, options: Options, lossless: 
     guarantee = relaxation.guarantee * rounder.c if relaxation.guarantee and rounder.c else None
     rounding = Rounding(rounder.method, samples, mean, 0.0 if doubt else rounder.c)
     relaxation = replace(relaxation, guarantee=None) if doubt else relaxation
-    return Attempt(mask, value, guarantee, relaxation, rounding, relaxed - started, time.perf_counter() - relaxed)
+    return Attempt(mask, value, guarantee, relaxation, rounding, relaxed - started, seconds_now() - relaxed)
 
 
 def best_ratio(f: SetFunction, polytope: Polytope, algorithm: str | None) -> Callable[[float], float]:

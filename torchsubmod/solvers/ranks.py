@@ -1,7 +1,5 @@
 """What `maximize` does together with the other ranks of a group."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,6 @@ from torchsubmod._core.inputs import HOST
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_same_objective
-from torchsubmod.solution import Solution
 
 _PROBES = 64
 
@@ -29,15 +26,3 @@ def check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, tim
         verdicts = c.is_feasible(torch.rand(_PROBES, c.n, generator=generator, device=HOST) < densities)
     team.check_same(n=f.n, seed=seed, time_limit=time_limit, c=(budgets, verdicts))
     check_same_objective(team, f)
-
-
-def same_solution(team: Team, own: Solution) -> Solution:
-    """The first rank's, on this rank's device."""
-    return _moved(team.from_first(_moved(own, HOST)), own.mask.device)
-
-
-def _moved(record: Solution, device: torch.device) -> Solution:
-    relaxation = record.relaxation and dataclasses.replace(record.relaxation, x=record.relaxation.x.to(device))
-    return dataclasses.replace(
-        record, indices=record.indices.to(device), mask=record.mask.to(device), relaxation=relaxation
-    )

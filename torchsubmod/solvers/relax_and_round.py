@@ -1,8 +1,8 @@
 """The paper's algorithm as a solver, with a bound on what it returns."""
 
-import time
 from functools import partial
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number
@@ -68,7 +68,7 @@ def relax_and_round(
     if not c.is_feasible(best.mask):
         raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 
-    started, mask = time.perf_counter(), best.mask & problem.rules.usable
+    started, mask = seconds_now(), best.mask & problem.rules.usable
     value, bound = float(precise(mask)), modular_bound(problem, mask)
     claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
     found = Solution(
@@ -79,7 +79,7 @@ def relax_and_round(
         stages=(
             Stage("relax", best.relaxation.value if best.relaxation else value, best.relax_seconds),
             Stage("round", value, best.round_seconds),
-            Stage("bound", claims.upper_bound, time.perf_counter() - started),
+            Stage("bound", claims.upper_bound, seconds_now() - started),
         ),
         relaxation=best.relaxation_in(f.dtype),
         rounding=best.rounding,

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._core.batches import waits_are_free
+from torchsubmod._core.batches import runs_on_host
 from torchsubmod._core.entry_points import traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, check_device, require
 from torchsubmod._core.memory import check_memory
-from torchsubmod.constraints.batch_limits import Budget, Groups, LimitReader
+from torchsubmod.constraints.batch_limits import LimitReader
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import (
@@ -21,7 +21,7 @@ from torchsubmod.objectives.inspection import (
     validates,
 )
 from torchsubmod.objectives.redefined import growth_for_selecting
-from torchsubmod.search.selecting import pick_in_step
+from torchsubmod.search.selecting import Request, pick_in_kernel, pick_in_step
 
 # What costs nothing comes first, and among itself by gain.
 _LEAST_COST = 2.0**-60
@@ -70,17 +70,16 @@ def select(
     reader = LimitReader(f.n, f.batch_shape, device, validate)
     width, counts = reader.counts(k, max_k)
     is_allowed, spending = reader.allowed(allowed), reader.budget(costs, budget)
-    grouping, problems, steps = reader.groups(groups, capacities), reader.problems(), width
+    grouping, problems = reader.groups(groups, capacities), reader.problems()
     check_memory(_BYTES_PER_PICK * problems.numel() * width, device, "A result of length k", "Pass a smaller k")
-    if counts is not None and counts.numel() and waits_are_free(device):
-        steps = min(width, int(counts.max()))
     with torch.no_grad():
         if validate:
             check_data_for_selecting(f)
-        is_open = torch.ones(*problems or (1,), f.n, dtype=torch.bool, device=device)
-        if is_allowed is not None:
-            is_open &= is_allowed
-        indices, gains = _picks(f, is_open, steps, spending, grouping, per_cost)
+        if any(term.given is not None for term in terms_of(f)):
+            is_allowed = ~given_throughout(f) if is_allowed is None else is_allowed & ~given_throughout(f)
+        divisors = spending.costs.clamp(min=_LEAST_COST) if spending and per_cost else None
+        limits = counts, is_allowed, spending, grouping, divisors
+        indices, gains = _picks(f, Request(problems or torch.Size([1]), f.n, min(width, f.n), *limits), device)
         if (missing := width - indices.shape[-1]) > 0:
             indices, gains = nn.functional.pad(indices, (0, missing), value=-1), nn.functional.pad(gains, (0, missing))
         indices, gains = indices.view(*problems, width), gains.view(*problems, width)
@@ -92,24 +91,16 @@ def select(
     return Selected(indices, gains)
 
 
-def _picks(
-    f: SetFunction,
-    is_open: Tensor,
-    count: int,
-    budget: Budget | None,
-    groups: Groups | None,
-    per_cost: bool,
-) -> tuple[Tensor, Tensor]:
+def _picks(f: SetFunction, request: Request, device: torch.device) -> tuple[Tensor, Tensor]:
     if (dtype := f.dtype).itemsize < 4:
         # Constructors widen half precision, but `.half()` on a model narrows it again.
         f, dtype = f.detached(torch.float32), torch.float32
-    if any(term.given is not None for term in terms_of(f)):
-        is_open &= ~given_throughout(f)
-    problems = is_open.shape[:-1]
-    if not (count > 0 and is_open.numel()):
-        return is_open.new_empty(*problems, 0, dtype=torch.long), is_open.new_empty(*problems, 0, dtype=dtype)
-    budget = budget and Budget(budget.costs.expand_as(is_open), budget.room)
-    groups = groups and Groups(groups.groups.expand_as(is_open), groups.room)
-    limits = [limit for limit in (budget, groups) if limit is not None]
-    divisors = budget.costs.clamp(min=_LEAST_COST) if budget and per_cost else None
-    return pick_in_step(growth_for_selecting(f, problems), is_open, limits, min(count, f.n), divisors, dtype)
+    if runs_on_host(device) and request.counts is not None and request.counts.numel():
+        request = request._replace(steps=min(request.steps, int(request.counts.max())))
+    if not (request.steps > 0 and request.problems.numel()):
+        nothing = torch.empty(*request.problems, 0, dtype=dtype, device=device)
+        return nothing.long(), nothing
+    if runs_on_host(device) and (compiled := f.for_kernels(request.problems)):
+        return pick_in_kernel(compiled, request, dtype)
+    indices, gains = pick_in_step(growth_for_selecting(f, request.problems), request, device)
+    return indices, gains.to(dtype)

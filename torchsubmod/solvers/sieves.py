@@ -16,6 +16,7 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import Picks, lazy_greedy, pick_in_order
 from torchsubmod.search.greedy_passes import new_selection
+from torchsubmod.search.lazy import Leaders
 from torchsubmod.search.problem import Problem
 
 #: Each threshold is 1 + ε times the last.
@@ -89,18 +90,23 @@ class Sieves:
 
     def _admit(self, f: SetFunction, members: list[int], waiting: Tensor, threshold: float) -> None:
         """The best first. What falls below the threshold stays below, since gains only shrink."""
-        mask = mask_of(members, torch.zeros(f.n, dtype=torch.bool, device=f.device))
-        if not len(waiting := waiting[f.gains(mask)[waiting] >= threshold]):
+        gains = f.gains(mask_of(members, torch.zeros(f.n, dtype=torch.bool, device=f.device)))
+        if not len(waiting := waiting[gains[waiting] >= threshold]):
             return
         growth = f.for_growing()
         for member in members:
             growth.add(member)
-        while len(waiting) and len(members) < self.k:
-            gains = growth.gains(waiting)
-            if gains[best := gains.argmax()] >= threshold:
-                members.append(int(waiting[best]))
-                growth.add(members[-1])
-            waiting = waiting[(gains >= threshold).index_fill_(0, best[None], False)]
+
+        def ask(places: Tensor) -> tuple[Tensor, Tensor]:
+            own = growth.gains(waiting[places])
+            return own, own.where(own >= threshold, -math.inf)
+
+        leaders = Leaders(ask, gains[waiting])
+        while len(members) < self.k and (leader := leaders.best()):
+            members.append(int(waiting[leader[0]]))
+            growth.add(members[-1])
+            leaders.close(leader[0])
+            leaders.outdate()
 
     def _renumbered(self) -> list[int]:
         kept = sorted({*self.best, *(member for members in self._sieves.values() for member in members)})

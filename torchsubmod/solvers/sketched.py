@@ -1,7 +1,6 @@
 """`greedy` and `maximize` for an objective that keeps only its features: rounds of solving on sketches."""
 
 import math
-import time
 from collections.abc import Callable
 from itertools import count
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import SECOND
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.effort import Effort, unhurried
@@ -101,12 +101,12 @@ class Rounds:
                 self._order = torch.cat([self._order[after[self._order]], (after & ~before).nonzero()[:, 0]])
 
     def _round(self, name: str, work: Callable[[Problem], None]) -> None:
-        started = time.perf_counter()
+        started = seconds_now()
         self._bar.set_description(name, refresh=False)
         if self._problem.rules.usable.any():
             work(self._sketched())
         self._size = max(len(self._order), 1)
-        self._stages.append((name, time.perf_counter() - started))
+        self._stages.append((name, seconds_now() - started))
         self._bar.update()
 
     def search(self, effort: Effort) -> None:
@@ -132,7 +132,7 @@ class Rounds:
             self._order = filled_at_random(self._problem, [], self._promise).nonzero()[:, 0]
 
     def solution(self, has_history: bool = False) -> Solution:
-        problem, started = self._problem, time.perf_counter()
+        problem, started = self._problem, seconds_now()
         self._bar.set_description("valuing on all the data", refresh=False)
         with unhurried():
             # The last is valued last, since f may remember it for the cost.
@@ -153,8 +153,8 @@ class Rounds:
                 mask=mask,
                 value=value,
                 **vars(claims),
-                stages=(*stages, Stage("value", value, time.perf_counter() - started)),
-                history=(Moment(time.perf_counter() - self._started, value, claims.upper_bound),) * has_history,
+                stages=(*stages, Stage("value", value, seconds_now() - started)),
+                history=(Moment(seconds_now() - self._started, value, claims.upper_bound),) * has_history,
             )
             return with_cost(problem, found)
 

@@ -110,9 +110,9 @@ class Stages(Ledger):
         with self._stage("relax and round", STAGES.pipeline_share * self._total + STAGES.grace / 2):
             if not problem.completable or (effort.by_clock and self._pipeline_work() > effort.until_deadline):
                 return
-            self.pipeline = within_limits(problem, partial(run_pipeline, options=self._pipeline_options()))
+            self.pipeline = within_limits(problem.wide, partial(run_pipeline, options=self._pipeline_options()))
             with unhurried():
-                self.population.offer(self.pipeline.mask[None])
+                self.population.offer(self.pipeline.mask[None].to(problem.device))
             self.guarantees.append(self.pipeline.guarantee)
 
     def _pipeline_work(self) -> float:
@@ -176,11 +176,12 @@ class Stages(Ledger):
         with self._stage("bound", work or share * self._total, is_bound=True):
             problem.sharpen(mask)
             tilt = -problem.rules.charges(problem.f.gains(mask).double())
-            families, region = problem.bounding.majorants(mask, tilt), problem.hull.region.remembering()
+            wide, region = problem.wide, problem.hull.region.remembering()
+            families = wide.bounding.majorants(mask.to(wide.device), tilt.to(wide.device))
             descents, overrun = [], problem.hull.overrun()
             step = STAGES.first_step_beside_swaps if self._improvement.swaps.applies else 1.0
             for family in families:
-                descents.append(Descent(family, region, overrun, step))
+                descents.append(Descent(family, region, overrun, step, problem.device))
                 self._note(descents[-1])
             for descent in sorted(descents, key=lambda descent: descent.bound):
                 if not self._is_done():
@@ -218,7 +219,10 @@ class Stages(Ledger):
         if self._descent:
             points += [(self._descent.x, b) for b in STAGES.rounding_scales]
         if self.pipeline and (relaxation := self.pipeline.relaxation) and relaxation.b:
-            points += [(relaxation.x.double() / relaxation.b, b) for b in sorted({relaxation.b, 1.0}, reverse=True)]
+            points += [
+                (relaxation.x.to(self._problem.device).double() / relaxation.b, b)
+                for b in sorted({relaxation.b, 1.0}, reverse=True)
+            ]
         with self._stage("round and refill", STAGES.rounding_share * self._total):
             if self._problem.has_floors and points:
                 follow(self._problem, self.population, points[0][0])

@@ -1,19 +1,21 @@
 """The clock and the ranks of a solver that searches for as long as it may."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.collectives import Group, Team, TeamClock
 from torchsubmod._core.costs import SECOND
 from torchsubmod._core.effort import Clock, Effort
+from torchsubmod._core.inputs import HOST
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import team_of
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import STAGES
 from torchsubmod.solution import Solution
-from torchsubmod.solvers.ranks import check_same_problem, same_solution
+from torchsubmod.solvers.arguments import moved
+from torchsubmod.solvers.ranks import check_same_problem
 from torchsubmod.solvers.stages import default_work
 
 
@@ -31,7 +33,7 @@ class Timing:
         if self.time_limit is None:
             return Effort(default_work(problem), by_clock=False, clock=self.clock)
         # A shared clock has run since the call began.
-        spent = 0 if self.clock.is_shared else time.perf_counter() - self.started
+        spent = 0 if self.clock.is_shared else seconds_now() - self.started
         return Effort(max(self.time_limit - spent, 0) * SECOND, by_clock=True, grace=STAGES.grace, clock=self.clock)
 
 
@@ -49,10 +51,12 @@ def run_timed(
     shards = team_of(f)
     team = shards or (None if group is None else Team(group))
     if team is None:
-        return solve(Problem(f, c, seed), Timing(time_limit, started, progress, Clock()))
+        found = solve(Problem(f, c, seed, on_host=True), Timing(time_limit, started, progress, Clock()))
+        return moved(found, f.device)
     clock, rivals = TeamClock(team, lockstep=shards is not None), None if shards else team
     with clock.holding_interrupts():
         check_same_problem(team, f, c, seed, time_limit)
-        problem = Problem(f, c, seed + (team.rank << 64 if rivals else 0))
+        problem = Problem(f, c, seed + (team.rank << 64 if rivals else 0), on_host=True)
         timing = Timing(time_limit, started, progress if team.rank == 0 else False, clock, rivals)
-        return same_solution(team, solve(problem, timing))
+        # All get the first rank's.
+        return moved(team.from_first(moved(solve(problem, timing), HOST)), f.device)

@@ -45,31 +45,12 @@ class Matrix(nn.Module, ABC):
         """For each k, the sum of row `rows[k]` over the columns that `masks[k]` marks."""
 
     @abstractmethod
-    def row(self, row: int | Tensor) -> tuple[Tensor, Tensor | slice]:
-        """A row's stored entries, and what picks their columns. A dense matrix also takes rows `(*problems, 1)`."""
-
-    @abstractmethod
     def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
         """The sum of the terms in each of `rows` `(count,)`, which get a copy. The term of a 0 must be 0."""
-
-    def all_row_totals(self, terms: Terms, problems: int) -> Tensor:
-        """The same for every row, with terms for so many problems. Those must not write to the entries."""
-        return self.row_totals(torch.arange(self.n, device=self.values.device), terms)
 
     @abstractmethod
     def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
         """The sum of the terms in each column, `(m,)`, over `rows` with these `factors`."""
-
-    @abstractmethod
-    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
-        """For each group of `rows` `(count, width)`, the columns with an entry above the group's `floors` `(count, m)`.
-
-        Returns their entries `(count, width, most)` and their numbers `(count, most)`. Other entries may read as 0.
-        """
-
-    @abstractmethod
-    def submatrices(self, indices: Tensor) -> Tensor:
-        """The rows and columns `indices` `(count, width)` of a square matrix, `(count, width, width)`."""
 
     def dense_part(self, indices: Tensor) -> Tensor:
         """One large submatrix, in chunks."""

@@ -1,5 +1,7 @@
 """A matrix that stores every entry."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torchsubmod._core.batches import as_row, rows_at
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.chunks import rows_per_chunk, spans
 from torchsubmod._core.costs import work_of
-from torchsubmod._core.masks import as_numbers, members
+from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms
 from torchsubmod._core.memory import check_memory
 
@@ -26,36 +28,26 @@ class DenseMatrix(Matrix):
     def sums_over(self, rows: Tensor, masks: Tensor) -> Tensor:
         return (self.values.index_select(0, rows) * as_numbers(masks, self.values.dtype)).sum(1)
 
-    def row(self, row: int | Tensor) -> tuple[Tensor, Tensor | slice]:
-        return self.values[row] if isinstance(row, int) else rows_at(self.values, row), slice(None)
-
     def row_totals(self, rows: Tensor, terms: Terms) -> Tensor:
         count, width = rows.shape[-1], self.m * rows.shape[:-1].numel()
         if count <= rows_per_chunk(width, rows.device):
             return terms(rows_at(self.values, rows), slice(None)).sum(-1)
         return torch.cat([self.row_totals(rows[..., span], terms) for span in spans(count, width, rows.device)], -1)
 
-    def all_row_totals(self, terms: Terms, problems: int) -> Tensor:
+    def all_row_totals(self, terms: Callable[[Tensor], Tensor], problems: int) -> Tensor:
+        """Like `row_totals` for every row, with terms for so many problems. Those must not write to the entries."""
         values = self.values
         width = problems * self.m // (1 if values.is_cpu else _LARGER_CHUNKS)
         if self.n <= rows_per_chunk(width, values.device):
-            return terms(values, slice(None)).sum(-1)
+            return terms(values).sum(-1)
         chunks = (values[..., span, :] for span in spans(self.n, width, values.device))
-        return torch.cat([terms(chunk, slice(None)).sum(-1) for chunk in chunks], -1)
+        return torch.cat([terms(chunk).sum(-1) for chunk in chunks], -1)
 
     def column_totals(self, rows: Tensor, factors: Tensor, terms: Terms) -> Tensor:
         result = factors.new_zeros(self.m)
         for span in spans(len(rows), self.m, rows.device):
             result += factors[span] @ terms(self.values.index_select(0, rows[span]).to(factors.dtype), slice(None))
         return result
-
-    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
-        whole = self.values.index_select(0, rows.flatten()).view(*rows.shape, self.m)
-        columns, real = members(whole.amax(1) > floors)
-        return whole.gather(2, columns[:, None].expand(-1, rows.shape[1], -1)).mul_(real[:, None]), columns
-
-    def submatrices(self, indices: Tensor) -> Tensor:
-        return self.values[indices[:, :, None], indices[:, None]]
 
     def dense_rows(self, rows: Tensor) -> Tensor:
         return self.values.index_select(0, rows)

@@ -109,14 +109,6 @@ class SparseMatrix(Matrix):
         owners, entries = self.entries_in(rows)
         return totals(owners, self.values[entries] * masks[owners, self.columns[entries]], len(rows))
 
-    def row(self, row: int | Tensor) -> tuple[Tensor, Tensor | slice]:
-        start, end = self._row_starts_on_host()[row : row + 2].tolist()
-        return self.values[start:end], self.columns[start:end]
-
-    @derived
-    def _row_starts_on_host(self) -> Tensor:
-        return self.row_starts().cpu()
-
     def _terms_in(self, rows: Tensor, terms: Terms) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
         """For chunks of `rows`: each entry's place in the chunk, its column, and its term."""
         for span in spans(max(len(rows), 1), len(self.values) // max(self.n, 1), rows.device):
@@ -133,30 +125,6 @@ class SparseMatrix(Matrix):
         for span, owners, columns, values in self._terms_in(rows, terms):
             result.index_add_(0, columns, factors[span].index_select(0, owners) * values)
         return result
-
-    def blocks(self, rows: Tensor, floors: Tensor) -> tuple[Tensor, Tensor]:
-        count, width = rows.shape
-        owners, entries = self.entries_in(rows.flatten())
-        values, keys = self.values[entries], self.columns[entries].add_(owners // width, alpha=self.m)
-        above = (values > floors.flatten()[keys]).nonzero()[:, 0]
-        keys, key_of = keys[above].unique(return_inverse=True)
-        groups = keys // self.m
-        slots = torch.arange(len(keys), device=keys.device) - torch.searchsorted(groups, groups)
-        most = int(slots.max()) + 1 if len(slots) else 0
-        blocks = values.new_zeros(count * width, most).index_put_((owners[above], slots[key_of]), values[above])
-        return blocks.view(count, width, most), keys.new_zeros(count, most).index_put_((groups, slots), keys % self.m)
-
-    def submatrices(self, indices: Tensor) -> Tensor:
-        count, width = indices.shape
-        places = torch.arange(width, device=indices.device).expand(count, -1)
-        slot_of = indices.new_full((count, self.m), -1).scatter_(1, indices, places)
-        owners, entries = self.entries_in(indices.flatten())
-        slots = slot_of[owners // width, self.columns[entries]]
-        inside = (slots >= 0).nonzero()[:, 0]
-        result = self.values.new_zeros(count * width, width)
-        return result.index_put_((owners[inside], slots[inside]), self.values[entries[inside]]).view(
-            count, width, width
-        )
 
     def dense_rows(self, rows: Tensor) -> Tensor:
         owners, entries = self.entries_in(rows)

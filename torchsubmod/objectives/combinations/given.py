@@ -11,8 +11,10 @@ from torchsubmod.objectives.combinations.given_bounding import LaterBounding
 from torchsubmod.objectives.combinations.given_moves import LaterChanges, LaterGrowth
 from torchsubmod.objectives.combinations.monotonicity import never_hurts
 from torchsubmod.objectives.combinations.sketching import LaterSketching
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.sketching import Sketching
@@ -72,8 +74,12 @@ class Given(SetFunction):
         values, gradient = self.base.multilinear(x.to(self.device).masked_fill(for_autograd(self.chosen), 1))
         return values - self.base(self.chosen) if self._is_relative else values, gradient * ~self.chosen
 
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        base = None if self._is_redefined else self.base.for_kernels(problems)
+        return base and base.given(on_host(self.chosen))
+
     def for_growing(self) -> Growth:
-        return LaterGrowth(self.base.for_growing(), self.chosen)
+        return super().for_growing() if has_kernels(self) else LaterGrowth(self.base.for_growing(), self.chosen)
 
     def for_changing(self) -> Changes:
         return LaterChanges(self, self.base, self.chosen)

@@ -1,6 +1,5 @@
 """An objective for greedy and the search, when the elements `given` `(n,)` are always in."""
 
-import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import in_turn
@@ -21,7 +20,7 @@ class LaterGrowth(Growth):
     def gains(self, elements: Tensor) -> Tensor:
         return self._base.gains(elements) * self._is_new[elements]
 
-    def add(self, element: int | Tensor) -> None:
+    def add(self, element: int) -> None:
         if element not in self._given:
             self._base.add(element)
 
@@ -37,8 +36,8 @@ class LaterChanges(Changes):
     def gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
         return self._changes.gain_from_adding(masks | self._given, elements) * ~self._given[elements]
 
-    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return _LaterWindows(self._changes.windows(masks | self._given, elements, factor), self._given[elements])
+    def _uncompiled_windows(self, masks: Tensor, elements: Tensor) -> Windows:
+        return _LaterWindows(self._changes.windows(masks | self._given, elements), self._given[elements])
 
     def links(self, mask: Tensor) -> list[Matrix]:
         return self._changes.links(mask | self._given)
@@ -48,8 +47,7 @@ class _LaterWindows(Windows):
     """A flip of a given element changes nothing."""
 
     def __init__(self, base: Windows, given: Tensor) -> None:
-        self._base, self._given = base, given.float()[:, None]
-        self._is_new, self.work = 1 - self._given, self._base.work
+        self._base, self._given, self.work = base, given, base.work
 
-    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
-        return self._base.gains(torch.maximum(chosen, self._given), flipped) * self._is_new
+    def gains(self, chosen: Tensor) -> Tensor:
+        return self._base.gains(chosen | self._given) * ~self._given

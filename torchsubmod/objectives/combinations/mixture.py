@@ -15,13 +15,16 @@ from torchsubmod._core.inputs import ArrayLike, check_same_ground_set
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.combinations.mixture_bounding import JointBounding
-from torchsubmod.objectives.combinations.mixture_moves import JointChanges, JointGrowth, weighted_sum
+from torchsubmod.objectives.combinations.mixture_moves import JointBatchGrowth, JointChanges, JointGrowth, weighted_sum
 from torchsubmod.objectives.combinations.monotonicity import never_hurts
 from torchsubmod.objectives.combinations.sketching import JointSketching, sketching_of
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, growth_for_selecting, values_beyond
 
@@ -92,11 +95,18 @@ class Mixture(SetFunction):
         values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
         return weighted_sum(self.factors, values), weighted_sum(self.factors, gradients)
 
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        if not has_kernels(self):
+            return None
+        return Compiled.summed([*filter(None, (part.for_kernels(problems) for part in self.parts))], self.factors)
+
     def for_growing(self) -> Growth:
+        if has_kernels(self):
+            return super().for_growing()
         return JointGrowth([part.for_growing() for part in self.parts], self.factors)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
-        return JointGrowth([growth_for_selecting(part, problems) for part in self.parts], self.factors)
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
+        return JointBatchGrowth([growth_for_selecting(part, problems) for part in self.parts], self.factors)
 
     def for_changing(self) -> Changes:
         return JointChanges(self, [part.for_changing() for part in self.parts], self.factors)

@@ -44,25 +44,25 @@ class SharedGrowth(Growth):
         self._ranks, self._own = ranks, own
 
     def gains(self, elements: Tensor) -> Tensor:
-        return self._ranks.sum("The constraint or the seed", elements, lambda: self._own.gains(elements))
+        return self._ranks.sum("The constraint or the seed", elements, lambda: self._own.gains(elements).double())
 
-    def add(self, element: int | Tensor) -> None:
-        self._own.add(element)
+    def add(self, element: int) -> None:
+        locally(lambda: self._own.add(element))
 
 
 class SharedChanges(Changes):
     def __init__(self, f: Evaluable, team: Team, own: Changes) -> None:
         self.f, self._team, self._own = f, team, own
 
-    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
+    def _uncompiled_windows(self, masks: Tensor, elements: Tensor) -> Windows:
         self._team.check_same(**{"A window of the search": (masks, elements)})
-        return _SharedWindows(self._team, locally(lambda: self._own.windows(masks, elements, factor)))
+        return _SharedWindows(self._team, locally(lambda: self._own.windows(masks, elements)))
 
 
 class _SharedWindows(Windows):
     def __init__(self, team: Team, own: Windows) -> None:
         self._team, self._own, (self.work,) = team, own, team.most(own.work)
 
-    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
+    def gains(self, chosen: Tensor) -> Tensor:
         spend(work_of(exchanges=1))
-        return self._team.sum(locally(lambda: self._own.gains(chosen, flipped)).expand_as(chosen))
+        return self._team.sum(locally(lambda: self._own.gains(chosen)).double())

@@ -2,19 +2,22 @@
 
 from abc import abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._core.batches import SINGLE
-from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.matrices import DenseMatrix
+from torchsubmod._kernels.concave import CAP, Sums
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.concave.bounding import RiseBounding, TangentBounding
 from torchsubmod.objectives.concave.kernels import ConcaveSums, Curve
-from torchsubmod.objectives.concave.moves import ConcaveChanges, ConcaveGrowth
+from torchsubmod.objectives.concave.moves import ConcaveChanges, ConcaveGrowth, CurveGrowth
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled, per_lane, rows_of
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 
 
 class ConcaveOfSums(BuiltinFunction):
@@ -39,14 +42,24 @@ class ConcaveOfSums(BuiltinFunction):
         self._refresh()
         return self._form()
 
-    def for_growing(self) -> Growth:
-        return ConcaveGrowth(self._present_form(), SINGLE)
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        form = self._form()
+        shape = problems.numel(), form.amounts.m
+        weights, caps = (
+            np.full(shape, default) if own is None else per_lane(own if own.dim() == 1 else own[..., 0, :], problems)
+            for own, default in ((form.weights, 1.0), (form.caps, np.inf))
+        )
+        curve = form.shape.number if isinstance(form.shape, Curve) else CAP
+        return Compiled.of(Sums.of(rows_of(form.amounts, problems), weights, caps, curve), self.n, problems)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
+    def for_growing(self) -> Growth:
+        return super().for_growing() if self._has_kernels else CurveGrowth(self._present_form())
+
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         form = self._present_form()
-        if isinstance(form.amounts, SparseMatrix):
-            return super().for_selecting(problems)
-        return ConcaveGrowth(form, problems)
+        if isinstance(form.amounts, DenseMatrix):
+            return ConcaveGrowth(form, form.amounts, problems)
+        return super().for_selecting(problems)
 
     def for_changing(self) -> Changes:
         return ConcaveChanges(self, self._present_form())

@@ -11,6 +11,7 @@ from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.entry_points import traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vectors, check_range
 from torchsubmod._core.matrix_inputs import as_matrices, check_entries, with_weights
+from torchsubmod._kernels.concave import LOGARITHM, ROOT
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import overridable
 from torchsubmod.objectives.concave.base import ConcaveOfSums
@@ -37,7 +38,7 @@ def _logarithm_rise(sums: Tensor, amounts: Tensor) -> Tensor:
     return (amounts / (1 + sums)).log1p()
 
 
-_CURVES = {"sqrt": Curve(_root, _root_rise), "log1p": Curve(torch.log1p, _logarithm_rise)}
+_CURVES = {"sqrt": Curve(_root, _root_rise, ROOT), "log1p": Curve(torch.log1p, _logarithm_rise, LOGARITHM)}
 
 
 class FeatureBased(ConcaveOfSums):
@@ -85,6 +86,10 @@ class FeatureBased(ConcaveOfSums):
             check_range("weights", self.weights, 0)
         if callable(self.concave):
             _check_curve(self.concave, self._form().points(_CHECKED_POINTS))
+
+    @property
+    def _has_kernels(self) -> bool:  # type: ignore[override]
+        return not callable(self.concave)
 
     @overridable
     def roundoff(self) -> float:

@@ -21,6 +21,8 @@ class Curve(NamedTuple):
     at: Callable[[Tensor], Tensor]
     #: φ(sums + amounts) − φ(sums), without the subtraction in which a large sum drowns them. A user's curve has none.
     rise: Callable[[Tensor, Tensor], Tensor] | None = None
+    #: By which the compiled code knows it. A user's curve has none.
+    number: int = -1
 
 
 @dataclass(frozen=True, eq=False)

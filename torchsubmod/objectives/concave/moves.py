@@ -1,28 +1,39 @@
-"""Concave functions of sums for greedy and the search."""
+"""Concave functions of sums for the search, and in torch for `select` and for a user's own curve."""
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.batches import row_for_each
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.matrices import Matrix, SparseMatrix
+from torchsubmod._core.batches import row_for_each, rows_at
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
 from torchsubmod.objectives.concave.kernels import ConcaveSums
-from torchsubmod.objectives.protocols.changing import Changes, Windows, outside
+from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.evaluating import Evaluable
-from torchsubmod.objectives.protocols.growing import RowGrowth
+from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import RowGrowth
 
 
 class ConcaveGrowth(RowGrowth):
-    def __init__(self, form: ConcaveSums, problems: torch.Size) -> None:
-        super().__init__(form.amounts, problems)
-        self._form, self._sums = form, row_for_each(problems, form.amounts.values.new_zeros(form.amounts.m))
+    def __init__(self, form: ConcaveSums, amounts: DenseMatrix, problems: torch.Size) -> None:
+        super().__init__(amounts, problems)
+        self._form, self._sums = form, row_for_each(problems, amounts.values.new_zeros(amounts.m))
 
-    def _terms(self, values: Tensor, columns: Tensor | slice) -> Tensor:
-        return self._form.rise(self._sums[columns], values, columns)
+    def _terms(self, rows: Tensor) -> Tensor:
+        return self._form.rise(self._sums, rows)
 
-    def add(self, element: int | Tensor) -> None:
-        amounts, columns = self._matrix.row(element)
-        self._sums[columns] += amounts
+    def add(self, elements: Tensor) -> None:
+        self._sums += rows_at(self._matrix.values, elements)
+
+
+class CurveGrowth(Growth):
+    def __init__(self, form: ConcaveSums) -> None:
+        self._form, self._sums = form, form.amounts.values.new_zeros(form.amounts.m)
+
+    def gains(self, elements: Tensor) -> Tensor:
+        form, sums = self._form, self._sums
+        return form.amounts.row_totals(elements, lambda own, columns: form.rise(sums[columns], own, columns))
+
+    def add(self, element: int) -> None:
+        self._sums += self._form.amounts.dense_rows(torch.full((1,), element, device=self._sums.device))[0]
 
 
 class ConcaveChanges(Changes):
@@ -32,26 +43,5 @@ class ConcaveChanges(Changes):
     def singles(self) -> Tensor:
         return self._form.for_each_element(self._form.worth)
 
-    def windows(self, masks: Tensor, elements: Tensor, factor: float) -> Windows:
-        return _ConcaveWindows(self._form, masks, elements, factor)
-
     def links(self, mask: Tensor) -> list[Matrix]:
         return [self._form.amounts] if isinstance(self._form.amounts, SparseMatrix) else []
-
-
-class _ConcaveWindows(Windows):
-    def __init__(self, form: ConcaveSums, masks: Tensor, elements: Tensor, factor: float) -> None:
-        self._worth, self._factor, sums = form.worth, factor, form.sums(outside(masks, elements))
-        floors = torch.zeros_like(sums)
-        if form.caps is not None:
-            floors.masked_fill_(sums >= form.caps, torch.inf)
-        self._amounts, columns = form.amounts.blocks(elements, floors)
-        self._fixed, self._columns = sums.gather(1, columns)[:, None], columns[:, None, None]
-        self.work = work_of(entries=2 * self._amounts[0].numel())
-
-    def gains(self, chosen: Tensor, flipped: Tensor | None) -> Tensor:
-        chosen = chosen.to(self._amounts.dtype)
-        sums, signs = torch.baddbmm(self._fixed, chosen, self._amounts)[:, :, None], 1 - 2 * chosen
-        after = torch.addcmul(sums, signs[..., None], self._amounts[:, None]).clamp_(min=0)
-        changes = self._worth(after, self._columns).sub_(self._worth(sums, self._columns))
-        return changes.sum(3).mul_(signs * self._factor).float()

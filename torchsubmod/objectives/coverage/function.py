@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.attributes import hold
-from torchsubmod._core.batches import SINGLE, as_row, dot
+from torchsubmod._core.batches import as_row, dot
 from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import row_chunks
 from torchsubmod._core.costs import work_of
@@ -16,6 +16,7 @@ from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import DenseMatrix, SparseMatrix, as_sparse, products
 from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries, with_weights
 from torchsubmod._core.memory import check_memory
+from torchsubmod._kernels.coverage import Concepts
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.coverage.bounding import CoverageBounding
 from torchsubmod.objectives.coverage.kernels import chance_covered, logarithms_of
@@ -23,8 +24,9 @@ from torchsubmod.objectives.coverage.moves import CoverageChanges, CoverageGrowt
 from torchsubmod.objectives.facility_location.client_queues import Queues, column_queues, expected_rewards
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled, per_lane, rows_of
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.similarity.radius import within_radius
 
 _REMEDY = "Pass 0/1 or probabilities"
@@ -151,13 +153,14 @@ class Coverage(BuiltinFunction):
     def _entry_count(self) -> int:
         return sum(int(chunk.count_nonzero()) for chunk in row_chunks(self.incidence.values))
 
-    def for_growing(self) -> Growth:
-        return CoverageGrowth(self.incidence, self._weights(), SINGLE)
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        family = Concepts.of(rows_of(self.incidence, problems), per_lane(self.weights, problems))
+        return Compiled.of(family, self.n, problems)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
-        if isinstance(self.incidence, SparseMatrix):
-            return super().for_selecting(problems)
-        return CoverageGrowth(self.incidence, as_row(self.weights.to(self.dtype)), problems)
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
+        if isinstance(self.incidence, DenseMatrix):
+            return CoverageGrowth(self.incidence, as_row(self.weights.to(self.dtype)), problems)
+        return super().for_selecting(problems)
 
     def for_changing(self) -> Changes:
         return CoverageChanges(self, self.incidence, self._weights())

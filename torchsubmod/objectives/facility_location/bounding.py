@@ -88,7 +88,10 @@ class Levels(Majorants):
         return theta.sum(), surplus(self._similarity, theta[None])[0]
 
     def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
-        support = x.nonzero()[:, 0]
+        # Finding the few rows that count would wait for a device, which reads all of them sooner.
+        if not x.is_cpu and isinstance(offers := self._similarity, SparseMatrix):
+            return 1 - totals(offers.columns, offers.by_row(x) * (offers.values > offers.by_column(theta)), offers.m)
+        support = x.nonzero()[:, 0] if x.is_cpu else torch.arange(len(x), device=x.device)
         return 1 - self._similarity.column_totals(
             support, x[support], lambda values, columns: values.gt_(theta[columns])
         )

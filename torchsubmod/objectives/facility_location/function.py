@@ -4,12 +4,12 @@ import functools
 import math
 from typing import Any, NamedTuple, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsubmod._core.attributes import hold
-from torchsubmod._core.batches import SINGLE
-from torchsubmod._core.cache import derived, for_autograd, lazy, writes_to
+from torchsubmod._core.cache import derived, for_autograd, lazy
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, as_vectors, check_range
@@ -22,6 +22,7 @@ from torchsubmod._core.matrix_inputs import (
     with_weights,
 )
 from torchsubmod._core.memory import check_memory
+from torchsubmod._kernels.facility_location import Service
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.objectives.facility_location.client_queues import (
@@ -38,15 +39,15 @@ from torchsubmod.objectives.facility_location.distances import (
     shifted,
     unread,
 )
-from torchsubmod.objectives.facility_location.growth import ServiceGrowth, growth_of_each
 from torchsubmod.objectives.facility_location.kernels import best_and_losses, best_similarities, surplus
-from torchsubmod.objectives.facility_location.moves import ServiceChanges
+from torchsubmod.objectives.facility_location.moves import ServiceChanges, ServiceGrowth
 from torchsubmod.objectives.facility_location.unstored import UnstoredFacilityLocation
 from torchsubmod.objectives.from_space import keeps_features, obstacle_in
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled, rows_of
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.similarity.building import FromFeatures, Measured, checked_metric
 from torchsubmod.objectives.similarity.distances import DISTANCES
 from torchsubmod.objectives.similarity.metrics import Metric
@@ -74,8 +75,6 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     monotone = True
     _widens = True
     client_weights: Tensor | None
-    # The count of writes at which the similarity was that of some points to themselves.
-    _symmetric_at: int | None = None
     _has_neighbours = False
     _unread: tuple[str, Measured] | None = None
 
@@ -155,8 +154,6 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         )
 
     def _note_origin(self, metric: str, measured: Measured) -> None:
-        if measured.candidates is measured.clients and isinstance(self.similarity, DenseMatrix):
-            self._symmetric_at = writes_to(self.similarity.values) if self.similarity is measured.matrix else None
         self._has_neighbours = measured.is_partial
         if metric not in DISTANCES:
             return
@@ -187,7 +184,6 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
         for name, own in self.similarity.state_dict(prefix=f"{prefix}similarity.").items() if self._distances else ():
             if name in state and not torch.equal(state[name].to(own.device).to(own.dtype), own):
                 self._distances = None
-        self._symmetric_at = None
         super()._load_from_state_dict(state, prefix, *others)
 
     def mutual_information(self, query: ArrayLike, eta: float = 1.0) -> "FacilityLocation":
@@ -274,18 +270,15 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
             return expected_steps(self._queues(), points)
         return expected_rewards(self._queues(), points, lambda block: (block.values, None))
 
-    def for_growing(self) -> Growth:
-        self._refresh()
-        return ServiceGrowth(self._offers, self.dtype, SINGLE, self._is_symmetric())
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        dtype = np.float32 if self.dtype == torch.float32 else np.float64
+        return Compiled.of(Service.of(rows_of(self._offers, problems), self.similarity.m, dtype), self.n, problems)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
-        if isinstance(self.similarity, SparseMatrix):
-            return super().for_selecting(problems)
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         self._refresh()
-        return growth_of_each(self._offers, self.dtype, problems, self._is_symmetric())
-
-    def _is_symmetric(self) -> bool:
-        return self.client_weights is None and self._symmetric_at == writes_to(self.similarity.values)
+        if isinstance(offers := self._offers, DenseMatrix):
+            return ServiceGrowth(offers, self.dtype, problems)
+        return super().for_selecting(problems)
 
     def for_changing(self) -> Changes:
         self._refresh()

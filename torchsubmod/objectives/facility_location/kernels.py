@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsubmod._core.batches import waits_are_free
 from torchsubmod._core.chunks import as_rows, rows_per_chunk, spans, tiles
 from torchsubmod._core.masks import less, members
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima, totals
@@ -124,31 +123,19 @@ def surplus(similarity: Matrix, levels: Tensor) -> Tensor:
     return _dense_surplus(similarity, levels)
 
 
-def leads(offers: Tensor, levels: Tensor) -> Tensor:
+def _leads(offers: Tensor, levels: Tensor) -> Tensor:
     """By how much each offer beats its client's level."""
-    if waits_are_free(offers.device) and offers.dtype == levels.dtype and not torch.is_grad_enabled():
-        return leads_on_host(offers, levels)
     return (offers - levels).relu_()
-
-
-def leads_on_host(offers: Tensor, levels: Tensor) -> Tensor:
-    """In one pass instead of two. It has no derivative, and no kernel for other devices."""
-    return torch._add_relu(offers, levels, alpha=-1)
-
-
-def losses_by(columns: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """How much less some clients' offers `(count, n)` lead once their levels `(count, 1)` rise. In place, on a CPU."""
-    return torch._add_relu_(columns.clamp_(max=after), before, alpha=-1)
 
 
 def _dense_surplus(similarity: Matrix, levels: Tensor) -> Tensor:
     if levels.shape[:-1].numel() <= rows_per_chunk(similarity.n * similarity.m, levels.device) > 1:
-        return leads(similarity.values.unsqueeze(-3), levels.unsqueeze(-2)).sum(-1)
+        return _leads(similarity.values.unsqueeze(-3), levels.unsqueeze(-2)).sum(-1)
     result = levels.new_zeros(*levels.shape[:-1], similarity.n)
     for candidates in spans(similarity.n, similarity.m * similarity.batch_shape.numel(), levels.device):
         rows = similarity.values[..., None, candidates, :]
         for sets in spans(levels.shape[-2], rows.numel(), levels.device):
-            result[..., sets, candidates] = leads(rows, levels[..., sets, None, :]).sum(-1)
+            result[..., sets, candidates] = _leads(rows, levels[..., sets, None, :]).sum(-1)
     return result
 
 

@@ -11,6 +11,7 @@ from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima
 _FLOOR_RANK = 4
 # Up to this share of a dense matrix is worth copying to a list, and up to the second of a sparse one.
 _LISTED_SHARE, _SHORTENED_SHARE = 0.2, 0.9
+_SAMPLED_ROWS = 127
 
 
 def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
@@ -28,6 +29,12 @@ def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
         for span in spans(similarity.m, len(members), mask.device):
             ranked[:depth, span] = similarity.values[:, span].index_select(0, members).topk(depth, 0).values
     return ranked
+
+
+def is_worth_listing(similarity: Matrix, floors: Tensor) -> bool:
+    """Whether few entries of a dense matrix lie above their columns' floors, as far as some of its rows tell."""
+    sample = similarity.values[:: similarity.n // _SAMPLED_ROWS + 1]
+    return int(less(floors.to(sample.dtype), sample).count_nonzero()) < _LISTED_SHARE * sample.numel()
 
 
 def entries_above(similarity: Matrix, floors: Tensor, among: Tensor | None = None) -> Matrix:

@@ -18,7 +18,7 @@ from torchsubmod.objectives.facility_location.sketches import ServiceSketching
 from torchsubmod.objectives.from_space import OnSpace
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.protocols.sketching import Sketching, too_large
 from torchsubmod.objectives.similarity.distances import DISTANCES
 from torchsubmod.objectives.similarity.serving import best_worths
@@ -32,6 +32,7 @@ class UnstoredFacilityLocation(OnSpace):
     """What `FacilityLocation.from_features` returns in that case. `stored` builds the usual one, for sketches."""
 
     monotone = True
+    _has_kernels = False
     client_weights: Tensor | None
 
     def __init__(self, space: Space, weights: ArrayLike | None, stored: Callable[[Matrix], SetFunction]) -> None:
@@ -74,7 +75,7 @@ class UnstoredFacilityLocation(OnSpace):
                 gains += torch.where(masks, losses, surplus(offers, best))
         return self._values(masks), gains.to(self.dtype)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         raise too_large("select")
 
     def for_sketching(self) -> Sketching:

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._core.batches import SINGLE, as_row
+from torchsubmod._core.batches import as_row
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_number
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries
+from torchsubmod._kernels.graph_cut import Neighbours
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
@@ -18,8 +19,9 @@ from torchsubmod.objectives.graph_cut.moves import CutChanges, CutGrowth
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled, per_lane, rows_of
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.similarity.building import FromFeatures
 
 _REMEDY = "A cut with negative weights is not submodular"
@@ -90,10 +92,12 @@ class GraphCut(FromFeatures, BuiltinFunction):
         gradient = cut.gradient(points)
         return (points * (as_row(cut.alone()) + gradient)).sum(-1) / 2, gradient
 
-    def for_growing(self) -> Growth:
-        return CutGrowth(self._quadratic(), SINGLE)
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        alone, pairs = self._quadratic().alone_and_pairs()
+        family = Neighbours(rows_of(pairs, problems), float(self.tradeoff), per_lane(alone, problems))
+        return Compiled.of(family, self.n, problems)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         if isinstance(self.weights, SparseMatrix):
             return super().for_selecting(problems)
         return CutGrowth(self._quadratic(), problems)

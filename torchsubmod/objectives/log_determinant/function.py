@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.attributes import hold
-from torchsubmod._core.batches import SINGLE, as_row, problem_numbers
+from torchsubmod._core.batches import as_row, problem_numbers
 from torchsubmod._core.cache import derived, forget_stale
 from torchsubmod._core.chunks import as_rows, spans
 from torchsubmod._core.costs import work_of
@@ -23,7 +23,7 @@ from torchsubmod.objectives.from_space import keeps_features, obstacle_in
 from torchsubmod.objectives.log_determinant.bounding import PivotBounding
 from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine, examine_batch
 from torchsubmod.objectives.log_determinant.from_features import UnbuiltKernel, kernel_from_features
-from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth
+from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth, compiled_volume
 from torchsubmod.objectives.log_determinant.kernels import (
     batch_submatrices,
     factorise,
@@ -32,13 +32,12 @@ from torchsubmod.objectives.log_determinant.kernels import (
     shadows,
     submatrices,
 )
-from torchsubmod.objectives.log_determinant.moves import SweptChanges
-from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS, StoredKernel
+from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS, Kernel, StoredKernel
 from torchsubmod.objectives.log_determinant.unstored import UnstoredLogDeterminant
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import Changes
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.similarity.building import as_gamma
 from torchsubmod.objectives.similarity.metrics import Metric
 from torchsubmod.objectives.similarity.space import Space
@@ -245,17 +244,15 @@ class LogDeterminant(BuiltinFunction):
         diagonal = as_row(kernel.diagonal(0, -2, -1).double() + self.regularizer)
         return log_determinants(factors), log_pivots(diagonal, explained, factors, indices, filled)
 
-    def for_growing(self) -> Growth:
-        return CholeskyGrowth(StoredKernel(self.kernel), self.regularizer, torch.float64, SINGLE)
+    def _source(self) -> Kernel:
+        return unbuilt.source() if (unbuilt := self._features()) else StoredKernel(self.kernel)
 
-    def for_selecting(self, problems: torch.Size) -> Growth:
-        unbuilt = self._features()
-        return CholeskyGrowth(
-            unbuilt.source() if unbuilt else StoredKernel(self.kernel), self.regularizer, self.dtype, problems
-        )
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        # `greedy` alone has no problems. It reports its gains, so it takes the kernel's entries as exact.
+        return compiled_volume(self._source(), self.regularizer, self.dtype if problems else torch.float64, problems)
 
-    def for_changing(self) -> Changes:
-        return SweptChanges(self, self.kernel, self.regularizer)
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
+        return CholeskyGrowth(self._source(), self.regularizer, self.dtype, problems)
 
     def for_bounding(self) -> Bounding:
         return PivotBounding(self, self.kernel, self.regularizer, self._findings)

@@ -30,10 +30,6 @@ class StoredKernel:
         """For `elements` `(*problems, count)`, as `(*problems, count, n)`."""
         return rows_at(self.matrix, elements)
 
-    def part(self, elements: Tensor) -> "StoredKernel":
-        """The kernel among only these elements."""
-        return StoredKernel(_columns_at(self.rows(elements), elements))
-
 
 @dataclass(frozen=True, eq=False)
 class FeatureKernel:
@@ -111,23 +107,6 @@ class FeatureKernel:
 
 
 Kernel = StoredKernel | FeatureKernel
-
-
-def noise_after(size: int) -> int:
-    """A pivot within this many roundings of its diagonal entry means that so many members explain the element."""
-    return 32 + 4 * size
-
-
-def unexplained(kernel: Kernel, factor: Tensor, elements: Tensor) -> Tensor:
-    """Some rows of the kernel's Schur complement, given the members' rows of its factor `(*problems, size, n)`."""
-    return kernel.rows(elements).to(factor.dtype) - _columns_at(factor, elements).mT @ factor
-
-
-def _columns_at(rows: Tensor, elements: Tensor) -> Tensor:
-    """Each problem's columns `elements` `(*problems, count)` of its rows."""
-    if elements.numel() == elements.shape[-1]:
-        return rows.index_select(-1, elements.flatten())
-    return rows.gather(-1, elements.unsqueeze(-2).expand(*rows.shape[:-1], elements.shape[-1]))
 
 
 def _squares(points: Tensor) -> Tensor:

@@ -16,11 +16,13 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.objectives.from_space import OnSpace
 from torchsubmod.objectives.log_determinant.from_features import UnbuiltKernel
-from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth
+from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth, compiled_volume
 from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, log_determinants
 from torchsubmod.objectives.log_determinant.sources import FeatureKernel
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import Growth
+from torchsubmod.objectives.protocols.growing import CompiledGrowth, Growth
+from torchsubmod.objectives.protocols.selecting import BatchGrowth
 from torchsubmod.objectives.protocols.sketching import Sketching, by_lot, by_rank
 from torchsubmod.objectives.similarity.space import Space
 
@@ -96,17 +98,29 @@ class UnstoredLogDeterminant(OnSpace):
         twin._pool, twin.dtype = pool.nonzero()[:, 0], torch.float64
         return twin
 
-    def for_growing(self) -> Growth:
-        elements = self._elements()
-        return _PoolGrowth(CholeskyGrowth(self._kernel(elements), self.regularizer, torch.float64, SINGLE), elements)
-
-    def for_selecting(self, problems: torch.Size) -> Growth:
+    def _source(self) -> FeatureKernel:
+        """All the features, in the objective's own precision."""
         space, metric = self.space, str(self.space.metric)
         points = FeatureKernel.prepared(metric, space.candidates.values.to(self.dtype), validate=True)
         quality = None if self.quality is None else self.quality.to(self.dtype)[:, None]
         kernel = UnbuiltKernel(metric, points, quality, space.extent().gamma if metric == "rbf" else None)
         kernel.check_range(self.regularizer)
-        return CholeskyGrowth(kernel.source(), self.regularizer, self.dtype, problems)
+        return kernel.source()
+
+    @property
+    def _has_kernels(self) -> bool:  # type: ignore[override]
+        return self._pool is None
+
+    def _compiled(self, problems: torch.Size) -> Compiled:
+        return compiled_volume(self._source(), self.regularizer, self.dtype, problems)
+
+    def for_growing(self) -> Growth:
+        elements = self._elements()
+        compiled = compiled_volume(self._kernel(elements), self.regularizer, torch.float64, SINGLE)
+        return _PoolGrowth(CompiledGrowth(compiled), elements)
+
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
+        return CholeskyGrowth(self._source(), self.regularizer, self.dtype, problems)
 
     def for_sketching(self) -> Sketching | None:
         self._refresh()
@@ -127,8 +141,8 @@ class _PoolGrowth(Growth):
     def gains(self, elements: Tensor) -> Tensor:
         return self._inner.gains(self._places(elements))
 
-    def add(self, element: int | Tensor) -> None:
-        self._inner.add(self._places(torch.as_tensor(element, device=self._pool.device).view(1)))
+    def add(self, element: int) -> None:
+        self._inner.add(int(self._places(self._pool.new_full((1,), element))))
 
 
 class _VolumeSketching(Sketching):

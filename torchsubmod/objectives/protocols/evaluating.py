@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.effort import paced
 from torchsubmod._core.user_functions import ask_neighbours
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.costing import Workload
 
 
@@ -32,7 +33,7 @@ class Evaluable(Protocol):
 
     def value_and_gains(self, mask: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    def for_kernels(self, problems: torch.Size) -> Compiled | None: ...
 
     def for_costing(self) -> Workload: ...
 

@@ -128,7 +128,7 @@ class FromFeatures:
         return f
 
     def _note_origin(self, metric: str, measured: Measured) -> None:
-        """For an objective that can state its answers as distances, or gains from a symmetric matrix."""
+        """For an objective that can state its answers as distances."""
 
 
 def similarity_matrix(

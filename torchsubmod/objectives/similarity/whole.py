@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsubmod._core.batches import waits_are_free
+from torchsubmod._core.batches import runs_on_host
 from torchsubmod._core.inputs import require
 from torchsubmod.objectives.similarity.distances import distances_between
 
@@ -135,7 +135,7 @@ def products(first: Tensor, second: Tensor) -> Tensor:
     """Of each of the first points with each of the second."""
     n, d = first.shape[-2:]
     is_large = first is second and d >= _LONG_ROWS and n >= 2 * _STRIP
-    if not is_large or first.requires_grad or not waits_are_free(first.device):
+    if not is_large or first.requires_grad or not runs_on_host(first.device):
         return first @ second.mT
     result = first.new_empty(*first.shape[:-1], n)
     for start in range(0, n, _STRIP):

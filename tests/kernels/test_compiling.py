@@ -1,0 +1,169 @@
+"""Compiling and its cache, mostly on the smallest kernel."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import torchsubmod as ts
+from torchsubmod._core import threads
+from torchsubmod._core.clock import seconds_now
+from torchsubmod._core.progress import progress_bar
+from torchsubmod._kernels import disk
+from torchsubmod._kernels.compiling import kernel
+
+
+def total(values):
+    result = 0.0
+    for value in values:
+        result += value
+    return result
+
+
+@pytest.fixture
+def compiles(tmp_path, monkeypatch, capsys):
+    """Whether a new kernel, as in a new process, has to be compiled."""
+    monkeypatch.setenv(disk.VARIABLE, str(tmp_path / "cache"))
+
+    def run(dtype=float):
+        with progress_bar("test", None, True):
+            assert kernel(total)(np.arange(4, dtype=dtype)) == 6
+        run.said = capsys.readouterr().err
+        return "Compiling the kernel total" in run.said
+
+    return run
+
+
+def test_each_signature_is_compiled_once_and_says_so(compiles):
+    assert [compiles(), compiles(), compiles(np.float32), compiles()] == [True, False, True, False]
+
+
+def test_no_line_appears_without_progress(compiles, capsys):
+    with progress_bar("test", None, False):
+        kernel(total)(np.ones(1))
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("damage", [lambda own: b"", lambda own: own[:-9], lambda own: own[:-9] + bytes(9)])
+def test_a_damaged_file_is_replaced(damage, compiles, tmp_path):
+    compiles()
+    (file,) = (tmp_path / "cache").iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_change_to_any_kernel_outdates_the_cache(compiles, monkeypatch):
+    compiles()
+    monkeypatch.setattr(disk, "_sources", lambda: "other")
+    assert compiles()
+
+
+def test_a_folder_that_cannot_be_written_to_is_still_read(compiles, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    compiles()
+    # Permissions don't bind root.
+    monkeypatch.setattr(disk.Path, "touch", refuse)
+    assert [compiles(), compiles(np.float32), compiles(np.float32)] == [False, True, True]
+    assert disk.VARIABLE in compiles.said
+
+
+def test_the_home_stands_in_for_the_package(compiles, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.delenv(disk.VARIABLE)
+    monkeypatch.setattr(disk, "_HERE", tmp_path / "file")
+    monkeypatch.setattr(disk, "_sources", lambda: "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert [compiles(), compiles()] == [True, False]
+    assert len([*(tmp_path / "torchsubmod").iterdir()]) == 1
+
+
+def test_threads_that_start_at_once_share_the_work(compiles, monkeypatch):
+    shared, saved = kernel(total), []
+    monkeypatch.setattr(disk, "save", lambda *given: saved.append(given))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(shared, np.ones((4, 3)))) == [3] * 4
+    assert len(saved) == 1
+
+
+def test_the_clock_stands_still_while_it_compiles(compiles, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("torchsubmod._core.clock.time.perf_counter", lambda: now[0])
+    monkeypatch.setattr("torchsubmod._core.clock._PAUSES.seconds", 0.0)
+    monkeypatch.setattr(disk, "save", lambda *_: now.__setitem__(0, 100.0))
+    assert compiles()
+    assert (now[0], seconds_now()) == (100, 0)
+
+
+def test_ctrl_c_does_not_wait_for_the_compiler_or_break_it(compiles, monkeypatch):
+    may_end, own = threading.Event(), kernel(total)
+
+    def slow(*_):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        may_end.wait(60)
+
+    monkeypatch.setattr(disk, "save", slow)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            own(np.ones(2))
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+        may_end.set()
+    assert own(np.ones(2)) == 2
+
+
+def _fill(barrier, dtype):
+    barrier.wait()
+    sys.exit(kernel(total)(np.arange(4, dtype=dtype)) != 6)
+
+
+forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="this system can't fork")
+of_a_process_with_threads = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+
+@forks
+@of_a_process_with_threads
+def test_processes_that_start_at_once_fill_one_cache(compiles):
+    context = multiprocessing.get_context("fork")
+    barrier = context.Barrier(3)
+    processes = [context.Process(target=_fill, args=(barrier, dtype)) for dtype in (float, float, np.float32)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join(120)
+    assert [process.exitcode for process in processes] == [0] * 3
+    assert not compiles()
+    assert not compiles(np.float32)
+
+
+def _pick(batch):
+    return ts.select(ts.FacilityLocation(torch.stack(batch)), 3).indices.tolist()
+
+
+@forks
+@of_a_process_with_threads
+def test_forked_workers_select_while_their_parent_compiles(compiles, monkeypatch):
+    monkeypatch.setattr(threads, "_LEAST_SHARE", 1)
+    monkeypatch.setattr(threads.torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(disk, "save", lambda *_: time.sleep(0.2))
+    data = list(torch.rand(8, 20, 9, generator=torch.Generator().manual_seed(0)))
+    monkeypatch.delenv(disk.VARIABLE)
+    expected = [_pick(data[:4]), _pick(data[4:])]
+    (compiling := threading.Thread(target=kernel(total), args=[np.ones(1, np.int8)])).start()
+    options = {"collate_fn": _pick, "multiprocessing_context": "fork", "timeout": 120}
+    assert list(torch.utils.data.DataLoader(data, 4, num_workers=1, **options)) == expected
+    compiling.join()
+
+
+def test_importing_the_package_does_not_import_numba():
+    subprocess.run([sys.executable, "-c", "import sys, torchsubmod; assert 'numba' not in sys.modules"], check=True)

@@ -1,0 +1,39 @@
+"""Cuts. All gains are kept, and a flip changes those of its neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsubmod._kernels.rows import Array, Rows, column, row
+
+
+class Neighbours(NamedTuple):
+    """`pairs` are the arcs in both directions, without loops. `gains` is `(lanes, n)`."""
+
+    pairs: Rows
+    tradeoff: float
+    gains: Array
+
+    @property
+    def work(self) -> tuple[float, float]:
+        return 2, self.pairs.work
+
+    def gain(self, lane: int, element: int, is_member: bool) -> float:
+        return self.gains[lane, element]
+
+    def flip(self, lane: int, element: int, holds: Array) -> None:
+        values, columns = row(self.pairs, lane, element)
+        gains, factor = self.gains[lane], -self.tradeoff if holds[element] else self.tradeoff
+        for entry in range(len(values)):
+            gains[column(columns, entry)] += factor * values[entry]
+
+    def reversible(self, n: int) -> "Neighbours":
+        return self
+
+    def window(self, elements: Array) -> "Neighbours":
+        (lanes, width), slots = elements.shape, np.full(self.gains.shape, -1)
+        np.put_along_axis(slots, elements, np.arange(width), 1)
+        pairs = self.pairs.above(elements, np.where(slots < 0, np.inf, 0))
+        owners = np.arange(lanes).repeat(np.diff(pairs.starts[::width]))
+        pairs = pairs._replace(columns=slots[owners, pairs.columns])
+        return Neighbours(pairs, self.tradeoff, np.take_along_axis(self.gains, elements, 1))

@@ -1,0 +1,110 @@
+"""An objective as the kernels see it: a score for each element, and some terms that each keep their own state."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from torchsubmod._kernels.compiling import dispatched, inlined, kernel
+from torchsubmod._kernels.linking import call, table_of
+from torchsubmod._kernels.rows import Array
+
+#: What a term's `holds` says of an element. One that is given is always in, and gains nothing.
+OUT, IN, GIVEN = 0, 1, 2
+
+
+class Family(Protocol):
+    """A named tuple with one kind of objective's data, and with its state at a set in each lane.
+
+    `gain` and `flip` are compiled, and the rest is not.
+    """
+
+    @property
+    def work(self) -> tuple[float, float]:
+        """Of a gain and of a flip, in the cost model's unit."""
+
+    def gain(self, lane: int, element: int, is_member: bool) -> float:
+        """f(S + i) − f(S − i). Until the family is `reversible`, only outsiders are asked about."""
+
+    def flip(self, lane: int, element: int, holds: Array) -> None:
+        """The element has joined or left, as the lane's `holds` `(n,)` already shows."""
+
+    def reversible(self, n: int) -> "Family":
+        """The same, able to let elements leave. Those that are in by now never do."""
+
+    def window(self, elements: Array) -> "Family":
+        """A reversible function of only some outsiders `(lanes, width)`, beside the lanes' present sets."""
+
+
+@dispatched
+def gain(family: Family, lane: int, element: int, is_member: bool) -> float:
+    return family.gain(lane, element, is_member)
+
+
+@dispatched
+def flip(family: Family, lane: int, element: int, holds: Array) -> None:
+    family.flip(lane, element, holds)
+
+
+class Term(NamedTuple):
+    """`holds` is `(lanes, n)`."""
+
+    family: Family
+    factor: float
+    holds: Array
+
+
+@kernel
+def _term_gain(pointer: Sequence[Term], lane: int, element: int) -> float:
+    term = pointer[0]
+    held = term.holds[lane, element]
+    return 0.0 if held == GIVEN else term.factor * gain(term.family, lane, element, held == IN)
+
+
+@kernel
+def _term_flip(pointer: Sequence[Term], lane: int, element: int) -> float:
+    term = pointer[0]
+    if term.holds[lane, element] != GIVEN:
+        term.holds[lane, element] ^= IN
+        flip(term.family, lane, element, term.holds[lane])
+    return 0.0
+
+
+_GAIN, _FLIP, _FIELDS = 0, 1, 2
+
+
+class Objective(NamedTuple):
+    """`scores` and the sets `chosen` are `(lanes, n)`."""
+
+    scores: Array
+    chosen: Array
+    table: Array
+
+    @staticmethod
+    def of(scores: Array, chosen: Array, terms: Sequence[Term] = ()) -> "Objective":
+        """The terms must outlive it."""
+        return Objective(scores, chosen, table_of(terms, (_term_gain, _term_flip)))
+
+
+@inlined
+def change(f: Objective, lane: int, element: int) -> float:
+    """By how much f rises if the element is flipped."""
+    total = f.scores[lane, element]
+    for term in range(len(f.table)):
+        total += call(f.table[term, _GAIN], f.table[term, _FIELDS:].ctypes.data, lane, element)
+    return -total if f.chosen[lane, element] else total
+
+
+@inlined
+def toggle(f: Objective, lane: int, element: int) -> None:
+    f.chosen[lane, element] = not f.chosen[lane, element]
+    for term in range(len(f.table)):
+        call(f.table[term, _FLIP], f.table[term, _FIELDS:].ctypes.data, lane, element)
+
+
+@kernel
+def visit(f: Objective, lanes: Array, elements: Array, changes: Array, flips: bool) -> None:
+    """Write the `changes` of some elements, each in its lane, unless that array is empty. It may flip them in turn."""
+    for place in range(len(elements)):
+        if len(changes):
+            changes[place] = change(f, lanes[place], elements[place])
+        if flips:
+            toggle(f, lanes[place], elements[place])

@@ -1,0 +1,157 @@
+"""An objective on the host, in the form in which the compiled kernels read and change it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsubmod._core.cache import derived, forget_stale, lazy
+from torchsubmod._core.chunks import converted
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.matrices import SPARSER, Matrix, SparseMatrix
+from torchsubmod._core.memory import check_memory
+from torchsubmod._core.threads import slices
+from torchsubmod._kernels.log_determinant import Cholesky
+from torchsubmod._kernels.rows import IN_ORDER, Array, Rows
+from torchsubmod._kernels.terms import GIVEN, Family, Objective, Term, visit
+
+_NO_CHANGES = np.empty(0)
+
+
+class Compiled:
+    """A set in each of some lanes, all empty at first. `scores` `(lanes, n)` are the modular part of f."""
+
+    def __init__(self, scores: Array, terms: Sequence[Term] = ()) -> None:
+        self.scores, self.terms = scores, list(terms)
+        self.chosen: Array = np.zeros(scores.shape, np.bool_)
+
+    @staticmethod
+    def of(family: Family, n: int, problems: torch.Size) -> "Compiled":
+        shape = problems.numel(), n
+        return Compiled(np.zeros(shape), [Term(family, 1.0, np.zeros(shape, np.uint8))])
+
+    @staticmethod
+    def summed(parts: Sequence["Compiled"], factors: Sequence[float]) -> "Compiled":
+        pairs = list(zip(factors, parts, strict=True))
+        terms = [term._replace(factor=factor * term.factor) for factor, part in pairs for term in part.terms]
+        # The caller sees an overflow in the gains.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Compiled(np.sum([factor * part.scores for factor, part in pairs], 0), terms)
+
+    @lazy
+    def form(self) -> Objective:
+        """What a kernel takes. It is valid while this object lives, and until `reserve` is called."""
+        return Objective.of(self.scores, self.chosen, self.terms)
+
+    @property
+    def work(self) -> tuple[float, float]:
+        """Of a gain and of a flip."""
+        gains, flips = zip((3, 3), *(term.family.work for term in self.terms), strict=True)
+        return sum(gains), sum(flips)
+
+    def reserve(self, count: int) -> int:
+        """Before so many more elements join any lane. Returns how many may, which can be more."""
+        spare = n = self.chosen.shape[1]
+        for number, term in enumerate(self.terms):
+            if isinstance(family := term.family, Cholesky):
+                room, size = family.factor.shape[2], int(family.picks[:, -1].max())
+                if size + count > room:
+                    room, what = max(size + count, min(2 * room, n)), "The factor of the growing set"
+                    check_memory(8 * self.chosen.size * room, HOST, what, "Allow fewer elements")
+                    self.terms[number] = term._replace(family=family.with_room(room))
+                    vars(self).pop("form", None)
+                spare = min(spare, room - size)
+        return spare
+
+    def changes(self, lanes: Array, elements: Array) -> Array:
+        """By how much flipping each of some elements would raise f in its lane."""
+        changes = np.empty(len(elements))
+        for span in slices(len(elements), self.work[0]):
+            visit(self.form, lanes[span], elements[span], changes[span], False)
+        return changes
+
+    def flip(self, lanes: Array, elements: Array, changes: Array = _NO_CHANGES) -> None:
+        """In turn. If there is room for their `changes`, those are written."""
+        if len(elements):
+            self.reserve(int(np.bincount(lanes).max()))
+        for span in slices(len(elements), self.work[1]):
+            visit(self.form, lanes[span], elements[span], changes[span], True)
+
+    def move_to(self, masks: Array) -> "Compiled":
+        self.flip(*np.divmod(np.flatnonzero(self.chosen != masks), max(self.chosen.shape[1], 1)))
+        return self
+
+    def given(self, mask: Array) -> "Compiled":
+        """The same function beside some elements, which from now on gain nothing. The lanes must be empty."""
+        self.move_to(mask)
+        for term in self.terms:
+            term.holds[:, mask] = GIVEN
+        return Compiled(np.where(mask, 0.0, self.scores), self.terms)
+
+    def reversible(self) -> "Compiled":
+        """One from which elements may also leave. The lanes must be empty."""
+        n = self.chosen.shape[1]
+        return Compiled(self.scores, [term._replace(family=term.family.reversible(n)) for term in self.terms])
+
+    def windows(self, masks: Array, elements: Array) -> "Compiled":
+        """In each lane, a reversible function of only some elements, beside the others of its mask. It starts empty."""
+        fixed = masks.copy()
+        np.put_along_axis(fixed, elements, False, 1)
+        self.move_to(fixed)
+        terms = [
+            Term(term.family.window(elements), term.factor, np.take_along_axis(term.holds, elements, 1))
+            for term in self.terms
+        ]
+        return Compiled(np.take_along_axis(self.scores, elements, 1), terms)
+
+
+def on_host(tensor: Tensor) -> Array:
+    """Contiguous, and not to be written to."""
+    return tensor.contiguous().numpy(force=True)
+
+
+def per_lane(vectors: Tensor, problems: torch.Size) -> Array:
+    """A float64 copy of vectors `(*batch, length)` for each of the problems, `(lanes, length)`."""
+    copies = np.empty((*problems, vectors.shape[-1]))
+    copies[...] = vectors.numpy(force=True)
+    return copies.reshape(problems.numel(), vectors.shape[-1])
+
+
+def rows_of(matrix: Matrix, problems: torch.Size) -> Rows:
+    """With a lane for each of the problems. On the host it shares the matrix's memory, if that is in order."""
+    if not (matrix.values.is_cpu and matrix.values.is_contiguous()):
+        forget_stale(matrix)
+        return _with_lanes(_host_copy(matrix), matrix.batch_shape, matrix.n, problems)
+    if isinstance(matrix, SparseMatrix):
+        return _with_lanes(_listed(matrix), torch.Size(), matrix.n, problems)
+    return dense_rows(matrix.values, problems)
+
+
+def dense_rows(values: Tensor, problems: torch.Size) -> Rows:
+    """`rows_of` a tensor `(*batch, n, m)`."""
+    return _with_lanes(_in_order(on_host(values)), values.shape[:-2], values.shape[-2], problems)
+
+
+def _in_order(values: Array) -> tuple[Array, Array, Array]:
+    return values.ravel(), IN_ORDER, np.arange(math.prod(values.shape[:-1]) + 1) * values.shape[-1]
+
+
+def _listed(matrix: SparseMatrix) -> tuple[Array, Array, Array]:
+    return on_host(matrix.values), on_host(matrix.columns), on_host(matrix.row_starts())
+
+
+@derived
+def _host_copy(matrix: Matrix) -> tuple[Array, Array, Array]:
+    check_memory(matrix.values.nbytes, HOST, "A copy of the matrix for the search", SPARSER)
+    if isinstance(matrix, SparseMatrix):
+        return _listed(matrix)
+    return _in_order(converted(matrix.values, matrix.values.dtype, HOST).numpy())
+
+
+def _with_lanes(arrays: tuple[Array, Array, Array], batch: torch.Size, n: int, problems: torch.Size) -> Rows:
+    firsts = np.zeros(problems, np.int64)
+    if batch:
+        firsts += n * np.arange(batch.numel()).reshape(batch)
+    return Rows(*arrays, firsts.ravel())

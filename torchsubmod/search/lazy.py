@@ -1,0 +1,85 @@
+"""Lazy greedy's two ways to its next pick: in a kernel, or by asking an objective that only Python can ask."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsubmod._core.costs import work_of
+from torchsubmod._core.effort import spend
+from torchsubmod._core.threads import SLICE, in_threads
+from torchsubmod._kernels.greedy import Rule, lazy_greedy
+from torchsubmod._kernels.queue import CLOSED, NOBODY, PICKS, ROOT, UNPLAYED, Queue, renew
+from torchsubmod._kernels.rows import Array, Budgets
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host
+from torchsubmod.search.settings import GREEDY
+
+# Of the queue, for each gain.
+_QUEUE_WORK = 60
+
+
+class LazyGreedy:
+    """The kernel, for all lanes. Between its calls, a time limit or Ctrl-C may end the work.
+
+    Attributes:
+        picks: `(lanes, most)`, in their order and padded with −1. `gains` has what they brought, and `counts` how many.
+    """
+
+    def __init__(self, f: Compiled, budgets: Budgets, rule: Rule, bounds: Array) -> None:
+        """`bounds` `(lanes, n)` are on the scores, or `CLOSED`. They are written to."""
+        self._f, self._budgets, self._rule, self._queue = f, budgets, rule, Queue.of(bounds)
+        shape = len(bounds), int(rule.most.max())
+        self.picks, self.gains, self.counts = np.full(shape, -1), np.zeros(shape), self._queue.winners[:, PICKS]
+
+    def calls(self) -> Iterator[None]:
+        """It pauses after each. The work is recorded at the end, since the calls differ with the number of threads."""
+        f, (lanes, n), work = self._f, self._queue.bounds.shape, 0.0
+        going = np.arange(lanes)
+        while len(going):
+            spare = f.reserve(1)
+            rule = (
+                self._rule._replace(most=np.minimum(self._rule.most, self.counts + spare)) if spare < n else self._rule
+            )
+            each = f.work[0] + _QUEUE_WORK
+            arguments = f.form, self._budgets, rule, self._queue, self.picks, self.gains, int(SLICE / each) + 1
+            work += each * sum(in_threads(partial(lazy_greedy, *arguments), going, len(going) * n * each))
+            going = ((self.counts < self._rule.most) & (self._queue.winners[:, ROOT] != NOBODY)).nonzero()[0]
+            yield
+            spend()
+        spend(work_of(steps=15) + work / min(lanes, 2))
+
+
+class Leaders:
+    """The best of some elements, for a set that grows. It asks in blocks, and only about those that could be best."""
+
+    def __init__(
+        self, ask: Callable[[Tensor], tuple[Tensor, Tensor]], bounds: Tensor, first_block: int = GREEDY.largest_block
+    ) -> None:
+        """`ask` gives some elements' gains and scores. Scores only fall, lie below `bounds`, and at −inf close."""
+        self._ask, self._device, self._first_block, n = ask, bounds.device, first_block, len(bounds)
+        self._queue = Queue.of(np.array(on_host(bounds), np.float64)[None])
+        self._gains, self._asked, self._scores = np.empty(n), np.empty(n, np.int64), np.empty(n)
+
+    def best(self) -> tuple[int, float] | None:
+        """The open element of the highest score, and its gain. Ties go to the lowest index."""
+        count, block = 0, self._first_block
+        while count := renew(self._queue, self._asked, self._scores, count, min(block, len(self._asked))):
+            spend(work_of(steps=15) + _QUEUE_WORK * count)
+            asked, block = self._asked[:count], 2 * block
+            gains, scores = self._ask(torch.from_numpy(asked.copy()).to(self._device))
+            self._gains[asked], self._scores[:count] = on_host(torch.stack([gains.double(), scores.double()]))
+        leader = int(self._queue.winners[0, ROOT])
+        return None if leader == NOBODY else (leader, float(self._gains[leader]))
+
+    def close(self, element: int) -> None:
+        self._asked[0], self._scores[0] = element, CLOSED
+        renew(self._queue, self._asked, self._scores, 1, 0)
+
+    def keep_only(self, mask: Tensor) -> None:
+        self._queue.bounds[0, ~on_host(mask)], self._queue.winners[0, ROOT] = CLOSED, UNPLAYED
+
+    def outdate(self) -> None:
+        """The set has grown."""
+        self._queue.winners[0, PICKS] += 1
