@@ -1,10 +1,12 @@
 """Constrained submodular maximization in PyTorch, by the multilinear extension and contention resolution."""
 
 from torchsubmod import _old_names, _start_up  # noqa: F401
+from torchsubmod._pickles import pickled_record as _pickled_record
 from torchsubmod.analysis.balance import measure_balance, strict_scheme
 from torchsubmod.analysis.closure import concave_closure
 from torchsubmod.analysis.correlation import correlation_gap
 from torchsubmod.analysis.counterexamples import find_counterexample
+from torchsubmod.constraints import intersection as _intersection  # noqa: F401 (for its pickles)
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
 from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid, OracleMatroid
@@ -17,6 +19,7 @@ from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.layers import RelaxationLayer
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.combinations import mixture as _mixture  # noqa: F401 (for its pickles)
 from torchsubmod.objectives.combinations.sharded import Sharded
 from torchsubmod.objectives.concave.feature_based import FeatureBased
 from torchsubmod.objectives.concave.saturated_coverage import SaturatedCoverage
@@ -37,9 +40,11 @@ from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
+from torchsubmod.solvers.select import Selected as _Selected
 from torchsubmod.solvers.select import select
 
 _old_names.keep_old_names()
+_pickled_record("Selected")(_Selected)
 
 __all__ = [
     "AtLeast",
@@ -92,3 +97,8 @@ __all__ = [
     "similarity",
     "strict_scheme",
 ]
+
+# A pickle names a class by its module, and only this one is sure to stay.
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        _public.__module__ = __name__

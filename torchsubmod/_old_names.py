@@ -1,4 +1,4 @@
-"""Released pickles name classes and functions by the modules that held them. This table keeps those names working."""
+"""The first two releases pickled classes by their defining modules, with all attributes. This opens those pickles."""
 
 import functools
 import importlib
@@ -43,6 +43,14 @@ def keep_old_names() -> None:
             sys.modules[path] = ModuleType(path)
             setattr(sys.modules[parent], name, sys.modules[path])
         vars(importlib.import_module(path))["__getattr__"] = functools.partial(_successor, old)
+    sys.modules[__package__].FacilityLocation.__setstate__ = _with_client_weights
+
+
+def _with_client_weights(f: Any, state: dict[str, Any]) -> None:
+    """In the first release, clients had no weights."""
+    super(sys.modules[__package__].FacilityLocation, f).__setstate__(state)
+    if not hasattr(f, "client_weights"):
+        f.register_buffer("client_weights", None)
 
 
 def _successor(old: str, name: str) -> Any:

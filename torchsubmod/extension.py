@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from torchsubmod._core.collectives import Group, Team
 from torchsubmod._core.draws import Sampler, Seed, Stream, draw_coupled, fixed_seed
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_batch, as_count, check_device, check_range
+from torchsubmod._pickles import Data, Pickled, pickled_record
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_objective, check_same_objective, has_exact_extension, team_of
@@ -19,6 +21,7 @@ from torchsubmod.objectives.inspection import check_objective, check_same_object
 DEFAULT_SAMPLES = 256
 
 
+@pickled_record("Estimate")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """F `(*batch,)` and ∇F `(*batch, n)`. The standard errors are 0 if exact, and infinite for one sample."""
@@ -29,7 +32,7 @@ class Estimate:
     gradient_stderr: Tensor
 
 
-class MultilinearExtension(nn.Module):
+class MultilinearExtension(nn.Module, Pickled, pickled_as="MultilinearExtension"):
     """F(x) = E[f(R(x))], where R(x) holds each element i independently with probability x_i.
 
     `F(x)` maps `(*batch, n)` to `(*batch,)`, and is differentiable in x and in f's data. Each call draws fresh
@@ -63,6 +66,18 @@ class MultilinearExtension(nn.Module):
                 Stream(seed, f"extension of rank {team.rank}"),
                 team.share_of(self.samples),
             )
+
+    def _has_data(self) -> bool:
+        return self._team is None
+
+    def _to_data(self) -> Data:
+        return {"f": self.f, "samples": None if self.exact else self._own_samples, "draws": self._stream}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        extension = cls(data["f"], data["samples"])
+        extension._stream = extension._own_stream = data["draws"]
+        return extension
 
     @entry_point
     def forward(self, x: ArrayLike) -> Tensor:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.attributes import set_plain
 from torchsubmod._core.chunks import as_rows
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_range, check_same_ground_set, check_type
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
@@ -19,7 +21,7 @@ from torchsubmod.polytopes.projection import ExplicitPolytope
 _INSET = 1e-3
 
 
-class RelaxationLayer(nn.Module):
+class RelaxationLayer(nn.Module, Pickled, pickled_as="RelaxationLayer"):
     """Maps an objective to a fractional optimum x ∈ P, which is differentiable in the objective's data.
 
     It takes Frank–Wolfe steps towards argmax_{v∈P} g·v − regularization·‖v‖² / 2, where g is ∇F scaled to a root mean
@@ -31,6 +33,11 @@ class RelaxationLayer(nn.Module):
         steps: how many times the regularised oracle is called.
     """
 
+    # The argument c, for pickles.
+    _source: Constraint | Polytope | None = None
+    _pickled_attributes = "regularization", "steps"
+    _rebuilt_attributes = ("polytope",)
+
     def __init__(self, c: Constraint | Polytope, regularization: float = 0.5, steps: int = 10) -> None:
         super().__init__()
         polytope = c.polytope if isinstance(c, Constraint) else c
@@ -41,9 +48,16 @@ class RelaxationLayer(nn.Module):
                 "Write down the inequalities that matter as a Packing or a CvxpyPolytope."
             )
         self.polytope = polytope
+        set_plain(self, _source=c)
         self.regularization, self.steps = as_number("regularization", regularization), as_count("steps", steps, low=1)
         if not self.regularization:
             raise InputError("regularization is 0, but must be positive: a linear program's gradient is 0.")
+
+    def _has_data(self) -> bool:
+        return getattr(self._source, "polytope", self._source) is self.polytope
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"c": self._source}
 
     @entry_point
     def forward(self, f: SetFunction | Sequence[SetFunction]) -> Tensor:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchsubmod._pickles import pickled_record
 from torchsubmod.relaxation.relax import Relaxation
 
 _INDICES_SHOWN = 10
 
 
+@pickled_record("Stage")
 @dataclass(frozen=True)
 class Stage:
     """What a stage of a solver reached, and how long it took. For "first bound" and "bound", that is a bound."""
@@ -19,6 +21,7 @@ class Stage:
     seconds: float
 
 
+@pickled_record("Moment")
 @dataclass(frozen=True)
 class Moment:
     """The best value and the least bound, so many seconds after the call."""
@@ -28,6 +31,7 @@ class Moment:
     upper_bound: float
 
 
+@pickled_record("Rounding")
 @dataclass(frozen=True)
 class Rounding:
     """The rounded samples: the method, their number, their mean value, and the proven share c of F(x) in it."""
@@ -38,6 +42,7 @@ class Rounding:
     balance: float
 
 
+@pickled_record("Cost")
 @dataclass(frozen=True)
 class Cost:
     """What a set costs in the user's own units, and what no feasible set can undercut."""

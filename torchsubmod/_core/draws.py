@@ -2,13 +2,14 @@
 
 import hashlib
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsubmod._core.masks import less
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError
 
 Seed: TypeAlias = int | torch.Generator
@@ -27,13 +28,22 @@ def fixed_seed(seed: Seed) -> int:
     return int(seed)
 
 
-class Stream:
+class Stream(Pickled, pickled_as="random stream"):
     """A generator for each device. Streams for different purposes are independent, even with one seed."""
 
     def __init__(self, seed: Seed, purpose: str) -> None:
         digest = hashlib.blake2b(f"{purpose}:{fixed_seed(seed)}".encode(), digest_size=7).digest()
         self._seed = int.from_bytes(digest)
         self._generators: dict[torch.device, torch.Generator] = {}
+
+    def _to_data(self) -> Data:
+        return {"seed": self._seed, "generators": self._generators}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        stream = cls.__new__(cls)
+        stream._seed, stream._generators = data["seed"], data["generators"]
+        return stream
 
     def on(self, device: torch.device) -> torch.Generator:
         if device not in self._generators:

@@ -23,12 +23,19 @@ class Routes(NamedTuple):
     edge_count: int
 
 
-def route(edges: Iterable[Sequence[Hashable]], pairs: Iterable[Sequence[Hashable]]) -> Routes:
+def numbered_tree(
+    edges: Iterable[Sequence[Hashable]], pairs: Iterable[Sequence[Hashable]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the edges and those of the pairs, with the vertices numbered from 0."""
     _, numbers, vertices = number_members("edges", edges, size=2)
     ends = numbers.numpy().reshape(-1, 2)
     _check_tree(ends, vertices)
-    terminals = _terminals(pairs, vertices)
-    parents, depths = _rooted(ends, len(vertices))
+    return ends, _terminals(pairs, vertices)
+
+
+def route(ends: np.ndarray, terminals: np.ndarray) -> Routes:
+    vertices = int(ends.max(initial=-1)) + 1
+    parents, depths = _rooted(ends, vertices)
     # jumps[j] leads 2^j steps towards the root.
     jumps = [parents]
     while 2 ** len(jumps) <= depths.max(initial=0):
@@ -43,7 +50,7 @@ def route(edges: Iterable[Sequence[Hashable]], pairs: Iterable[Sequence[Hashable
         )
     arms = np.repeat(np.arange(len(lengths)), lengths)
     lower_ends = _ancestors(terminals.flatten()[arms], lengths.cumsum()[arms] - 1 - np.arange(len(arms)), jumps)
-    edge_above = np.zeros(len(vertices), dtype=np.int64)
+    edge_above = np.zeros(vertices, dtype=np.int64)
     edge_above[np.where(parents[ends[:, 0]] == ends[:, 1], ends[:, 0], ends[:, 1])] = np.arange(len(ends))
     return Routes(
         torch.from_numpy(arms), torch.from_numpy(edge_above[lower_ends]), torch.from_numpy(top_depths), len(ends)

@@ -10,12 +10,14 @@ from torchsubmod._core.draws import Seed, Stream, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_type
 from torchsubmod._core.intervals import binomial_interval
+from torchsubmod._pickles import pickled_record
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Strict
 from torchsubmod.schemes.rule_mixtures import RISK
 from torchsubmod.schemes.tally import tally
 
 
+@pickled_record("Balance")
 @dataclass(frozen=True, eq=False)
 class Balance:
     """Pr[i is kept | i ∈ R(x)] for each element, with an interval, from `trials` samples that held it.

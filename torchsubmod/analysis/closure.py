@@ -11,6 +11,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_point
 from torchsubmod._core.masks import all_masks
 from torchsubmod._core.scans import running_sums
+from torchsubmod._pickles import pickled_record
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_data, check_objective, values_of
@@ -22,6 +23,7 @@ EXACT_UP_TO = 14
 _ROUNDS, _SETS_PER_ROUND, _FLIPS = 20, 32, 20
 
 
+@pickled_record("Interval")
 @dataclass(frozen=True)
 class Interval:
     """A quantity lies between `lower` and `upper`. If `exact`, they and the estimate are equal."""

@@ -10,10 +10,12 @@ from torchsubmod._core.draws import Seed, Stream
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count
 from torchsubmod._core.masks import all_masks
+from torchsubmod._pickles import pickled_record
 from torchsubmod.objectives.base import ENUMERATION_LIMIT, SetFunction
 from torchsubmod.objectives.inspection import check_objective, values_of
 
 
+@pickled_record("Counterexample")
 @dataclass(frozen=True)
 class Counterexample:
     """Adding `element` to `base` gains `gain`. That refutes "monotone" if it is negative, or "submodular" if it

@@ -13,8 +13,10 @@ from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.effort import paced, spend
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_point
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.subclasses import drop_stale
 from torchsubmod._core.user_functions import ask_neighbours
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.constraints.protocols import Hull, Limits, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rules import Rules
 from torchsubmod.errors import InputError
@@ -34,7 +36,7 @@ _USUAL_OVERRUN = 2.0**-22
 _SHORTCUTS = "for_searching", "for_bounding", "for_greedy", "for_guessing"
 
 
-class Constraint(ABC):
+class Constraint(Pickled, ABC):
     """A family of feasible subsets of n elements. `c & d` intersects two.
 
     Your own must be closed under taking subsets, as all of ours are but the lower limits, such as `Exactly`.
@@ -50,11 +52,26 @@ class Constraint(ABC):
     n: int
     polytope: Polytope
     _is_redefined = False
+    # The polytope that the constructor made, and its arguments.
+    _built_from: tuple[Polytope, Data] | None = None
+    _rebuilt_attributes = ("polytope",)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if drop_stale(cls, Constraint, ["is_feasible"], _SHORTCUTS):
             cls._is_redefined = True
+
+    def _keep_arguments(self, **arguments: Any) -> None:
+        """End a constructor with this, for pickles. Numbers keep their dtype, on which the tolerance depends."""
+        self._built_from = self.polytope, {name: _own(value) for name, value in arguments.items()}
+
+    def _has_data(self) -> bool:
+        # A residual has another polytope, and so may a user's subclass.
+        return self._built_from is not None and self._built_from[0] is self.polytope
+
+    def _to_data(self) -> Data:
+        assert self._built_from
+        return dict(self._built_from[1])
 
     @abstractmethod
     def is_feasible(self, mask: ArrayLike) -> Tensor:
@@ -178,3 +195,10 @@ class Constraint(ABC):
         from torchsubmod.constraints.intersection import Intersection
 
         return Intersection([self, other]) if isinstance(other, Constraint) else NotImplemented
+
+
+def _own(value: Any) -> Any:
+    """On the host, and safe from a user's later writes."""
+    if isinstance(value, SparseMatrix):
+        return SparseMatrix(value.rows.cpu(), value.columns.cpu(), _own(value.values), value.n, value.m)
+    return value.detach().cpu().clone() if isinstance(value, Tensor) else value

@@ -96,7 +96,7 @@ class Demands(LinearConstraint):
         return f"{type(self).__name__}(n={self.n}, resources={self._rows.host.n})"
 
 
-class ColumnRestricted(Demands):
+class ColumnRestricted(Demands, pickled_as="ColumnRestricted"):
     """The sets S with Σ_{j∈S} A_ij · d_j ≤ b_i in every row.
 
     A guarantee needs unit demands, or no bottleneck: no demand may exceed the least capacity.
@@ -114,4 +114,6 @@ class ColumnRestricted(Demands):
         demands = as_vector("demands", demands, uses.m, low=0)
         # The smallest go first, so that they are not stuck behind one that fills a resource.
         ranks = demands.cpu().argsort(stable=True).argsort()
-        super().__init__(uses.where(uses.values == 1), demands, as_capacities("b", b, uses.n), ranks)
+        b = as_capacities("b", b, uses.n)
+        super().__init__(uses.where(uses.values == 1), demands, b, ranks)
+        self._keep_arguments(A=uses, demands=demands, b=b)

@@ -1,6 +1,7 @@
 """Matroids of graphs, of vectors, and of a user's test."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchsubmod.independence.oracle import Tested
 from torchsubmod.independence.whole_vectors import WholeVectors, holds_whole_numbers
 
 
-class GraphicMatroid(ImplicitMatroid):
+class GraphicMatroid(ImplicitMatroid, pickled_as="GraphicMatroid"):
     """The sets of edges that close no cycle.
 
     Args:
@@ -26,9 +27,10 @@ class GraphicMatroid(ImplicitMatroid):
     def __init__(self, edges: Iterable[Sequence[Hashable]]) -> None:
         _, ends, vertices = number_members("edges", edges, size=2)
         super().__init__(len(ends) // 2, Forests(ends.view(-1, 2).T, len(vertices)))
+        self._keep_arguments(edges=ends.view(-1, 2))
 
 
-class LinearMatroid(ImplicitMatroid):
+class LinearMatroid(ImplicitMatroid, pickled_as="LinearMatroid"):
     """The linearly independent sets of vectors.
 
     Whole numbers are decided without rounding. Other vectors count as independent if their least singular value
@@ -46,9 +48,10 @@ class LinearMatroid(ImplicitMatroid):
         floats = as_floats("vectors", matrix)
         check_range("vectors", floats)
         super().__init__(len(matrix), WholeVectors(matrix) if holds_whole_numbers(matrix) else Vectors(floats))
+        self._keep_arguments(vectors=matrix)
 
 
-class OracleMatroid(ImplicitMatroid):
+class OracleMatroid(ImplicitMatroid, pickled_as="OracleMatroid"):
     """The sets that pass a test, which you promise to define a matroid.
 
     Args:
@@ -63,4 +66,13 @@ class OracleMatroid(ImplicitMatroid):
         if not tested.is_independent(torch.zeros(1, n, dtype=torch.bool, device=HOST)):
             raise InputError("is_independent refuses the empty set, which is independent in every matroid.")
         tested.look_for_flaws()
-        super().__init__(n, tested)
+        super().__init__(n, tested, usable := tested.fits_alone(n))
+        self._keep_arguments(n=n, is_independent=is_independent, batched=batched, usable=usable, doubt=tested.doubt)
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        tested = Tested(data["n"], data["is_independent"], data["batched"])
+        tested.doubt = data["doubt"]
+        ImplicitMatroid.__init__(matroid := cls.__new__(cls), data["n"], tested, data["usable"].cpu())
+        matroid._keep_arguments(**data)
+        return matroid

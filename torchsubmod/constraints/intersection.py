@@ -21,7 +21,7 @@ from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
 
 
-class Intersection(Constraint):
+class Intersection(Constraint, pickled_as="intersection"):
     """The sets that every part allows, as built by `c & d`."""
 
     def __init__(self, parts: Sequence[Constraint]) -> None:
@@ -31,6 +31,7 @@ class Intersection(Constraint):
             check_same_ground_set("The constraints", self.n, part.n)
             self.parts += part.parts if isinstance(part, Intersection) else [part]
         self.polytope = functools.reduce(operator.and_, (part.polytope for part in parts))
+        self._keep_arguments(parts=self.parts)
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         return functools.reduce(operator.and_, (part.is_feasible(mask) for part in in_turn(self.parts)))

@@ -14,6 +14,7 @@ from torchsubmod._core.labels import limits_by_label, number_labels
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import SparseMatrix, as_sparse
 from torchsubmod._core.matrix_inputs import as_matrix
+from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.floors import Floors
 from torchsubmod.constraints.linear import as_capacities, slack_of
@@ -79,18 +80,19 @@ class _Bounded(Constraint):
         return self._limits
 
 
-class Exactly(_Bounded):
+class Exactly(_Bounded, pickled_as="Exactly"):
     """The sets of exactly k of the n elements."""
 
     def __init__(self, n: int, k: int) -> None:
         n, self._k = as_count("n", n), as_count("k", k)
         super().__init__(_count_of(torch.arange(n, device=HOST), n, self._k, "elements"), [Cardinality(n, self._k)])
+        self._keep_arguments(n=n, k=self._k)
 
     def __repr__(self) -> str:
         return f"Exactly({self.n}, {self._k})"
 
 
-class Quotas(_Bounded):
+class Quotas(_Bounded, pickled_as="Quotas"):
     """The sets with at least and at most so many elements from each group.
 
     Args:
@@ -117,12 +119,18 @@ class Quotas(_Bounded):
         ceilings = [PartitionMatroid(numbers, [highs.get(label, n) for label in labels])] if highs and n else []
         self._shown = f"groups={len(labels)}, needing {sum(lows.values()):,} in all"
         super().__init__(floors, ceilings)
+        self._keep_arguments(numbers=numbers, labels=labels, at_least=lows, at_most=highs)
+
+    def _to_data(self) -> Data:
+        data = super()._to_data()
+        numbers, labels = data.pop("numbers"), data.pop("labels")
+        return data | {"groups": [labels[number] for number in numbers.tolist()]}
 
     def __repr__(self) -> str:
         return f"Quotas(n={self.n}, {self._shown})"
 
 
-class AtLeast(_Bounded):
+class AtLeast(_Bounded, pickled_as="AtLeast"):
     """The sets S with A·1_S ≥ b. A load may miss its need by as little as one may pass a budget.
 
     Args:
@@ -140,6 +148,7 @@ class AtLeast(_Bounded):
         needs = torch.where(rows.whole_rows(), needs.ceil(), needs)
         self._row_count = rows.n
         super().__init__(Floors.of(rows, needs, [self._name(row) for row in range(rows.n)]))
+        self._keep_arguments(A=given, b=wanted)
 
     def _name(self, row: int) -> str:
         return f"in row {row} of A"
@@ -162,7 +171,7 @@ class Target(AtLeast):
         return f"the target {self._target:,.10g}"
 
 
-class Fixed(_Bounded):
+class Fixed(_Bounded, pickled_as="Fixed"):
     """The sets that hold some elements and lack others. What is included is listed in an answer, and uses its budgets.
 
     Args:
@@ -178,6 +187,7 @@ class Fixed(_Bounded):
         self._shown = f"include={_listed(inside)}, exclude={_listed(outside)}"
         allowed = torch.ones(n, dtype=torch.bool, device=HOST).index_fill_(0, outside, False)
         super().__init__(_count_of(inside, n, len(inside), "included elements"), allowed=allowed)
+        self._keep_arguments(n=n, include=inside, exclude=outside)
 
     def __repr__(self) -> str:
         return f"Fixed({self.n}, {self._shown})"

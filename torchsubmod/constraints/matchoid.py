@@ -24,7 +24,7 @@ from torchsubmod.schemes.combinations import Composition
 _FEW_PARTS = 16
 
 
-class Matchoid(Constraint):
+class Matchoid(Constraint, pickled_as="Matchoid"):
     """The sets whose share of each part is independent in that part's matroid.
 
     An element's balance is the product over the parts that hold it, however many parts there are in all.
@@ -43,6 +43,7 @@ class Matchoid(Constraint):
         while len(regions) > 1:
             regions = [functools.reduce(operator.and_, regions[i : i + 2]) for i in range(0, len(regions), 2)]
         self.polytope = regions[0]
+        self._keep_arguments(n=self.n, parts=checked)
 
     def _checked(self, name: str, part: tuple[ArrayLike, Constraint]) -> tuple[Tensor, Constraint]:
         if not isinstance(part, tuple | list) or len(part) != 2:

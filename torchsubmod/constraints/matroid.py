@@ -64,7 +64,7 @@ class Matroid(Constraint):
 
     def weighted_rank(self, weights: ArrayLike) -> SetFunction:
         """The objective S ↦ the weight of S's heaviest independent subset, for `weights` `(n,)` ≥ 0."""
-        return WeightedRank(self._independence.host, as_vector("weights", weights, self.n, low=0))
+        return WeightedRank(self._independence.host, as_vector("weights", weights, self.n, low=0), self)
 
     def for_greedy(self) -> Structure[Constraint]:
         return Structure(matroid_count=1)
@@ -86,9 +86,10 @@ class Matroid(Constraint):
 class ImplicitMatroid(Matroid):
     """A matroid whose polytope is known only through greedy."""
 
-    def __init__(self, n: int, independence: Independence) -> None:
+    def __init__(self, n: int, independence: Independence, usable: Tensor | None = None) -> None:
+        """`usable` marks the elements that fit alone, if that is known."""
         self.n, self._independence = n, Portable(independence)
-        box = PackingPolytope.box(independence.fits_alone(n).double())
+        box = PackingPolytope.box((independence.fits_alone(n) if usable is None else usable).double())
         self.polytope = MatroidPolytope([Block(np.arange(n), self._independence)], box)
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:

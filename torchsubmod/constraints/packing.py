@@ -33,7 +33,7 @@ class _Budgets(LinearConstraint):
         return products(rows.columns, by_row[rows.rows], self.n)
 
 
-class Knapsack(_Budgets):
+class Knapsack(_Budgets, pickled_as="Knapsack"):
     """The sets whose costs add up to at most the budget.
 
     Args:
@@ -44,7 +44,9 @@ class Knapsack(_Budgets):
     def __init__(self, costs: ArrayLike, budget: float) -> None:
         costs = as_vector("costs", costs, low=0)
         self._budget = as_number("budget", budget)
-        super().__init__(as_sparse(DenseMatrix(costs[None])), as_capacities("budget", budget, 1))
+        capacities = as_capacities("budget", budget, 1)
+        super().__init__(as_sparse(DenseMatrix(costs[None])), capacities)
+        self._keep_arguments(costs=costs, budget=capacities[0])
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)
@@ -55,7 +57,7 @@ class Knapsack(_Budgets):
         return f"Knapsack(n={self.n}, budget={self._budget:g})"
 
 
-class Packing(_Budgets):
+class Packing(_Budgets, pickled_as="Packing"):
     """The sets S with A·1_S ≤ b.
 
     Args:
@@ -65,7 +67,9 @@ class Packing(_Budgets):
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         rows = as_sparse(as_matrix("A", A, "An element can only use a resource up"))
-        super().__init__(rows, as_capacities("b", b, rows.n))
+        b = as_capacities("b", b, rows.n)
+        super().__init__(rows, b)
+        self._keep_arguments(A=rows, b=b)
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
         x, b = self.admit(x, b)

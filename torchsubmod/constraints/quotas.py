@@ -13,6 +13,7 @@ from torchsubmod._core.draws import Seed
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_number
 from torchsubmod._core.labels import as_list, number_labels, number_members, values_by_label
 from torchsubmod._core.matrices import SparseMatrix, maxima
+from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import LinearConstraint
 from torchsubmod.constraints.matroid import Matroid
@@ -72,7 +73,7 @@ class _Nested(_Quotas, Matroid):
         return PipageRounding(x, self._paths.to(x.device), self._capacities.to(x.device))
 
 
-class Cardinality(_Pivoted, _Nested):
+class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
     """The sets of at most k of the n elements."""
 
     def __init__(self, n: int, k: int) -> None:
@@ -82,6 +83,7 @@ class Cardinality(_Pivoted, _Nested):
         else:
             elements = torch.arange(n, device=HOST)
             super().__init__(membership(torch.zeros_like(elements), elements, 1, n), [("k", k)])
+        self._keep_arguments(n=n, k=self._k)
 
     def for_greedy(self) -> Structure[Constraint]:
         """The ratio is from Nemhauser, Wolsey and Fisher (1978)."""
@@ -93,7 +95,7 @@ class Cardinality(_Pivoted, _Nested):
         return f"Cardinality({self.n}, {self._k})"
 
 
-class PartitionMatroid(_Pivoted, _Nested):
+class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
     """The sets with at most a given number of elements from each group.
 
     Args:
@@ -106,9 +108,10 @@ class PartitionMatroid(_Pivoted, _Nested):
         numbers, labels = number_labels("groups", groups)
         sets = membership(numbers, torch.arange(len(numbers), device=HOST), len(labels), len(numbers))
         super().__init__(sets, values_by_label("capacities", capacities, labels))
+        self._keep_arguments(groups=numbers, capacities=self._capacities)
 
 
-class LaminarMatroid(_Nested):
+class LaminarMatroid(_Nested, pickled_as="LaminarMatroid"):
     """The sets with at most a given number of elements from each of some sets, such as teams within departments.
 
     Args:
@@ -128,9 +131,10 @@ class LaminarMatroid(_Nested):
         if getattr(capacities, "ndim", 1) and hasattr(capacities, "__len__") and len(capacities) != len(members):
             raise InputError(f"capacities has {len(capacities)} entries, but there are {len(members)} sets.")
         super().__init__(family, values_by_label("capacities", capacities, list(range(len(members)))))
+        self._keep_arguments(n=n, sets=members, capacities=self._capacities)
 
 
-class Matching(_Pivoted):
+class Matching(_Pivoted, pickled_as="Matching"):
     """The sets of edges in which no vertex has more than its capacity.
 
     The polytope has one inequality for each vertex, as for any matchoid, and none for odd cycles.
@@ -146,6 +150,13 @@ class Matching(_Pivoted):
         owners, numbers, vertices = number_members("edges", edges)
         stars = membership(numbers, owners, len(vertices), len(edges))
         super().__init__(stars, values_by_label("capacities", capacities, vertices))
+        self._keep_arguments(owners=owners, ends=numbers)
+
+    def _to_data(self) -> Data:
+        kept, edges = super()._to_data(), [list[int]() for _ in range(self.n)]
+        for edge, vertex in zip(kept["owners"].tolist(), kept["ends"].tolist(), strict=True):
+            edges[edge].append(vertex)
+        return {"edges": edges, "capacities": self._capacities}
 
 
 def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[Tensor, Constraint]]:

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchsubmod._core.inputs import HOST, ArrayLike, as_vector
 from torchsubmod._core.matrices import SparseMatrix
-from torchsubmod._core.trees import route
+from torchsubmod._core.trees import numbered_tree, route
 from torchsubmod.constraints.column_restricted import Demands
 from torchsubmod.constraints.linear import as_capacities
 from torchsubmod.schemes.queueing import queue_loss
 
 
-class TreeFlow(Demands):
+class TreeFlow(Demands, pickled_as="TreeFlow"):
     """The sets of pairs whose demands, each sent along its path, overload no edge (§4.7).
 
     A guarantee needs unit demands, or no bottleneck: no demand may exceed the least capacity.
@@ -33,12 +33,15 @@ class TreeFlow(Demands):
         pairs: Iterable[Sequence[Hashable]],
         demands: ArrayLike | None = None,
     ) -> None:
-        self._routes = routes = route(edges, pairs)
+        ends, terminals = numbered_tree(edges, pairs)
+        self._routes = routes = route(ends, terminals)
         n, ones = len(routes.top_depths), torch.ones_like(routes.edges, dtype=torch.float64)
         demands = ones.new_ones(n) if demands is None else as_vector("demands", demands, n, low=0)
         uses = SparseMatrix.from_entries(routes.edges, routes.arms // 2, ones, routes.edge_count, n)
         ranks = routes.top_depths.argsort(stable=True).argsort()
-        super().__init__(uses, demands, as_capacities("capacities", capacities, routes.edge_count), ranks)
+        capacities = as_capacities("capacities", capacities, routes.edge_count)
+        super().__init__(uses, demands, capacities, ranks)
+        self._keep_arguments(edges=ends, capacities=capacities, pairs=terminals, demands=demands)
 
     @cached_property
     def _binding(self) -> tuple[Tensor, Tensor]:

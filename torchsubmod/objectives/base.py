@@ -1,7 +1,7 @@
 """The base of every objective, with generic versions of all but `forward`."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number
 from torchsubmod._core.masks import all_masks
 from torchsubmod._core.subclasses import drop_stale
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.changing import Changes
@@ -48,7 +49,7 @@ class overridable(Generic[Value]):
         return self._getter(instance) if instance is not None else self  # type: ignore[return-value]
 
 
-class SetFunction(nn.Module):
+class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     """A submodular function f on the subsets of n elements.
 
     A subclass sets `n` and defines `forward`, from bool masks `(*batch, n)` to values `(*batch,)`. It may
@@ -95,6 +96,16 @@ class SetFunction(nn.Module):
         super().__init_subclass__(**options)
         if drop_stale(cls, SetFunction, ("forward", "__call__"), _SHORTCUTS):
             cls._has_stale_parent = True
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"placement": self._placement}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        placement = data.pop("placement")
+        f = super()._from_data(**data)
+        f._placement = placement
+        return f
 
     @property
     def _is_redefined(self) -> bool:

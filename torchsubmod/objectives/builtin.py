@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchsubmod._core.matrices import SPARSER
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod._core.subclasses import is_ours
+from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.compiled import Compiled
@@ -31,6 +32,8 @@ class BuiltinFunction(SetFunction, ABC):
     _is_own = _is_proved = _has_kernels = True
     #: Whether the kernels compute in `dtype` from narrower data, so that float64 results need no copy of it.
     _widens = False
+    #: The arguments with which the constructor doesn't read the data.
+    _unchecked: ClassVar[Data] = {"validate": False}
     _width: int
 
     def __init__(self, n: int, clients: int = 0, batch_shape: torch.Size = SINGLE, validate: bool = True) -> None:
@@ -47,6 +50,16 @@ class BuiltinFunction(SetFunction, ABC):
             cls._has_stale_parent = True
             if isinstance(cls.roundoff, overridable):
                 cls.roundoff = SetFunction.roundoff  # type: ignore[method-assign, assignment]
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | ({} if self._validates else {"validate": False})
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        """Without the checks, which each solver makes again."""
+        f = super()._from_data(**data | cls._unchecked)
+        f._validates = data.get("validate", True)
+        return f
 
     @overridable
     def roundoff(self) -> float:

@@ -3,13 +3,14 @@
 import copy
 import math
 from abc import ABC
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchsubmod._core.inputs import HOST, ArrayLike
 from torchsubmod._core.memory import OutOfRoom, check_memory
+from torchsubmod._pickles import Data
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
@@ -65,6 +66,7 @@ class OnSpace(BuiltinFunction, ABC):
     """It computes in float64 from the features as they are, so no precision needs a copy."""
 
     has_closed_form = False
+    _unchecked: ClassVar[Data] = {}
 
     def __init__(self, space: Space) -> None:
         super().__init__(space.candidates.n, space.clients.n)

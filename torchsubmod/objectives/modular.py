@@ -21,7 +21,7 @@ from torchsubmod.objectives.protocols.programs import Core, Program
 from torchsubmod.objectives.protocols.selecting import BatchGrowth
 
 
-class Modular(BuiltinFunction):
+class Modular(BuiltinFunction, pickled_as="Modular"):
     """f(S) = Σ_{i∈S} w_i.
 
     Args:
@@ -31,6 +31,7 @@ class Modular(BuiltinFunction):
 
     is_modular = True
     weights: Tensor
+    _pickled_attributes = ("weights",)
 
     def __init__(self, weights: ArrayLike, *, validate: bool = True) -> None:
         weights = as_vectors("weights", weights, validate=validate)

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.inputs import ArrayLike, check_range
 from torchsubmod._core.user_functions import ask, check_callable
+from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.protocols.costing import Workload
 
 
-class Oracle(SetFunction):
+class Oracle(SetFunction, pickled_as="Oracle"):
     """Any submodular function, known by its values alone. `.to(device)` sets where its masks are made.
 
     Args:
@@ -24,6 +25,7 @@ class Oracle(SetFunction):
     """
 
     _is_own = True
+    _pickled_attributes = "fn", "n", "monotone", "batched"
 
     def __init__(
         self,
@@ -37,6 +39,9 @@ class Oracle(SetFunction):
         super().__init__(n)
         check_callable("fn", fn)
         self.fn, self.monotone, self.batched, self._nonnegative = fn, monotone, batched, nonnegative
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"nonnegative": self._nonnegative}
 
     def is_nonnegative(self) -> bool:
         return self._nonnegative or super().is_nonnegative()

@@ -1,14 +1,17 @@
 """The weighted rank function of a matroid."""
 
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
-from torchsubmod._core.attributes import hold
+from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.inputs import check_range
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._pickles import Data
 from torchsubmod.independence.base import Independence
 from torchsubmod.objectives.base import SetFunction, overridable
 from torchsubmod.objectives.protocols.bounding import Bounding
@@ -16,16 +19,29 @@ from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.redefined import Redefined
 
 
-class WeightedRank(SetFunction):
+class WeightedRank(SetFunction, pickled_as="weighted rank"):
     """f(S) = max {w(I) : I ⊆ S is independent}, as built by `matroid.weighted_rank(w)`."""
 
     monotone = True
     weights: Tensor
+    # The constraint that it came from, for pickles.
+    _source: object = None
 
-    def __init__(self, matroid: Independence, weights: Tensor) -> None:
+    def __init__(self, matroid: Independence, weights: Tensor, source: object = None) -> None:
         super().__init__(len(weights))
         hold(self, "weights", weights)
         self._matroid = Portable(matroid)
+        set_plain(self, _source=source)
+
+    def _has_data(self) -> bool:
+        return self._source is not None
+
+    def _to_data(self) -> Data:
+        return {"matroid": self._source, "weights": self.weights}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        return data["matroid"].weighted_rank(data["weights"])
 
     @property
     def _is_proved(self) -> bool:  # type: ignore[override]
@@ -36,9 +52,9 @@ class WeightedRank(SetFunction):
         return rounding_of(self.n)
 
     def detached(self, dtype: torch.dtype) -> SetFunction:
-        return (
-            Redefined(self) if self._is_redefined else WeightedRank(self._matroid.host, self.weights.detach().to(dtype))
-        )
+        if self._is_redefined:
+            return Redefined(self)
+        return WeightedRank(self._matroid.host, self.weights.detach().to(dtype), self._source)
 
     def _check_data(self) -> None:
         check_range("weights", self.weights, 0)

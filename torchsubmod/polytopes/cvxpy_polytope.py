@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsubmod._core.effort import give_up_share
 from torchsubmod._core.inputs import HOST, as_count
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.polytopes.base import TOLERANCE, Polytope
 from torchsubmod.polytopes.cvxpy_program import Description, Program
@@ -19,7 +20,7 @@ from torchsubmod.polytopes.standard_form import standard_form, using_cvxpy
 from torchsubmod.polytopes.waiting import check_time
 
 
-class CvxpyPolytope(ExplicitPolytope):
+class CvxpyPolytope(ExplicitPolytope, Pickled, pickled_as="CvxpyPolytope"):
     """The points of the unit cube that meet `constraints(x)`, a list of convex cvxpy constraints.
 
     HiGHS solves linear regions, and Clarabel the others. The constraints may bring variables of their own.
@@ -50,6 +51,13 @@ class CvxpyPolytope(ExplicitPolytope):
         region._set_up(upper, constraints)
         region.down_closed = down_closed
         return region
+
+    def _to_data(self) -> Data:
+        return {"upper": self.upper(), "constraints": self._constraints, "down_closed": self.down_closed}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        return cls._derived(data["upper"].cpu(), data["constraints"], data["down_closed"])
 
     @cached_property
     def _program(self) -> Program:

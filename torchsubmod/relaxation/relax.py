@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_same_ground_set, check_type
+from torchsubmod._pickles import pickled_record
 from torchsubmod.errors import InputError
 from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.inspection import check_data, check_objective
@@ -16,6 +17,7 @@ from torchsubmod.relaxation.loop import Settings, Status, origin
 TOLERANCE = 1e-3
 
 
+@pickled_record("Relaxation")
 @dataclass(frozen=True, eq=False)
 class Relaxation:
     """A fractional solution.

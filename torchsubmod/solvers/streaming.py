@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_floats
 from torchsubmod._core.masks import mask_of
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.concave.feature_based import FeatureBased
@@ -34,9 +35,11 @@ _RECALLED = 2**10
 _SAME = 1e-5
 _SAMPLED = "The value is that on a sample of the clients, so nothing is proved about the whole stream."
 _CHANGING = "The objective gave one set different values from batch to batch, so nothing is proved."
+# The keys of a stream's data in a pickle. Each is a private attribute's name, too.
+_KEPT = "draws", "rows", "positions", "clients", "keys", "homes", "options", "doubt"
 
 
-class RowStream:
+class RowStream(Pickled, pickled_as="stream of rows"):
     """The rows that some sieve holds, and what makes the objective one function throughout.
 
     Attributes:
@@ -51,6 +54,19 @@ class RowStream:
         self._keys, self._homes, self._options = np.empty(0), np.empty(0, dtype=int), dict[str, Any]()
         self._doubt: str | None = None
         self.seen = 0
+
+    def _to_data(self) -> Data:
+        sieves = {name.lstrip("_"): value for name, value in vars(self._sieves).items()}
+        kept = {name: getattr(self, f"_{name}") for name in _KEPT}
+        return {"objective": self._build, "seen": self.seen, **sieves, **kept}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        stream = cls(data["k"], data["objective"], seed=0)
+        stream.seen = data["seen"]
+        vars(stream).update({f"_{name}": data[name] for name in _KEPT})
+        stream._sieves = Sieves(**{name: data[name.lstrip("_")] for name in vars(stream._sieves)})
+        return stream
 
     def copy(self) -> "RowStream":
         """One that can go on without changing this one. The rows are never written to."""

@@ -10,6 +10,7 @@ from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.chunks import row_chunks, spans
 from torchsubmod._core.costs import matrix_product
 from torchsubmod._core.memory import check_memory
+from torchsubmod._pickles import Pickled
 
 SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 
@@ -17,7 +18,7 @@ SPARSER = "Pass a sparse matrix with fewer entries, or fewer candidates"
 Terms = Callable[[Tensor, Tensor | slice], Tensor]
 
 
-class Matrix(nn.Module, ABC):
+class Matrix(nn.Module, Pickled, ABC):
     """An (n, m) matrix. `values` holds the stored entries, and all others are 0.
 
     A dense one may be a batch of matrices. Its vectors and indices then have leading dimensions too.

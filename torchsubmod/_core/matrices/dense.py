@@ -18,7 +18,9 @@ _TILE = 1024
 _LARGER_CHUNKS = 4
 
 
-class DenseMatrix(Matrix):
+class DenseMatrix(Matrix, pickled_as="dense matrix"):
+    _pickled_attributes = ("values",)
+
     def __init__(self, values: Tensor) -> None:
         super().__init__(values, *values.shape[-2:])
 

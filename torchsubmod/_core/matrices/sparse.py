@@ -24,11 +24,12 @@ _MOST_VECTORS = 2**16 - 1
 _FIELDS = "rows", "columns", "values"
 
 
-class SparseMatrix(Matrix):
+class SparseMatrix(Matrix, pickled_as="sparse matrix"):
     """Distinct entries in row-major order. A sparse tensor as a buffer would break `deepcopy`."""
 
     rows: Tensor
     columns: Tensor
+    _pickled_attributes = "rows", "columns", "values", "n", "m"
 
     def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, n: int, m: int) -> None:
         super().__init__(values, n, m)

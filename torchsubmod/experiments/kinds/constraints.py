@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 from scipy import sparse
 
-from torchsubmod._core.trees import route
+from torchsubmod._core.trees import numbered_tree, route
 from torchsubmod.constraints.column_restricted import ColumnRestricted
 from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid
 from torchsubmod.constraints.matchoid import Matchoid
@@ -164,7 +164,7 @@ class TreeFlowSpec(Section):
         demands = np.ones(n) if self.demands is None else items.table.numbers(self.demands, low=0)
         pairs = items.table.ends(self.ends)
         flow = TreeFlow(edges, limits, pairs, demands)
-        routes = route(edges, pairs)
+        routes = route(*numbered_tree(edges, pairs))
         rows, columns = routes.edges.numpy(), routes.arms.numpy() // 2
         uses = sparse.csr_array((demands[columns], (rows, columns)), shape=(len(edges), n))
         return Built(flow, [" - ".join(edge) for edge in edges], uses, limits.tolist())

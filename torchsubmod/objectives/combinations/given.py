@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_one_set
+from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.combinations.given_bounding import LaterBounding
 from torchsubmod.objectives.combinations.given_moves import LaterChanges, LaterGrowth
@@ -21,7 +22,7 @@ from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, values_beyond
 
 
-class Given(SetFunction):
+class Given(SetFunction, pickled_as="given"):
     """S ↦ f(S ∪ T) − f(T), as built by `f.given(T)`, or f(S ∪ T) if not `relative`. The elements of T gain nothing."""
 
     _is_own = True
@@ -36,6 +37,9 @@ class Given(SetFunction):
         self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
         self.roundoff, self._team = base.roundoff, base._team
         self.batch_shape = base.batch_shape
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"base": self.base, "indices": self.chosen, "relative": self._is_relative}
 
     def _data(self) -> list[Tensor]:
         return [self.chosen.new_empty(0, dtype=self.base.dtype)]

@@ -12,6 +12,7 @@ from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, check_same_ground_set
+from torchsubmod._pickles import Data
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
 from torchsubmod.objectives.combinations.mixture_bounding import JointBounding
@@ -29,7 +30,7 @@ from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, growth_for_selecting, values_beyond
 
 
-class Mixture(SetFunction):
+class Mixture(SetFunction, pickled_as="sum"):
     """Σ_k a_k f_k with every a_k ≥ 0, as built by `f + g` and `2.0 * f`."""
 
     _is_own = True
@@ -54,6 +55,9 @@ class Mixture(SetFunction):
         teams = [part._team for part in flat if part._team]
         self._team = teams[0] if teams else None
         self.roundoff = max(part.roundoff for part in flat)
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"parts": list(self.parts), "factors": self.factors}
 
     def _data(self) -> list[Tensor]:
         dtype = functools.reduce(torch.promote_types, (part.dtype for part in self.parts))

@@ -41,7 +41,7 @@ def _logarithm_rise(sums: Tensor, amounts: Tensor) -> Tensor:
 _CURVES = {"sqrt": Curve(_root, _root_rise, ROOT), "log1p": Curve(torch.log1p, _logarithm_rise, LOGARITHM)}
 
 
-class FeatureBased(ConcaveOfSums):
+class FeatureBased(ConcaveOfSums, pickled_as="FeatureBased"):
     """f(S) = Σ_c w_c φ(Σ_{i∈S} x_ic). It needs no similarities, so its size is that of the features.
 
     Args:
@@ -53,6 +53,7 @@ class FeatureBased(ConcaveOfSums):
     """
 
     weights: Tensor | None
+    _pickled_attributes = "features", "concave", "weights"
 
     @traceable_entry_point
     def __init__(

@@ -11,7 +11,7 @@ from torchsubmod.objectives.concave.kernels import ConcaveSums
 from torchsubmod.objectives.similarity.building import FromFeatures
 
 
-class SaturatedCoverage(FromFeatures, ConcaveOfSums):
+class SaturatedCoverage(FromFeatures, ConcaveOfSums, pickled_as="SaturatedCoverage"):
     """f(S) = Σ_c min(Σ_{i∈S} s_ic, fraction · Σ_i s_ic) (Lin and Bilmes 2011).
 
     Args:
@@ -21,6 +21,7 @@ class SaturatedCoverage(FromFeatures, ConcaveOfSums):
     """
 
     _copies = 0, 1
+    _pickled_attributes = "similarity", "fraction"
 
     def __init__(self, similarity: ArrayLike, fraction: float = 0.1, *, validate: bool = True) -> None:
         matrix = as_matrices("similarity", similarity, SHIFT_OR_CLAMP, validate)

@@ -32,7 +32,7 @@ from torchsubmod.objectives.similarity.radius import within_radius
 _REMEDY = "Pass 0/1 or probabilities"
 
 
-class Coverage(BuiltinFunction):
+class Coverage(BuiltinFunction, pickled_as="Coverage"):
     """f(S) = Σ_c w_c (1 − Π_{i∈S} (1 − p_ic)), the expected weight of the concepts that S covers.
 
     Args:
@@ -43,6 +43,7 @@ class Coverage(BuiltinFunction):
 
     monotone = True
     weights: Tensor
+    _pickled_attributes = "incidence", "weights"
 
     def __init__(self, incidence: ArrayLike, weights: ArrayLike | None = None, *, validate: bool = True) -> None:
         if weights is not None:

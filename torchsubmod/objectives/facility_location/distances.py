@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatri
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._pickles import Data, Pickled, pickled_record
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.facility_location.kernels import best_similarities
 from torchsubmod.objectives.similarity.building import Measured
@@ -57,6 +58,7 @@ class ServiceDistances(ABC):
         return self
 
 
+@pickled_record("listed distances")
 @dataclass(frozen=True, eq=False)
 class Listed(ServiceDistances):
     #: On the host.
@@ -75,11 +77,24 @@ class Listed(ServiceDistances):
 
 
 @dataclass(frozen=True, eq=False)
-class BetweenPoints(ServiceDistances):
+class BetweenPoints(ServiceDistances, Pickled, pickled_as="distances between points"):
     metric: str
     candidates: Portable[Matrix]
     clients: Portable[Matrix]
     is_rough: bool = False
+
+    _pickled_attributes = "shift", "error", "longest", "is_partial", "metric", "is_rough"
+    _rebuilt_attributes = "candidates", "clients"
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"candidates": self.candidates.host, "clients": self.clients.host}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        candidates = Portable(data["candidates"])
+        clients = candidates if data["clients"] is data["candidates"] else Portable(data["clients"])
+        data.update(candidates=candidates, clients=clients)
+        return cls(**data)
 
     @staticmethod
     def of(metric: str, measured: Measured) -> "BetweenPoints":

@@ -23,6 +23,7 @@ from torchsubmod._core.matrix_inputs import (
 )
 from torchsubmod._core.memory import check_memory
 from torchsubmod._kernels.facility_location import Service
+from torchsubmod._pickles import Data
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.objectives.facility_location.client_queues import (
@@ -61,7 +62,7 @@ class _Level(NamedTuple):
     dtype: torch.dtype
 
 
-class FacilityLocation(FromFeatures, BuiltinFunction):
+class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocation"):
     """f(S) = Σ_c w_c max_{i∈S} s_ic, and f(∅) = 0.
 
     If it is built from distances, or from features under a distance, a `Solution` also has its `cost`.
@@ -166,11 +167,20 @@ class FacilityLocation(FromFeatures, BuiltinFunction):
     def _distances(self) -> ServiceDistances | None:
         return BetweenPoints.of(*self._unread) if self._unread else None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "client_weights"):
-            # It was pickled before clients had weights.
-            hold(self, "client_weights", None)
+    def _to_data(self) -> Data:
+        return super()._to_data() | {
+            "similarity": self.similarity,
+            "weights": self.client_weights,
+            "distances": self._distances,
+            "has_neighbours": self._has_neighbours,
+        }
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        distances, has_neighbours = data.pop("distances"), data.pop("has_neighbours")
+        f = super()._from_data(**data)
+        f._distances, f._has_neighbours = distances, has_neighbours
+        return f
 
     def _apply(self, *arguments: Any, **options: Any) -> Self:
         before = self.similarity.values.dtype

@@ -11,6 +11,7 @@ from torchsubmod._core.cache import derived
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
 from torchsubmod._core.matrices import DenseMatrix, Matrix
+from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import SumBounding
 from torchsubmod.objectives.facility_location.kernels import best_and_losses, surplus
@@ -28,7 +29,7 @@ from torchsubmod.objectives.similarity.space import Space
 _MOST_PAIRS = 2**32
 
 
-class UnstoredFacilityLocation(OnSpace):
+class UnstoredFacilityLocation(OnSpace, pickled_as="facility location on features"):
     """What `FacilityLocation.from_features` returns in that case. `stored` builds the usual one, for sketches."""
 
     monotone = True
@@ -41,6 +42,9 @@ class UnstoredFacilityLocation(OnSpace):
             weights = as_vector("weights", weights, space.clients.n, low=0).detach().to(self.device)
         hold(self, "client_weights", weights)
         self._stored = stored
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"space": self.space, "weights": self.client_weights, "stored": self._stored}
 
     def _check_data(self) -> None:
         super()._check_data()

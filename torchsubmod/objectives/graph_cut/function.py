@@ -27,7 +27,7 @@ from torchsubmod.objectives.similarity.building import FromFeatures
 _REMEDY = "A cut with negative weights is not submodular"
 
 
-class GraphCut(FromFeatures, BuiltinFunction):
+class GraphCut(FromFeatures, BuiltinFunction, pickled_as="GraphCut"):
     """f(S) = Σ_{i∈S, j} w_ij − tradeoff · Σ_{i,j∈S} w_ij.
 
     Args:
@@ -39,6 +39,7 @@ class GraphCut(FromFeatures, BuiltinFunction):
 
     _may_represent_others = False
     _copies = 1, 2
+    _pickled_attributes = "weights", "tradeoff"
 
     def __init__(self, weights: ArrayLike, tradeoff: float = 1.0, *, validate: bool = True) -> None:
         matrix = as_matrices("weights", weights, _REMEDY, validate)

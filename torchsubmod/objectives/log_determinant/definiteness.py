@@ -13,6 +13,7 @@ from torchsubmod._core.fingerprints import Fingerprint
 from torchsubmod._core.inputs import check_range, require
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._pickles import pickled_record
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, not_positive_definite
 
@@ -24,6 +25,7 @@ _NEARLY_SEMIDEFINITE = 1e-6
 FEWER_ROWS = "Select among a sample of the rows, or use FacilityLocation.from_features(X) instead"
 
 
+@pickled_record("kernel findings")
 @dataclass(frozen=True, eq=False)
 class Findings:
     """What holds for a kernel and a regularizer, as long as they match `source`.

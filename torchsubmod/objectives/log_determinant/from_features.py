@@ -9,6 +9,7 @@ from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_vectors, check_device, require
 from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
+from torchsubmod._pickles import Pickled
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS
 from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS, FeatureKernel
@@ -18,11 +19,12 @@ from torchsubmod.objectives.similarity.metrics import METRICS, Metric
 from torchsubmod.objectives.similarity.whole import check_squares, directions
 
 
-class UnbuiltKernel(nn.Module):
+class UnbuiltKernel(nn.Module, Pickled, pickled_as="kernel of features"):
     """Holds the features of a kernel that nothing has needed as a whole yet, so that they move with the objective."""
 
     points: Tensor
     quality: Tensor | None
+    _pickled_attributes = "metric", "points", "quality", "gamma"
 
     def __init__(self, metric: str, points: Tensor, quality: Tensor | None, gamma: float | None) -> None:
         super().__init__()

@@ -16,6 +16,7 @@ from torchsubmod._core.fingerprints import Fingerprint, fingerprint
 from torchsubmod._core.inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._core.masks import members
 from torchsubmod._core.memory import check_memory
+from torchsubmod._pickles import Data
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
@@ -46,7 +47,7 @@ from torchsubmod.objectives.similarity.space import Space
 _TRUSTED_DIAGONAL = 1.001
 
 
-class LogDeterminant(BuiltinFunction):
+class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
     """f(S) = log det(K_S + regularizer·I), the MAP objective of a determinantal point process.
 
     It is monotone if K is positive semidefinite and the regularizer is at least 1. Building it checks K by a
@@ -129,6 +130,22 @@ class LogDeterminant(BuiltinFunction):
         # That constructor need not know the option either.
         options |= {} if validate else {"validate": False}
         return cls(kernel, **options, _is_semidefinite=metric in SEMIDEFINITE_METRICS)
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {
+            "kernel": self._features() or self.kernel,
+            "regularizer": self.regularizer,
+            "findings": self._found,
+            "trusted": self._trusted,
+        }
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        """With what the check found, so that no solver repeats it."""
+        found, trusted = data.pop("findings"), data.pop("trusted")
+        f = super()._from_data(**data)
+        f._found, f._trusted = found, trusted
+        return f
 
     def __getattr__(self, name: str) -> Any:
         if name == "kernel":

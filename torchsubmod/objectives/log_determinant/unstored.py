@@ -34,18 +34,22 @@ _MOST_PRODUCTS = 2**36
 _DRAWN = 0.25
 
 
-class UnstoredLogDeterminant(OnSpace):
+class UnstoredLogDeterminant(OnSpace, pickled_as="log-determinant on features"):
     """What `LogDeterminant.from_features` returns in that case, for dense features and a semidefinite metric."""
 
     quality: Tensor | None
     # In a sketch, the only elements that gain anything.
     _pool: Tensor | None = None
+    _pickled_attributes = "space", "quality", "regularizer"
 
     def __init__(self, space: Space, quality: ArrayLike | None, regularizer: float = 1.0) -> None:
         super().__init__(space)
         self.regularizer = as_number("regularizer", regularizer)
         quality = None if quality is None else as_vector("quality", quality, self.n, low=0).detach().to(self.device)
         hold(self, "quality", quality)
+
+    def _has_data(self) -> bool:
+        return self._pool is None
 
     @property
     def monotone(self) -> bool:  # type: ignore[override]

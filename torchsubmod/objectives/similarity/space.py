@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torchsubmod._core.chunks import row_chunks, spans
 from torchsubmod._core.inputs import ArrayLike, as_floats, check_device, require
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, totals
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
+from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.similarity.distances import (
     check_points,
@@ -38,7 +39,7 @@ class Extent(NamedTuple):
     middle: Tensor | float = 0.0
 
 
-class Space(nn.Module):
+class Space(nn.Module, Pickled, pickled_as="points"):
     """The candidates and the clients under a metric.
 
     A score is that of `scores_for`: a negated distance, squared for the metrics `BY_PRODUCT`, or a user's similarity.
@@ -55,6 +56,16 @@ class Space(nn.Module):
         self.check()
         if metric in ("sqeuclidean", "euclidean", "rbf"):
             _centre_full_columns([side for side in (self.candidates, self.others) if side is not None])
+
+    def _to_data(self) -> Data:
+        return {"X": self.candidates, "represent": self.others, "metric": self.metric, "gamma": self._gamma}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        nn.Module.__init__(space := cls.__new__(cls))
+        space.metric, space._gamma = data["metric"], data["gamma"]
+        space.candidates, space.others = data["X"], data["represent"]
+        return space
 
     @property
     def clients(self) -> Matrix:
