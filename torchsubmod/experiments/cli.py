@@ -63,11 +63,15 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--overwrite", action="store_true", help="repeat finished runs, and replace their files")
         command.add_argument("--json", action="store_true", help='print {"runs": [...]} in place of the summaries')
         command.add_argument("--quiet", action="store_true", help="show no progress")
+    purpose = "Compile all kernels now, so that no later call has to. It is for servers and images."
+    commands.add_parser("compile", help=purpose, description=purpose).set_defaults(quiet=False)
     return parser
 
 
 def _run(arguments: argparse.Namespace, speaks: bool, stops: Stops) -> None:
     """Each step imports what it needs, so that --help and a mistake in the config wait for nothing else."""
+    if arguments.command == "compile":
+        return _compile()
     from torchsubmod.experiments.loading import parse_override
     from torchsubmod.experiments.runs import plan
 
@@ -84,7 +88,18 @@ def _run(arguments: argparse.Namespace, speaks: bool, stops: Stops) -> None:
 
     from torchsubmod.experiments.commands import carry_out
 
-    carry_out(runs, arguments, speaks, stops)
+    return carry_out(runs, arguments, speaks, stops)
+
+
+def _compile() -> None:
+    from torchsubmod._kernels import disk
+    from torchsubmod.solvers.warm_up import compile_kernels
+
+    if (folder := disk.writable_folder()) is None:
+        raise InputError(f"Nothing can be written to {' or '.join(map(str, disk.folders()))}. {disk.advice()}")
+    log.info("Compiling the kernels. That can take a minute.")
+    compile_kernels()
+    print(f"The kernels are in {folder}.")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from pydantic import BeforeValidator, Field, model_validator
 
+from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.collectives import Group
+from torchsubmod._core.inputs import HOST
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
@@ -31,6 +33,9 @@ from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
 
 Share = Annotated[float, Field(gt=0, le=1)]
+
+# A guess: the CPU reads this many numbers in about the time that a step takes to launch on a GPU and wait for it.
+_LEAST_FOR_A_DEVICE = 2**22
 
 
 class Maximize(Section):
@@ -118,7 +123,8 @@ class Config(Section):
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     output: File = Field("results", validate_default=True)
 
-    def build(self, device: torch.device) -> Instance:
+    def build(self, device: torch.device, samples: int = 0) -> Instance:
+        """The `samples` that will be drawn count towards the size by which "auto" decides."""
         # Checking a config should not wait for pandas.
         from torchsubmod.experiments.joining import read_items
 
@@ -127,8 +133,11 @@ class Config(Section):
             terms, built = [], []
             for number, objective in enumerate(self.objectives):
                 with _blamed(f"objectives.{number} ({objective.kind})"):
-                    terms.append(term := objective.build(items))
-                    term.f.to(device, self.precision and getattr(torch, self.precision))
+                    terms.append(objective.build(items))
+            if self.device == "auto" and not _gains_from_a_device([term.f for term in terms], samples):
+                device = HOST
+            for term in terms:
+                term.f.to(device, self.precision and getattr(torch, self.precision))
             for number, constraint in enumerate(self.constraints):
                 with _blamed(f"constraints.{number} ({constraint.kind})"):
                     built.append(constraint.build(items))
@@ -175,8 +184,13 @@ def _blamed(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+def _gains_from_a_device(parts: list[SetFunction], samples: int) -> bool:
+    entries = sum(tensor.numel() for f in parts for tensor in tensors_of(f) if tensor.is_floating_point())
+    return entries + samples * parts[0].n >= _LEAST_FOR_A_DEVICE or any(f.for_sketching() for f in parts)
+
+
 def choose_device(name: str, local_rank: int = 0) -> torch.device:
-    """ "auto" is CUDA if there is any. Without a number, each rank on a machine takes its own."""
+    """ "auto" offers CUDA if there is any. Without a number, each rank on a machine takes its own."""
     name = name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(f"cuda:{local_rank}" if name == "cuda" else name)

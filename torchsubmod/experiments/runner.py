@@ -139,7 +139,8 @@ class Runner:
             # Free the last one first, so that two are never in memory.
             self._built = None
             with doing("reading the files"):
-                self._built = key, config.build(choose_device(config.device, local_rank()))
+                samples = config.balance.samples * (self._command == "balance")
+                self._built = key, config.build(choose_device(config.device, local_rank()), samples)
         return self._built[1]
 
 

@@ -109,13 +109,13 @@ class Compiled:
 
 def on_host(tensor: Tensor) -> Array:
     """Contiguous, and not to be written to."""
-    return tensor.contiguous().numpy(force=True)
+    return tensor.detach().cpu().contiguous().numpy()
 
 
 def per_lane(vectors: Tensor, problems: torch.Size) -> Array:
     """A float64 copy of vectors `(*batch, length)` for each of the problems, `(lanes, length)`."""
     copies = np.empty((*problems, vectors.shape[-1]))
-    copies[...] = vectors.numpy(force=True)
+    copies[...] = vectors.detach().cpu().numpy()
     return copies.reshape(problems.numel(), vectors.shape[-1])
 
 
