@@ -91,14 +91,15 @@ def main() -> None:
         save_figure(draw(plotted), config.figure)
 
 
-def best_known(data: Path) -> dict[str, float]:
-    table = ItemsFile.model_validate({"file": str(data / "best_known.csv")}).read(["instance", "value"])
-    return dict(zip(table.distinct_texts("instance"), table.numbers("value").tolist(), strict=True))
+def best_known(data: Path, family: str) -> dict[str, float]:
+    table = ItemsFile.model_validate({"file": str(data / "best_known.csv")}).read(["family", "instance", "value"])
+    rows = zip(table.texts("family"), table.texts("instance"), table.numbers("value").tolist(), strict=True)
+    return {name: value for own, name, value in rows if own == family}
 
 
 def read_cases(config: Config, data: Path) -> Iterator[Case]:
-    known = best_known(data)
     for family, names in config.families.items():
+        known = best_known(data, family)
         for name in names:
             stem, _, number = name.partition("-")
             path = data / family / (stem if (data / family / stem).exists() else f"{stem}.txt")

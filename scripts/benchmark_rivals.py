@@ -66,7 +66,7 @@ def median_races(data: Path, limits: list[float], seed: int) -> Iterator[Race]:
     for name in MEDIANS:
         points, _, count = name.partition("-")
         distances, k = instances.read_tsplib(data / "tsplib" / f"{points}.tsp"), int(count)
-        race = Race(name, "FasterPAM", best_known(data)[name])
+        race = Race(name, "FasterPAM", best_known(data, "tsplib")[name])
         race.run_ours(partial(_p_median, torch.from_numpy(distances), k), limits, seed)
         curve = race.their_curve = specialists.faster_pam(distances, k, max(own.seconds for own in race.ours), seed)
         race.theirs = [max([own for own in curve if own.seconds <= ours.seconds] or curve[:1]) for ours in race.ours]
@@ -80,7 +80,7 @@ def _p_median(distances: torch.Tensor, k: int) -> tuple[ts.SetFunction, ts.Const
 def cut_races(data: Path, limits: list[float], seed: int) -> Iterator[Race]:
     for name in CUTS:
         graph = instances.read_gset(data / "gset" / f"{name}.txt")
-        race = Race(name, "annealing", best_known(data)[name])
+        race = Race(name, "annealing", best_known(data, "gset")[name])
         race.run_ours(partial(lambda edges: (ts.GraphCut(edges), None), graph), limits, seed)
         race.theirs = race.their_curve = [specialists.annealing(graph, limit, seed) for limit in limits]
         yield race
