@@ -40,14 +40,20 @@ def test_the_hull_holds_every_feasible_set(case):
     assert hull.region.contains(all_sets(case.n)[case.feasible] / (1 + hull.overrun())).all()
 
 
-@constraints
-def test_the_structure_is_that_of_the_feasible_sets(case):
-    structure, sets = case.build().for_greedy(), all_sets(case.n)
-    sizes = sets.sum(1)
-    if structure.is_uniform:
-        assert np.array_equal(case.feasible, sizes <= sizes[case.feasible].max())
-    if structure.matroid_count is not None:
-        # Under p matroids, no maximal set is more than p times as large as another.
-        neighbours = np.arange(len(sets))[:, None] | 1 << np.arange(case.n)
-        maximal = sizes[case.feasible & ~(case.feasible[neighbours] & ~sets).any(1)]
-        assert maximal.max() <= max(structure.matroid_count, 1) * maximal.min()
+STRUCTURES = {name: case.build().for_greedy() for name, case in CONSTRAINTS.items() if case.n}
+
+
+@pytest.mark.parametrize("name", [name for name, structure in STRUCTURES.items() if structure.is_uniform])
+def test_what_is_called_uniform_limits_only_the_size(name):
+    case = CONSTRAINTS[name]
+    sizes = all_sets(case.n).sum(1)
+    assert np.array_equal(case.feasible, sizes <= sizes[case.feasible].max())
+
+
+@pytest.mark.parametrize("name", [name for name, own in STRUCTURES.items() if own.matroid_count is not None])
+def test_under_p_matroids_no_maximal_set_is_more_than_p_times_another(name):
+    case = CONSTRAINTS[name]
+    sets = all_sets(case.n)
+    neighbours = np.arange(len(sets))[:, None] | 1 << np.arange(case.n)
+    maximal = sets.sum(1)[case.feasible & ~(case.feasible[neighbours] & ~sets).any(1)]
+    assert maximal.max() <= max(STRUCTURES[name].matroid_count, 1) * maximal.min()

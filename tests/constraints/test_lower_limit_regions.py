@@ -12,12 +12,15 @@ from truth import all_sets, assert_close, host
 import torchsubmod as ts
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_the_oracle_and_its_bound(seed, device):
+def draw(seed):
     rng, sets = np.random.default_rng(seed), all_sets(10)
     limits, weights = mixture(rng, 10, is_linear=True), rng.normal(size=(3, 10)) + np.c_[[0, -4, 4]]
-    if not (feasible := sets[limits.allows(sets)]).size:
-        return
+    return limits, weights, sets[limits.allows(sets)]
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(40) if draw(seed)[2].size])
+def test_the_oracle_and_its_bound(seed, device):
+    limits, weights, feasible = draw(seed)
     region, w = pickle.loads(pickle.dumps(limits.c)).polytope, torch.tensor(weights, device=device)
     rows = LinearConstraint(limits.rows, limits.lows, limits.highs)
     relaxed = np.array([-milp(-own, bounds=(0, 1), constraints=rows).fun for own in weights])
