@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from coverings import DTYPES, covering
 from registry import CONSTRAINTS, tight_point
 from truth import all_sets, assert_close, host, lp_optimum, numbers_of
 
@@ -31,13 +32,22 @@ def test_feasibility(case, device):
     assert c.is_feasible(masks.expand(3, -1, -1)).shape == (3, len(masks))
 
 
-@pytest.mark.parametrize("form", ["own", "cvxpy", "both"])
-@pytest.mark.parametrize("change", ["none", "scaled", "capped", "capped-then-scaled", "scaled-to-zero"])
-def test_linear_oracle(case, device, dtype, form, change):
-    rng = np.random.default_rng(0)
-    region = case.build().polytope
-    region = {"own": region, "cvxpy": described(case), "both": region & described(case)}[form]
-    b, upper = case.b, case.upper
+CHANGES = ["none", "scaled", "capped", "capped-then-scaled", "scaled-to-zero"]
+
+
+@covering({"case": CONSTRAINTS, "change": CHANGES}, in_turn={"dtype": DTYPES})
+def test_linear_oracle(case, change, dtype, device):
+    check_oracle(case.build().polytope, case, change, dtype, device)
+
+
+@covering({"case": CONSTRAINTS, "form": ["cvxpy", "both"]}, in_turn={"dtype": DTYPES, "change": CHANGES})
+def test_linear_oracle_through_cvxpy(case, form, change, dtype, device):
+    region = described(case) if form == "cvxpy" else case.build().polytope & described(case)
+    check_oracle(region, case, change, dtype, device)
+
+
+def check_oracle(region, case, change, dtype, device):
+    rng, b, upper = np.random.default_rng(0), case.b, case.upper
     if "capped" in change:
         caps = np.clip(1.4 * rng.random(case.n) - 0.2, 0, None)
         region, upper = region.capped(caps), np.minimum(upper, caps)
