@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint paper benchmark
+.PHONY: demo quick test lint paper benchmark
 
 demo: $(READY)
 	$(BIN)/torchsubmod solve configs/digits.toml --overwrite
@@ -12,6 +12,9 @@ demo: $(READY)
 # The tests' tensors are tiny, so processes help where threads don't.
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+quick:
+	$(MAKE) test ARGS="--quick $(ARGS)"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,11 +1,21 @@
+import gc
+
 import pytest
 import torch
+from cuts import for_quick, for_simulation, grouped
 
 from torchsubmod._core import chunks
+from torchsubmod.search.settings import STAGES
 
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="run only the device tests, on this device")
+    parser.addoption("--quick", action="store_true", help="run a cut of every test that is not marked slow")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: --quick leaves it out")
+    config.addinivalue_line("markers", "on_sim(one_for_each=names | first=count): its cases on the simulated device")
 
 
 def pytest_generate_tests(metafunc):
@@ -20,9 +30,19 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--device"):
-        config.hook.pytest_deselected(items=[item for item in items if "device" not in item.fixturenames])
-        items[:] = [item for item in items if "device" in item.fixturenames]
+    kept, files = set(), set()
+    for cases in grouped(items, lambda item: (item.path, item.originalname)):
+        path, cases = cases[0].path, for_simulation(cases)
+        if not config.getoption("--device") or "device" in cases[0].fixturenames:
+            kept.update(for_quick(cases, path not in files) if config.getoption("--quick") else cases)
+        files.add(path)
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
+
+
+def pytest_collection_finish():
+    # Each full collection would otherwise walk all of torch, and every test's record.
+    gc.freeze()
 
 
 @pytest.fixture
@@ -40,6 +60,15 @@ def short_pipeline(monkeypatch):
     """Its own tests cover the pipeline, and it would take most of the time."""
     monkeypatch.setattr("torchsubmod.relaxation.algorithms._GREEDY_STEPS", 3)
     monkeypatch.setattr("torchsubmod.relaxation.algorithms._LOCAL_STEPS", 3)
+    monkeypatch.setattr(STAGES, "sampled_steps", (3, 3))
+
+
+@pytest.fixture
+def short_search(short_pipeline, monkeypatch):
+    """For tests that don't ask how good the set of `maximize` is."""
+    monkeypatch.setattr(STAGES, "least_work", 0)
+    monkeypatch.setattr(STAGES, "fewest_passes", 0)
+    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 8)
 
 
 @pytest.fixture

@@ -1,4 +1,7 @@
-"""One of two gloo processes on loopback: python rank.py SCENARIO RANK FOLDER. It saves what it saw for the test."""
+"""One of two gloo processes on loopback: python rank.py SCENARIO RANK FOLDER. It saves what it saw for the test.
+
+Each scenario ends with the death of rank 1.
+"""
 
 import itertools
 import os
@@ -163,7 +166,9 @@ if __name__ == "__main__":
     backend = None if scenario == "together" and not torch.cuda.is_available() else "gloo"
     dist.init_process_group(backend, (folder / "store").as_uri(), timedelta(seconds=60), world_size=2, rank=rank)
     world = dist.group.WORLD
-    seen = together(rank, world) if scenario == "together" else killed(rank, world, scenario == "killed shard")
-    torch.save(seen, folder / f"{rank}.pt")
+    if scenario == "together":
+        torch.save(together(rank, world), folder / f"{rank}.pt")
+        dist.barrier()
+    (folder / "survivor.txt").write_text(str(killed(rank, world, scenario == "killed shard")))
     # A dead partner can't take part in a tidy shutdown.
     os._exit(0)

@@ -21,6 +21,7 @@ EXPLICIT = [name for name, limits in CONSTRAINTS.items() if limits.n == N and li
 
 @pytest.mark.parametrize("kind", [ts.Coverage, ts.FacilityLocation])
 @pytest.mark.parametrize("name", ["cardinality", "partition", "knapsack", "quotas-and-budget", "packing", "ball"])
+@pytest.mark.on_sim(one_for_each="name")
 def test_gradients_match_finite_differences(kind, name, device):
     layer = ts.RelaxationLayer(BALL if name == "ball" else CONSTRAINTS[name].build(), steps=3)
 
@@ -37,6 +38,7 @@ def test_gradients_match_finite_differences(kind, name, device):
 
 
 @pytest.mark.parametrize("name", EXPLICIT)
+@pytest.mark.on_sim(one_for_each="name")
 def test_a_batch_goes_straight_into_the_scheme(name, device, dtype):
     c = CONSTRAINTS[name].build()
     batch = [OBJECTIVES[objective].build().to(device, dtype) for objective in ("sum", "coverage", "cut-directed")]

@@ -242,7 +242,7 @@ def check_against_enumeration(solver, objective, family, seed, n=10):
 @pytest.mark.parametrize("family", ["knapsack", "packing", "matching", "forest", "two matroids"])
 @pytest.mark.parametrize("objective", ["cut", "log-det", "given"])
 @both_solvers
-def test_the_count_and_the_claims_against_enumeration(solver, objective, family):
+def test_the_count_and_the_claims_against_enumeration(solver, objective, family, short_pipeline):
     for seed in range(8 if solver == "greedy" else 1):
         check_against_enumeration(solver, objective, family, seed)
 

@@ -27,6 +27,7 @@ _FULL_EFFORT = 40
 _SHORTCUTS = {
     "torchsubmod.relaxation.algorithms._GREEDY_STEPS": 3,
     "torchsubmod.relaxation.algorithms._LOCAL_STEPS": 3,
+    "torchsubmod.search.settings.STAGES.sampled_steps": (3, 3),
     "torchsubmod.search.settings.STAGES.least_work": 0,
 }
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
+from coverings import DTYPES, covering
 from registry import CONSTRAINTS, OBJECTIVES, N, facility, saturated
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
@@ -139,9 +140,13 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("way", ["data", "numpy", "inference", "inference outside"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_data_that_was_written_to(kind, way, dtype, both_ways):
+@covering(
+    {"kind": list(KINDS), "way": ["data", "numpy", "inference", "inference outside"]},
+    in_turn={"dtype": DTYPES, "enumerated": {"enumerating": N, "searching": -1}},
+)
+def test_data_that_was_written_to(kind, way, dtype, enumerated, short_search, monkeypatch):
+    monkeypatch.setattr(STAGES, "ever_enumerated", enumerated)
+
     def results(f):
         x, c = np.linspace(0, 1, N), ts.Cardinality(N, 3)
         small = [f(all_sets(N)).tolist(), ts.MultilinearExtension(f)(x).item(), f.monotone]

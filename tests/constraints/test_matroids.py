@@ -160,6 +160,7 @@ def test_a_large_graph(device, chunk_budget):
     assert host(c.is_feasible(torch.tensor(masks, device=device))).tolist() == [rank(m) == m.sum() for m in masks]
 
 
+@pytest.mark.slow
 def test_a_large_graphs_polytope_and_swaps():
     rng = np.random.default_rng(0)
     c = ts.GraphicMatroid(rng.integers(0, 40, (150, 2)))

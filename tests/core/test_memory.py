@@ -70,6 +70,7 @@ def test_a_solver_refuses_a_copy_that_does_not_fit(free):
             solve(f, FIVE)
 
 
+@pytest.mark.slow
 def test_without_room_for_the_exact_extension(free, monkeypatch):
     # It would otherwise be left out for lack of time.
     monkeypatch.setattr("torchsubmod.search.settings.STAGES.exact_steps", 0)
@@ -85,6 +86,7 @@ def test_without_room_for_the_exact_extension(free, monkeypatch):
 
 
 @linux_only
+@pytest.mark.slow
 def test_a_limit_on_the_address_space():
     job = """
 import resource, numpy, psutil, torchsubmod as ts

@@ -166,6 +166,7 @@ def test_the_example_configs(name, tmp_path, capsys):
         assert all(row["used"] <= row["limit"] for part in run["constraints"] for row in part["limits"])
 
 
+@pytest.mark.slow
 def test_under_torchrun(shop):
     rendezvous = "--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"
     job = "-m", "torchsubmod", "solve", str(shop), "--json", "--device", "cpu"
@@ -177,6 +178,7 @@ def test_under_torchrun(shop):
     assert (run["ranks"], run["value"], len(os.listdir(shop.parent / "results"))) == (2, 12, 1)
 
 
+@pytest.mark.slow
 def test_importing_the_library_loads_nothing_heavy():
     code = "import sys, torch; before = set(sys.modules); import torchsubmod; print(*(set(sys.modules) - before))"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

@@ -14,6 +14,7 @@ import torchsubmod as ts
 from torchsubmod.experiments.data import GraphFile, ItemsFile, PairsFile
 from torchsubmod.experiments.files.matrices import read_matrix
 
+pytestmark = pytest.mark.usefixtures("no_pixels")
 TABLE = "id,unit cost,group\n007,1.5,né\nNA,1250.25,b\n=A1,3,né\nnull,-0.125,b\n"
 EDGES = "007 NA 1.5\nNA né 2\n7 007 0.25\n"
 

@@ -18,6 +18,7 @@ from folders import ONE, notices, table
 import torchsubmod as ts
 from torchsubmod.experiments.data import GraphFile, ItemsFile, PairsFile
 
+pytestmark = pytest.mark.usefixtures("no_pixels")
 FRAME = pd.DataFrame({"name": ["007", "NA", "né"], "worth": [1.234, 5.0, 2.5], "code": [2**60 + 1, 2, 3]})
 TEXT = FRAME.to_csv(index=False).encode()
 

@@ -15,6 +15,7 @@ from torchsubmod.experiments import heartbeat, runner
 from torchsubmod.experiments.messages import log
 from torchsubmod.solvers.stages import Stages
 
+pytestmark = pytest.mark.usefixtures("no_pixels")
 SHOP = 'data.items = { file = "items", id = 1 }', 'objectives = [{ kind = "modular", weights = "worth" }]'
 BUDGET = 'constraints = [{ kind = "knapsack", costs = "cost", budget = 4 }]'
 
@@ -25,6 +26,7 @@ def shop(folder):
     return folder
 
 
+@pytest.mark.slow
 def test_a_mistake_in_the_config_loads_no_reader_and_no_plots(tmp_path):
     (tmp_path / "c.toml").write_text("seed = 1")
     code = "import sys; from torchsubmod.experiments.cli import main; main(['solve', 'c.toml']); print(*sys.modules)"

@@ -3,6 +3,7 @@
 import pytest
 from folders import ONE, notices
 
+pytestmark = pytest.mark.usefixtures("no_pixels")
 COVERAGE, CUT = 'objectives = [{ kind = "coverage" }]', 'objectives = [{ kind = "graph_cut" }]'
 PLACES = 'objectives = [{ kind = "facility_location" }]'
 ITEMS, PAIRS, GRAPH = (

@@ -37,6 +37,7 @@ def test_values_and_gains(case, device, dtype):
 
 @pytest.mark.parametrize("batch", [(), (0,), (1,), (2, 3), (12,)])
 @pytest.mark.parametrize("density", [0.0, 0.3, 0.9])
+@pytest.mark.on_sim(one_for_each="case batch")
 def test_any_batch_shape(case, device, batch, density):
     f = case.build().to(device)
     masks = np.random.default_rng(2).random((*batch, case.n)) < density
@@ -84,6 +85,7 @@ def test_exact_extension(case, device, dtype):
 
 
 @pytest.mark.parametrize("rows", [0, 2, slice(0, 3)], ids=["inside", "on-a-face", "batch"])
+@pytest.mark.on_sim(one_for_each="case rows")
 def test_sampled_extension(case, device, dtype, rows):
     """Within 6 true standard errors: 1e-6 false alarms."""
     samples = 2000 if case.n > 3 else 100

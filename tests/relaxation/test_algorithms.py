@@ -42,6 +42,7 @@ def check_ratio(f, table, limits, algorithm, b, steps=None):
 @pytest.mark.parametrize(
     ("constraint", "b"), [("partition", 1), ("knapsack", 0.4), ("three-parts", 0.8), ("graphic", 1)]
 )
+@pytest.mark.on_sim(one_for_each="algorithm constraint")
 def test_ratios(algorithm, objective, constraint, b, device):
     case = OBJECTIVES[objective]
     steps = 25 if algorithm in ("continuous_greedy", "measured") else None

@@ -3,6 +3,7 @@
 The checks use Hoeffding's inequality, with 1e-6 false alarms in each test.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,37 +20,46 @@ REPEATS = 1500
 @dataclass
 class Outcomes:
     scheme: ts.Scheme
-    kept: np.ndarray  # (repeat, sample, element)
+    #: The share of the repeats in which each sample became each set.
+    shares: np.ndarray
 
     @property
     def x(self):
         return host(self.scheme.x)
+
+    @property
+    def rates(self):
+        """How often each sample kept each element."""
+        return self.shares @ all_sets(len(self.x))
 
     def slack(self, weights):
         """How far a mean over the repeats of values in [0, 1], weighted over the samples, may stray."""
         return hoeffding(REPEATS, 100) * np.sqrt((weights**2).sum(0))
 
 
-def run_on_every_sample(c, b, device):
-    rng = np.random.default_rng(0)
+@functools.cache
+def run_on_every_sample(name, b, device):
+    c, rng = CONSTRAINTS[name].build(), np.random.default_rng(0)
     x = torch.tensor(tight_point(c, rng, 1.0 if b == "thinned" else b), device=device)
     scheme = c.thinned_scheme(x) if b == "thinned" else c.scheme(x, b)
     kept = scheme(torch.tensor(all_sets(c.n), device=device).expand(REPEATS, -1, -1))
     assert (kept.device.type, kept.dtype) == (device, torch.bool)
-    return Outcomes(scheme, host(kept))
+    count = 2**c.n
+    pairs = np.bincount((count * np.arange(count) + numbers_of(kept)).ravel(), minlength=count**2)
+    return Outcomes(scheme, pairs.reshape(count, count) / REPEATS)
 
 
 @pytest.mark.parametrize("b", [0.1, 0.45, 0.7, 1.0, "thinned"])
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_the_definition_of_a_monotone_balanced_scheme(name, b, device):
     case = CONSTRAINTS[name]
-    outcomes = run_on_every_sample(case.build(), b, device)
+    outcomes = run_on_every_sample(name, b, device)
     scheme, x, sets = outcomes.scheme, outcomes.x, all_sets(case.n)
 
-    assert case.feasible[numbers_of(outcomes.kept)].all()
-    assert not (outcomes.kept & ~(sets & (x > 0))).any()
+    rates, support = outcomes.rates, np.flatnonzero(x)
+    assert not outcomes.shares[:, ~case.feasible].any()
+    assert not rates[~(sets & (x > 0))].any()
 
-    rates, support = outcomes.kept.mean(0), np.flatnonzero(x)
     given_sampled = (chances(x)[:, None] * sets)[:, support] / x[support]
     balance = (given_sampled * rates[:, support]).sum(0)
     assert (balance >= host(scheme.balance)[support] - outcomes.slack(given_sampled)).all()
@@ -62,28 +72,32 @@ def test_the_definition_of_a_monotone_balanced_scheme(name, b, device):
         assert (rise <= 2 * hoeffding(REPEATS, rates.size)).all()
 
 
+@functools.cache
+def values_after_pruning(objective, device):
+    f = OBJECTIVES[objective].build().to(device)
+    return OBJECTIVES[objective].table[numbers_of(all_sets(N) if f.monotone else ts.prune(f, all_sets(N)))]
+
+
+@pytest.mark.on_sim(one_for_each="name")
 @pytest.mark.parametrize("b", [0.2, 1.0])
 @pytest.mark.parametrize("name", [name for name, case in CONSTRAINTS.items() if case.n == N])
 def test_rounding_keeps_c_of_the_value(name, b, device):
     """Theorem 1.3."""
-    outcomes = run_on_every_sample(CONSTRAINTS[name].build(), b, device)
-    weights, kept = chances(outcomes.x), numbers_of(outcomes.kept)
+    outcomes = run_on_every_sample(name, b, device)
+    weights = chances(outcomes.x)
     for objective in ("coverage-chance", "facility", "cut-directed", "sum"):
         case = OBJECTIVES[objective]
-        f = case.build().to(device)
-        pruned = numbers_of(all_sets(N) if f.monotone else ts.prune(f, all_sets(N)))
-        mean = case.table[pruned[kept]].mean(0) @ weights
+        mean = weights @ outcomes.shares @ values_after_pruning(objective, device)
         # An empty sample has no randomness.
         assert mean >= outcomes.scheme.c * weights @ case.table - case.table.max() * outcomes.slack(weights[1:])
 
 
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_measured_balance(name, device, chunk_budget):
-    c = CONSTRAINTS[name].build()
-    outcomes = run_on_every_sample(c, 1.0, device)
+    outcomes = run_on_every_sample(name, 1.0, device)
     x, support = outcomes.x, outcomes.x > 0
-    given_sampled = (chances(x)[:, None] * all_sets(c.n))[:, support] / x[support]
-    truth, slack = (given_sampled * outcomes.kept.mean(0)[:, support]).sum(0), outcomes.slack(given_sampled)
+    given_sampled = (chances(x)[:, None] * all_sets(len(x)))[:, support] / x[support]
+    truth, slack = (given_sampled * outcomes.rates[:, support]).sum(0), outcomes.slack(given_sampled)
     chunk_budget(20_000)
     measured = ts.measure_balance(outcomes.scheme, confidence=1 - FALSE_ALARM)
     assert measured.estimate.device.type == device

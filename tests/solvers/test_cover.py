@@ -48,12 +48,14 @@ def check_cover(seed, device="cpu"):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.on_sim(first=15)
 def test_small_problems_are_solved(seed, device, short_pipeline):
     found, least = check_cover(seed, device)
     assert found == pytest.approx(least)
 
 
 @pytest.mark.parametrize("seed", range(30, 60))
+@pytest.mark.on_sim(first=15)
 def test_the_search_and_the_bound_alone(seed, device, monkeypatch, short_pipeline):
     monkeypatch.setattr(STAGES, "ever_enumerated", -1)
     found, least = check_cover(seed, device)

@@ -122,6 +122,7 @@ def random_cover(rng, n):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.on_sim(first=6)
 def test_no_prefix_by_gain_per_cost_is_better_with_one_more(seed, device):
     n, rng = 9, np.random.default_rng(seed)
     (f, table), costs, included = random_cover(rng, n), rng.random(n) ** 2 + 0.01, [0] * (seed % 2)
@@ -138,6 +139,7 @@ def test_no_prefix_by_gain_per_cost_is_better_with_one_more(seed, device):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.on_sim(first=3)
 def test_simultaneous_greedy_against_a_plain_loop(seed, device):
     n, rng, p = 9, np.random.default_rng(seed), 1 + seed % 3
     arcs, sets, groups = rng.random((n, n)) ** 4, all_sets(n), rng.integers(0, 2, (p, n))
@@ -159,6 +161,7 @@ def test_simultaneous_greedy_against_a_plain_loop(seed, device):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.on_sim(first=9)
 def test_distorted_greedy_keeps_its_promise(seed, device):
     n, rng, k = 9, np.random.default_rng(seed), 1 + seed % 9
     g, table = random_cover(rng, n)

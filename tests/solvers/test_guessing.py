@@ -11,6 +11,7 @@ import torchsubmod as ts
 
 @pytest.mark.parametrize("objective", ["facility", "cut-directed", "cut-negative"])
 @pytest.mark.parametrize("name", ["knapsack", "packing-wide", "budget-and-matroids", "matchoid", "flow-and-quotas"])
+@pytest.mark.on_sim(one_for_each="name")
 def test_guessing_one_element(name, objective, device):
     case, limits = OBJECTIVES[objective], CONSTRAINTS[name]
     best = ts.relax_and_round(

@@ -61,6 +61,7 @@ def check_mixture(seed, device="cpu"):
 
 
 @pytest.mark.parametrize("seed", range(36))
+@pytest.mark.on_sim(first=12)
 def test_mixtures_against_enumeration(seed, device):
     assert check_mixture(seed, device) < 1e-9
 

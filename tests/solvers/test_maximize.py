@@ -53,6 +53,7 @@ def check(case, limits, device, dtype=torch.float64):
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.on_sim(one_for_each="name")
 def test_every_objective(name, device, dtype, short_pipeline):
     case = OBJECTIVES[name]
     is_free = dtype == torch.float32
@@ -64,6 +65,7 @@ def test_every_constraint(name, device, short_pipeline):
     check(OBJECTIVES["sum"], CONSTRAINTS[name], device)
 
 
+@pytest.mark.slow
 def test_random_problems(short_pipeline):
     rng, misses = np.random.default_rng(0), []
     pairs = [(kind, limit) for i, kind in enumerate(KINDS) for j, limit in enumerate(LIMITS) if (i + j) % 3]

@@ -17,7 +17,7 @@ import torchsubmod as ts
 from torchsubmod._core.collectives import Team
 from torchsubmod.search.settings import STAGES
 
-pytestmark = pytest.mark.xdist_group("distributed")
+pytestmark = [pytest.mark.xdist_group("distributed"), pytest.mark.slow]
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
@@ -31,12 +31,18 @@ def run(scenario, folder):
     finally:
         for process in ranks:
             process.kill()
-    return [torch.load(folder / f"{r}.pt", weights_only=False) if code == 0 else code for r, code in enumerate(codes)]
+    assert codes == [0, 9]
+    return folder
 
 
 @pytest.fixture(scope="module")
-def both(tmp_path_factory):
+def together(tmp_path_factory):
     return run("together", tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.fixture(scope="module")
+def both(together):
+    return [torch.load(together / f"{r}.pt", weights_only=False) for r in (0, 1)]
 
 
 def assert_identical(first, second):
@@ -119,11 +125,9 @@ def test_inputs_that_differ_raise_on_every_rank(both):
             assert message == f"InputError: {name} differs between the ranks, but must be the same on all."
 
 
-@pytest.mark.parametrize("scenario", ["killed rival", "killed shard"])
-def test_a_dead_rank_ends_the_other_with_an_error(scenario, tmp_path):
-    message, code = run(scenario, tmp_path)
-    assert code == 9
-    assert message.startswith("SolverError: A rank of the group has died")
+def test_a_dead_rank_ends_the_other_with_an_error(together, tmp_path):
+    for folder in together, run("killed shard", tmp_path):
+        assert (folder / "survivor.txt").read_text().startswith("SolverError: A rank of the group has died")
 
 
 def test_a_group_must_be_one():

@@ -35,6 +35,7 @@ def check_solution(case, limits, device, dtype=torch.float64, **options):
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.on_sim(one_for_each="name")
 def test_every_objective(name, device, dtype):
     case = OBJECTIVES[name]
     limits = cardinality(case.n, 3) & knapsack(list(range(case.n)), 9)
@@ -43,6 +44,7 @@ def test_every_objective(name, device, dtype):
 
 @pytest.mark.parametrize("objective", ["modular", "coverage-sparse", "cut-directed"])
 @pytest.mark.parametrize("name", [name for name, limits in CONSTRAINTS.items() if limits.n == N])
+@pytest.mark.on_sim(one_for_each="name")
 def test_every_constraint(name, objective, device):
     check_solution(OBJECTIVES[objective], CONSTRAINTS[name], device)
 

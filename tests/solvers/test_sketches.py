@@ -43,6 +43,7 @@ METRICS = ["sqeuclidean", "euclidean", "manhattan", "haversine", "jaccard", "cos
 
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+@pytest.mark.on_sim(one_for_each="metric")
 def test_facility_location_is_the_stored_one_but_for_its_shift(metric, container, device):
     X, Y = (container(1.0 * (own > 0.5) if metric == "jaccard" else own) for own in (SMALL, OTHERS))
     stored, f = (places(X, metric, represent=Y, weights=WEIGHTS, dense=dense) for dense in (True, False))
@@ -64,6 +65,7 @@ def test_facility_location_is_the_stored_one_but_for_its_shift(metric, container
 
 @pytest.mark.parametrize("metric", ["rbf", "cosine", "dot"])
 @pytest.mark.parametrize("regularizer", [0.3, 1])
+@pytest.mark.on_sim(one_for_each="metric")
 def test_the_log_determinant_is_the_stored_one(metric, regularizer, device):
     options = {"quality": 1 + SMALL[:, 0], "regularizer": regularizer}
     stored, f = volume(SMALL, metric, dense=True, **options), volume(SMALL, metric, **options).to(device)
@@ -103,6 +105,7 @@ UNEQUAL = clusters([2400, 400, 120, 50, 20, 8, 2])
 
 @pytest.mark.parametrize("k", [7, 150])
 @pytest.mark.parametrize("represents_others", [False, True])
+@pytest.mark.on_sim(one_for_each="k")
 def test_sketches_come_near_dense_greedy(k, represents_others, small_sketches, device):
     c, options = ts.Cardinality(3000, k), {"represent": UNEQUAL[::-1].copy()} if represents_others else {}
     f = places(UNEQUAL, **options).to(device)

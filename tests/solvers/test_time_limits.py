@@ -131,6 +131,7 @@ def test_greedy_factorises_nothing_larger_than_its_set(penalty):
     assert best.gap < 0.6
 
 
+@pytest.mark.slow
 def test_greedy_leaves_a_long_lp_unsolved(monkeypatch):
     pivots, solve = [], Model.solve
 

@@ -31,6 +31,7 @@ def test_examples(page, capsys):
         assert capsys.readouterr().out == "".join(blocks(page, "text"))
 
 
+@pytest.mark.slow
 def test_the_commands_and_configs(tmp_path, monkeypatch):
     configs = shutil.copytree(ROOT / "configs", tmp_path / "configs", ignore=shutil.ignore_patterns("movielens"))
     monkeypatch.chdir(tmp_path)
@@ -43,6 +44,7 @@ def test_the_commands_and_configs(tmp_path, monkeypatch):
     assert [main(command) for command in commands] == [0] * len(commands)
 
 
+@pytest.mark.slow
 def test_the_readme_shows_what_its_example_prints(capsys):
     """The value is compared loosely, because rounding errors on another processor can change the set."""
 

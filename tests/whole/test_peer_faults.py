@@ -157,6 +157,7 @@ def test_the_indices_are_in_the_readmes_first_example(pytestconfig):
     )
 
 
+@pytest.mark.slow
 def test_nothing_needs_a_compiler_or_an_extra(pytestconfig):
     sources = (path for path in (pytestconfig.rootpath / "torchsubmod").rglob("*.*") if "__pycache__" not in path.parts)
     assert {path.suffix for path in sources} == {".py", ".typed", ".html"}

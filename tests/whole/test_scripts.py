@@ -1,7 +1,8 @@
 """The experiments run from their configs, and refuse a bad one."""
 
+import importlib
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -11,24 +12,32 @@ ROOT = Path(__file__).parents[2]
 SMALL = {"scales": "[0.1]", "samples": 200, "points": 1, "elements": 5, "runs": 2, "steps": 2, "guess": 1}
 
 
-def reproduce(folder, **changes):
+@pytest.fixture
+def script(monkeypatch, capsys):
+    """Runs one as the main module, and returns what it printed. A new process would spend seconds on its imports."""
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / f"scripts/{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def paper_config(folder, **changes):
     text = (ROOT / "configs/paper.toml").read_text("utf-8")
     for key, value in {**SMALL, "figure": '"paper.png"', "later_figure": '"online.png"', **changes}.items():
         text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
     (folder / "paper.toml").write_text(text, "utf-8")
-    return script("reproduce_paper", folder / "paper.toml")
+    return folder / "paper.toml"
 
 
-def script(name, *arguments):
-    command = [sys.executable, "-X", "utf8", ROOT / f"scripts/{name}.py", *arguments]
-    return subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
-
-
-def test_the_figure_and_the_table(tmp_path):
-    run = reproduce(tmp_path)
-    assert run.returncode == 0, run.stderr
+@pytest.mark.slow
+def test_the_figure_and_the_table(script, tmp_path):
+    printed = script("reproduce_paper", paper_config(tmp_path))
     assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("paper.png", "online.png"))
-    guarantees = [float(row.split("|")[4]) for row in run.stdout.splitlines()[2:]]
+    guarantees = [float(row.split("|")[4]) for row in printed.splitlines()[2:]]
     assert len(guarantees) == 12
     assert all(0 < guarantee <= 1 for guarantee in guarantees)
 
@@ -37,14 +46,15 @@ def test_the_figure_and_the_table(tmp_path):
     ("change", "message"),
     [({"runs": "2\nrnus = 3"}, "table.rnus is unknown"), ({"elements": 40}, "table.elements is 40")],
 )
-def test_a_bad_config(tmp_path, change, message):
-    run = reproduce(tmp_path, **change)
-    assert run.returncode == 2
-    assert message in run.stderr
+def test_a_bad_config(change, message, script, tmp_path, capsys):
+    with pytest.raises(SystemExit, match=r"^2$"):
+        script("reproduce_paper", paper_config(tmp_path, **change))
+    assert message in capsys.readouterr().err
     assert not (tmp_path / "paper.png").exists()
 
 
-def test_the_benchmark_and_its_rival_find_the_optimum(tmp_path):
+@pytest.mark.slow
+def test_the_benchmark_and_its_rival_find_the_optimum(script, tmp_path):
     files = {
         "gset/path.txt": "3 2\n1 2 1\n2 3 1\n",
         "pmed/line.txt": "3 3 1\n1 2 9\n2 3 4\n1 2 1\n",
@@ -54,11 +64,15 @@ def test_the_benchmark_and_its_rival_find_the_optimum(tmp_path):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
-    run = script("benchmark_maximize", tmp_path / "small.toml", "--data", tmp_path)
-    rows = [row.split(" | ") for row in run.stdout.splitlines() if row.startswith(("| path", "| line"))]
-    assert [row[3:5] for row in rows] == [["1.00000", "1.00000"]] * 2, run.stderr
+    printed = script("benchmark_maximize", tmp_path / "small.toml", "--data", tmp_path)
+    rows = [row.split(" | ") for row in printed.splitlines() if row.startswith(("| path", "| line"))]
+    assert [row[3:5] for row in rows] == [["1.00000", "1.00000"]] * 2
 
 
-def test_select_is_timed_at_the_value_of_its_rival():
-    printed = script("benchmark_select", "--device", "cpu", "--repeats", "1", "--only", "1 × 100").stdout
+def test_select_is_timed_at_the_value_of_its_rival(script, monkeypatch):
+    # Each job would otherwise repeat for a second.
+    measuring = importlib.import_module("measuring")
+    in_a_turn = measuring._late_in_a_turn
+    monkeypatch.setattr(measuring, "_late_in_a_turn", lambda job, turn: in_a_turn(job, turn / 50))
+    printed = script("benchmark_select", "--device", "cpu", "--repeats", "1", "--only", "1 × 100")
     assert len(re.findall(r"Plain loop, .* ms \| .*× \| +\| 1\.000000 \|", printed)) == 2

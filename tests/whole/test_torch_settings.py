@@ -1,5 +1,6 @@
 """Every entry point gives the same result under each of torch's usual settings, and leaves it as it was."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -22,11 +23,8 @@ CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300
 
 
 @pytest.fixture(autouse=True)
-def little_effort(short_pipeline, monkeypatch):
+def little_effort(short_search, monkeypatch):
     monkeypatch.setattr(STAGES, "ever_enumerated", -1)
-    monkeypatch.setattr(STAGES, "least_work", 0)
-    monkeypatch.setattr(STAGES, "fewest_passes", 0)
-    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 8)
 
 
 def plain(result):
@@ -40,18 +38,31 @@ def plain(result):
     return [plain(part) for part in result] if isinstance(result, list | tuple) else result
 
 
+def together(device):
+    """The settings that can share a run without hiding each other's faults."""
+    if device == "sim":
+        # Autocast and TF32 move no tensor, and are the CPU's own there.
+        return [("default-device", "inference", "deterministic")]
+    if device == "cpu":
+        # In inference mode, the emulations would see a product or a sum before torch has taken it apart.
+        return [("default-device", "inference"), ("autocast", "tf32", "deterministic")]
+    return [(name,) for name in SETTINGS]
+
+
 def assert_same_under_all_settings(work, device):
     expected = plain(work())
-    for name, setting in SETTINGS.items():
-        with setting(device):
+    for names in together(device):
+        with contextlib.ExitStack() as stack:
+            for name in names:
+                stack.enter_context(SETTINGS[name](device))
             before, found = state(), work()
-            assert state() == before, name
-        if name == "deterministic" and device != "cpu":
+            assert state() == before, names
+        if "deterministic" in names and device != "cpu":
             # Running sums are then added in another order.
             close = [pytest.approx(x, rel=1e-4, abs=1e-5) if isinstance(x, float) else x for x in leaves(expected)]
             assert leaves(plain(found)) == close
         else:
-            assert plain(found) == expected, name
+            assert plain(found) == expected, names
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
@@ -244,8 +255,8 @@ def test_threads_share_an_objective_and_a_constraint(objective, constraint):
         return plain([f(all_sets(N)), *(solve(f, c, seed=seed) for solve in solvers)])
 
     with ThreadPoolExecutor(4) as pool:
-        found = list(pool.map(functools.partial(work, f, c), range(8)))
-    assert found == [work(case.build(), CONSTRAINTS[constraint].build(), seed) for seed in range(8)]
+        found = list(pool.map(functools.partial(work, f, c), [*range(4)] * 2))
+    assert found == [work(case.build(), CONSTRAINTS[constraint].build(), seed) for seed in range(4)] * 2
     assert_close(f(all_sets(N)).numpy() @ chances(x), case.table @ chances(x))
 
 
