@@ -64,14 +64,6 @@ def short_pipeline(monkeypatch):
 
 
 @pytest.fixture
-def short_search(short_pipeline, monkeypatch):
-    """For tests that don't ask how good the set of `maximize` is."""
-    monkeypatch.setattr(STAGES, "least_work", 0)
-    monkeypatch.setattr(STAGES, "fewest_passes", 0)
-    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 8)
-
-
-@pytest.fixture
 def chunk_budget(monkeypatch):
     """Sets the entries in a chunk, so that small inputs take the paths of large ones."""
 

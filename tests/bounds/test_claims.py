@@ -144,7 +144,7 @@ KINDS = {
     {"kind": list(KINDS), "way": ["data", "numpy", "inference", "inference outside"]},
     in_turn={"dtype": DTYPES, "enumerated": {"enumerating": N, "searching": -1}},
 )
-def test_data_that_was_written_to(kind, way, dtype, enumerated, short_search, monkeypatch):
+def test_data_that_was_written_to(kind, way, dtype, enumerated, monkeypatch):
     monkeypatch.setattr(STAGES, "ever_enumerated", enumerated)
 
     def results(f):

@@ -23,8 +23,11 @@ CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300
 
 
 @pytest.fixture(autouse=True)
-def little_effort(short_search, monkeypatch):
+def little_effort(short_pipeline, monkeypatch):
     monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+    monkeypatch.setattr(STAGES, "least_work", 0)
+    monkeypatch.setattr(STAGES, "fewest_passes", 0)
+    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 8)
 
 
 def plain(result):
