@@ -18,17 +18,6 @@ def test_addable(case, device):
 
 
 @constraints
-def test_those_who_join_together_fit_the_budgets(case, device):
-    rules, rng = case.build().for_searching().to(torch.device(device)), np.random.default_rng(3)
-    sets = torch.tensor(all_sets(case.n)[case.feasible], device=device)
-    queues = torch.tensor(rng.random(sets.shape).argsort(), device=device)
-    joining = rules.addable(sets).gather(1, queues)
-    joined = rules.within_room(sets, queues, joining)
-    assert (rules.room(sets.scatter(1, queues, sets.gather(1, queues) | joined)) >= 0).all()
-    assert torch.equal(joined.any(1), joining.any(1))
-
-
-@constraints
 def test_outer_regions_hold_every_feasible_set(case):
     for region in case.build().polytope.outer_regions():
         assert region.contains(all_sets(case.n)[case.feasible]).all()

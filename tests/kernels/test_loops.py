@@ -41,7 +41,7 @@ def starts(count):
 
 
 def compiled(name, masks):
-    return OBJECTIVES[name].build().for_kernels(torch.Size([len(masks)])).reversible().move_to(masks)
+    return OBJECTIVES[name].build().for_kernels(torch.Size([len(masks)])).reversible().folded().move_to(masks)
 
 
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
@@ -137,7 +137,7 @@ def test_annealing_at_one_temperature_follows_boltzmanns_law():
     rows = Rows(uses.data, uses.indices.astype(np.int64), uses.indptr.astype(np.int64), np.zeros(count, np.int64))
     budgets, penalty = Budgets(rows, np.tile(LIMITS, (count, 1))), walks.Penalty(stiffness, np.zeros((count, 3)), 0.0)
     waits, seeds = rng.standard_exponential(2**20, np.float32), rng.integers(2**48, size=count)
-    walks.anneal(f.form, budgets, penalty, np.arange(N), np.full(60, 0.8), waits, seeds, np.arange(count))
+    walks.anneal(f.form, budgets, penalty, np.ones(N, bool), np.full(60, 0.8), waits, seeds, np.arange(count))
     energies = OBJECTIVES["cut-directed"].table - (all_sets(N) @ SIZES.T - LIMITS).clip(0) ** 2 @ stiffness
     chances = np.exp(energies / 0.8) / np.exp(energies / 0.8).sum()
     assert np.abs(f.chosen.mean(0) - chances @ all_sets(N)).max() < hoeffding(count, N)

@@ -58,7 +58,7 @@ def test_the_benchmark_and_its_rival_find_the_optimum(script, tmp_path):
     files = {
         "gset/path.txt": "3 2\n1 2 1\n2 3 1\n",
         "pmed/line.txt": "3 3 1\n1 2 9\n2 3 4\n1 2 1\n",
-        "best_known.csv": "instance,value\npath,2\nline,5\n",
+        "best_known.csv": "family,instance,value\ngset,path,2\npmed,line,5\nuflp,line,7\n",
         "small.toml": 'time_limit = 5\nseed = 0\nfamilies = { gset = ["path"], pmed = ["line"] }\n',
     }
     for name, text in files.items():

@@ -15,6 +15,9 @@ SINGLE = torch.Size()
 
 def joint_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """What some named batch shapes broadcast to. torch's own function takes longer than a small problem's pick."""
+    first, *others = shapes.values()
+    if others.count(first) == len(others):
+        return torch.Size(first)
     joint = [1] * max(len(shape) for shape in shapes.values())
     for shape in shapes.values():
         for place, size in enumerate(shape, len(joint) - len(shape)):

@@ -51,7 +51,7 @@ class Stream(Pickled, pickled_as="random stream"):
             self._generators.setdefault(device, torch.Generator(device=device).manual_seed(self._seed))
         return self._generators[device]
 
-    def for_arrays(self) -> np.random.Generator:
+    def for_arrays(self) -> "np.random.Generator":
         return np.random.default_rng(self._seed)
 
 

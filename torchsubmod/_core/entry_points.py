@@ -16,18 +16,20 @@ Result = TypeVar("Result")
 
 
 class Call:
-    """What lasts from the outermost entry point to its end.
-
-    Attributes:
-        is_long: whether a solver runs, beside which rebuilding a cache costs little.
-        seen: the modules whose data has been looked at. It is taken to stay as it is until the call ends.
-        is_monotone: for the objectives of which that took work to find out.
-    """
+    """What lasts from the outermost entry point to its end. In a solver's, which `is_long`, caches are rebuilt."""
 
     def __init__(self, is_long: bool) -> None:
         self.is_long = is_long
-        self.seen: weakref.WeakSet[nn.Module] = weakref.WeakSet()
-        self.is_monotone: weakref.WeakKeyDictionary[nn.Module, bool] = weakref.WeakKeyDictionary()
+
+    @functools.cached_property
+    def seen(self) -> weakref.WeakSet[nn.Module]:
+        """The modules whose data has been looked at. It is taken to stay as it is until the call ends."""
+        return weakref.WeakSet()
+
+    @functools.cached_property
+    def is_monotone(self) -> weakref.WeakKeyDictionary[nn.Module, bool]:
+        """For the objectives of which that took work to find out."""
+        return weakref.WeakKeyDictionary()
 
 
 _CALL: ContextVar[Call | None] = ContextVar("call", default=None)
@@ -117,9 +119,11 @@ class _FullProducts:
                 self._undo = None
 
     def _is_reduced(self) -> bool:
-        if self._backends:
-            return not {backend.fp32_precision for backend in self._backends} <= {"none", "ieee"}
-        return torch.get_float32_matmul_precision() != "highest"
+        try:
+            return torch.get_float32_matmul_precision() != "highest"
+        except RuntimeError:
+            # A back end's own setting departs from it.
+            return True
 
     def _raise_precision(self) -> Callable[[], None]:
         before = [backend.fp32_precision for backend in self._backends]

@@ -15,9 +15,11 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise, but infinities and NaN keep their meaning. Without numba's runtime a
-# kernel can't allocate, and threads don't fight over the reference counts of the arrays that they share.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "_nrt": False}
+# Without numba's runtime a kernel can't allocate, and threads don't fight over the reference counts of shared arrays.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+# In what a kernel calls, sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning. A
+# kernel's own sums are short, and vector registers would only have to be saved around each call.
+_INLINED = {**_OPTIONS, "fastmath": {"reassoc", "contract", "nsz"}, "forceinline": True}
 # The functions that numba has yet to learn of, each with what chooses its code by the arguments' types.
 _WAITING: list[tuple[Callable[..., Any], Callable[..., Any]]] = []
 
@@ -62,7 +64,7 @@ class kernel(Generic[Arguments, Result]):
 
     def address(self, signature: tuple[Any, ...]) -> int:
         """As a C function, for one that Python never calls."""
-        _aside(lambda: self._set_up(no_cpython_wrapper=True))
+        _aside(lambda: self._set_up(no_cpython_wrapper=True, forceinline=True))
         self._provide(signature)
         code = self._dispatcher.overloads[signature]
         return _aside(lambda: code.library.get_pointer_to_function(code.fndesc.llvm_cfunc_wrapper_name))
@@ -96,7 +98,7 @@ class kernel(Generic[Arguments, Result]):
             return
         while _WAITING:
             function, choose = _WAITING.pop()
-            overload(function, {**_OPTIONS, "forceinline": True}, strict=False)(choose)
+            overload(function, _INLINED, strict=False)(choose)
         type(self._dispatcher).compile(self._dispatcher, signature)
         disk.save(self._dispatcher, signature)
 

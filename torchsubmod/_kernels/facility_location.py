@@ -23,7 +23,7 @@ class Service(NamedTuple):
 
     @property
     def work(self) -> tuple[float, float]:
-        return self.offers.work, 4 * self.offers.work
+        return (work := self.offers.work), 4 * work
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
         # A member beats the second-best offer only where it makes the best.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from torchsubmod._kernels.compiling import kernel, typed
+from torchsubmod._kernels.compiling import inlined, kernel, typed
 from torchsubmod._kernels.rows import Array
 
-# Of a row of a table.
-_WORDS = 128
+# Of a row of a table, and of its part for the methods.
+_WORDS, _METHODS = 128, 2
 _ADDRESSES: dict[bytes, list[int]] = {}
 
 
@@ -23,7 +23,7 @@ def table_of(records: Sequence[tuple[Any, ...]], methods: Sequence[kernel[..., f
     """
     table = np.empty((len(records), _WORDS), np.int64)
     for number, record in enumerate(records):
-        _store(record, table[number, len(methods) :])
+        _store(record, table[number, _METHODS:])
         table[number, : len(methods)] = _addresses(record, methods)
     return table
 
@@ -51,9 +51,14 @@ def _calling(*_: Any) -> Callable[..., float]:
 
 
 @typed(_calling)
-def call(method: int, record: int, first: int, second: int) -> float:
-    """The method at one address, of the record at another."""
+def _call(method: int, record: int, first: int, second: int) -> float:
     raise NotImplementedError("Only a kernel can call an address.")
+
+
+@inlined
+def call(table: Array, record: int, method: int, first: int, second: int) -> float:
+    address = np.int64(table.ctypes.data) + 8 * (record * _WORDS + _METHODS)
+    return _call(table[np.uint64(record), method], address, first, second)
 
 
 def _writing(*_: Any) -> Callable[..., None]:
@@ -61,7 +66,7 @@ def _writing(*_: Any) -> Callable[..., None]:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         record, address = arguments
-        assert context.get_abi_sizeof(record.type) <= 8 * (_WORDS - 4), "The record is too large for its table."
+        assert context.get_abi_sizeof(record.type) <= 8 * (_WORDS - _METHODS), "The record is too large for its table."
         builder.store(record, builder.inttoptr(address, record.type.as_pointer()))
 
     write = extending.intrinsic(lambda context, record, address: (void(record, int64), emit))

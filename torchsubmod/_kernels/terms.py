@@ -68,36 +68,37 @@ def _term_flip(pointer: Sequence[Term], lane: int, element: int) -> float:
     return 0.0
 
 
-_GAIN, _FLIP, _FIELDS = 0, 1, 2
+_GAIN, _FLIP = 0, 1
 
 
 class Objective(NamedTuple):
-    """`scores` and the sets `chosen` are `(lanes, n)`."""
+    """`scores` and the sets `chosen` are `(lanes, n)`. The first few terms may have their gains `kept` in the scores."""
 
     scores: Array
     chosen: Array
     table: Array
+    kept: int
 
     @staticmethod
-    def of(scores: Array, chosen: Array, terms: Sequence[Term] = ()) -> "Objective":
+    def of(scores: Array, chosen: Array, terms: Sequence[Term], kept: int) -> "Objective":
         """The terms must outlive it."""
-        return Objective(scores, chosen, table_of(terms, (_term_gain, _term_flip)))
+        return Objective(scores, chosen, table_of(terms, (_term_gain, _term_flip)), kept)
 
 
 @inlined
 def change(f: Objective, lane: int, element: int) -> float:
     """By how much f rises if the element is flipped."""
     total = f.scores[lane, element]
-    for term in range(len(f.table)):
-        total += call(f.table[term, _GAIN], f.table[term, _FIELDS:].ctypes.data, lane, element)
-    return -total if f.chosen[lane, element] else total
+    for term in range(f.kept, len(f.table)):
+        total += call(f.table, term, _GAIN, lane, element)
+    return total * (1 - 2 * f.chosen[lane, element])
 
 
 @inlined
 def toggle(f: Objective, lane: int, element: int) -> None:
     f.chosen[lane, element] = not f.chosen[lane, element]
     for term in range(len(f.table)):
-        call(f.table[term, _FLIP], f.table[term, _FIELDS:].ctypes.data, lane, element)
+        call(f.table, term, _FLIP, lane, element)
 
 
 @kernel

@@ -121,7 +121,7 @@ def anneal(
     f: Objective,
     budgets: Budgets,
     penalty: Penalty,
-    elements: Array,
+    usable: Array,
     temperatures: Array,
     waits: Array,
     seeds: Array,
@@ -133,20 +133,20 @@ def anneal(
         room, margins = budgets.room[lane], penalty.margins[lane]
         for temperature in temperatures:
             seeds[lane] = _next_seed(seeds[lane])
-            own = waits[(seeds[lane] >> 16) % (len(waits) - len(elements)) :]
-            for place in range(len(elements)):
-                element = elements[place]
-                gain, sign = change(f, lane, element), -1.0 if f.chosen[lane, element] else 1.0
-                first, last = (starts[element], starts[element + 1]) if len(sizes) else (0, 0)
-                for entry in range(first, last):
-                    old = margins[numbers[entry]] - room[numbers[entry]]
-                    new = old + sign * sizes[entry]
-                    gain -= penalty.stiffness[numbers[entry]] * (new * new * (new > 0) - old * old * (old > 0))
-                if gain > -temperature * own[place]:
+            own = waits[(seeds[lane] >> 16) % (len(waits) - len(usable)) :]
+            for element in range(len(usable)):
+                gain = change(f, lane, element)
+                if len(sizes):
+                    sign = 1 - 2 * f.chosen[lane, element]
+                    for entry in range(starts[element], starts[element + 1]):
+                        old = margins[numbers[entry]] - room[numbers[entry]]
+                        new = old + sign * sizes[entry]
+                        gain -= penalty.stiffness[numbers[entry]] * (new * new * (new > 0) - old * old * (old > 0))
+                if gain > -temperature * own[element] and usable[element]:
+                    for entry in range(starts[element] if len(sizes) else 0, starts[element + 1] if len(sizes) else 0):
+                        room[numbers[entry]] -= (1 - 2 * f.chosen[lane, element]) * sizes[entry]
                     toggle(f, lane, element)
                     flips += 1
-                    for entry in range(first, last):
-                        room[numbers[entry]] -= sign * sizes[entry]
             for budget in range(len(room)):
                 margin = margins[budget] - penalty.rate * room[budget]
                 margins[budget] = margin if margin > 0 else 0.0

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._core.attributes import hold
+from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.batches import SINGLE, joint_shape
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.chunks import as_rows
@@ -87,7 +87,7 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     def __init__(self, n: int | None = None) -> None:
         super().__init__()
         if n is not None:
-            self.n = as_count("n", n)
+            set_plain(self, n=as_count("n", n))
         # Records `.to(...)` for a function that holds no tensor.
         placement = torch.empty(0, dtype=torch.float64)
         hold(self, "_placement", placement.new_empty(0, device=HOST) if placement.is_meta else placement, False)

@@ -23,12 +23,12 @@ def sweep_work(problem: Problem) -> float:
 
 def anneal(problem: Problem, start: Tensor, effort: Effort) -> Tensor:
     """A nearly feasible set for each walker. The schedule stretches over the present share of the effort."""
-    lanes, draws, usable = np.arange(walkers_for(effort)), problem.draws, on_host(problem.rules.usable).nonzero()[0]
+    lanes, draws, usable = np.arange(walkers_for(effort)), problem.draws, on_host(problem.rules.usable)
     masks = start.expand(len(lanes), -1)
     f = problem.f.for_kernels(masks.shape[:1])
     assert f is not None
     f, budgets, spread = (
-        f.reversible().move_to(on_host(masks)),
+        f.reversible().folded().move_to(on_host(masks)),
         budgets_of(problem.rules, masks),
         _spread(problem, start),
     )
@@ -65,4 +65,4 @@ def _spread(problem: Problem, mask: Tensor) -> float:
     density = min(max(float(mask.sum()), 1) / max(float(usable.sum()), 1), 0.5)
     spend(ANNEALING.probes * problem.workload.gains)
     gains = problem.f.gains((problem.uniform(ANNEALING.probes, len(mask)) < density) & usable).double()
-    return float(gains.var(0)[usable].mean().sqrt().nan_to_num())
+    return float(gains.std(0)[usable].mean().nan_to_num())

@@ -171,7 +171,7 @@ def lazy_greedy(selection: Selection, costs: Tensor | None = None) -> None:
         selection.take_leader(leaders, *leader)
 
 
-def double_greedy(f: SetFunction, usable: Tensor, draws: np.random.Generator) -> Tensor:
+def double_greedy(f: SetFunction, usable: Tensor, draws: "np.random.Generator") -> Tensor:
     """Decide each element in turn, between a set that grows from nothing and one that shrinks from everything.
 
     With no constraint and f ≥ 0, E[f] ≥ OPT / 2 (Buchbinder, Feldman, Naor and Schwartz 2012).

@@ -67,7 +67,7 @@ class Problem:
         return Stream(self.seed, "search").on(self.device)
 
     @lazy
-    def draws(self) -> np.random.Generator:
+    def draws(self) -> "np.random.Generator":
         return Stream(self.seed, "choices").for_arrays()
 
     @lazy

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._core.attributes import hold
+from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.cache import derived, for_autograd, lazy
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
@@ -155,7 +155,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
         )
 
     def _note_origin(self, metric: str, measured: Measured) -> None:
-        self._has_neighbours = measured.is_partial
+        set_plain(self, _has_neighbours=measured.is_partial)
         if metric not in DISTANCES:
             return
         if self._validates and not self.batch_shape:

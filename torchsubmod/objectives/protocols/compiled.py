@@ -13,6 +13,7 @@ from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import SPARSER, Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.threads import slices
+from torchsubmod._kernels.graph_cut import Neighbours
 from torchsubmod._kernels.log_determinant import Cholesky
 from torchsubmod._kernels.rows import IN_ORDER, Array, Rows
 from torchsubmod._kernels.terms import GIVEN, Family, Objective, Term, visit
@@ -23,8 +24,8 @@ _NO_CHANGES = np.empty(0)
 class Compiled:
     """A set in each of some lanes, all empty at first. `scores` `(lanes, n)` are the modular part of f."""
 
-    def __init__(self, scores: Array, terms: Sequence[Term] = ()) -> None:
-        self.scores, self.terms = scores, list(terms)
+    def __init__(self, scores: Array, terms: Sequence[Term] = (), kept: int = 0) -> None:
+        self.scores, self.terms, self._kept = scores, list(terms), kept
         self.chosen: Array = np.zeros(scores.shape, np.bool_)
 
     @staticmethod
@@ -43,13 +44,15 @@ class Compiled:
     @lazy
     def form(self) -> Objective:
         """What a kernel takes. It is valid while this object lives, and until `reserve` is called."""
-        return Objective.of(self.scores, self.chosen, self.terms)
+        return Objective.of(self.scores, self.chosen, self.terms, self._kept)
 
     @property
     def work(self) -> tuple[float, float]:
         """Of a gain and of a flip."""
-        gains, flips = zip((3, 3), *(term.family.work for term in self.terms), strict=True)
-        return sum(gains), sum(flips)
+        gain = flip = 3.0
+        for own_gain, own_flip in [term.family.work for term in self.terms]:
+            gain, flip = gain + own_gain, flip + own_flip
+        return gain, flip
 
     def reserve(self, count: int) -> int:
         """Before so many more elements join any lane. Returns how many may, which can be more."""
@@ -95,6 +98,17 @@ class Compiled:
         n = self.chosen.shape[1]
         return Compiled(self.scores, [term._replace(family=term.family.reversible(n)) for term in self.terms])
 
+    def folded(self) -> "Compiled":
+        """The same, only to walk in. Its cuts write their gains into the scores, which spares a call for each."""
+        scores, cuts, others = self.scores.copy(), [], []
+        for term in self.terms:
+            if isinstance(cut := term.family, Neighbours) and not term.holds.any():
+                scores += term.factor * cut.gains
+                cuts.append(term._replace(family=Neighbours(cut.pairs, term.factor * cut.tradeoff, scores)))
+            else:
+                others.append(term)
+        return Compiled(scores, cuts + others, len(cuts))
+
     def windows(self, masks: Array, elements: Array) -> "Compiled":
         """In each lane, a reversible function of only some elements, beside the others of its mask. It starts empty."""
         fixed = masks.copy()
@@ -109,7 +123,7 @@ class Compiled:
 
 def on_host(tensor: Tensor) -> Array:
     """Contiguous, and not to be written to."""
-    return tensor.detach().cpu().contiguous().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).cpu().contiguous().numpy()
 
 
 def per_lane(vectors: Tensor, problems: torch.Size) -> Array:
@@ -121,12 +135,12 @@ def per_lane(vectors: Tensor, problems: torch.Size) -> Array:
 
 def rows_of(matrix: Matrix, problems: torch.Size) -> Rows:
     """With a lane for each of the problems. On the host it shares the matrix's memory, if that is in order."""
-    if not (matrix.values.is_cpu and matrix.values.is_contiguous()):
+    if not ((values := matrix.values).is_cpu and values.is_contiguous()):
         forget_stale(matrix)
         return _with_lanes(_host_copy(matrix), matrix.batch_shape, matrix.n, problems)
     if isinstance(matrix, SparseMatrix):
         return _with_lanes(_listed(matrix), torch.Size(), matrix.n, problems)
-    return dense_rows(matrix.values, problems)
+    return dense_rows(values, problems)
 
 
 def dense_rows(values: Tensor, problems: torch.Size) -> Rows:
@@ -151,7 +165,5 @@ def _host_copy(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 
 def _with_lanes(arrays: tuple[Array, Array, Array], batch: torch.Size, n: int, problems: torch.Size) -> Rows:
-    firsts = np.zeros(problems, np.int64)
-    if batch:
-        firsts += n * np.arange(batch.numel()).reshape(batch)
-    return Rows(*arrays, firsts.ravel())
+    firsts = n * np.arange(batch.numel())
+    return Rows(*arrays, firsts if batch == problems else (firsts.reshape(batch) + np.zeros(problems, np.int64)).ravel())
