@@ -20,6 +20,7 @@ from specialists import Reached
 import torchsubmod as ts
 from torchsubmod.experiments.plots import MEASURED, PROVEN
 from torchsubmod.experiments.reports import markdown_header, markdown_row, save_figure
+from torchsubmod.solvers.warm_up import compile_kernels
 
 MEDIANS = "fl1400-20", "fl1400-100", "pcb3038-50", "pcb3038-300", "rl5934-200"
 CUTS = "G1", "G14", "G22", "G35", "G43", "G48", "G55", "G70"
@@ -82,7 +83,9 @@ def cut_races(data: Path, limits: list[float], seed: int) -> Iterator[Race]:
         graph = instances.read_gset(data / "gset" / f"{name}.txt")
         race = Race(name, "annealing", best_known(data, "gset")[name])
         race.run_ours(partial(lambda edges: (ts.GraphCut(edges), None), graph), limits, seed)
-        race.theirs = race.their_curve = [specialists.annealing(graph, limit, seed) for limit in limits]
+        race.theirs = race.their_curve = [
+            specialists.annealing(graph, own.seconds, torch.get_num_threads(), seed) for own in race.ours
+        ]
         yield race
 
 
@@ -91,7 +94,7 @@ def tabulated(races: Iterator[Race], rival: str, limits: list[float]) -> list[Ra
     done, rows = [], []
     for race in races:
         results = [own for pair in zip(race.ours, race.theirs, strict=True) for own in pair]
-        cells = (f"{race.shortfall(own):z.3f} ({own.seconds:.1f})" for own in results)
+        cells = (f"{race.shortfall(own):z.3f} ({own.seconds:.2f})" for own in results)
         print(markdown_row(race.name, *cells), flush=True)
         done.append(race)
         rows.append([race.shortfall(own) for own in results])
@@ -135,7 +138,7 @@ def _draw_race(axes: Axes, race: Race) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of the families and best_known.csv")
-    parser.add_argument("--limits", type=float, nargs="+", default=[1, 5, 10], help="in seconds, the longest last")
+    parser.add_argument("--limits", type=float, nargs="+", default=[0.1, 1, 10], help="in seconds, the longest last")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", type=Path)
     arguments = parser.parse_args()
@@ -144,12 +147,11 @@ def main() -> None:
         parser.error(f"{data} has no best_known.csv")
     print(machine(torch.device("cpu")))
     print("A cell has the distance from the best known value in percent, and in brackets the seconds taken.")
-    # The first call imports the solvers.
-    ts.maximize(ts.Modular(torch.arange(30.0)), ts.Knapsack(torch.arange(30.0) + 5, 99), time_limit=1)
+    # The first calls import the solvers and load the kernels.
+    compile_kernels()
     races = tabulated(median_races(data, limits, seed), "FasterPAM", limits)
-    ends = sorted({limits[0], limits[-1]})
-    races += tabulated(cut_races(data, ends, seed), "annealing", ends)
-    print_entropies(data, statistics.median(limits), seed)
+    races += tabulated(cut_races(data, limits, seed), "annealing", limits)
+    print_entropies(data, 5, seed)
     digits = instances.digits(100)
     quick, seconds = timed(lambda: ts.maximize(digits.objective(), digits.constraint(), time_limit=0.95, seed=seed))
     print(f"\nDigits with k = 100: {quick.value:,.0f} in {seconds:.2f} s")

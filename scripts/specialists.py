@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,17 +35,21 @@ def faster_pam(distances: np.ndarray, k: int, seconds: float, seed: int) -> list
     return curve
 
 
-def annealing(graph: sparse.csr_array, seconds: float, seed: int) -> Reached:
-    """The cut of one run whose sweeps are set to fill the time. Building the model and the trials are not counted."""
+def annealing(graph: sparse.csr_array, seconds: float, threads: int, seed: int) -> Reached:
+    """The best cut of one run on each thread. The sweeps fill the time, without building the model and the trials."""
     import dimod
     from dwave.samplers import SimulatedAnnealingSampler
 
     edges, n = sparse.triu(graph, 1).tocoo(), graph.shape[0]
     model = dimod.BQM.from_numpy_vectors(np.zeros(n), (edges.row, edges.col, edges.data), 0, dimod.SPIN)
 
+    def energy(sweeps: int, thread: int) -> float:
+        return SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=1000 * seed + thread).first.energy
+
     def run(sweeps: int) -> Reached:
-        samples, spent = timed(lambda: SimulatedAnnealingSampler().sample(model, num_sweeps=sweeps, seed=seed))
-        return Reached(spent, (float(edges.data.sum()) - samples.first.energy) / 2)
+        with ThreadPoolExecutor(threads) as pool:
+            least, spent = timed(lambda: min(pool.map(energy, [sweeps] * threads, range(threads))))
+        return Reached(spent, (float(edges.data.sum()) - least) / 2)
 
     sweeps, reached = 1000, run(1000)
     for _ in range(_TRIALS):
