@@ -75,7 +75,8 @@ class Improvement:
         effort, population = self._effort, self._population
         if not self.swaps.applies:
             before, budget = population.best, TURNS.first_annealing * annealing_work(self._problem)
-            self.has_led = self._anneal(min(budget, TURNS.quick_share * self._total)) > before
+            is_only_run = budget > TURNS.quick_share * self._total
+            self.has_led = self._anneal(TURNS.only_annealing * effort.left if is_only_run else budget) > before
             return
         end, failures, self.has_led = effort.now() + TURNS.quick_share * self._total, 0, True
         self.swaps.descend(effort)

@@ -165,6 +165,8 @@ class TurnSettings:
     quick_failures: int = 3
     #: If it anneals instead, it takes so many times the least work that a run needs.
     first_annealing: float = 2
+    #: If that is more than its share, there is time for one run only, which gets this part of it.
+    only_annealing: float = 0.85
     #: Otherwise annealing gets its trial after this share of the search.
     trial_after: float = 0.05
     #: The trial takes the first of these shares, and is left out if it needs more than the second.
@@ -272,7 +274,7 @@ class AnnealingSettings:
     #: With fewer sweeps than this, a run is no better than a quench.
     fewest_sweeps: int = 50
     #: The temperature falls evenly from the first value to the second...
-    temperatures: tuple[float, float] = 0.5, 0.08
+    temperatures: tuple[float, float] = 0.42, 0.05
     #: ...by this part of the run's share...
     cooled_by: float = 0.98
     #: ...in at least so many calls of the kernel.

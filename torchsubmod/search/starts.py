@@ -35,7 +35,8 @@ def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
 
 def _feasible_parts(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
     """The sets themselves, or where they break an upper limit, what greedy keeps of them."""
-    return refill(problem, masks & problem.upper.is_feasible(masks)[:, None], priorities * masks)
+    is_feasible = problem.upper.is_feasible(masks)
+    return masks if is_feasible.all() else refill(problem, masks & is_feasible[:, None], priorities * masks)
 
 
 def round_and_refill(problem: Problem, population: Population, x: Tensor, b: float, effort: Effort) -> None:
