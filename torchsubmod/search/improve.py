@@ -78,7 +78,8 @@ class Improvement:
             is_only_run = budget > TURNS.quick_share * self._total
             self.has_led = self._anneal(TURNS.only_annealing * effort.left if is_only_run else budget) > before
             return
-        end, failures, self.has_led = effort.now() + TURNS.quick_share * self._total, 0, True
+        end = effort.now() + max(TURNS.quick_share * self._total, TURNS.least_quick_work)
+        failures, self.has_led = 0, True
         self.swaps.descend(effort)
         while effort.now() < end and effort.left and failures < TURNS.quick_failures:
             yield

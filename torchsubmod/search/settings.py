@@ -33,6 +33,8 @@ class StageSettings:
     fill_share: float = 0.05
     #: Where the search has a quick start that can stand in for it, greedy may take only this share.
     hurried_greedy_share: float = 0.1
+    #: If a pass over f is less work than this, it gets some of the grace even then.
+    brief_pass: float = 2e-4 * SECOND
     #: The quick start may take this share.
     quick_start_share: float = 0.8
     #: This share is for trying to refute a user's function.
@@ -161,8 +163,10 @@ class TurnSettings:
     count: tuple[int, int] = 8, 40
     #: The quick start begins no further move after this share of the whole effort.
     quick_share: float = 0.1
+    #: Shaking may go on for this much work, if that is more.
+    least_quick_work: float = 0.1 * SECOND
     #: It ends once so many shakes in a row have failed.
-    quick_failures: int = 3
+    quick_failures: int = 6
     #: If it anneals instead, it takes so many times the least work that a run needs.
     first_annealing: float = 2
     #: If that is more than its share, there is time for one run only, which gets this part of it.

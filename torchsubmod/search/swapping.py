@@ -57,7 +57,7 @@ class SwapSearch:
         return True
 
     def _settle(self, states: Sequence[Medians], effort: Effort) -> None:
-        """Descend from each to a local optimum, as far as the effort goes."""
+        """Descend from each to a local optimum, unless the deadline comes first."""
 
         def descend(lanes: Array) -> int:
             spared = np.zeros(len(states[0].losses))
@@ -67,7 +67,7 @@ class SwapSearch:
             work = _READ_WORK * sum(in_threads(descend, going, self._work))
             self._work = work if len(states) > 1 else self._work
             spend(work_of(steps=5) + work / min(len(going), 2))
-            if not effort.left:
+            if not effort.until_deadline:
                 break
 
     def _offer(self) -> None:

@@ -69,11 +69,12 @@ class Stages(Ledger):
                 population.judge(population.masks)
             budget = effort.until_deadline - STAGES.judged_passes * (effort.now() - started)
             if has_stand_in := effort.by_clock and self._improvement.has_quick_start:
-                budget = min(budget, max(STAGES.hurried_greedy_share * self._total, STAGES.grace / 3))
+                is_brief = problem.workload.gains < STAGES.brief_pass
+                budget = min(budget, max(STAGES.hurried_greedy_share * self._total, STAGES.grace / 3 * is_brief))
             self._unjudged = greedy.passes
             with effort.share(budget):
                 self.guarantees.append(greedy.lazy())
-            picks = greedy.passes[-1].picks.order if greedy.passes else None
+            picks = greedy.passes[-1].picks.order if greedy.passes else []
             self._judge_picks()
         if self.guarantees:
             return
@@ -83,8 +84,8 @@ class Stages(Ledger):
         problem.notes.append(_GREEDY_GAVE_WAY if has_stand_in else _GREEDY_RAN_OUT)
 
     def _start_quickly(self) -> None:
-        if self._problem.is_checked and self._effort.left and self._improvement.has_quick_start:
-            with self._stage("quick start", STAGES.quick_start_share * self._total):
+        if self._problem.is_checked and self._improvement.has_quick_start:
+            with self._stage("quick start", STAGES.quick_start_share * self._total + STAGES.grace / 2):
                 for _ in self._improvement.quick_start():
                     self._report()
 

@@ -13,7 +13,7 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import HOST, ArrayLike, require
 from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
-from torchsubmod._core.memory import check_memory
+from torchsubmod._core.memory import check_memory, empty_like
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod._pickles import Data, Pickled, pickled_record
 from torchsubmod.errors import InputError
@@ -168,8 +168,8 @@ def as_distances(data: ArrayLike) -> Matrix:
 
 def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
     """The similarity for which the best set is that of the least total distance, and those distances."""
-    values, device = distances.values, distances.values.device
-    check_memory(values.nbytes + 12 * values.numel(), device, "A similarity from these distances", SPARSER)
+    values, dtype = distances.values, distances.values.dtype
+    check_memory(values.nbytes + 12 * values.numel(), values.device, "A similarity from these distances", SPARSER)
     shortest, longest = map(float, values.detach().aminmax()) if values.numel() else (0.0, 0.0)
     is_finite = values.isfinite() if math.isinf(longest) else None
     longest = longest if is_finite is None else float(values.detach().where(is_finite, 0).max())
@@ -178,18 +178,20 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
     if is_finite is not None or values.numel() < distances.n * distances.m:
         counted = values.new_ones(distances.m) if weights is None else weights.detach()[weights > 0]
         ratio = float(counted.double().sum() / counted.min()) if len(counted) else 1.0
-        values, shift = values.double(), (longest or 1.0) * (1 + min(ratio, _LARGEST_PENALTY))
+        dtype, shift = torch.float64, (longest or 1.0) * (1 + min(ratio, _LARGEST_PENALTY))
     elif (sample := values.detach().flatten()[:: values.numel() // _SAMPLED + 1].double()).any():
         is_uneven = longest > _FLOAT32_SPREAD * float(sample[sample > 0].sort().values[int((sample > 0).sum()) // 20])
-        values = values.double() if is_uneven else values
-    if not shift * max(distances.m, 1) < torch.finfo(values.dtype).max:
+        dtype = torch.float64 if is_uneven else dtype
+    if not shift * max(distances.m, 1) < torch.finfo(dtype).max:
         raise InputError(f"distances has the entry {longest:g}, whose sums overflow. Use inf for what can't serve.")
-    similarity = distances.with_values(shift - values if is_finite is None else (shift - values).where(is_finite, 0))
-    return similarity, Listed(shift, torch.finfo(values.dtype).eps * shift, longest, False, _host_copy(distances))
+    values = empty_like(values, dtype=dtype).fill_(shift).sub_(values)
+    similarity = distances.with_values(values if is_finite is None else values.where(is_finite, 0))
+    return similarity, Listed(shift, torch.finfo(dtype).eps * shift, longest, False, _host_copy(distances))
 
 
 def _host_copy(matrix: Matrix) -> Matrix:
-    values = matrix.values.detach().cpu().clone()
+    values = matrix.values.detach().cpu()
+    values = empty_like(values).copy_(values)
     if isinstance(matrix, SparseMatrix):
         return SparseMatrix(matrix.rows.cpu(), matrix.columns.cpu(), values, matrix.n, matrix.m)
     return DenseMatrix(values)
