@@ -2,9 +2,10 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 # Entries in one working tensor. A CPU wants them in its cache, an accelerator wants few large kernels.
 CPU_BUDGET = 2**20
 ACCELERATOR_BUDGET = 2**24
+_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 # glibc gives freed memory back to the system until it has once freed a block this large. Each chunk would then
 # fault its pages in anew, which can double a loop's time. The block is never touched, so it costs nothing.
@@ -59,11 +61,18 @@ def row_chunks(tensor: Tensor) -> Iterator[Tensor]:
     return (tensor[span] for span in spans(len(tensor), tensor[:1].numel(), tensor.device))
 
 
+def allocated(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Like `torch.empty`. NumPy asks for huge pages, which makes the first write several times quicker."""
+    if device.type == "cpu" and dtype in _NUMPY_TYPES and math.prod(shape) > rows_per_chunk(1, device):
+        return torch.from_numpy(np.empty(shape, _NUMPY_TYPES[dtype]))
+    return torch.empty(shape, dtype=dtype, device=device)
+
+
 def converted(tensor: Tensor, dtype: torch.dtype, device: torch.device | None = None) -> Tensor:
     """A copy without a graph, made in chunks."""
     if tensor.dim() == 0:
         return tensor.detach().to(device or tensor.device, dtype, copy=True)
-    result = torch.empty(tensor.shape, dtype=dtype, device=device or tensor.device)
+    result = allocated(tensor.shape, dtype, device or tensor.device)
     for span in spans(len(tensor), tensor[:1].numel(), tensor.device):
         result[span].copy_(tensor.detach()[span])
     return result

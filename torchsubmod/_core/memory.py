@@ -1,17 +1,14 @@
-"""Refuse at once what can't fit in the memory that is free, and allocate the rest quickly."""
+"""Refuse at once what can't fit in the memory that is free."""
 
 import contextlib
 import functools
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from torchsubmod._core.batches import runs_on_host
 from torchsubmod._core.chunks import rows_per_chunk
 from torchsubmod.errors import InputError
 
@@ -21,8 +18,6 @@ _WORKING_BYTES = 64
 # Threads and the gaps between freed chunks take address space that holds no data.
 _ADDRESS_RESERVE = 2**27
 _NO_LIMIT = 2**62
-_HUGE_PAGES_FROM = 2**20
-_NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _FREE = " here that are free."
 _PROCESS = Path("/proc/self")
 # For both versions of Linux's control groups: the limit, the use, and the part of it that would be given back.
@@ -55,14 +50,6 @@ def check_memory(needed: float, device: torch.device, what: str, remedy: str) ->
         return
     if needed > _ALWAYS_FITS and (total := needed + working_memory(needed, device)) > (free := free_memory(device)):
         raise OutOfRoom(f"{what} needs {_shown(total)} of the {_shown(free)}{_FREE} {remedy}.")
-
-
-def empty_like(other: Tensor, shape: Sequence[int] | None = None, dtype: torch.dtype | None = None) -> Tensor:
-    """Contiguous. NumPy asks for huge pages and torch doesn't, which makes the first write several times quicker."""
-    shape, dtype = other.shape if shape is None else shape, dtype or other.dtype
-    if runs_on_host(other.device) and dtype in _NUMPY_TYPES and math.prod(shape) >= _HUGE_PAGES_FROM:
-        return torch.from_numpy(np.empty(shape, _NUMPY_TYPES[dtype]))
-    return other.new_empty(shape, dtype=dtype)
 
 
 def working_memory(data: float, device: torch.device) -> float:

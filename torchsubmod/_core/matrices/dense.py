@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchsubmod._core.batches import as_row, rows_at
 from torchsubmod._core.cache import for_autograd
-from torchsubmod._core.chunks import rows_per_chunk, spans
+from torchsubmod._core.chunks import allocated, rows_per_chunk, spans
 from torchsubmod._core.costs import work_of
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms
-from torchsubmod._core.memory import check_memory, empty_like
+from torchsubmod._core.memory import check_memory
 
 _TILE = 1024
 # A pass over all rows holds few working tensors, and an accelerator wants few kernels.
@@ -89,7 +89,7 @@ class DenseMatrix(Matrix, pickled_as="dense matrix"):
         check_memory(
             values.numel() * values.element_size(), values.device, "The cut's matrix, added to its transpose,", SPARSER
         )
-        total = empty_like(values)
+        total = allocated(values.shape, values.dtype, values.device)
         # In tiles, because reading a whole matrix across its rows misses the cache at every entry.
         for rows in spans(self.n, self.m, total.device):
             for start in range(0, self.m, _TILE):

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import Portable
-from torchsubmod._core.chunks import spans
+from torchsubmod._core.chunks import allocated, converted, spans
 from torchsubmod._core.inputs import HOST, ArrayLike, require
 from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
-from torchsubmod._core.memory import check_memory, empty_like
+from torchsubmod._core.memory import check_memory
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod._pickles import Data, Pickled, pickled_record
 from torchsubmod.errors import InputError
@@ -184,14 +184,13 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
         dtype = torch.float64 if is_uneven else dtype
     if not shift * max(distances.m, 1) < torch.finfo(dtype).max:
         raise InputError(f"distances has the entry {longest:g}, whose sums overflow. Use inf for what can't serve.")
-    values = empty_like(values, dtype=dtype).fill_(shift).sub_(values)
+    values = allocated(values.shape, dtype, values.device).fill_(shift).sub_(values)
     similarity = distances.with_values(values if is_finite is None else values.where(is_finite, 0))
     return similarity, Listed(shift, torch.finfo(dtype).eps * shift, longest, False, _host_copy(distances))
 
 
 def _host_copy(matrix: Matrix) -> Matrix:
-    values = matrix.values.detach().cpu()
-    values = empty_like(values).copy_(values)
+    values = converted(matrix.values, matrix.values.dtype, HOST)
     if isinstance(matrix, SparseMatrix):
         return SparseMatrix(matrix.rows.cpu(), matrix.columns.cpu(), values, matrix.n, matrix.m)
     return DenseMatrix(values)

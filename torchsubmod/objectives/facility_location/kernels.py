@@ -125,6 +125,9 @@ def surplus(similarity: Matrix, levels: Tensor) -> Tensor:
 
 def _leads(offers: Tensor, levels: Tensor) -> Tensor:
     """By how much each offer beats its client's level."""
+    if offers.dtype != levels.dtype and offers.shape[:-2] == levels.shape[:-2]:
+        # Subtracting at once would take a second copy.
+        return offers.to(levels.dtype).sub_(levels).relu_()
     return (offers - levels).relu_()
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.batches import joint_shape
+from torchsubmod._core.chunks import allocated
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_number, check_device, check_range
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix
@@ -172,7 +173,7 @@ def similarity_matrix(
         return Measured(listed, candidates, clients, top, 0.0, is_partial, not is_exact)
     scores = scores_for(metric, candidates, clients, gamma)
     if neighbors is None or not candidates.n * clients.n:
-        matrix, shift = _everything(scores, torch.empty(candidates.n, clients.n, dtype=dtype, device=device))
+        matrix, shift = _everything(scores, allocated((candidates.n, clients.n), dtype, device))
     else:
         matrix, shift = _nearest(scores, candidates.n, clients.n, min(neighbors, candidates.n), dtype)
     return Measured(matrix, candidates, clients, shift + (metric == "jaccard"), scores.error, is_partial)

@@ -13,7 +13,7 @@ from torchsubmod.objectives.similarity.distances import distances_between
 # The squares of lengths within this factor of 1 neither overflow nor vanish in float32.
 _SAFE_LENGTH = 1e15
 # From this many features, copying half of a symmetric product is quicker than computing it, in strips of so many rows.
-_LONG_ROWS, _STRIP = 256, 288
+_LONG_ROWS, _STRIP = 256, 160
 
 
 class Pairs(NamedTuple):
