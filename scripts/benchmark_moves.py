@@ -14,7 +14,7 @@ from benchmark_maximize import Case, Config, read_cases
 import torchsubmod as ts
 from torchsubmod.experiments.loading import load
 from torchsubmod.experiments.reports import markdown_header, markdown_row
-from torchsubmod.search.settings import REFILL, STAGES, TURNS, WINDOWS
+from torchsubmod.search.settings import STAGES, TURNS, WINDOWS
 
 #: The settings that switch each part off.
 WITHOUT: dict[str, tuple[object, dict[str, object]]] = {
@@ -32,7 +32,6 @@ WITHOUT: dict[str, tuple[object, dict[str, object]]] = {
     "Nearness by budgets": (WINDOWS, {"local_share": 0}),
     "Firmness": (WINDOWS, {"firmness": 0}),
     "Windows around other sets": (WINDOWS, {"spread": 0, "patience": 10**9}),
-    "Several changes at once": (REFILL, {"stride_growth": 1}),
 }
 
 

@@ -97,14 +97,28 @@ def build(tmp_path):
     (tmp_path / "tree.txt").write_text("p q 7\nq r 6\nr s 2\n")
     np.save(tmp_path / "x.npy", X)
 
-    def built(objective='kind = "modular"', constraint='kind = "cardinality", k = 1', more="", device="cpu"):
+    def built(
+        objective='kind = "modular"',
+        constraint='kind = "cardinality", k = 1',
+        more="",
+        device="cpu",
+        key=None,
+        samples=0,
+    ):
         data = 'data = { items = { file = "items.csv", id = "name" }, graph.file = "graph.txt", matrix.file = "x.npy" }'
+        data += f"\ndevice = '{key or device}'"
         (tmp_path / "c.toml").write_text(
             f"{data}\nobjectives = [{{ {objective} }}]\nconstraints = [{{ {constraint} }}]\n{more}"
         )
-        return load(Config, tmp_path / "c.toml").build(torch.device(device))
+        return load(Config, tmp_path / "c.toml").build(torch.device(device), samples)
 
     return built
+
+
+@pytest.mark.parametrize("samples", [1000, 10**6])
+def test_auto_takes_a_device_only_for_much_work(samples, build, device):
+    f = build(device=device, key="auto", samples=samples).f
+    assert f.device.type == (device if samples > 1000 else "cpu")
 
 
 @pytest.mark.parametrize("text", OBJECTIVES)

@@ -19,6 +19,7 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.progress import progress_bar
 from torchsubmod._kernels import disk
 from torchsubmod._kernels.compiling import kernel
+from torchsubmod.experiments.cli import main
 
 
 def total(values):
@@ -167,3 +168,38 @@ def test_forked_workers_select_while_their_parent_compiles(compiles, monkeypatch
 
 def test_importing_the_package_does_not_import_numba():
     subprocess.run([sys.executable, "-c", "import sys, torchsubmod; assert 'numba' not in sys.modules"], check=True)
+
+
+SOLVING = """
+import torch, torchsubmod as ts
+from torchsubmod._kernels.compiling import kernel
+
+def refuse(self, signature):
+    raise SystemExit(f"{self._name} is missing for {signature}")
+
+kernel._compile = refuse
+torch.manual_seed(0)
+for dtype in torch.float32, torch.float64:
+    X = torch.rand(40, 5, dtype=dtype)
+    sparse = ts.FacilityLocation.from_features(X, neighbors=5)
+    kinds = ts.FacilityLocation, ts.GraphCut, ts.SaturatedCoverage, ts.LogDeterminant
+    for f in *(kind.from_features(X, "rbf") for kind in kinds), sparse + ts.Coverage(X), ts.FeatureBased(X, "log1p"):
+        ts.select(f, 3, costs=X[:, 0], budget=1.0)
+        ts.maximize(f, ts.Cardinality(40, 6), time_limit=0.1)
+        ts.maximize(f, ts.Knapsack(X[:, 1], 3) & ts.AtLeast(X.T[2:3], 1), time_limit=0.1)
+"""
+
+
+@pytest.mark.slow
+def test_after_the_command_compile_no_solver_compiles(tmp_path):
+    options = {"env": os.environ | {disk.VARIABLE: str(tmp_path)}, "capture_output": True, "text": True}
+    assert str(tmp_path) in subprocess.run([sys.executable, "-m", "torchsubmod", "compile"], **options).stdout
+    solving = subprocess.run([sys.executable, "-c", SOLVING], **options)
+    assert solving.returncode == 0, solving.stderr
+
+
+def test_the_command_compile_refuses_a_folder_that_it_cannot_write_to(tmp_path, monkeypatch, capsys):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv(disk.VARIABLE, str(tmp_path / "file" / "cache"))
+    assert main(["compile"]) == 2
+    assert disk.VARIABLE in capsys.readouterr().err

@@ -129,7 +129,7 @@ def test_there_may_be_no_client(form):
 def test_a_descent_that_outlasts_a_turn_is_still_followed_by_whole_shakes(monkeypatch):
     """Turns so short that they would end every descent after its first table."""
     monkeypatch.setattr(TURNS, "count", (10**4, 10**4))
-    monkeypatch.setattr(TURNS, "quick_share", 0)
+    monkeypatch.setattr(TURNS, "quick_failures", 0)
     for stage in "_tighten", "_branch":
         monkeypatch.setattr(Stages, stage, lambda self: None)
     monkeypatch.setattr(Improvement, "_take_turns", lambda *_: iter(()))

@@ -111,12 +111,14 @@ def test_sparse_input_with_items_already_chosen(kind):
 
 def test_scores_cost_no_speed():
     f, c = ts.FacilityLocation.from_features(rng.random((500, 5))), ts.Cardinality(500, 40)
+    with Operations() as few:
+        ts.greedy(f + ts.Modular(rng.random(500) / 100), ts.Cardinality(500, 20))
     with Operations() as plain:
         ts.greedy(f, c)
     with Operations() as scored:
         ts.greedy(f + ts.Modular(rng.random(500) / 100), c)
     assert scored.entries < 1.3 * plain.entries
-    assert scored.count < 1.5 * plain.count
+    assert scored.count <= few.count, "a pick should take no operation of torch's"
 
 
 def test_seven_million_rows_are_refused_before_any_is_read():

@@ -16,7 +16,7 @@ SINGLE = torch.Size()
 def joint_shape(shapes: Mapping[str, Sequence[int]]) -> torch.Size:
     """What some named batch shapes broadcast to. torch's own function takes longer than a small problem's pick."""
     first, *others = shapes.values()
-    if others.count(first) == len(others):
+    if all(shape == first for shape in others):
         return torch.Size(first)
     joint = [1] * max(len(shape) for shape in shapes.values())
     for shape in shapes.values():

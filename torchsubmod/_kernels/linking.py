@@ -57,7 +57,7 @@ def _call(method: int, record: int, first: int, second: int) -> float:
 
 @inlined
 def call(table: Array, record: int, method: int, first: int, second: int) -> float:
-    address = np.int64(table.ctypes.data) + 8 * (record * _WORDS + _METHODS)
+    address: Any = np.int64(table.ctypes.data) + 8 * (record * _WORDS + _METHODS)
     return _call(table[np.uint64(record), method], address, first, second)
 
 

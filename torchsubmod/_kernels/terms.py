@@ -72,7 +72,7 @@ _GAIN, _FLIP = 0, 1
 
 
 class Objective(NamedTuple):
-    """`scores` and the sets `chosen` are `(lanes, n)`. The first few terms may have their gains `kept` in the scores."""
+    """`scores` and the sets `chosen` are `(lanes, n)`. The first few terms' gains may be `kept` in the scores."""
 
     scores: Array
     chosen: Array

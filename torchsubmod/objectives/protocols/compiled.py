@@ -166,4 +166,6 @@ def _host_copy(matrix: Matrix) -> tuple[Array, Array, Array]:
 
 def _with_lanes(arrays: tuple[Array, Array, Array], batch: torch.Size, n: int, problems: torch.Size) -> Rows:
     firsts = n * np.arange(batch.numel())
-    return Rows(*arrays, firsts if batch == problems else (firsts.reshape(batch) + np.zeros(problems, np.int64)).ravel())
+    return Rows(
+        *arrays, firsts if batch == problems else (firsts.reshape(batch) + np.zeros(problems, np.int64)).ravel()
+    )
