@@ -19,7 +19,7 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import SWAPS
 
 # Of an offer that the kernel reads.
-_READ_WORK = 1.5
+_READ_WORK = 2.5
 
 
 class SwapSearch:

@@ -27,7 +27,7 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, unit: float) -> Tens
     (count, width), rules, start = elements.shape, problem.rules, on_host(masks.gather(1, elements))
     windows, state = problem.f.for_changing().windows(masks, elements), _walkers(problem, masks, elements, start)
     noise = problem.draws.standard_normal(TABU.pool, np.float32)
-    lanes, own_work = np.arange(count), 6 * width + (3 + 0.6 * width * (state.sizes != 0).mean(2)).sum() / count
+    lanes, own_work = np.arange(count), 10 * width + (3 + 0.6 * width * (state.sizes != 0).mean(2)).sum() / count
     if isinstance(windows, CompiledWindows) and not rules.tests:
         f, work = windows.compiled.folded().move_to(start), count * (windows.work + own_work)
         for span in slices(TABU.steps_per_element * width, work / min(count, 2)):
