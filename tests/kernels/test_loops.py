@@ -144,6 +144,52 @@ def test_annealing_at_one_temperature_follows_boltzmanns_law():
     np.testing.assert_allclose(budgets.room, LIMITS - f.chosen @ SIZES.T)
 
 
+def large(name, n=200):
+    """With several blocks in the queue, and more picks than a log-determinant's factor first has room for."""
+    rng = np.random.default_rng(1)
+    data, points = rng.random((n, n)) * (rng.random((n, n)) < 0.1), rng.normal(size=(n, 30))
+    builders = {
+        "facility": lambda: ts.FacilityLocation(data),
+        "facility-sparse": lambda: ts.FacilityLocation(csr_array(data)),
+        "coverage": lambda: ts.Coverage(csr_array(data)),
+        "features": lambda: ts.FeatureBased(data),
+        "saturated": lambda: ts.SaturatedCoverage(data, 0.3),
+        "cut": lambda: ts.GraphCut(csr_array(data)),
+        "log-det": lambda: ts.LogDeterminant(points @ points.T / 30),
+        "log-det-features": lambda: ts.LogDeterminant.from_features(points, quality=rng.uniform(1, 2, n)),
+        "sum": lambda: (large("log-det") + 0.1 * large("cut") + large("coverage")).given([3, 150]),
+    }
+    return builders[name]()
+
+
+LARGE = "facility", "facility-sparse", "coverage", "features", "saturated", "cut", "log-det", "log-det-features", "sum"
+
+
+@pytest.mark.parametrize("name", LARGE)
+@pytest.mark.parametrize("longest_call", [threads.SLICE, 3000])
+def test_lazy_greedy_on_many_elements(name, longest_call, monkeypatch):
+    monkeypatch.setattr(lazy, "SLICE", longest_call)
+    f, groups = large(name), np.arange(200) // 50
+    picks = [ts.select(f, 20, groups=groups, capacities=5), ts.greedy(f, ts.PartitionMatroid(groups, 5))]
+    mask, order, gains = np.zeros(200, bool), [], []
+    for _ in range(20):
+        is_open = ~mask & (np.bincount(groups[mask], minlength=4) < 5)[groups]
+        added = np.where(is_open, f(mask | np.eye(200, dtype=bool)) - f(mask), -np.inf)
+        order, gains, mask = [*order, added.argmax()], [*gains, added.max()], flipped(mask, added.argmax())
+    for found in picks:
+        assert found.indices.tolist() == order
+        assert found.gains.tolist() == pytest.approx(gains)
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_gains_stay_true_over_a_long_walk(name):
+    f, rng = large(name), np.random.default_rng(2)
+    walkers = f.for_kernels(torch.Size([2])).reversible().folded()
+    walkers.flip(rng.integers(2, size=3000), rng.integers(200, size=3000))
+    changes, masks = walkers.changes(*np.divmod(np.arange(400), 200)).reshape(2, 200), walkers.chosen
+    np.testing.assert_allclose(np.where(masks, -changes, changes), f.gains(masks), atol=1e-8)
+
+
 @pytest.fixture
 def many_threads(monkeypatch):
     monkeypatch.setattr(threads, "_LEAST_SHARE", 1)

@@ -38,9 +38,10 @@ def lazy_greedy(
     for lane in lanes:
         bounds, stamps, winners, room = queue.bounds[lane], queue.stamps[lane], queue.winners[lane], budgets.room[lane]
         leader, best = 0, CLOSED
-        while winners[PICKS] < rule.most[lane]:
+        while True:
+            # Also after the last pick, since a later call may allow more.
             leader, count = replay(bounds, winners, queue.block, leader), winners[PICKS]
-            if leader == NOBODY:
+            if leader == NOBODY or count >= rule.most[lane]:
                 break
             if asked >= allowance:
                 return asked
