@@ -6,7 +6,7 @@ The peers are no dependency of this project: pip install submodlib-py apricot-se
 import argparse
 import importlib.util
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -108,10 +108,6 @@ JOBS = {
         None,
     ),
 }
-# The peer does not test whether the kernel is positive definite.
-JOBS["Log-determinant, 5,000, `validate=False`"] = replace(
-    JOBS["Log-determinant, 5,000"], objective=partial(ts.LogDeterminant, validate=False)
-)
 
 
 def select(library: str, job: Job, data: Any, device: torch.device) -> list[int]:

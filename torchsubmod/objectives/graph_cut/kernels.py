@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchsubmod._core.batches import as_row
@@ -54,5 +55,6 @@ def _parts(weights: Matrix) -> tuple[Tensor, Tensor, Matrix]:
     """Each vertex's arcs to the others, its loop, and the arcs in both directions."""
     dtype = weights.values.dtype
     # A dense row is summed in pairs, which keeps its digits. A sparse one is added up entry by entry.
-    degrees, _, loops = weights.degrees(dtype) if isinstance(weights, DenseMatrix) else _degrees(weights)
+    is_rough = isinstance(weights, DenseMatrix) and dtype != torch.float64
+    degrees, _, loops = weights.degrees(dtype) if is_rough else _degrees(weights)
     return degrees.to(dtype), loops.to(dtype), weights.both_ways()

@@ -21,6 +21,7 @@ from torchsubmod.objectives.similarity.distances import (
 from torchsubmod.objectives.similarity.metrics import (
     METRICS,
     NEGATIVE_METRIC,
+    Distances,
     Metric,
     Scores,
     call_metric,
@@ -241,11 +242,13 @@ def _in_one_piece(metric: Metric, candidates: Matrix, clients: Matrix, gamma: fl
 
 
 def _everything(scores: Scores, result: Tensor) -> tuple[Matrix, float]:
-    least = []
-    for span, block in scores.blocks(by_client=False):
-        result[span] = scores.transform(block)
+    least, half = [], isinstance(scores, Distances) and scores.can_halve and scores.blocks(False, halved=True)
+    for span, block in half or scores.blocks(by_client=False):
+        result[span, span.start if half else 0 :] = own = scores.transform(block).to(result.dtype)
+        if half:
+            result[span.start :, span] = own.T
         if scores.needs_shift and block.numel():
-            least.append(result[span].clone().amin() if result.requires_grad else result[span].amin())
+            least.append(own.amin())
     if not least:
         return DenseMatrix(result), 0.0
     lowest = torch.stack(least).amin()

@@ -44,8 +44,16 @@ class Distances:
         mean = self._norms[0].mean() + self._norms[1].mean() - 2 * first @ second
         return torch.where(mean > 0, mean, 1)
 
-    def blocks(self, by_client: bool) -> Iterator[tuple[slice, Tensor]]:
-        """Negated distances of some candidates to all clients, or of some clients to all candidates."""
+    @property
+    def can_halve(self) -> bool:
+        """Whether the distances are symmetric, and no graph needs both halves."""
+        return self._is_square and isinstance(self._sides[0], DenseMatrix) and not self._norms[0].requires_grad
+
+    def blocks(self, by_client: bool, halved: bool = False) -> Iterator[tuple[slice, Tensor]]:
+        """Negated distances of some candidates to all clients, or of some clients to all candidates.
+
+        If `halved`, each block begins at the diagonal.
+        """
         step = -1 if by_client else 1
         (own, others), (own_norms, other_norms) = self._sides[::step], self._norms[::step]
         padded = None
@@ -53,13 +61,13 @@ class Distances:
             # As two more features, the lengths ride along in the product, which spares two passes over each block.
             padded = torch.column_stack([others.values, other_norms, torch.ones_like(other_norms)])
         for span in spans(own.n, min(max(others.n, own.m), _WIDEST), own_norms.device):
-            rows, norms = 2 * _dense_rows(own, span), own_norms[span, None]
+            rows, norms, skipped = 2 * _dense_rows(own, span), own_norms[span, None], span.start * halved
             if padded is None:
                 block = others.times(rows).sub_(other_norms).sub_(norms)
             else:
-                block = torch.cat([rows, -torch.ones_like(norms), -norms], 1) @ padded.T
+                block = torch.cat([rows, -torch.ones_like(norms), -norms], 1) @ padded[skipped:].T
             if self._is_square:
-                block.diagonal(span.start).zero_()
+                block.diagonal(span.start - skipped).zero_()
             yield span, block
 
     def transform(self, negated: Tensor) -> Tensor:
