@@ -15,7 +15,6 @@ from torchsubmod.search.budgets import budgets_of
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import ANNEALING
 
-
 # Of the branches that the processor fails to foresee at a flip.
 _SURPRISE_WORK = 60
 
@@ -51,7 +50,7 @@ def anneal(problem: Problem, start: Tensor, effort: Effort) -> Tensor:
         temperatures = spread * (hot + (cold - hot) * (done + pace * np.arange(sweeps)).clip(max=1))
         job = partial(walks.anneal, f.form, budgets, penalty, usable, temperatures, waits, seeds)
         flips = sum(in_threads(job, lanes, len(lanes) * sweeps * sweep))
-        spend(work_of(steps=20) + sweeps * sweep + flips * (flip_work + _SURPRISE_WORK) / len(lanes))
+        spend(work_of(steps=20) + len(lanes) * sweeps * sweep + flips * (flip_work + _SURPRISE_WORK))
         before, done = done, (effort.progress - first) / (1 - first) / ANNEALING.cooled_by
         pace = max(done - before, 1e-9) / sweeps
         sweeps = int(min(min(SLICE / budget, 1 / ANNEALING.fewest_calls, max(1 - done, 0)) / pace, 4 * sweeps)) + 1

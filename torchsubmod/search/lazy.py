@@ -48,7 +48,7 @@ class LazyGreedy:
             going = ((self.counts < self._rule.most) & (self._queue.winners[:, ROOT] != NOBODY)).nonzero()[0]
             yield
             spend()
-        spend(work_of(steps=15) + work / min(lanes, 2))
+        spend(work_of(steps=15) + work)
 
 
 class Leaders:

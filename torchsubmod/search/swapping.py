@@ -66,7 +66,7 @@ class SwapSearch:
         while len(going := np.flatnonzero([not state.is_settled for state in states])):
             work = _READ_WORK * sum(in_threads(descend, going, self._work))
             self._work = work if len(states) > 1 else self._work
-            spend(work_of(steps=5) + work / min(len(going), 2))
+            spend(work_of(steps=5) + work)
             if not effort.until_deadline:
                 break
 

@@ -30,7 +30,7 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, unit: float) -> Tens
     lanes, own_work = np.arange(count), 10 * width + (3 + 0.6 * width * (state.sizes != 0).mean(2)).sum() / count
     if isinstance(windows, CompiledWindows) and not rules.tests:
         f, work = windows.compiled.folded().move_to(start), count * (windows.work + own_work)
-        for span in slices(TABU.steps_per_element * width, work / min(count, 2)):
+        for span in slices(TABU.steps_per_element * width, work):
             job = partial(tabu_search, f.form, state, unit, TABU.price_step, noise, span.start, span.stop)
             in_threads(job, lanes, work * (span.stop - span.start))
             if not affordable(1):
