@@ -20,6 +20,7 @@ from torchsubmod._core.progress import progress_bar
 from torchsubmod._kernels import disk
 from torchsubmod._kernels.compiling import kernel
 from torchsubmod.experiments.cli import main
+from torchsubmod.polytopes.waiting import interruptibly
 
 
 def total(values):
@@ -38,7 +39,7 @@ def compiles(tmp_path, monkeypatch, capsys):
         with progress_bar("test", None, True):
             assert kernel(total)(np.arange(4, dtype=dtype)) == 6
         run.said = capsys.readouterr().err
-        return "Compiling the kernel total" in run.said
+        return "Compiling the loops" in run.said
 
     return run
 
@@ -103,6 +104,15 @@ def test_the_clock_stands_still_while_it_compiles(compiles, monkeypatch):
     monkeypatch.setattr(disk, "save", lambda *_: now.__setitem__(0, 100.0))
     assert compiles()
     assert (now[0], seconds_now()) == (100, 0)
+    # HiGHS's branch and bound asks from its own thread whether to go on.
+    assert interruptibly(lambda _: seconds_now()) == 0
+
+
+def test_a_call_says_once_that_it_compiles(compiles, capsys):
+    with progress_bar("test", None, True):
+        for dtype in np.float32, np.float64:
+            kernel(total)(np.ones(2, dtype))
+    assert capsys.readouterr().err.count("Compiling") == 1
 
 
 def test_ctrl_c_does_not_wait_for_the_compiler_or_break_it(compiles, monkeypatch):

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 
 class _Pauses(threading.local):
@@ -16,6 +16,17 @@ _PAUSES = _Pauses()
 def seconds_now() -> float:
     """In seconds. Only differences within one thread mean anything."""
     return time.perf_counter() - _PAUSES.seconds
+
+
+def on_this_clock(job: Callable[[], None]) -> Callable[[], None]:
+    """For a new thread, which must tell the same time as the one that waits for it."""
+    seconds = _PAUSES.seconds
+
+    def run() -> None:
+        _PAUSES.seconds = seconds
+        job()
+
+    return run
 
 
 @contextlib.contextmanager

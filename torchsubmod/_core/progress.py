@@ -78,9 +78,10 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[A
 
 
 def announced(line: str) -> HiddenBar:
-    """For a wait that has no steps. The line appears wherever the present call would show a bar."""
+    """For a wait that has no steps. The first such line appears wherever the present call would show a bar."""
     if _is_shown(_WANTED.get()):
         from tqdm.auto import tqdm
 
         tqdm.write(line, sys.stderr)
+        _WANTED.set(False)
     return HiddenBar(line)

@@ -54,7 +54,7 @@ class kernel(Generic[Arguments, Result]):
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._name = function, function.__name__.strip("_")
+        self._function = function
         self._dispatcher: Any = None
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -80,7 +80,7 @@ class kernel(Generic[Arguments, Result]):
     def _provide(self, signature: tuple[Any, ...]) -> Any:
         """numba calls this for types that it has no code for."""
         if not _aside(lambda: self._load(signature)):
-            with announced(f"Compiling the kernel {self._name}. {disk.advice()}"):
+            with announced(f"Compiling the loops that this call needs. {disk.advice()}"):
                 _aside(lambda: self._compile(signature))
         return self._dispatcher.overloads[signature].entry_point
 

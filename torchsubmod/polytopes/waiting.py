@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
 
+from torchsubmod._core.clock import on_this_clock
 from torchsubmod._core.effort import in_lockstep, require_time, spend
 
 Result = TypeVar("Result")
@@ -54,7 +55,7 @@ def interruptibly(job: Job[Result]) -> Result:
 
     try:
         # Not a daemon: compiled code that calls back into an interpreter that is exiting aborts the process.
-        threading.Thread(target=work, name="torchsubmod solver", daemon=False).start()
+        threading.Thread(target=on_this_clock(work), name="torchsubmod solver", daemon=False).start()
         while not is_done.wait(_GLANCE_SECONDS):
             spend()
     finally:
