@@ -117,3 +117,12 @@ def test_an_unfinished_proof_repeats_exactly(monkeypatch):
     first, second = (ts.maximize(ts.Modular(profits), ts.Packing(uses, limits)) for _ in range(2))
     assert first.status == "completed"
     assert (first.indices.tolist(), first.upper_bound) == (second.indices.tolist(), second.upper_bound)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_opening_costs_are_proved_although_annealing_beats_greedy(seed, short_pipeline):
+    rng = np.random.default_rng(seed)
+    distances = torch.cdist(*[torch.tensor(rng.random((400, 2)))] * 2)
+    best = ts.maximize(ts.FacilityLocation(distances.max() - distances) + ts.Modular(-rng.uniform(1, 3, 400)))
+    assert [stage.name for stage in best.stages][:2] == ["greedy", "quick start"]
+    assert best.status == "optimal"

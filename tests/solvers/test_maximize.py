@@ -210,6 +210,15 @@ def test_annealing_finds_a_planted_cut(k, device, short_pipeline, monkeypatch):
     assert (best.value, best.status) == (800, "optimal")
 
 
+def test_a_pipeline_that_can_earn_no_guarantee_leaves_a_short_limit_to_the_search(clock):
+    def value(masks):
+        clock.seconds += 1e-5 * masks[..., 0].numel() + 1e-3
+        return (masks.double() @ torch.linspace(1, 2, 40).double()).sqrt() - 0.3 * masks.sum(-1)
+
+    seconds = {stage.name: stage.seconds for stage in ts.maximize(ts.Oracle(value, 40), time_limit=0.6).stages}
+    assert 0 < seconds["relax and round"] < 0.15
+
+
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_the_units_of_the_data_do_not_matter(scale, short_pipeline):
     rng = np.random.default_rng(6)

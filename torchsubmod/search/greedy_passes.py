@@ -208,7 +208,7 @@ class Greedy:
             selection.try_adding(int(element), float(gain))
 
     def _if_nonnegative(self, ratio: float | None) -> float | None:
-        return ratio if ratio and self.problem.precise.is_nonnegative() else None
+        return ratio if ratio and self.problem.is_nonnegative else None
 
 
 def has_costs(problem: Problem) -> bool:

@@ -31,15 +31,13 @@ class _Move:
 
 
 class Improvement:
-    """The moves of one run.
-
-    Attributes:
-        has_led: whether the quick start has done so well that rounding would add nothing.
-    """
+    """The moves of one run."""
 
     def __init__(self, problem: Problem, population: Population, effort: Effort) -> None:
         self._problem, self._population, self._effort, self._total = problem, population, effort, effort.left
-        self.swaps, self.has_led = SwapSearch(problem, population), False
+        self.swaps = SwapSearch(problem, population)
+        # What the quick start's annealing reached, if that beat greedy.
+        self._annealed = -math.inf
 
     @lazy
     def _moves(self) -> list[_Move]:
@@ -76,10 +74,11 @@ class Improvement:
         if not self.swaps.applies:
             before, budget = population.best, TURNS.first_annealing * annealing_work(self._problem)
             is_only_run = budget > TURNS.quick_share * self._total
-            self.has_led = self._anneal(TURNS.only_annealing * effort.left if is_only_run else budget) > before
+            reached = self._anneal(TURNS.only_annealing * effort.left if is_only_run else budget)
+            self._annealed = reached if reached > before else -math.inf
             return
         end = effort.now() + max(TURNS.quick_share * self._total, TURNS.least_quick_work)
-        failures, self.has_led = 0, True
+        failures = 0
         self.swaps.descend(effort)
         while effort.now() < end and effort.left and failures < TURNS.quick_failures:
             yield
@@ -92,7 +91,7 @@ class Improvement:
         effort, total = self._effort, self._effort.left
         if self.swaps.applies and self.swaps.first_descent > _turn(total):
             yield from self._shake_while_it_pays()
-        has_annealed_best = self.has_led and not self.swaps.applies
+        has_annealed_best = self._annealed >= self._population.best
         if has_annealed_best or (self._can_anneal(total) and (yield from self._try_annealing(total))):
             early, main = TURNS.annealing_shares
             if early * effort.left > TURNS.early_annealing * annealing_work(self._problem):

@@ -237,6 +237,10 @@ class Problem:
         return self.precise.monotone
 
     @lazy
+    def is_nonnegative(self) -> bool:
+        return self.precise.is_nonnegative()
+
+    @lazy
     def singles(self) -> Tensor:
         """The gains at the empty set."""
         f = self.f

@@ -108,7 +108,9 @@ class Stages(Ledger):
 
     def _relax_and_round(self) -> None:
         problem, effort = self._problem, self._effort
-        with self._stage("relax and round", STAGES.pipeline_share * self._total + STAGES.grace / 2):
+        # Under a short limit the grace would take the search's time, which only a first guarantee is worth.
+        grace = STAGES.grace / 2 * (not any(self.guarantees) and problem.is_checked and problem.is_nonnegative)
+        with self._stage("relax and round", STAGES.pipeline_share * self._total + grace):
             if not problem.completable or (effort.by_clock and self._pipeline_work() > effort.until_deadline):
                 return
             self.pipeline = within_limits(problem.wide, partial(run_pipeline, options=self._pipeline_options()))
@@ -215,7 +217,7 @@ class Stages(Ledger):
 
     def _round(self) -> None:
         effort, points = self._effort, []
-        if self._improvement.has_led:
+        if self._improvement.swaps.applies:
             return
         if self._descent:
             points += [(self._descent.x, b) for b in STAGES.rounding_scales]
