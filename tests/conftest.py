@@ -1,4 +1,5 @@
 import gc
+import signal
 
 import pytest
 import torch
@@ -53,6 +54,14 @@ def device(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def hears_ctrl_c():
+    """A run that a shell started in the background ignores it."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
 
 
 @pytest.fixture

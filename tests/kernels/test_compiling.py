@@ -115,7 +115,7 @@ def test_a_call_says_once_that_it_compiles(compiles, capsys):
     assert capsys.readouterr().err.count("Compiling") == 1
 
 
-def test_ctrl_c_does_not_wait_for_the_compiler_or_break_it(compiles, monkeypatch):
+def test_ctrl_c_does_not_wait_for_the_compiler_or_break_it(compiles, monkeypatch, hears_ctrl_c):
     may_end, own = threading.Event(), kernel(total)
 
     def slow(*_):
@@ -123,12 +123,10 @@ def test_ctrl_c_does_not_wait_for_the_compiler_or_break_it(compiles, monkeypatch
         may_end.wait(60)
 
     monkeypatch.setattr(disk, "save", slow)
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             own(np.ones(2))
     finally:
-        signal.signal(signal.SIGINT, earlier)
         may_end.set()
     assert own(np.ones(2)) == 2
 

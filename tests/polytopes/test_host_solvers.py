@@ -99,7 +99,7 @@ def test_a_job_that_is_too_late_is_told_to_stop(is_shared):
     join_solvers()
 
 
-def test_neither_a_limit_nor_ctrl_c_waits_for_a_job_that_is_deaf():
+def test_neither_a_limit_nor_ctrl_c_waits_for_a_job_that_is_deaf(hears_ctrl_c):
     release, ended = threading.Event(), []
 
     def job(_):
