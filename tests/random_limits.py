@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from random_problems import LIMITS
+from scipy.sparse import csr_array
 
 import torchsubmod as ts
 
@@ -66,8 +67,30 @@ def budgets(rng, n):
 LOWER, UPPER = [exactly, quotas, at_least, fixed], [at_most, budgets]
 
 
-def mixture(rng, n, is_linear=False):
-    makers = [*rng.choice(LOWER, rng.integers(1, 3)), *rng.choice(UPPER, rng.integers(0, 2))]
+def signed(rng, n):
+    """Rows around the loads of a random set, or beside them. Some are equations."""
+    count = int(rng.integers(1, 4))
+    A = rng.normal(size=(count, n)) * 3 * (rng.random((count, n)) < rng.choice([0.3, 1]))
+    is_whole = rng.random() < 0.6
+    A = A.round() if is_whole else A
+    loads = A @ (rng.random(n) < 0.4) + rng.choice([0, 0, 0, 7], count)
+    lows, highs = (loads + sign * rng.choice([0 if is_whole else 0.5, 2, np.inf], count) for sign in (-1, 1))
+    return ts.Linear(csr_array(A) if rng.random() < 0.3 else A, lows, highs), A, lows, highs
+
+
+def implications(rng, n):
+    A = np.array([np.subtract(*np.eye(n)[rng.choice(n, 2, replace=False)]) for _ in range(n // 2)])
+    return ts.Linear(A, upper=0), A, [-np.inf] * len(A), [0] * len(A)
+
+
+def balance(rng, n):
+    A = rng.choice([-1, 1], (1, n))
+    return ts.Linear(A, 0, 0), A, [0], [0]
+
+
+def mixture(rng, n, is_linear=False, has_mixed_signs=False):
+    kinds = [signed, signed, signed, implications, balance, exactly] if has_mixed_signs else LOWER
+    makers = [*rng.choice(kinds, rng.integers(1, 3)), *rng.choice(UPPER, rng.integers(0, 2))]
     parts, rows, lows, highs = zip(*(make(rng, n) for make in makers), strict=True)
     others = None if is_linear or rng.random() < 0.6 else LIMITS[rng.choice(list(LIMITS))](rng, n)
     parts = [*parts, *([others] if others else [])]

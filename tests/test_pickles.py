@@ -62,6 +62,7 @@ FORMAT = {
     "Exactly": "n k",
     "Quotas": "groups at_least at_most",
     "AtLeast": "A b",
+    "Linear": "A lower upper",
     "Fixed": "n include exclude",
     "intersection": "parts",
     "CvxpyPolytope": "upper constraints down_closed",

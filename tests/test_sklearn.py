@@ -10,6 +10,7 @@ import pytest
 import torch
 from imblearn import pipeline as imbalanced
 from scipy.sparse import coo_array, issparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -20,8 +21,7 @@ from sklearn.preprocessing import MinMaxScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchsubmod as ts
-from torchsubmod.search import large_set
-from torchsubmod.search.settings import PROGRAMS
+from torchsubmod.search import feasibility
 from torchsubmod.sklearn import SubsetSelector
 
 X = np.random.default_rng(0).random((30, 4))
@@ -258,8 +258,15 @@ def test_two_matroids_are_intersected_along_a_long_path():
     """Each row is parallel to one neighbour and shares a colour with the other. Only the even rows make 21."""
     rows = np.arange(41)
     c = ts.GraphicMatroid([(i // 2, -1) for i in rows]) & ts.PartitionMatroid((rows + 1) // 2, 1)
-    larger = large_set._augmented(c.parts, rows[1::2].tolist(), torch.ones(41, dtype=torch.bool))
-    assert larger == rows[::2].tolist()
+    assert feasibility._augmented(c.parts, rows[1::2].tolist(), torch.ones(41, dtype=torch.bool)) == rows[::2].tolist()
+
+
+def test_two_matroids_need_no_integer_program(monkeypatch):
+    monkeypatch.setattr(feasibility, "MOST_CUTS", 0)
+    ends, colours = np.random.default_rng(0).integers(0, 12, (2, 30))
+    matched = maximum_bipartite_matching(coo_array((np.ones(30), (ends, colours))).tocsr())
+    c = ts.GraphicMatroid([(end, -1) for end in ends]) & ts.PartitionMatroid(colours, 1)
+    assert len(SubsetSelector(20).fit(X, constraint=c).indices_) == (matched >= 0).sum()
 
 
 @pytest.mark.parametrize("time_limit", [None, 2])
@@ -273,8 +280,9 @@ def test_maximize_searches_among_sets_of_the_full_size(time_limit):
 
 def test_a_search_that_gives_up_says_so(monkeypatch):
     triangles = ts.Matching([(0, 1), (1, 2), (2, 0), (3, 4), (4, 5), (5, 3)])
+    monkeypatch.setattr(feasibility, "ENUMERATED", 0)
     assert len(SubsetSelector(3).fit(X[:6], constraint=triangles).indices_) == 2
-    monkeypatch.setattr(PROGRAMS, "most_cuts", 0)
+    monkeypatch.setattr(feasibility, "MOST_CUTS", 0)
     with pytest.warns(UserWarning, match="No set of 3 rows was found"):
         SubsetSelector(3).fit(X[:6], constraint=triangles)
 

@@ -10,7 +10,7 @@ from torchsubmod.constraints import intersection as _intersection  # noqa: F401 
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.column_restricted import ColumnRestricted
 from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid, OracleMatroid
-from torchsubmod.constraints.lower_limits import AtLeast, Exactly, Fixed, Quotas
+from torchsubmod.constraints.linear import AtLeast, Exactly, Fixed, Linear, Quotas
 from torchsubmod.constraints.matchoid import Matchoid
 from torchsubmod.constraints.packing import Knapsack, Packing
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
@@ -63,6 +63,7 @@ __all__ = [
     "InputError",
     "Knapsack",
     "LaminarMatroid",
+    "Linear",
     "LinearMatroid",
     "LogDeterminant",
     "Matching",

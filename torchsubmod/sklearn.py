@@ -16,7 +16,7 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.inspection import check_objective
-from torchsubmod.solvers.exact_count import ExactCount
+from torchsubmod.solvers.exact_count import solve_for_count
 from torchsubmod.solvers.streaming import RowStream
 
 try:
@@ -97,8 +97,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         count, seed = as_count("n_samples", self.n_samples), _as_seed(self.random_state)
         f = (self.objective or _default_objective)(X)
         check_objective(f)
-        solvers = ExactCount(f, count, constraint, seed)
-        self.solution_ = solvers.greedy() if self.solver == "greedy" else solvers.maximize(time_limit)
+        self.solution_ = solve_for_count(f, count, constraint, seed, self.solver == "maximize", time_limit)
         self.indices_ = self.solution_.indices.cpu().numpy()
         self._record_columns(X)
         for stale in "_stream", "subset_", "n_samples_seen_":

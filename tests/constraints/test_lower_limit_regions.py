@@ -14,11 +14,11 @@ import torchsubmod as ts
 
 def draw(seed):
     rng, sets = np.random.default_rng(seed), all_sets(10)
-    limits, weights = mixture(rng, 10, is_linear=True), rng.normal(size=(3, 10)) + np.c_[[0, -4, 4]]
+    limits, weights = mixture(rng, 10, True, seed >= 40), rng.normal(size=(3, 10)) + np.c_[[0, -4, 4]]
     return limits, weights, sets[limits.allows(sets)]
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(40) if draw(seed)[2].size])
+@pytest.mark.parametrize("seed", [seed for seed in range(70) if draw(seed)[2].size])
 def test_the_oracle_and_its_bound(seed, device):
     limits, weights, feasible = draw(seed)
     region, w = pickle.loads(pickle.dumps(limits.c)).polytope, torch.tensor(weights, device=device)
@@ -35,11 +35,11 @@ def test_the_oracle_and_its_bound(seed, device):
     assert_close(region.scaled(0.5).linear_bound(w), bounds / 2)
 
 
-def test_a_set_below_a_floor_is_outside():
+def test_a_set_below_a_lower_bound_is_outside():
     assert ts.Exactly(3, 2).polytope.contains([[1, 0.5, 0.5], [1, 0.5, 0]]).tolist() == [True, False]
 
 
-def test_relaxing_and_learning_keep_the_floors():
+def test_relaxing_and_learning_keep_the_lower_bounds():
     f, c = ts.Modular([-1.0, -2, -3]), ts.Exactly(3, 2)
     assert_close(ts.relax(ts.MultilinearExtension(f), c.polytope).x, [1, 1, 0])
     assert float(ts.RelaxationLayer(c, steps=2)(f).sum()) == pytest.approx(2, abs=1e-5)
@@ -47,6 +47,8 @@ def test_relaxing_and_learning_keep_the_floors():
 
 def test_decimals_reach_their_need_and_whole_numbers_never_fall_short():
     assert ts.AtLeast([[0.1, 0.7]], 0.8).is_feasible([True, True])
+    assert ts.Linear([[0.1, 0.2, -0.3]], 0, 0).is_feasible([True] * 3)
+    assert not ts.Linear([[2**50, 1, -(2**50)]], upper=0).is_feasible([True] * 3)
     assert not ts.AtLeast([[2**50, 1]], 2**50 + 1).is_feasible([True, False])
 
 
@@ -71,6 +73,10 @@ def test_without_a_lower_limit_they_have_schemes():
         (lambda: ts.Quotas(["a", "b"], at_most={"A": 1, "b": 1}), "label 'A'"),
         (lambda: ts.AtLeast([[1, -1]], 1), r"A\[0, 1\]"),
         (lambda: ts.AtLeast([[1, 1]], [1, 1]), "length 1"),
+        (lambda: ts.Linear([[1, -1]]), "both None"),
+        (lambda: ts.Linear([[1, np.nan]], 0), r"A\[0, 1\]"),
+        (lambda: ts.Linear([[1, -1]], np.inf), r"lower\[0\] is inf"),
+        (lambda: ts.Linear([[1, -1]], upper=[1, 2]), "one for each row"),
         (lambda: ts.Fixed(3, [3]), r"include\[0\]"),
         (lambda: ts.Matchoid(4, [([0, 1], ts.Exactly(2, 1))]), "lower limits"),
     ],

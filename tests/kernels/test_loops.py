@@ -12,7 +12,7 @@ from truth import all_sets, hoeffding, numbers_of
 import torchsubmod as ts
 from torchsubmod._core import threads
 from torchsubmod._kernels import walks
-from torchsubmod._kernels.rows import Budgets, Rows
+from torchsubmod._kernels.rows import Budgets, CompressedRows
 from torchsubmod.objectives.protocols.compiled import rows_of
 from torchsubmod.search import lazy
 from torchsubmod.search.greedy import double_greedy
@@ -134,7 +134,9 @@ def test_annealing_at_one_temperature_follows_boltzmanns_law():
     """Hoeffding's inequality on the marginals of 20,000 walkers, which have mixed: 1e-6 false alarms."""
     count, rng, stiffness = 20_000, np.random.default_rng(0), np.array([0.02, 0.1, 0.3])
     f, uses = compiled("cut-directed", np.zeros((count, N), bool)), csr_array(SIZES.T)
-    rows = Rows(uses.data, uses.indices.astype(np.int64), uses.indptr.astype(np.int64), np.zeros(count, np.int64))
+    rows = CompressedRows(
+        uses.data, uses.indices.astype(np.int64), uses.indptr.astype(np.int64), np.zeros(count, np.int64)
+    )
     budgets, penalty = Budgets(rows, np.tile(LIMITS, (count, 1))), walks.Penalty(stiffness, np.zeros((count, 3)), 0.0)
     waits, seeds = rng.standard_exponential(2**20, np.float32), rng.integers(2**48, size=count)
     walks.anneal(f.form, budgets, penalty, np.ones(N, bool), np.full(60, 0.8), waits, seeds, np.arange(count))

@@ -87,7 +87,7 @@ def test_each_rule_on_every_sample(rule, device):
     """A square with a double edge, a pendant edge and one that is alone. On small graphs a third rule proves more."""
     c, repeats = ts.Matching([(0, 1), (1, 2), (2, 3), (3, 0), (0, 1), (3, 4), (5, 6)]), 4000
     x, sets = np.array([0.3, 0.5, 0.5, 0.1, 0.2, 0.4, 0.9]), all_sets(7)
-    stars = c.for_searching().to(torch.device(device)).rows
+    stars = c.for_searching().to(torch.device(device)).matrix
     scheme = rule(torch.tensor(x, device=device), 1.0, stars, *[two_sides(stars)] * (rule is PoissonShares), 0)
     kept = scheme(torch.tensor(sets, device=device).expand(repeats, -1, -1))
     assert c.is_feasible(kept).all()

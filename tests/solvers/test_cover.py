@@ -123,8 +123,8 @@ def test_a_time_limit_that_ends_greedy_still_gives_a_cover():
 
 
 def test_a_large_cover_is_bounded_without_the_simplex_method(monkeypatch):
-    monkeypatch.setattr("torchsubmod.polytopes.floored._MOST_ROWS", 0)
-    monkeypatch.setattr("torchsubmod.polytopes.floored.KeptProgram", None)
+    monkeypatch.setattr("torchsubmod.polytopes.linear._MOST_ROWS", 0)
+    monkeypatch.setattr("torchsubmod.polytopes.linear.KeptProgram", None)
     f = ts.Coverage.from_features(np.random.default_rng(0).random((200, 2)), 0.15)
     relaxed = milp(
         np.ones(200), bounds=(0, 1), constraints=LinearConstraint(host(f.incidence.dense_rows(torch.arange(200))), 1)

@@ -12,8 +12,9 @@ from scipy.optimize import LinearConstraint, milp
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod.search import feasibility
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import PROGRAMS, STAGES
+from torchsubmod.search.settings import STAGES
 from torchsubmod.sklearn import SubsetSelector
 
 METHODS = [partial(ts.greedy, method=method) for method in ("lazy", "stochastic", "random")]
@@ -23,13 +24,13 @@ METHODS = [partial(ts.greedy, method=method) for method in ("lazy", "stochastic"
 def little_effort(monkeypatch, short_pipeline):
     """Without enumeration, the search, the bounds and HiGHS do the work."""
     monkeypatch.setattr(STAGES, "ever_enumerated", -1)
-    monkeypatch.setattr(PROGRAMS, "enumerated", -1)
+    monkeypatch.setattr(feasibility, "ENUMERATED", -1)
 
 
-def check_mixture(seed, device="cpu"):
+def check_mixture(seed, device="cpu", has_mixed_signs=False):
     """Returns by how much `maximize` missed the optimum."""
     rng, n = np.random.default_rng(seed), 12
-    f, limits = KINDS[rng.choice(list(KINDS))](rng, n), mixture(rng, n)
+    f, limits = KINDS[rng.choice(list(KINDS))](rng, n), mixture(rng, n, has_mixed_signs=has_mixed_signs)
     f = f + ts.Modular(-2 * rng.random(n)) if rng.random() < 0.3 else f
     table, feasible, c = host(f(all_sets(n))), limits.allows(all_sets(n)), limits.c
     f = f.to(device)
@@ -66,16 +67,47 @@ def test_mixtures_against_enumeration(seed, device):
     assert check_mixture(seed, device) < 1e-9
 
 
+@pytest.mark.parametrize("seed", range(100, 160))
+@pytest.mark.on_sim(first=12)
+def test_mixed_signs_against_enumeration(seed, device):
+    assert check_mixture(seed, device, has_mixed_signs=True) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_cover_under_mixed_signs_against_enumeration(seed):
+    rng, sets = np.random.default_rng([2, seed]), all_sets(12)
+    f, limits = KINDS[rng.choice(["coverage", "facility"])](rng, 12), mixture(rng, 12, has_mixed_signs=True)
+    costs, table = rng.integers(1, 20, 12), host(f(sets))
+    target = table.max() * rng.choice([0.5, 0.9, 1])
+    if not (reaching := limits.allows(sets) & (table >= target - 1e-9)).any():
+        # Without enumeration, a bound may be too weak to prove it.
+        with pytest.raises((ts.InfeasibleError, ts.SolverError)):
+            ts.cover(f, target, costs=costs, c=limits.c)
+        return
+    best = ts.cover(f, target, costs=costs, c=limits.c)
+    assert reaching[numbers_of(best.mask)]
+    assert best.cost.lower_bound <= (sets @ costs)[reaching].min() == best.cost.value
+
+
+def test_greedy_reaches_sets_that_no_single_pick_leads_to():
+    scores, sides = np.arange(40.0), np.where(np.arange(40) < 30, 1, -1)
+    best = ts.greedy(ts.Modular(scores), ts.Linear([sides], 0, 0) & ts.Cardinality(40, 4))
+    assert sorted(best.indices.tolist()) == [28, 29, 38, 39]
+    needs_the_first = ts.Linear([[-1, 1, 0], [-1, 0, 1]], upper=0)
+    assert ts.greedy(ts.Modular([-5, 3, 3]), needs_the_first).value == 1
+
+
 def by_milp(weights, limits, integrality=1):
     rows = LinearConstraint(limits.rows, limits.lows, limits.highs)
     found = milp(-weights, integrality=integrality, bounds=(0, 1), constraints=rows, options={"mip_rel_gap": 0})
     return None if found.x is None else -found.fun
 
 
+@pytest.mark.parametrize("has_mixed_signs", [False, True])
 @pytest.mark.parametrize("seed", range(15))
-def test_mixtures_against_a_milp(seed):
+def test_mixtures_against_a_milp(seed, has_mixed_signs):
     rng, n = np.random.default_rng([1, seed]), 40
-    weights, limits = rng.normal(size=n) - rng.choice([0, 3]), mixture(rng, n, is_linear=True)
+    weights, limits = rng.normal(size=n) - rng.choice([0, 3]), mixture(rng, n, True, has_mixed_signs)
     if (optimum := by_milp(weights, limits)) is None:
         with pytest.raises(ts.InfeasibleError):
             ts.maximize(ts.Modular(weights), limits.c)
@@ -171,6 +203,8 @@ def test_what_was_given_is_taken_last():
             r"meets Quotas\([^&]*\) and Cardinality\(12, 5\) together\..* least 6 .* room for 5",
         ),
         (ts.GraphicMatroid(EDGES) & ts.Exactly(12, 7), "GraphicMatroid.* and Exactly.* at most 6"),
+        (ts.Linear([[1, -1] * 6], upper=-7), "It takes 7 below zero in row 0 of A, and at most 6"),
+        (ts.Linear([[2, -2] * 6], 1, 1), r"meets Linear\(n=12, rows=1\)"),
         (ts.AtLeast([[2] * 12], 7) & ts.Knapsack([2] * 12, 7), "AtLeast.* and Knapsack"),
     ],
 )
@@ -180,7 +214,7 @@ def test_an_impossible_request_names_what_clashes(c, words):
 
 
 def test_giving_up_is_not_called_a_proof(monkeypatch):
-    monkeypatch.setattr(PROGRAMS, "most_nodes", 1)
+    monkeypatch.setattr(feasibility, "MOST_NODES", 1)
     A = np.random.default_rng(0).integers(0, 1000, (4, 30))
     half = A[:, ::2].sum(1)
     with pytest.raises(ts.SolverError, match="before it could rule one out"):

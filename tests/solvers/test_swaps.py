@@ -12,7 +12,7 @@ from truth import host
 import torchsubmod as ts
 from torchsubmod._core.effort import OutOfTime
 from torchsubmod._kernels.swaps import Medians, swap_down
-from torchsubmod.search.greedy import Picks
+from torchsubmod.search.greedy import Selection
 from torchsubmod.search.improve import Improvement
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import TURNS
@@ -88,7 +88,7 @@ def test_the_parts_of_another_set_gain_at_least_what_they_promise():
     ],
 )
 def test_swaps_need_rules_that_only_count(c, counts_only):
-    assert Problem(ts.Modular(np.ones(4)), c, 0).rules.counts_only == counts_only
+    assert Problem(ts.Modular(np.ones(4)), c, 0).rows.counts_only == counts_only
 
 
 @pytest.mark.parametrize("c", [ts.Cardinality(N, 3), ts.Exactly(N, 3)])
@@ -112,7 +112,7 @@ def test_a_set_is_full_even_if_greedy_has_no_time_to_finish(c, monkeypatch):
     def stop(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Picks, "append", two_picks)
+    monkeypatch.setattr(Selection, "append", two_picks)
     monkeypatch.setattr(Stages, "_start_quickly", stop)
     best = ts.maximize(ts.FacilityLocation(offers_of(6, 2)), c, time_limit=1000)
     assert len(best.indices) == K

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsubmod._kernels.rows import Array, Rows, column, row
+from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 #: The curves: a square root, log(1 + t), and min(t, cap).
 ROOT, LOGARITHM, CAP = 0, 1, 2
@@ -16,12 +16,12 @@ _TINY = 1e-300
 class Sums(NamedTuple):
     """`state` `(lanes, 3, m)` is each column's sum, its weight and its cap, which may be infinite."""
 
-    amounts: Rows
+    amounts: CompressedRows
     state: Array
     curve: int
 
     @staticmethod
-    def of(amounts: Rows, weights: Array, caps: Array, curve: int) -> "Sums":
+    def of(amounts: CompressedRows, weights: Array, caps: Array, curve: int) -> "Sums":
         return Sums(amounts, np.stack([np.zeros_like(weights), weights, caps], 1), curve)
 
     @property

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsubmod._kernels.rows import Array, Rows, column, row
+from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 _OPEN, _DOUBTFUL, _SURE = 0, 1, 2
 
@@ -12,11 +12,11 @@ _OPEN, _DOUBTFUL, _SURE = 0, 1, 2
 class Concepts(NamedTuple):
     """`state` `(lanes, 3, m)` is what is left of each weight, that but for the sure members, and their count."""
 
-    chances: Rows
+    chances: CompressedRows
     state: Array
 
     @staticmethod
-    def of(chances: Rows, weights: Array) -> "Concepts":
+    def of(chances: CompressedRows, weights: Array) -> "Concepts":
         return Concepts(chances, np.stack([weights, weights, np.zeros_like(weights)], 1))
 
     @property

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsubmod._kernels.rows import Array, Rows, column, row
+from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 _BEST, _SECOND, _FLOOR = 0, 1, 2
 
@@ -12,13 +12,13 @@ _BEST, _SECOND, _FLOOR = 0, 1, 2
 class Service(NamedTuple):
     """`levels` `(lanes, 3, m)` are each client's two best offers, and the best of the elements that never leave."""
 
-    offers: Rows
+    offers: CompressedRows
     levels: Array
     #: Sparse offers are transposed once the family is reversible.
-    by_client: Rows
+    by_client: CompressedRows
 
     @staticmethod
-    def of(offers: Rows, m: int, dtype: type[np.floating]) -> "Service":
+    def of(offers: CompressedRows, m: int, dtype: type[np.floating]) -> "Service":
         return Service(offers, np.zeros((len(offers.firsts), 3, m), dtype), offers)
 
     @property

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsubmod._kernels.rows import Array, Rows, column, row
+from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 
 class Neighbours(NamedTuple):
     """`pairs` are the arcs in both directions, without loops. `gains` is `(lanes, n)`."""
 
-    pairs: Rows
+    pairs: CompressedRows
     tradeoff: float
     gains: Array
 

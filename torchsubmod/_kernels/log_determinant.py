@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsubmod._core.threads import slices
 from torchsubmod._kernels.compiling import inlined, kernel
-from torchsubmod._kernels.rows import Array, Rows, row
+from torchsubmod._kernels.rows import Array, CompressedRows, row
 
 #: What the rows of `Cholesky.points` are: those of the kernel, or features as `FeatureKernel` prepares them.
 STORED, DOT, COSINE, RBF = 0, 1, 2, 3
@@ -32,7 +32,7 @@ class Cholesky(NamedTuple):
         picks: `(lanes, room + 1)`, with their count in the last place.
     """
 
-    points: Rows
+    points: CompressedRows
     metric: int
     gammas: Array
     least: float
@@ -42,7 +42,7 @@ class Cholesky(NamedTuple):
     picks: Array
 
     @staticmethod
-    def of(points: Rows, metric: int, gammas: Array, least: float, numbers: Array) -> "Cholesky":
+    def of(points: CompressedRows, metric: int, gammas: Array, least: float, numbers: Array) -> "Cholesky":
         lanes, n, _ = numbers.shape
         known, picks = np.zeros((lanes, n), np.int64), np.zeros((lanes, 1), np.int64)
         return Cholesky(points, metric, gammas, least, numbers, np.empty((lanes, n, 0)), known, picks)

@@ -13,7 +13,7 @@ Array: TypeAlias = np.ndarray
 IN_ORDER = np.empty(0, np.int64)
 
 
-class Rows(NamedTuple):
+class CompressedRows(NamedTuple):
     """A matrix for each lane, one below another in compressed rows. Lanes may share one.
 
     Attributes:
@@ -36,23 +36,25 @@ class Rows(NamedTuple):
         """Of a pass over that, in the cost model's unit. Dense rows vectorise."""
         return 15 + self.length * (1.5 if len(self.columns) else 0.4)
 
-    def above(self, elements: Array, floors: Array) -> "Rows":
+    def above(self, elements: Array, floors: Array) -> "CompressedRows":
         """Each lane's rows `elements` `(lanes, count)`, with only the entries above its `floors` `(lanes, width)`."""
         lanes, count = elements.shape
         numbers, floors = (elements + self.firsts[:, None]).ravel(), np.ascontiguousarray(floors, self.values.dtype)
         ends, values, columns = np.zeros(len(numbers) + 1, np.int64), [self.values[:0]], [IN_ORDER]
         for span in slices(len(numbers), 10 + 2 * self.length):
             most = (self.starts[numbers[span] + 1] - self.starts[numbers[span]]).sum()
-            kept = Rows(np.empty(most, self.values.dtype), np.empty(most, np.int64), ends, IN_ORDER)
+            kept = CompressedRows(np.empty(most, self.values.dtype), np.empty(most, np.int64), ends, IN_ORDER)
             size = _keep_above(self, numbers, count, floors, kept, span.start, span.stop)
             values.append(kept.values[:size].copy())
             columns.append(kept.columns[:size].copy())
-        return Rows(np.concatenate(values), np.concatenate(columns), ends, np.arange(lanes) * count)
+        return CompressedRows(np.concatenate(values), np.concatenate(columns), ends, np.arange(lanes) * count)
 
-    def transposed(self, count: int, width: int) -> "Rows":
+    def transposed(self, count: int, width: int) -> "CompressedRows":
         """Of sparse matrices with `count` rows and `width` columns, by a counting sort."""
         starts = np.zeros((len(self.starts) - 1) // count * width + 2, np.int64)
-        result = Rows(np.empty_like(self.values), np.empty_like(self.columns), starts, self.firsts // count * width)
+        result = CompressedRows(
+            np.empty_like(self.values), np.empty_like(self.columns), starts, self.firsts // count * width
+        )
         for is_counting in True, False:
             for span in slices(len(self.starts) - 1, 5 + 5 * self.length):
                 _transpose(self, count, width, result, is_counting, span.start, span.stop)
@@ -69,12 +71,12 @@ class Budgets(NamedTuple):
         room: `(lanes, budgets)`, what the lanes' sets leave.
     """
 
-    uses: Rows
+    uses: CompressedRows
     room: Array
 
 
 @inlined
-def row(rows: Rows, lane: int, element: int) -> tuple[Array, Array]:
+def row(rows: CompressedRows, lane: int, element: int) -> tuple[Array, Array]:
     """Its values, and what `column` needs."""
     number = rows.firsts[lane] + element
     start, stop = rows.starts[number], rows.starts[number + 1]
@@ -88,7 +90,9 @@ def column(columns: Array, entry: int) -> np.uint64:
 
 
 @kernel
-def _keep_above(rows: Rows, numbers: Array, count: int, floors: Array, kept: Rows, first: int, last: int) -> int:
+def _keep_above(
+    rows: CompressedRows, numbers: Array, count: int, floors: Array, kept: CompressedRows, first: int, last: int
+) -> int:
     size = 0
     for place in range(first, last):
         start, stop, own = rows.starts[numbers[place]], rows.starts[numbers[place] + 1], floors[place // count]
@@ -102,7 +106,9 @@ def _keep_above(rows: Rows, numbers: Array, count: int, floors: Array, kept: Row
 
 
 @kernel
-def _transpose(rows: Rows, count: int, width: int, result: Rows, is_counting: bool, first: int, last: int) -> None:
+def _transpose(
+    rows: CompressedRows, count: int, width: int, result: CompressedRows, is_counting: bool, first: int, last: int
+) -> None:
     """Each start moves up by one place as its row fills."""
     for number in range(first, last):
         shift, own = number // count * width + 1 + is_counting, number % count

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsubmod._core.threads import slices
 from torchsubmod._kernels.compiling import kernel
-from torchsubmod._kernels.rows import Array, Rows, column, row
+from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 #: The places in `Medians.counters`.
 CURSOR, IDLE, SWAPS = 0, 1, 2
@@ -24,13 +24,13 @@ class Offers(NamedTuple):
     homes: for each candidate, the client that it offers most, or m if it has no offer or is not usable.
     """
 
-    rows: Rows
-    by_client: Rows
+    rows: CompressedRows
+    by_client: CompressedRows
     floors: Array
     homes: Array
 
     @staticmethod
-    def of(rows: Rows, floors: Array, usable: Array) -> "Offers":
+    def of(rows: CompressedRows, floors: Array, usable: Array) -> "Offers":
         n, m = len(usable), len(floors)
         homes = np.full(n, m)
         for span in slices(n, 5 + rows.length):
@@ -90,7 +90,7 @@ class Medians(NamedTuple):
 
 
 @kernel
-def _find_homes(rows: Rows, homes: Array, first: int, last: int) -> None:
+def _find_homes(rows: CompressedRows, homes: Array, first: int, last: int) -> None:
     for element in range(first, last):
         (values, columns), best = row(rows, 0, element), 0.0
         for entry in range(len(values)):
@@ -99,7 +99,7 @@ def _find_homes(rows: Rows, homes: Array, first: int, last: int) -> None:
 
 
 @kernel
-def _serve(rows: Rows, members: Array, best: Array, second: Array, owner: Array) -> None:
+def _serve(rows: CompressedRows, members: Array, best: Array, second: Array, owner: Array) -> None:
     for member in members:
         values, columns = row(rows, 0, member)
         for entry in range(len(values)):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.effort import Effort, spend, unhurried
-from torchsubmod._core.matrices import DenseMatrix, as_scipy, as_sparse, stack_rows
+from torchsubmod._core.matrices import as_scipy, stack_rows
 from torchsubmod._core.roundoff import rounding_of
 from torchsubmod.bounds.modular import bound_over
 from torchsubmod.objectives.protocols.programs import Core, Program
@@ -25,10 +25,10 @@ def core_around(problem: Problem, mask: Tensor, constant: Tensor, slopes: Tensor
 
     Split the slopes into the budgets' charges and a rest. An element that goes against its rest's sign loses that much.
     """
-    charges, usable = problem.rules.charges(slopes), problem.rules.usable
+    charges, usable = problem.rows.polytope.charges(slopes), problem.rows.usable
     rest = (slopes - charges).where(usable, 0)
     error = rounding_of(len(rest)) * (constant.abs() + rest.relu().sum()) + rounding_of(0) * rest.abs()
-    ceiling = bound_over(problem.hull.region, constant + rest.relu().sum(), charges, problem.hull.overrun())
+    ceiling = bound_over(problem.relaxation.region, constant + rest.relu().sum(), charges, problem.relaxation.overrun())
     is_fixed = (ceiling - rest.abs() + error <= enough) & (mask == (rest > 0))
     return Core(mask & is_fixed, usable & ~is_fixed)
 
@@ -46,7 +46,7 @@ class Branching:
         self._started, self._budget, self._first_gap = effort.now(), effort.left, bound - population.best
         # The share of the effort that was spent, and the bound at that time.
         self._course = [(0.0, bound)]
-        self._infeasible = self._sets[:0]
+        self._rows, self._infeasible = problem.rows, self._sets[:0]
         self._free = core.free.nonzero()[:, 0]
 
     def _in_core(self, masks: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ class Branching:
         """Until the bound is `enough`, or the gap closes too slowly. A core that is too large is not tried."""
         problem, core = self._problem, self._core
         most_entries = int(BRANCHING.entries_per_work * self._budget)
-        is_narrow = len(self._free) <= max(BRANCHING.small_core, BRANCHING.most_free * int(problem.rules.usable.sum()))
+        is_narrow = len(self._free) <= max(BRANCHING.small_core, BRANCHING.most_free * int(problem.rows.usable.sum()))
         if not (is_narrow or problem.f.is_modular):
             most_entries = min(most_entries, BRANCHING.small_program)
         while self.bound > enough() and self._is_on_course(0, self._population.best, self.bound):
@@ -77,17 +77,8 @@ class Branching:
 
     def _model(self, program: Program, most_entries: int) -> IntegerProgram | None:
         """With the constraint, and without the columns of the elements that are fixed."""
-        rules, n, inside = self._problem.rules, self._problem.f.n, self._core.inside[None]
-        parts, limits = [rules.rows], [rules.room(inside)[0] + rounding_of(n) * rules.limits]
-        if floors := rules.floors:
-            parts.append(floors.rows.with_values(-floors.rows.values))
-            limits.append(rounding_of(n) * floors.needs - floors.lacks(inside)[0])
-        # Each is ruled out with its supersets, unless a lower limit may be what it broke.
-        signs = self._infeasible.double() - (~self._infeasible).double() * bool(floors)
-        parts.append(as_sparse(DenseMatrix(signs)))
-        limits.append((self._infeasible & self._core.free).sum(1) - 1)
-        parts = [part.where(self._core.free[part.columns]) for part in parts]
-        rows, limit = stack_rows([program.rows, *parts]), torch.cat([program.limits, *limits])
+        n, (own, limits) = self._problem.f.n, self._rows.restricted(*self._core)
+        rows, limit = stack_rows([program.rows, own]), torch.cat([program.limits, limits])
         numbers = program.gains, rows.values, limit
         if len(rows.values) > BRANCHING.entries_per_offer * most_entries or not torch.cat(numbers).isfinite().all():
             return None
@@ -109,7 +100,7 @@ class Branching:
                 # The bound is read first, so that the sets that it rests on are all there.
                 proved, masks = math.nextafter(constant + model.bound, math.inf), self._masks(model.found[:])
                 population.offer(masks, values := population.judge(masks))
-                # HiGHS has misjudged the data if it rules out a set that we hold.
+                # HiGHS has misjudged the data if it rows out a set that we hold.
                 if proved >= population.best - self._problem.precise.roundoff * abs(population.best):
                     self.bound = min(self.bound, proved)
         spend(model.work)
@@ -117,7 +108,8 @@ class Branching:
             return False
         if (masks[-1] == torch.cat([self._sets, self._infeasible])).all(1).any():
             return False
-        self._infeasible = torch.cat([self._infeasible, masks[values == -math.inf]]).unique(dim=0)
+        for mask in masks[values == -math.inf].unique(dim=0):
+            self._rows, self._infeasible = self._rows.with_cut(mask), torch.cat([self._infeasible, mask[None]])
         if values[-1] > -math.inf:
             self._sets = torch.cat([self._sets, masks[-BRANCHING.new_sets :].unique(dim=0)])
         return float(values[-1]) < constant + model.value - model.tolerance

@@ -63,7 +63,7 @@ class Referee:
         """Find out whether rounding errors rival the value, from what is already known of the set."""
         noise, reach = self.error(mask, value), abs(value)
         if len(mask) and (known := self._problem.anchors.known_gains(mask)):
-            gains, errors = (part.where(self._problem.rules.usable & ~mask, 0) for part in known)
+            gains, errors = (part.where(self._problem.rows.usable & ~mask, 0) for part in known)
             noise += float(((gains + errors).relu() - gains.relu()).max())
             reach += float((gains - errors).relu().max())
         self._is_noisy = noise > _MOST_NOISE * reach
@@ -89,7 +89,7 @@ class Referee:
         # What a user's function returns is its value, however it was rounded.
         error = self.error(mask, value) if problem.is_proved else 0.0
         gains, errors = problem.anchors.gains(mask)
-        outside, whole = problem.rules.usable & ~mask, abs(value - self._problem.value_of_nothing)
+        outside, whole = problem.rows.usable & ~mask, abs(value - self._problem.value_of_nothing)
         tolerance = OPTIMAL_GAP * min(whole, _at_stake(gains, errors, outside))
         if float((gains + errors)[outside].relu().sum()) <= tolerance and self._loses_nothing_by_keeping(mask):
             return OPTIMAL_GAP * whole

@@ -49,13 +49,13 @@ def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Sol
     if expense is None:
         return replace(found, cost=None)
     notes, bound, is_empty = [], found.upper_bound, not len(found.indices)
-    has_no_choice = is_empty and bound == 0 and not problem.rules.usable.any()
+    has_no_choice = is_empty and bound == 0 and not problem.rows.usable.any()
     if is_empty and bound == 0 and expense.unserved and not has_no_choice and expense.offset <= expense.dearest:
         flat = "Every distance is as long as the longest, so nothing gains, and there is no cost. Use Exactly."
         return replace(found, cost=None, notes=tuple(dict.fromkeys([*found.notes, flat])))
     if expense.stand_in:
         majorant = Anchors(expense.stand_in).majorant(found.mask, is_quick=True)
-        bound = bound_over(problem.hull.region.outer_regions()[0], *majorant, problem.hull.overrun())
+        bound = bound_over(problem.relaxation.region.outer_regions()[0], *majorant, problem.relaxation.overrun())
     elif not expense.unserved and abs(expense.offset - found.value - expense.cost) > 2 * expense.error:
         changed = "f's similarity no longer matches the distances that it was built from, so there is no cost."
         return replace(found, cost=None, notes=tuple(dict.fromkeys([*found.notes, changed])))

@@ -9,12 +9,12 @@ from torchsubmod._core.effort import spend
 from torchsubmod._core.roundoff import EPSILON
 from torchsubmod._core.scans import running_sums
 from torchsubmod.bounds.modular import bound_over
-from torchsubmod.constraints.protocols import Hull
+from torchsubmod.constraints.protocols import LinearRelaxation
 
 _BISECTIONS = 12
 
 
-def least_cost(hull: Hull, costs: Tensor, constant: Tensor, slopes: Tensor, target: float) -> float:
+def least_cost(hull: LinearRelaxation, costs: Tensor, constant: Tensor, slopes: Tensor, target: float) -> float:
     """min {costs·x : constant + slopes·x ≥ target} over the hull, from below. It is infinite if there is no such x.
 
     For every price λ ≥ 0 of the target, that is at least λ·(target − constant) − max (λ·slopes − costs)·x.

@@ -30,7 +30,7 @@ def modular_bound(problem: Problem, mask: Tensor) -> float:
     """The least maximum over P of the majorants at `mask`, ∅ and the full set."""
     everything = [] if problem.workload.is_slow_on_large_sets else [torch.ones_like(mask)]
     constants, slopes = problem.anchors.majorants([mask, torch.zeros_like(mask), *everything])
-    return bound_over(problem.hull.region.remembering(), constants, slopes, problem.hull.overrun())
+    return bound_over(problem.relaxation.region.remembering(), constants, slopes, problem.relaxation.overrun())
 
 
 def quick_bounds(problem: Problem, mask: Tensor, is_maximal: bool = False) -> Iterator[float]:
@@ -39,10 +39,10 @@ def quick_bounds(problem: Problem, mask: Tensor, is_maximal: bool = False) -> It
     A monotone f is spared the full set. Any f is spared ∅, unless its gains there show that it is worth a pass in
     float64. `is_maximal` says that no element can join `mask`.
     """
-    f, anchors, hull, is_monotone = problem.precise, problem.anchors, problem.hull, problem.is_monotone
+    f, anchors, hull, is_monotone = problem.precise, problem.anchors, problem.relaxation, problem.is_monotone
     regions, overrun = hull.region.outer_regions(), hull.overrun()
     is_matroid = (
-        problem.rules.tests and problem.structure.matroid_count == 1 and not (problem.doubt or problem.has_floors)
+        problem.rows.tests and problem.structure.matroid_count == 1 and problem.is_down_closed and not problem.doubt
     )
     if is_maximal and is_matroid and problem.fresh().all():
         # All maximal sets of a matroid have one size, which spares asking it about every element.
@@ -68,7 +68,7 @@ def quick_bounds(problem: Problem, mask: Tensor, is_maximal: bool = False) -> It
 
 def bound_at_nothing(problem: Problem, mask: Tensor, wanted: float) -> float:
     """The quickest bound from the majorant at ∅. If the gains there say that it won't be below `wanted`, infinity."""
-    hull, region = problem.hull, problem.hull.region.outer_regions()[0]
+    hull, region = problem.relaxation, problem.relaxation.region.outer_regions()[0]
     if not _may_lower_at_nothing(problem, region, mask, wanted):
         return math.inf
     return bound_over(region, *problem.anchors.majorant(torch.zeros_like(mask), problem.is_monotone), hull.overrun())

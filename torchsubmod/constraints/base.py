@@ -17,8 +17,8 @@ from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.subclasses import drop_stale
 from torchsubmod._core.user_functions import ask_neighbours
 from torchsubmod._pickles import Data, Pickled
-from torchsubmod.constraints.protocols import Hull, Limits, Residuals, RoundingAids, Structure
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InputError
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.polytopes.packing import PackingPolytope
@@ -39,19 +39,21 @@ _SHORTCUTS = "for_searching", "for_bounding", "for_greedy", "for_guessing"
 class Constraint(Pickled, ABC):
     """A family of feasible subsets of n elements. `c & d` intersects two.
 
-    Your own must be closed under taking subsets, as all of ours are but the lower limits, such as `Exactly`.
+    Your own must be closed under taking subsets, unless it is a subclass of `Linear`.
 
     A constraint holds its data on the host, and answers on the device of its argument. The methods `for_*` are
     what solvers ask beyond the others. They may still change between releases.
 
     Attributes:
         n: the size of the ground set.
-        polytope: a region P that holds every feasible set. Without lower limits, it is down-closed.
+        polytope: a region P that holds every feasible set. It is down-closed if the family is.
     """
 
     n: int
     polytope: Polytope
     _is_redefined = False
+    # Whether every subset of a feasible set is feasible, as the schemes require.
+    _is_down_closed = True
     # The polytope that the constructor made, and its arguments.
     _built_from: tuple[Polytope, Data] | None = None
     _rebuilt_attributes = ("polytope",)
@@ -124,22 +126,23 @@ class Constraint(Pickled, ABC):
         if order not in ORDERS:
             raise InputError(f"order is {order!r}, but must be one of {', '.join(map(repr, ORDERS))}.")
         (x, b), aids = self.admit(x, b), self.for_rounding()
-        rules, device = self.for_searching().to(x.device), x.device
-        if self._is_redefined or len(rules.tests) != len(aids.asked):
+        rows, device = self.for_searching().to(x.device), x.device
+        if self._is_redefined or len(rows.tests) != len(aids.asked):
             raise InputError(
                 f"{self!r} has a rule that is neither linear nor a matroid, so no online scheme is known for it. "
                 "Write that rule as an OracleMatroid or a Packing."
             )
         asked = [(part.to(device), matroid.on(device)) for part, matroid in aids.asked if len(part)]
         whole = (torch.arange(self.n, device=device), aids.matroid.on(device)) if aids.matroid else None
-        budgets = Budgets(rules.rows, rules.limits, x.double())
+        budgets = Budgets(rows.matrix, rows.limits, x.double())
         return best_online_scheme(x, b, order, budgets, asked, whole, fixed_seed(seed))
 
     def admit(self, x: ArrayLike, b: float) -> tuple[Tensor, float]:
         """Check the arguments of `scheme`, and return them as a tensor and a number."""
-        if (limits := self.for_lower_limits()) and limits.floors:
+        if not self._is_down_closed:
             raise InputError(
-                f"{self!r} has lower limits, and a scheme only drops elements, so none applies. Use maximize or greedy."
+                f"{self!r} has lower limits or negative entries, and a scheme only drops elements, so none applies. "
+                "Use maximize or greedy."
             )
         b = as_number("b", b, high=1)
         x, region = as_point("x", x, self.n), self.polytope.scaled(b)
@@ -151,11 +154,11 @@ class Constraint(Pickled, ABC):
         # Within the tolerance, an element that can never be chosen may hold a trace of mass.
         return torch.minimum(x, region.upper(x.device).to(x.dtype)), b
 
-    def for_searching(self) -> Rules:
-        """Its rules on the host, for greedy and the search. This version asks `is_feasible` about each addition."""
-        return Rules.of_test(self._could_join, self.for_bounding().region.upper() > 0)
+    def for_searching(self) -> Rows:
+        """Its rows on the host, for greedy and the search. This version asks `is_feasible` about each addition."""
+        return Rows.of_test(self._could_join, self.for_bounding().region.upper() > 0)
 
-    def for_bounding(self) -> Hull:
+    def for_bounding(self) -> LinearRelaxation:
         """A region that is sure to hold every feasible set."""
         if self._is_redefined:
             return self._hull(self._cube(), lambda: 0.0)
@@ -177,8 +180,8 @@ class Constraint(Pickled, ABC):
 
         return Residuals(refuse, torch.zeros(self.n, dtype=torch.float64, device=HOST))
 
-    def for_lower_limits(self) -> "Limits[Constraint] | None":
-        """Its lower and its upper limits apart, or None if it can have only upper ones."""
+    def _down_closed_parts(self) -> "tuple[list[Constraint], Tensor] | None":
+        """All but the rows that a subset can break, and the elements that it allows. None if that is itself."""
         return None
 
     def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:
@@ -187,9 +190,9 @@ class Constraint(Pickled, ABC):
     def _cube(self) -> Polytope:
         return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
 
-    def _hull(self, region: Polytope, overrun: Callable[[], float]) -> Hull:
+    def _hull(self, region: Polytope, overrun: Callable[[], float]) -> LinearRelaxation:
         redefined = "A subclass redefines is_feasible, so its parent's polytope may not hold the feasible sets."
-        return Hull(region, overrun, region.doubt if region is self.polytope else redefined)
+        return LinearRelaxation(region, overrun, region.doubt if region is self.polytope else redefined)
 
     def __and__(self, other: "Constraint") -> "Constraint":
         from torchsubmod.constraints.intersection import Intersection

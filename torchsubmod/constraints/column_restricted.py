@@ -10,7 +10,7 @@ from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector, requ
 from torchsubmod._core.matrices import SparseMatrix, as_sparse, products
 from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.linear import LinearConstraint, as_capacities, with_slack
+from torchsubmod.constraints.budgets import PackingRows, as_capacities, with_slack
 from torchsubmod.constraints.protocols import RoundingAids
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.queueing import GROUPING_LOSS, Lanes, Queueing, demand_classes, grouped_lanes, queue_loss
@@ -18,7 +18,7 @@ from torchsubmod.schemes.queueing import GROUPING_LOSS, Lanes, Queueing, demand_
 _LARGE, _SMALL, _FREE = 0, 1, 2
 
 
-class Demands(LinearConstraint):
+class Demands(PackingRows):
     """Unit demands queue for their resources. Others are grouped into classes of unit demands (Theorem 4.20)."""
 
     def __init__(self, uses: SparseMatrix, demands: Tensor, capacities: Tensor, ranks: Tensor) -> None:

@@ -13,10 +13,9 @@ from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.inputs import HOST, ArrayLike, check_same_ground_set
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.floors import Floors
-from torchsubmod.constraints.protocols import Hull, Limits, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import merge_quotas
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
 
@@ -39,8 +38,8 @@ class Intersection(Constraint, pickled_as="intersection"):
     @lazy
     def _rounded_parts(self) -> list[Constraint]:
         """The plain quotas become one part, so that two partitions are seen to be a matching."""
-        limits, everything = self.for_lower_limits(), torch.arange(self.n, device=HOST)
-        parts = limits.ceilings if limits and limits.ceilings and not limits.floors else self.parts
+        found, everything = self._down_closed_parts(), torch.arange(self.n, device=HOST)
+        parts = found[0] if found and found[0] and self._is_down_closed else self.parts
         return [part for _, part in merge_quotas(self.n, [(everything, part) for part in parts])]
 
     def balance(self, b: float) -> Tensor:
@@ -53,10 +52,10 @@ class Intersection(Constraint, pickled_as="intersection"):
         schemes = [(slice(None), part.scheme(x, b, seed)) for part in in_turn(self._rounded_parts)]
         return Composition(x, b, schemes, seed)
 
-    def for_searching(self) -> Rules:
-        return Rules.joined([part.for_searching() for part in in_turn(self.parts)])
+    def for_searching(self) -> Rows:
+        return Rows.joined([part.for_searching() for part in in_turn(self.parts)])
 
-    def for_bounding(self) -> Hull:
+    def for_bounding(self) -> LinearRelaxation:
         hulls = [part.for_bounding() for part in self.parts]
         is_plain = all(hull.region is part.polytope for hull, part in zip(hulls, self.parts, strict=True))
         region = self.polytope if is_plain else functools.reduce(operator.and_, (hull.region for hull in hulls))
@@ -80,13 +79,16 @@ class Intersection(Constraint, pickled_as="intersection"):
             budget_count=sum(part.budget_count for part in parts),
         )
 
-    def for_lower_limits(self) -> Limits[Constraint] | None:
-        found = [part.for_lower_limits() for part in self.parts]
-        if not (own := [limits for limits in found if limits]):
+    @property
+    def _is_down_closed(self) -> bool:  # type: ignore[override]
+        return all(part._is_down_closed for part in self.parts)
+
+    def _down_closed_parts(self) -> tuple[list[Constraint], Tensor] | None:
+        found = [part._down_closed_parts() for part in self.parts]
+        if not any(found):
             return None
-        ceilings = [limits.ceilings if limits else [part] for limits, part in zip(found, self.parts, strict=True)]
-        allowed = functools.reduce(operator.and_, (limits.allowed for limits in own))
-        return Limits(Floors.joined([limits.floors for limits in own]), [*itertools.chain(*ceilings)], allowed)
+        parts = [own[0] if own else [part] for own, part in zip(found, self.parts, strict=True)]
+        return [*itertools.chain(*parts)], functools.reduce(operator.and_, (own[1] for own in found if own))
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self.parts))

@@ -1,123 +1,272 @@
-"""What the constraints of the form Ax ≤ b share: the tolerance, the feasibility test and the polytope."""
+"""Rows lower ≤ Ax ≤ upper of any signs, and their common cases: exactly k, quotas, needs and fixed elements."""
 
-import copy
+import math
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import Portable
 from torchsubmod._core.chunks import map_rows
-from torchsubmod._core.inputs import HOST, ArrayLike, as_mask, as_tensor, as_vector, require
-from torchsubmod._core.masks import as_numbers, count
-from torchsubmod._core.matrices import SparseMatrix
-from torchsubmod._core.roundoff import EPSILON
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_floats, as_mask, as_one_set, as_tensor, require
+from torchsubmod._core.labels import limits_by_label, number_labels
+from torchsubmod._core.masks import as_numbers
+from torchsubmod._core.matrices import Matrix, SparseMatrix, as_sparse, stack_rows
+from torchsubmod._core.matrix_inputs import as_matrix
+from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Residuals
-from torchsubmod.constraints.rules import Rules
-from torchsubmod.polytopes.duality import largest_loads
-from torchsubmod.polytopes.packing import CountPolytope, PackingPolytope
+from torchsubmod.constraints.budgets import as_capacities, slack_of
+from torchsubmod.constraints.packing import Packing
+from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.quotas import Capacities, Cardinality, PartitionMatroid, membership
+from torchsubmod.constraints.reduction import intersection_of
+from torchsubmod.constraints.rows import Rows
+from torchsubmod.errors import InputError
+from torchsubmod.polytopes.linear import LinearPolytope
+from torchsubmod.schemes.base import Scheme
 
-#: A load may pass its capacity by this share of it, according to the precision in which the data came...
-SLACK = {torch.float32: 2.0**-23, torch.float64: 2.0**-40}
-#: ...and never by more than this, so that whole numbers never overrun.
-MOST_SLACK = 0.25
+_SHOWN = 5
 
 
-class LinearConstraint(Constraint):
-    """The sets S with A·1_S ≤ b, for A ≥ 0, decided in float64."""
+class SignedRows(Constraint):
+    """Rows Ax ≤ b of any signs, beside some down-closed `parts`, which have the schemes and the guarantees."""
 
-    # If it is set, the one row counts all elements, and allows so many.
-    _most: int | None = None
+    def __init__(
+        self,
+        matrix: SparseMatrix,
+        limits: Tensor,
+        names: Sequence[str],
+        parts: Sequence[Constraint] = (),
+        allowed: Tensor | None = None,
+    ) -> None:
+        """All is on the host. The `limits` include their slack, and `names` say what each negated row counts."""
+        self.n, can_bind = matrix.m, matrix.signed_sums()[0] > limits
+        matrix, limits = matrix.where(matrix.values != 0).take_rows(can_bind), limits[can_bind]
+        self._matrix, self._limits = Portable(matrix), Portable(limits)
+        self._names = [names[row] for row in can_bind.nonzero()[:, 0].tolist()]
+        self._parts = list(parts)
+        self._allowed = torch.ones(self.n, dtype=torch.bool, device=HOST) if allowed is None else allowed
+        self._down_closed = intersection_of(self._parts, self._allowed)
+        self.polytope = self._down_closed.polytope
+        if matrix.n:
+            self.polytope &= LinearPolytope(matrix, limits, limits.new_ones(self.n))
 
-    def __init__(self, rows: SparseMatrix, capacities: Tensor) -> None:
-        capacities = _own_copy(capacities)
-        limits = with_slack(capacities, rows.values.dtype)
-        values = _own_copy(rows.values).double()
-        rows = SparseMatrix(rows.rows.cpu(), rows.columns.cpu(), values, rows.n, rows.m).where(values > 0)
+    @property
+    def _is_down_closed(self) -> bool:  # type: ignore[override]
+        if self._is_redefined:
+            raise InputError(
+                f"{type(self).__name__} redefines is_feasible, so its rows no longer describe it. Write the further "
+                "rule as a Constraint of its own, and join the two with &."
+            )
+        return not self._names
 
-        self.n = rows.m
-        self._set_up(rows, capacities.double(), limits, offered=values.new_ones(self.n, dtype=torch.bool))
-
-    def _set_up(self, rows: SparseMatrix, capacities: Tensor, limits: Tensor, offered: Tensor) -> None:
-        """Subclasses derive what else they need in cached properties, so that `_residual` can start them afresh."""
-        usable = offered.index_fill(0, rows.columns[rows.values > limits[rows.rows]], False)
-        rows = rows.where(usable[rows.columns])
-        # A row with room for all of its elements limits nothing, and must not cost balance.
-        rows = rows.where((rows.row_sums() > limits)[rows.rows])
-        self._rows, self._limits, self._unusable = Portable(rows), Portable(limits), Portable(~usable)
-        self._capacities, self._offered, self._most = capacities, offered, None
-        self.polytope = PackingPolytope(rows, capacities, usable.double())
-
-    def _set_up_count(self, n: int, most: int) -> None:
-        """What the constructor does for at most `most` of n elements, with 0 < most < n, in a quarter of its time."""
-        self.n, self._most, self.polytope = n, most, (polytope := CountPolytope(n, most))
-        rows, self._capacities = polytope.inequalities()
-        self._rows, self._limits = Portable(rows), Portable(with_slack(self._capacities, torch.float64))
-        self._offered = torch.ones(n, dtype=torch.bool, device=HOST)
-        self._unusable = Portable(~self._offered)
-
-    def _residual(self, chosen: Tensor, allowed: Tensor) -> Self:
-        twin, rows = copy.copy(self), self._rows.host
-        for name in list(vars(twin)):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                delattr(twin, name)
-        used = rows.times(chosen.double()[None])[0]
-        capacities, limits = (self._capacities - used).clamp(min=0), self._limits.host - used
-        twin._set_up(rows, capacities, limits, allowed & ~chosen & ~self._unusable.host)
-        return twin
-
-    def for_guessing(self) -> Residuals[Constraint]:
-        return replace(super().for_guessing(), after=self._residual)
-
-    def for_searching(self) -> Rules:
-        return Rules(self._rows.host, self._limits.host, ~self._unusable.host, most=self._most)
-
-    def for_bounding(self) -> Hull:
-        return self._hull(self.polytope, self._overrun)
-
-    def _overrun(self) -> float:
-        if self._most is not None:
-            return 0.0
-        rows, limits = self._rows.host, self._limits.host
-        lengths, loads = rows.row_starts().diff(), largest_loads(rows, limits)
-        overruns = (loads / self._capacities - 1)[(lengths > 0) & (loads > self._capacities)]
-        return float(overruns.max()) + 2 * EPSILON if len(overruns) else 0.0
+    def _down_closed_parts(self) -> tuple[list[Constraint], Tensor]:
+        return self._parts, self._allowed
 
     def is_feasible(self, mask: ArrayLike) -> Tensor:
         mask = as_mask("mask", mask, self.n)
-        if self._most is not None:
-            return count(mask, -1) <= self._most
-        device = mask.device
-        rows, limits, unusable = self._rows.on(device), self._limits.on(device), self._unusable.on(device)
+        matrix, limits = self._matrix.on(mask.device), self._limits.on(mask.device)
+        holds = map_rows(
+            lambda sets: (matrix.times(as_numbers(sets, limits.dtype)) <= limits).all(1), mask, max(self.n, matrix.n)
+        )
+        return holds & self._down_closed.is_feasible(mask)
 
-        def fits(sets: Tensor) -> Tensor:
-            loads = rows.times(as_numbers(sets, torch.float64))
-            return (loads <= limits).all(1) & ~(sets & unusable).any(1)
+    def balance(self, b: float) -> Tensor:
+        return self._down_closed.balance(b) if self._is_down_closed else super().balance(b)
 
-        return map_rows(fits, mask, max(self.n, len(limits)))
+    def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
+        """Only if the feasible sets are down-closed."""
+        return self._down_closed.scheme(*self.admit(x, b), seed)
+
+    def for_searching(self) -> Rows:
+        own = Rows(self._matrix.host, self._limits.host, self._allowed, names=dict(enumerate(self._names)))
+        return Rows.joined([self._down_closed.for_searching(), own])
+
+    def for_bounding(self) -> LinearRelaxation:
+        return self._hull(self.polytope, self._down_closed.for_bounding().overrun)
+
+    def for_greedy(self) -> Structure[Constraint]:
+        return replace(self._down_closed.for_greedy(), parts=())
+
+    def for_rounding(self) -> RoundingAids[Constraint]:
+        return RoundingAids(asked=self._down_closed.for_rounding().asked)
+
+    def for_guessing(self) -> Residuals[Constraint]:
+        return self._down_closed.for_guessing()
 
 
-def slack_of(capacities: Tensor, sizes: torch.dtype) -> Tensor:
-    """By how much a load may pass each capacity, in float64, given the dtype in which the sizes came."""
-    return (max(SLACK[sizes], SLACK[capacities.dtype]) * capacities.double()).clamp(max=MOST_SLACK)
+class Linear(SignedRows, pickled_as="Linear"):
+    """The sets S with lower ≤ A·1_S ≤ upper.
+
+    Args:
+        A: `(m, n)`, dense or sparse, of any signs. Columns are the candidates.
+        lower: `(m,)`, or one number for all rows. None or −inf leaves that side open.
+        upper: the same, with None or inf.
+    """
+
+    def __init__(self, A: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        if lower is None and upper is None:
+            raise InputError("lower and upper are both None, so A limits nothing. Pass at least one of them.")
+        given = _on_host(as_matrix("A", A, "Correct it", low=-math.inf))
+        lows, highs = _as_bounds("lower", lower, given.n, -math.inf), _as_bounds("upper", upper, given.n, math.inf)
+        matrix, limits = stack_rows([given, _negated(given)]), torch.cat([highs, -lows])
+        names = [f"{side}in row {row} of A" for side in ("below zero ", "") for row in range(given.n)]
+        is_packing = (limits >= 0) & (matrix.signed_sums()[1] == 0)
+        is_budget = is_packing & (limits < math.inf) & (matrix.row_sums() > 0)
+        parts = [Packing(matrix.take_rows(is_budget), limits[is_budget])] if is_budget.any() else []
+        self._row_count = given.n
+        super().__init__(*_with_slack(matrix, limits.masked_fill(is_packing, math.inf)), names, parts)
+        self._keep_arguments(A=given, lower=lows, upper=highs)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n={self.n}, rows={self._row_count})"
 
 
-def with_slack(capacities: Tensor, sizes: torch.dtype) -> Tensor:
-    """The largest loads that are allowed."""
-    return capacities.double() + slack_of(capacities, sizes)
+class Exactly(SignedRows, pickled_as="Exactly"):
+    """The sets of exactly k of the n elements."""
+
+    def __init__(self, n: int, k: int) -> None:
+        n, self._k = as_count("n", n), as_count("k", k)
+        super().__init__(*_at_least(torch.arange(n, device=HOST), n, self._k), ["elements"], [Cardinality(n, self._k)])
+        self._keep_arguments(n=n, k=self._k)
+
+    def __repr__(self) -> str:
+        return f"Exactly({self.n}, {self._k})"
 
 
-def _own_copy(tensor: Tensor) -> Tensor:
-    return tensor.detach().cpu().clone()
+class Quotas(SignedRows, pickled_as="Quotas"):
+    """The sets with at least and at most so many elements from each group.
+
+    Args:
+        groups: each element's label, any hashable value.
+        at_least: one whole number for all groups, a mapping from labels, or a sequence in the sorted order of the
+            labels, as in `PartitionMatroid`. A group that a mapping leaves out needs none.
+        at_most: the same. None, or leaving a group out, sets no limit.
+    """
+
+    def __init__(self, groups: Iterable[Hashable], at_least: Capacities = 0, at_most: Capacities | None = None) -> None:
+        numbers, labels = number_labels("groups", groups)
+        n, lows = len(numbers), limits_by_label("at_least", at_least, labels)
+        highs = {} if at_most is None else limits_by_label("at_most", at_most, labels)
+        if (unknown := highs.keys() - set(labels)) and (missing := [label for label in labels if label not in highs]):
+            raise InputError(
+                f"at_most has the label {min(unknown, key=repr)!r}, which no element has, and lacks {missing[0]!r}. "
+                "Spell the labels as groups does."
+            )
+        # A group that has no elements still has its need.
+        labels = list(dict.fromkeys([*labels, *lows]))
+        rows = membership(numbers, torch.arange(n, device=HOST), len(labels), n)
+        needs = rows.values.new_tensor([lows.get(label, 0) for label in labels])
+        parts = [PartitionMatroid(numbers, [highs.get(label, n) for label in labels])] if highs and n else []
+        self._shown = f"groups={len(labels)}, needing {sum(lows.values()):,} in all"
+        super().__init__(_negated(rows), -needs, [f"elements of the group {label!r}" for label in labels], parts)
+        self._keep_arguments(numbers=numbers, labels=labels, at_least=lows, at_most=highs)
+
+    def _to_data(self) -> Data:
+        data = super()._to_data()
+        numbers, labels = data.pop("numbers"), data.pop("labels")
+        return data | {"groups": [labels[number] for number in numbers.tolist()]}
+
+    def __repr__(self) -> str:
+        return f"Quotas(n={self.n}, {self._shown})"
 
 
-def as_capacities(name: str, capacities: ArrayLike, count: int) -> Tensor:
-    """`count` capacities ≥ 0, from a vector or from one number for all."""
-    tensor = as_tensor(name, capacities)
-    if not tensor.is_floating_point():
-        rule = "whole numbers add up exactly only below 2**53. Use larger units, or pass a float"
-        require(tensor.long() < 2**53, name, tensor, rule)
-    return as_vector(name, tensor.expand(count) if tensor.dim() == 0 else tensor, count, low=0)
+class AtLeast(SignedRows, pickled_as="AtLeast"):
+    """The sets S with A·1_S ≥ b. A load may miss its need by as little as one may pass a budget.
+
+    Args:
+        A: `(m, n)`, dense or sparse, ≥ 0. Rows are the needs, and columns are the candidates.
+        b: `(m,)`, ≥ 0, or one number for all rows.
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        given = _on_host(as_matrix("A", A, "An element can only add to what is needed. For any signs, use Linear"))
+        wanted, self._row_count = as_capacities("b", b, given.n).detach().cpu(), given.n
+        super().__init__(*_with_slack(_negated(given), -wanted), [self._name(row) for row in range(given.n)])
+        self._keep_arguments(A=given, b=wanted)
+
+    def _name(self, row: int) -> str:
+        return f"in row {row} of A"
+
+    def __repr__(self) -> str:
+        return f"AtLeast(n={self.n}, rows={self._row_count})"
+
+
+class Target(AtLeast):
+    """The sets that reach the target of `cover`, where that is a matter of linear needs."""
+
+    def __init__(self, rows: SparseMatrix, needs: Tensor, target: float) -> None:
+        self._target = target
+        super().__init__(rows, needs)
+
+    def _name(self, row: int) -> str:
+        return f"for column {row} of f"
+
+    def __repr__(self) -> str:
+        return f"the target {self._target:,.10g}"
+
+
+class Fixed(SignedRows, pickled_as="Fixed"):
+    """The sets that hold some elements and lack others. What is included is listed in an answer, and uses its budgets.
+
+    Args:
+        include: indices, or a mask.
+        exclude: the same.
+    """
+
+    def __init__(self, n: int, include: ArrayLike = (), exclude: ArrayLike = ()) -> None:
+        n = as_count("n", n)
+        inside, outside = (
+            as_one_set(*named, n).cpu().unique() for named in (("include", include), ("exclude", exclude))
+        )
+        self._shown = f"include={_listed(inside)}, exclude={_listed(outside)}"
+        allowed = torch.ones(n, dtype=torch.bool, device=HOST).index_fill_(0, outside, False)
+        super().__init__(*_at_least(inside, n, len(inside)), ["included elements"], allowed=allowed)
+        self._keep_arguments(n=n, include=inside, exclude=outside)
+
+    def __repr__(self) -> str:
+        return f"Fixed({self.n}, {self._shown})"
+
+
+def _on_host(matrix: Matrix) -> SparseMatrix:
+    return (sparse := as_sparse(matrix).copy_on(HOST)).with_values(sparse.values.detach())
+
+
+def _negated(matrix: SparseMatrix) -> SparseMatrix:
+    return matrix.with_values(-matrix.values)
+
+
+def _at_least(elements: Tensor, n: int, count: int) -> tuple[SparseMatrix, Tensor]:
+    row = membership(torch.zeros_like(elements), elements, 1, n)
+    return _negated(row), row.values.new_tensor([-count])
+
+
+def _as_bounds(name: str, bounds: ArrayLike | None, count: int, open_side: float) -> Tensor:
+    """An open side has the narrowest dtype, so that it doesn't change the precision of the other."""
+    if bounds is None:
+        return torch.full((count,), open_side, dtype=torch.float32, device=HOST)
+    given = as_tensor(name, bounds).detach().cpu()
+    vector = as_floats(name, given.expand(count) if given.dim() == 0 else given)
+    if vector.shape != (count,):
+        raise InputError(
+            f"{name} has shape {tuple(vector.shape)}, but must be one number or {count}, one for each row."
+        )
+    require(vector.isfinite() | (vector == open_side), name, vector, f"must be finite, or {open_side} for no limit")
+    if not given.is_floating_point():
+        require(vector.abs() < 2**53, name, vector, "whole numbers add up exactly only below 2**53. Use larger units")
+    return vector
+
+
+def _with_slack(matrix: SparseMatrix, limits: Tensor) -> tuple[SparseMatrix, Tensor]:
+    """In float64. Terms that cancel in a load count towards its slack, so that 0.1 + 0.2 − 0.3 is at most 0."""
+    wide = matrix.with_values(matrix.values.double())
+    cancelled = torch.minimum(*wide.signed_sums()).to(limits.dtype)
+    loose = limits.double() + slack_of(limits.abs() + cancelled, matrix.values.dtype)
+    return wide, torch.where(wide.whole_rows(), loose.floor(), loose)
+
+
+def _listed(elements: Tensor) -> str:
+    shown = [*map(str, elements[:_SHOWN].tolist()), *["..."] * (len(elements) > _SHOWN)]
+    return f"[{', '.join(shown)}]"

@@ -14,9 +14,9 @@ from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_distinct_indices, as_mask, check_type
 from torchsubmod._core.labels import as_list
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import Cardinality, merge_quotas
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InputError
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.combinations import Composition
@@ -52,7 +52,7 @@ class Matchoid(Constraint, pickled_as="Matchoid"):
         check_type(f"{name}[1]", matroid, Constraint, "Pass a matroid on the part's own elements")
         if matroid.n != len(elements):
             raise InputError(f"{name} lists {len(elements)} elements, but its matroid has {matroid.n}.")
-        if (limits := matroid.for_lower_limits()) and limits.floors:
+        if not matroid._is_down_closed:
             raise InputError(f"{name}[1] has lower limits. Write them for all {self.n} elements, and join them with &.")
         return elements, matroid
 
@@ -87,11 +87,11 @@ class Matchoid(Constraint, pickled_as="Matchoid"):
         ]
         return Composition(x, b, [(elements, scheme) for elements, scheme in schemes if len(elements)], seed)
 
-    def for_searching(self) -> Rules:
+    def for_searching(self) -> Rows:
         parts = [part.for_searching().lifted(elements, self.n) for elements, part in in_turn(self._parts)]
-        return Rules.joined([Cardinality(self.n, self.n).for_searching(), *parts])
+        return Rows.joined([Cardinality(self.n, self.n).for_searching(), *parts])
 
-    def for_bounding(self) -> Hull:
+    def for_bounding(self) -> LinearRelaxation:
         hulls = [(part.for_bounding(), part.polytope) for _, part in in_turn(self._parts)]
         region = self.polytope if all(hull.region is own for hull, own in hulls) else self._cube()
         return self._hull(region, lambda: max((hull.overrun() for hull, _ in in_turn(hulls)), default=0.0))

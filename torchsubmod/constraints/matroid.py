@@ -13,8 +13,8 @@ from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.draws import Seed, Stream
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number, as_vector
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Residuals, RoundingAids, Structure
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InputError
 from torchsubmod.independence.base import Independence, Minor
 from torchsubmod.objectives.base import SetFunction
@@ -96,13 +96,13 @@ class ImplicitMatroid(Matroid):
         mask = as_mask("mask", mask, self.n)
         return map_rows(self._independence.on(mask.device).is_independent, mask, self.n)
 
-    def for_searching(self) -> Rules:
+    def for_searching(self) -> Rows:
         def could_join(masks: Tensor, elements: Tensor) -> Tensor:
             return self._independence.on(masks.device).could_join(masks, elements)
 
-        return Rules.of_test(could_join, self.polytope.upper() > 0)
+        return Rows.of_test(could_join, self.polytope.upper() > 0)
 
-    def for_bounding(self) -> Hull:
+    def for_bounding(self) -> LinearRelaxation:
         return self._hull(self.polytope, lambda: 0.0)
 
     def for_rounding(self) -> RoundingAids[Constraint]:

@@ -9,14 +9,14 @@ from torchsubmod._core.inputs import ArrayLike, as_number, as_vector
 from torchsubmod._core.matrices import DenseMatrix, as_sparse, maxima, products
 from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.linear import LinearConstraint, as_capacities
+from torchsubmod.constraints.budgets import PackingRows, as_capacities
 from torchsubmod.constraints.protocols import Residuals
 from torchsubmod.schemes.base import Scheme
 from torchsubmod.schemes.knapsack import KnapsackPrefix, budget_balance
 from torchsubmod.schemes.packing import PackingAlteration
 
 
-class _Budgets(LinearConstraint):
+class _Budgets(PackingRows):
     @cached_property
     def _largest_shares(self) -> Tensor:
         return self._rows.host.row_maxima() / self._limits.host
@@ -66,7 +66,7 @@ class Packing(_Budgets, pickled_as="Packing"):
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
-        rows = as_sparse(as_matrix("A", A, "An element can only use a resource up"))
+        rows = as_sparse(as_matrix("A", A, "An element can only use a resource up. For any signs, use Linear"))
         b = as_capacities("b", b, rows.n)
         super().__init__(rows, b)
         self._keep_arguments(A=rows, b=b)

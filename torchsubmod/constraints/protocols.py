@@ -1,17 +1,4 @@
-"""What a solver may ask of a constraint beyond its public methods. None of it is exported, and it may still change.
-
-| Method of `Constraint` | Gives          | For                                          |
-|------------------------|----------------|----------------------------------------------|
-| `for_searching`        | `Rules`        | Greedy and the search, which change sets     |
-| `for_bounding`         | `Hull`         | The bounds and the claims                    |
-| `for_greedy`           | `Structure`    | Greedy's ratio, and shortcuts for matroids   |
-| `for_rounding`         | `RoundingAids` | `relax_and_round`, and the online schemes    |
-| `for_guessing`         | `Residuals`    | `relax_and_round` with `guess`               |
-| `for_lower_limits`     | `Limits`       | Telling lower limits from upper ones         |
-
-The first five describe the upper limits alone. `Constraint` has a generic version of each.
-`Rules` has a file of its own.
-"""
+"""What a solver may ask of a constraint beyond its public methods and its `Rows`. None of it is exported."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,7 +7,6 @@ from typing import Generic, TypeVar
 from torch import Tensor
 
 from torchsubmod._core.cache import Portable
-from torchsubmod.constraints.floors import Floors
 from torchsubmod.independence.base import Independence
 from torchsubmod.polytopes.base import Polytope
 from torchsubmod.schemes.dependent import DependentRounding
@@ -32,7 +18,7 @@ Lossless = Callable[[Tensor, Polytope], DependentRounding]
 
 
 @dataclass(frozen=True, eq=False)
-class Hull:
+class LinearRelaxation:
     """Every feasible set lies in (1 + overrun) times the region.
 
     Attributes:
@@ -76,7 +62,7 @@ class RoundingAids(Generic[Family]):
         lossless: rounds points of P with E[f] ≥ F(x).
         splits: subfamilies with better schemes, such that each feasible set is a union of one set from each
             (Remark 1.8).
-        asked: the matroids behind the tests of its `Rules`, each after the elements that it is on.
+        asked: the matroids behind the tests of its `Rows`, each after the elements that it is on.
         matroid: its own test, if it is one matroid.
     """
 
@@ -99,18 +85,3 @@ class Residuals(Generic[Family]):
     after: Callable[[Tensor, Tensor], Family]
     shares: Tensor
     budget_count: int = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Limits(Generic[Family]):
-    """A constraint that may have lower limits, taken apart. All of it is on the host.
-
-    Attributes:
-        floors: the lower limits. There may be none.
-        ceilings: the upper limits, each closed under taking subsets.
-        allowed: the elements that are not excluded, `(n,)`.
-    """
-
-    floors: Floors
-    ceilings: Sequence[Family]
-    allowed: Tensor

@@ -15,7 +15,7 @@ from torchsubmod._core.labels import as_list, number_labels, number_members, val
 from torchsubmod._core.matrices import SparseMatrix, maxima
 from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.linear import LinearConstraint
+from torchsubmod.constraints.budgets import PackingRows
 from torchsubmod.constraints.matroid import Matroid
 from torchsubmod.constraints.protocols import Structure
 from torchsubmod.errors import InputError
@@ -30,7 +30,7 @@ from torchsubmod.schemes.quotas import limits_of_one, quota_balance, quota_schem
 Capacities = int | Sequence[int] | Mapping[Any, int]
 
 
-class _Quotas(LinearConstraint):
+class _Quotas(PackingRows):
     def __init__(self, sets: SparseMatrix, capacities: Iterable[tuple[str, Any]]) -> None:
         """`sets` has a row for each, and each capacity comes with its name."""
         counts = [min(as_count(name, capacity), sets.m) for name, capacity in capacities]

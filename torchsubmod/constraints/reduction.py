@@ -1,24 +1,26 @@
-"""From a constraint with lower limits to those without: its upper limits, and the sets that can still be completed."""
+"""From rows of any signs to down-closed constraints: their packing part, and the sets that can be completed."""
 
 import functools
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.inputs import HOST
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.matroid import ImplicitMatroid, Matroid
-from torchsubmod.constraints.protocols import Hull, Limits
+from torchsubmod.constraints.protocols import LinearRelaxation
 from torchsubmod.constraints.quotas import Cardinality, PartitionMatroid
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InputError
 from torchsubmod.independence.base import Minor
 from torchsubmod.independence.completable import SharedPlaces, Truncated
-from torchsubmod.polytopes.duality import least_loads
-from torchsubmod.polytopes.floored import FlooredPolytope, floored_hull
+from torchsubmod.polytopes.duality import largest_loads
 from torchsubmod.polytopes.group_limits import GroupLimits, group_limits
+from torchsubmod.polytopes.linear import LinearPolytope
 
 
 class Completable(NamedTuple):
@@ -33,55 +35,70 @@ class Completable(NamedTuple):
     needs_padding: bool
 
 
-def upper_limits(limits: Limits[Constraint]) -> Constraint:
-    """All but the floors."""
-    parts, allowed = list(limits.ceilings), limits.allowed
+def is_down_closed(c: Constraint) -> bool:
+    return c._is_down_closed
+
+
+def down_closed_part(c: Constraint) -> Constraint:
+    """All but the rows that a subset of a feasible set can break."""
+    return intersection_of(*found) if (found := c._down_closed_parts()) else c
+
+
+def intersection_of(parts: Sequence[Constraint], allowed: Tensor) -> Constraint:
     if not (parts and allowed.all()):
-        parts.append(_only(Cardinality(len(allowed), len(allowed)), allowed))
+        parts = [*parts, _only(Cardinality(len(allowed), len(allowed)), allowed)]
     return functools.reduce(operator.and_, parts)
 
 
-def hull_of(upper: Constraint, rules: Rules) -> Hull:
-    """Of the upper limits together with the floors in their `rules`, which are on the host."""
-    assert rules.floors
-    own, rows, needs = upper.for_bounding(), rules.floors.rows, rules.floors.needs
-    if not rules.tests:
-        return Hull(floored_hull(rules.rows, rules.limits, rules.usable, rows, needs), lambda: 0.0, own.doubt)
-    # A set that overruns the upper region is in the hull only once it is scaled down, and its loads with it.
-    overrun = own.overrun()
-    floors = FlooredPolytope.of_floors(rows, least_loads(rows, needs) / (1 + 2 * overrun))
-    return Hull(own.region & floors, lambda: overrun, own.doubt)
+def relaxation_of(down_closed: Constraint, rows: Rows) -> LinearRelaxation:
+    """Of a constraint, from its down-closed part and its rows."""
+    own = down_closed.for_bounding()
+    if rows.is_down_closed:
+        return own
+    if not rows.tests:
+        return LinearRelaxation(rows.polytope, lambda: 0.0, own.doubt)
+    # A set that overruns that part's region is in it only once it is scaled down, and its loads with it.
+    matrix, overrun = rows.matrix.take_rows(~rows.is_packing), own.overrun()
+    limits = largest_loads(matrix, rows.limits[~rows.is_packing])
+    others = LinearPolytope(matrix, limits.maximum(limits / (1 + 2 * overrun)), limits.new_ones(matrix.m))
+    return LinearRelaxation(own.region & others, lambda: overrun, own.doubt)
 
 
-def completable(limits: Limits[Constraint], rules: Rules) -> Completable | None:
-    """If the floors only force some elements, or the sets that can be completed form a matroid (El Halabi et al. 2020).
+def matroids_beside_counts(c: Constraint, rows: Rows) -> list[Constraint]:
+    """If c consists of matroids and of limits on the size of the set, the matroids. Otherwise none."""
+    parts = [part for part in (c._down_closed_parts() or [[c]])[0] if not part.for_greedy().is_uniform]
+    others = Rows(rows.matrix.take_rows(~rows.is_packing), rows.limits[~rows.is_packing], rows.usable)
+    return parts if others.counts_only and all(part.for_greedy().matroid_count == 1 for part in parts) else []
 
-    Some set must be feasible. `rules` are those of the upper limits, on the host.
+
+def completable(c: Constraint, rows: Rows) -> Completable | None:
+    """If c only forces some elements, or the sets that can be completed form a matroid (El Halabi et al. 2020).
+
+    Some set must be feasible, and c's `rows` must be on the host.
     """
-    floors, forced = limits.floors, limits.floors.forced(rules.usable)
-    counts, is_all = group_limits(rules.rows, rules.limits, rules.usable, floors.rows, floors.needs, forced)
-    needs_padding = bool((floors.lacks(forced[None]) > 0).any())
-    if is_all and not rules.tests:
+    if (found := c._down_closed_parts()) is None:
+        return Completable(torch.zeros(c.n, dtype=torch.bool, device=HOST), c, needs_padding=False)
+    if rows.has_mixed_signs:
+        return None
+    (parts, allowed), forced = found, rows.forced
+    counts, is_all = group_limits(rows.matrix, rows.limits, rows.usable, forced)
+    needs_padding = bool((rows.room(forced[None]) < 0).any())
+    if is_all and not rows.tests:
         return Completable(forced, _of_groups(counts), needs_padding)
     if not needs_padding:
-        whole = functools.reduce(operator.and_, limits.ceilings)
+        whole = functools.reduce(operator.and_, parts)
         try:
-            rest = (
-                whole
-                if limits.allowed.all() and not forced.any()
-                else whole.for_guessing().after(forced, limits.allowed)
-            )
+            rest = whole if allowed.all() and not forced.any() else whole.for_guessing().after(forced, allowed)
         except InputError:
             return None
         return Completable(forced, rest, needs_padding=False)
     # Any independent set of one matroid grows to any size that another has.
-    sizes = [part for part in limits.ceilings if part.for_greedy().is_uniform]
-    others = [part for part in limits.ceilings if part not in sizes]
+    sizes = [part for part in parts if part.for_greedy().is_uniform]
+    others = [part for part in parts if part not in sizes]
     if len(others) == 1 and isinstance(matroid := others[0], Matroid) and not matroid._is_redefined:
-        own = upper_limits(replace(limits, ceilings=sizes)).for_searching()
-        counts, is_all = group_limits(
-            own.rows, own.limits, own.usable & rules.usable, floors.rows, floors.needs, forced
-        )
+        lower = replace(rows, limits=rows.limits.masked_fill(rows.is_packing, torch.inf))
+        own = Rows.joined([lower, *(part.for_searching() for part in sizes)])
+        counts, is_all = group_limits(own.matrix, own.limits, own.usable, forced)
         if is_all and counts.has_no_groups:
             minor = Minor(matroid._independence.host, forced, counts.is_free)
             return Completable(forced, ImplicitMatroid(len(forced), Truncated(minor, counts.most)), needs_padding=True)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsubmod._core.inputs import HOST, ArrayLike, as_vector
 from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.trees import numbered_tree, route
+from torchsubmod.constraints.budgets import as_capacities
 from torchsubmod.constraints.column_restricted import Demands
-from torchsubmod.constraints.linear import as_capacities
 from torchsubmod.schemes.queueing import queue_loss
 
 

@@ -46,13 +46,8 @@ def _dot_from_above(factors: Tensor, limits: Tensor) -> Tensor:
 
 
 def largest_loads(rows: SparseMatrix, limits: Tensor) -> Tensor:
-    """The most that the exact load of a set can be, if float64 sums it to at most its limit."""
-    lengths = rows.row_starts().diff().double()
+    """The most that the exact load of a set can be, if float64 sums it to at most its limit. Any signs will do."""
+    sizes = limits.abs() + 2 * torch.minimum(*rows.signed_sums())
     # Loads of whole numbers are exact, and use a limit's fraction only if it reaches another whole number.
-    return torch.where(rows.whole_rows() & (limits < 2**53), limits.floor(), limits * (1 + EPSILON * lengths))
-
-
-def least_loads(rows: SparseMatrix, needs: Tensor) -> Tensor:
-    """The same from below."""
-    lengths = rows.row_starts().diff().double()
-    return torch.where(rows.whole_rows() & (needs < 2**53), needs.ceil(), needs * (1 - EPSILON * lengths))
+    is_exact = rows.whole_rows() & (sizes < 2**53)
+    return torch.where(is_exact, limits.floor(), limits + EPSILON * rows.row_starts().diff().double() * sizes)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsubmod._core.inputs import HOST
-from torchsubmod._core.matrices import SparseMatrix, earlier_equals, maxima, stack_rows, totals
+from torchsubmod._core.matrices import SparseMatrix, earlier_equals, maxima, totals
 from torchsubmod.polytopes.disjoint_budgets import ranking
 from torchsubmod.polytopes.waiting import check_time
 
@@ -69,41 +69,35 @@ class GroupLimits(nn.Module):
         return order, is_own, is_open, is_open & (is_open.cumsum(1) <= count)
 
 
-def group_limits(
-    budgets: SparseMatrix, capacities: Tensor, usable: Tensor, floors: SparseMatrix, needs: Tensor, forced: Tensor
-) -> tuple[GroupLimits, bool]:
-    """The limits of that form among some budgets and floors, on the host, and whether those are all that can bind.
+def group_limits(rows: SparseMatrix, limits: Tensor, usable: Tensor, forced: Tensor) -> tuple[GroupLimits, bool]:
+    """The limits of that form among some rows Ax ≤ b, on the host, and whether those are all that can bind.
 
     It is about sets, and so rounds each limit to a whole count. Every feasible set must hold the `forced` elements.
     """
-    is_free, rows = usable & ~forced, stack_rows([budgets, floors])
-    is_floor = torch.arange(rows.n, device=HOST) >= budgets.n
-    left = torch.cat([capacities, needs]) - rows.times(forced.double()[None])[0]
+    is_free, left = usable & ~forced, limits - rows.times(forced.double()[None])[0]
     rows = rows.where(is_free[rows.columns])
-    binds = torch.where(is_floor, left > 0, rows.row_sums() > left)
+    largest = rows.signed_sums()[0]
+    binds, is_lower = largest > left, largest == 0
     check_time()
-    lengths, units = rows.row_starts().diff(), rows.row_maxima()
-    is_count = binds & (totals(rows.rows, units[rows.rows] - rows.values, rows.n) == 0)
+    lengths, is_count = rows.row_starts().diff(), binds & rows.even_rows()
     is_total = is_count & (lengths == int(is_free.sum()))
     # A row that has no elements left, and still binds, can't be met.
-    counts = (left / units.where(lengths > 0, 1)).clamp(-1, rows.m + 1)
-    counts = torch.where(
-        is_floor, (counts - _DOUBT).ceil().clamp(min=1), (counts + _DOUBT).floor().clamp(min=-1)
-    ).long()
+    counts = (left / rows.row_sizes().where(lengths > 0, 1)).clamp(-rows.m - 1, rows.m + 1).add(_DOUBT).floor().long()
+    counts = torch.where(is_lower, (-counts).clamp(min=1), counts.clamp(min=-1))
     is_group, leaders = _disjoint(rows.where((is_count & ~is_total)[rows.rows]), is_count & ~is_total)
     check_time()
     distinct, numbers = leaders[is_group].unique(return_inverse=True)
     group_of_row = torch.full_like(leaders, len(distinct)).masked_scatter_(is_group, numbers)
     groups = torch.where(is_free, len(distinct), len(distinct) + 1)
     groups = groups.scatter_reduce(0, rows.columns, group_of_row[rows.rows], "amin")
-    lows = maxima(group_of_row, counts * (is_group & is_floor), len(distinct) + 2)
+    lows = maxima(group_of_row, counts * (is_group & is_lower), len(distinct) + 2)
     highs = torch.full_like(lows, rows.m).scatter_reduce(
-        0, group_of_row, counts.where(is_group & ~is_floor, rows.m), "amin"
+        0, group_of_row, counts.where(is_group & ~is_lower, rows.m), "amin"
     )
     highs[-1] = 0
     least, most = (
-        max(counts[is_total & is_floor].tolist(), default=0),
-        min(counts[is_total & ~is_floor].tolist(), default=rows.m),
+        max(counts[is_total & is_lower].tolist(), default=0),
+        min(counts[is_total & ~is_lower].tolist(), default=rows.m),
     )
     return GroupLimits(forced, groups, lows, highs, least, most), bool((is_total | is_group | ~binds).all())
 

@@ -50,13 +50,13 @@ class Model:
             self._highs.setOptionValue(option, value)
         _check(self._highs.addVars(len(upper), lower, upper))
 
-    def add_rows(self, rows: Compressed, floors: np.ndarray, ceilings: np.ndarray) -> None:
+    def add_rows(self, rows: Compressed, lower: np.ndarray, upper: np.ndarray) -> None:
         cuts = np.searchsorted(rows.indptr, np.arange(SLICE, rows.indptr[-1], SLICE)).tolist()
-        for first, last in itertools.pairwise([0, *cuts, len(floors)]):
+        for first, last in itertools.pairwise([0, *cuts, len(lower)]):
             start, end = int(rows.indptr[first]), int(rows.indptr[last])
             check_time(lp_building(entries=end - start))
             entries = rows.indptr[first:last] - start, rows.indices[start:end], rows.data[start:end]
-            _check(self._highs.addRows(last - first, floors[first:last], ceilings[first:last], end - start, *entries))
+            _check(self._highs.addRows(last - first, lower[first:last], upper[first:last], end - start, *entries))
 
     def add_columns(self, columns: Compressed, costs: np.ndarray, upper: np.ndarray) -> None:
         entries = len(columns.data), columns.indptr[:-1], columns.indices, columns.data

@@ -30,6 +30,7 @@ class IntegerProgram:
         found: the whole variables of each point that was the best so far. They may break the rows slightly.
         tolerance: what the bound adds to HiGHS's own.
         work: of the solve so far.
+        is_infeasible: whether it is proved that there is no point.
     """
 
     def __init__(self, gains: np.ndarray, rows: Any, limits: np.ndarray, whole: int) -> None:
@@ -39,14 +40,14 @@ class IntegerProgram:
         self.tolerance = self._unit * (_PRUNED + _OVERLOOKED * len(gains)) + rounding_of(len(gains)) * abs(gains).sum()
         self.found: list[np.ndarray] = []
         self.value, self.work, self.is_solved = -math.inf, lp_start(rows.nnz, len(gains)), False
-        self._ceiling, self._gap = math.inf, 0.0
+        self._ceiling, self._gap, self.nodes, self.is_infeasible = math.inf, 0.0, 0, False
 
     @property
     def bound(self) -> float:
         return max(self._ceiling, self.value + self._gap) + self.tolerance
 
-    def solve(self, start: np.ndarray, gap: float, goes_on: Callable[[], bool]) -> None:
-        """From the whole variables of a feasible point, until nothing can be better by `gap`, or while `goes_on`."""
+    def solve(self, start: np.ndarray | None, gap: float, goes_on: Callable[[], bool]) -> None:
+        """Until nothing can be better by `gap`, or while `goes_on`. `start` has a feasible point's whole variables."""
         import highspy
 
         check_time(self.work)
@@ -58,9 +59,10 @@ class IntegerProgram:
         highs.addVars(count, np.zeros(count), np.ones(count))
         highs.changeColsCost(count, columns, -self._gains)
         highs.changeColsIntegrality(self._whole, columns[: self._whole], np.ones(self._whole, np.uint8))
-        floors = np.full(rows.shape[0], -math.inf)
-        highs.addRows(len(floors), floors, self._limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
-        highs.setSolution(self._whole, columns[: self._whole], start.astype(float))
+        lower = np.full(rows.shape[0], -math.inf)
+        highs.addRows(len(lower), lower, self._limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        if start is not None:
+            highs.setSolution(self._whole, columns[: self._whole], start.astype(float))
         interruptibly(lambda should_stop: self._run(highs, lambda: should_stop() or not goes_on()))
 
     def _run(self, highs: Any, should_stop: Callable[[], bool]) -> None:
@@ -68,6 +70,7 @@ class IntegerProgram:
 
         def look(event: Any) -> None:
             self.work = set_up + branching(self._rows.nnz, next(looks), event.data_out.mip_node_count)
+            self.nodes = event.data_out.mip_node_count
             self._note(event.data_out.mip_primal_bound, event.data_out.mip_dual_bound)
             event.interrupt(should_stop())
 
@@ -84,8 +87,8 @@ class IntegerProgram:
                 self._note(info.objective_function_value, info.mip_dual_bound)
             self.is_solved = status == "kOptimal"
         else:
-            # The start is feasible and the cube is bounded, so HiGHS has failed, and nothing that it said counts.
-            self._ceiling = math.inf
+            # If there was a start, HiGHS has failed, and nothing that it said counts.
+            self._ceiling, self.is_infeasible = math.inf, status == "kInfeasible"
 
     def _note(self, primal: float, dual: float) -> None:
         # The value comes first, so that another thread never reads a bound without it.

@@ -80,7 +80,7 @@ class MatroidPolytope(Polytope):
         try:
             found = self._tighten(w)[1]
         except EmptyRegion:
-            # Ranks that are in doubt may have cut off all that meets some floors.
+            # Ranks that are in doubt may have cut off all that meets some lower bounds.
             return self._rest
         pools = [block.proved(pool) for block, pool in zip(self._blocks, found, strict=True)]
         return self._rest & self._written_out(pools)

@@ -19,13 +19,13 @@ class Whole:
     def __init__(self, rows: Compressed, capacities: np.ndarray, upper: np.ndarray) -> None:
         self.model = Model(np.zeros_like(upper), upper, HIGHS_OPTIONS)
         self.model.add_rows(rows, np.full(len(capacities), -np.inf), capacities)
-        self._has_floors = bool((capacities < 0).any())
+        self._may_be_empty = bool((capacities < 0).any())
         self._entries, self._row_count = len(rows.data), len(capacities)
 
     def maximize(self, w: np.ndarray, warm: bool) -> tuple[np.ndarray, np.ndarray]:
         """An optimum and the rows' prices, for |w| ≤ 1. If `warm`, it starts from the last."""
         self.model.set_costs(-w)
-        return _optimum(self.model, warm, self._entries, self._row_count, len(w), self._has_floors)
+        return _optimum(self.model, warm, self._entries, self._row_count, len(w), self._may_be_empty)
 
 
 class Sifting:
@@ -85,12 +85,12 @@ class Sifting:
 
 def solver_for(rows: Compressed, capacities: np.ndarray, upper: np.ndarray) -> Whole | Sifting:
     has_long_row = np.diff(rows.indptr).max(initial=0) > 2 * _BATCH
-    # Sifting starts from x = 0, which floors rule out.
+    # Sifting starts from x = 0, which a negative limit rules out.
     return (Sifting if has_long_row and capacities.min() >= 0 else Whole)(rows, capacities, upper)
 
 
 def _optimum(
-    model: Model, warm: bool, entries: int, rows: int, columns: int, has_floors: bool = False
+    model: Model, warm: bool, entries: int, rows: int, columns: int, may_be_empty: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     spend(lp_start(entries, columns))
     for is_warm in (True, False) if warm else (False,):
@@ -102,6 +102,6 @@ def _optimum(
         if status == "kOptimal":
             x, prices = model.solution()
             return x, np.maximum(prices, 0)
-    if status == "kInfeasible" and has_floors:
+    if status == "kInfeasible" and may_be_empty:
         raise EmptyRegion
     raise SolverError(f"HiGHS ended the linear oracle with the status {status}.")

@@ -21,18 +21,18 @@ _SURPRISE_WORK = 60
 
 def sweep_work(problem: Problem) -> float:
     """About, for one walker."""
-    return problem.workload.gains + work_of(lookups=2 * problem.f.n + len(problem.rules.signed[0].values))
+    return problem.workload.gains + work_of(lookups=2 * problem.f.n + len(problem.rows.matrix.values))
 
 
 def anneal(problem: Problem, start: Tensor, effort: Effort) -> Tensor:
     """A nearly feasible set for each walker. The schedule stretches over the present share of the effort."""
-    lanes, draws, usable = np.arange(walkers_for(effort)), problem.draws, on_host(problem.rules.usable)
+    lanes, draws, usable = np.arange(walkers_for(effort)), problem.draws, on_host(problem.rows.usable)
     masks = start.expand(len(lanes), -1)
     f = problem.f.for_kernels(masks.shape[:1])
     assert f is not None
     f, budgets, spread = (
         f.reversible().folded().move_to(on_host(masks)),
-        budgets_of(problem.rules, masks),
+        budgets_of(problem.rows, masks),
         _spread(problem, start),
     )
     sizes, numbers, count = budgets.uses.values, budgets.uses.columns, budgets.room.shape[1]
@@ -64,7 +64,7 @@ def walkers_for(effort: Effort) -> int:
 
 def _spread(problem: Problem, mask: Tensor) -> float:
     """The mean deviation of an element's gain among random sets of the mask's size."""
-    usable = problem.rules.usable
+    usable = problem.rows.usable
     density = min(max(float(mask.sum()), 1) / max(float(usable.sum()), 1), 0.5)
     spend(ANNEALING.probes * problem.workload.gains)
     gains = problem.f.gains((problem.uniform(ANNEALING.probes, len(mask)) < density) & usable).double()

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import in_turn
-from torchsubmod.search.greedy import Picks
+from torchsubmod.search.greedy import Selection
 from torchsubmod.search.problem import Problem
 
 
-def best_augmentation(problem: Problem, picks: Picks, kept: int, to_beat: float) -> list[tuple[int, float]]:
+def best_augmentation(problem: Problem, picks: Selection, kept: int, to_beat: float) -> list[tuple[int, float]]:
     """The best prefix of the picks with one more element, as pairs with their gains, or none below `to_beat`.
 
     f is monotone, so each element does best after the longest prefix beside which it fits, and is asked only there.
@@ -20,14 +20,14 @@ def best_augmentation(problem: Problem, picks: Picks, kept: int, to_beat: float)
         kept: how many picks every prefix must hold.
         to_beat: a sum of gains.
     """
-    rules, order = problem.rules, torch.tensor(picks.order, dtype=torch.long, device=problem.device)
-    sizes = rules.rows.column_sums()
+    rows, order = problem.rows.packing, torch.tensor(picks.order, dtype=torch.long, device=problem.device)
+    sizes = rows.matrix.column_sums()
     # Rounded just as `Selection` rounds them.
-    rooms = itertools.accumulate(sizes[order].tolist(), operator.sub, initial=float(rules.limits[rules.rows.rows[0]]))
+    rooms = itertools.accumulate(sizes[order].tolist(), operator.sub, initial=float(rows.limits[rows.matrix.rows[0]]))
     lengths = torch.searchsorted(-sizes.new_tensor(list(rooms)), -sizes, right=True) - 1
     sums = [0.0, *itertools.accumulate(picks.gains)]
     ceilings = sizes.new_tensor(sums)[lengths] + problem.singles
-    hopeful = (rules.usable & (lengths >= kept) & (ceilings > to_beat)).index_fill_(0, order, False).nonzero()[:, 0]
+    hopeful = (rows.usable & (lengths >= kept) & (ceilings > to_beat)).index_fill_(0, order, False).nonzero()[:, 0]
 
     growth, grown = problem.f.for_growing(), 0
     best: tuple[int, int, float] | None = None

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from torchsubmod._core.masks import mask_of
 from torchsubmod._core.threads import slices
 from torchsubmod._kernels import greedy as kernels
 from torchsubmod._kernels.rows import Budgets
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.objectives.protocols.changing import CompiledWindows
@@ -27,43 +26,41 @@ from torchsubmod.search.settings import GREEDY, REFILL
 
 # The first gains were summed in another order, and a tie must not be missed for that.
 _ROOM_FOR_ROUNDING = 1 + 2.0**-16
-_REFUSAL_WORK = work_of(steps=8)
+# Refusing one element takes about as long as a pass over so many entries of the rows.
+_ENTRIES_PER_REFUSAL = 10_000
 
-
-@dataclass
-class Picks:
-    """The elements in the order picked, and what each added. It is complete at every moment, in case time runs out."""
-
-    on_pick: Callable[[], object]
-    order: list[int] = field(default_factory=list)
-    gains: list[float] = field(default_factory=list)
-
-    def append(self, element: int, gain: float) -> None:
-        self.gains.append(gain)
-        self.order.append(element)
-        self.on_pick()
-
-    def extend(self, elements: list[int], gains: list[float]) -> None:
-        for element, gain in zip(elements, gains, strict=True):
-            self.append(element, gain)
+OnPick = Callable[[], object]
 
 
 class Selection:
-    """A feasible set that grows by one element at a time."""
+    """A feasible set that grows by one element at a time, within down-closed rows.
 
-    def __init__(self, f: SetFunction, rules: Rules, singles: Tensor, picks: Picks) -> None:
-        self.f, self.picks, self._rules, self._singles = f, picks, rules, singles
+    Attributes:
+        order: the picks so far, and `gains` has what each added. Both are complete whenever time may run out.
+    """
+
+    def __init__(self, f: SetFunction, rows: Rows, singles: Tensor, on_pick: OnPick = lambda: None) -> None:
+        self.f, self.rows, self._singles, self._on_pick = f, rows, singles, on_pick
+        self.order: list[int] = []
+        self.gains: list[float] = []
         self._growth: Growth | None = None
         self._grown = 0
         self._marks, self._marked = torch.zeros(1, f.n, dtype=torch.bool, device=f.device), 0
-        self._room, self._refusals = rules.limits.tolist() if rules.most is None else [rules.most], 0
+        self._room, self._refusals = rows.limits.tolist() if rows.most is None else [rows.most], 0
+        self._patience = 10 + (len(rows.matrix.values) + 60 * f.n * len(rows.tests)) // _ENTRIES_PER_REFUSAL
+
+    def append(self, element: int, gain: float) -> None:
+        """Record a pick that is known to fit, and whose room is already taken."""
+        self.gains.append(gain)
+        self.order.append(element)
+        self._on_pick()
 
     @property
     def growth(self) -> Growth:
         """It is made, and catches up, when asked."""
         if self._growth is None:
             self._growth = self.f.for_growing()
-        for element in self.picks.order[self._grown :]:
+        for element in self.order[self._grown :]:
             spend()
             self._growth.add(element)
             self._grown += 1
@@ -72,7 +69,7 @@ class Selection:
     @property
     def _mask(self) -> Tensor:
         """`(1, n)`. Most picks have no need of it, so it catches up when asked."""
-        recent = self.picks.order[self._marked :]
+        recent = self.order[self._marked :]
         if recent:
             self._marks.index_fill_(1, torch.tensor(recent, device=self._marks.device), True)
         self._marked += len(recent)
@@ -80,7 +77,7 @@ class Selection:
 
     def chosen(self) -> Tensor:
         """The picks as a mask, `(n,)`."""
-        return mask_of(self.picks.order, self._rules.usable)
+        return mask_of(self.order, self.rows.usable)
 
     @property
     def singles(self) -> Tensor:
@@ -90,36 +87,36 @@ class Selection:
     @property
     def outside(self) -> Tensor:
         """The usable elements that are not picked."""
-        return self._rules.usable & ~self._mask[0]
+        return self.rows.usable & ~self._mask[0]
 
     def try_adding(self, element: int, gain: float) -> bool:
         """Add a usable outsider, if it fits."""
-        uses = self._rules.uses_of(element) if self._rules.most is None else [(1, 0)]
+        uses = self.rows.entries_of(element) if self.rows.most is None else [(1, 0)]
         fits = all(size <= self._room[budget] for size, budget in uses)
-        if fits and self._rules.tests:
-            fits = bool(self._rules.pass_tests(self._mask, torch.full((1, 1), element, device=self._mask.device)))
+        if fits and self.rows.tests:
+            fits = bool(self.rows.pass_tests(self._mask, torch.full((1, 1), element, device=self._mask.device)))
         if not fits:
             self._refusals += 1
             return False
         for size, budget in uses:
             self._room[budget] -= size
-        self.picks.append(element, gain)
+        self.append(element, gain)
         return True
 
     @property
     def is_cramped(self) -> bool:
         """Whether refusing elements one by one has by now cost more than one call of `addable`."""
-        return self._refusals * _REFUSAL_WORK > self._rules.work + 10 * _REFUSAL_WORK
+        return self._refusals > self._patience
 
     @property
     def is_full(self) -> bool:
         """Whether it is known at no cost that nothing fits."""
-        return self._rules.most is not None and len(self.picks.order) >= self._rules.most
+        return self.rows.most is not None and len(self.order) >= self.rows.most
 
     def addable(self) -> Tensor:
         """The elements that fit, `(n,)`."""
         self._refusals = 0
-        return self._rules.addable(self._mask)[0]
+        return self.rows.addable(self._mask)[0]
 
     def leaders(self, costs: Tensor | None = None) -> Leaders:
         """Of the outsiders that gain, by gain or by gain per cost."""
@@ -147,18 +144,19 @@ class Selection:
 
     def pick_in_kernel(self, costs: Tensor | None) -> bool:
         """Whether a kernel could do all of `lazy_greedy`."""
-        rules, n = self._rules, self.f.n
-        if rules.tests or rules.floors or not isinstance(growth := self.growth, CompiledGrowth):
+        rows, n = self.rows, self.f.n
+        if rows.tests or not rows.is_down_closed or not isinstance(growth := self.growth, CompiledGrowth):
             return False
-        budgets = no_budgets(1, n) if rules.most is not None else Budgets(uses_of(rules, 1), np.array([self._room]))
-        most = np.array([n if rules.most is None else int(self._room[0])])
+        budgets = no_budgets(1, n) if rows.most is not None else Budgets(uses_of(rows, 1), np.array([self._room]))
+        most = np.array([n if rows.most is None else int(self._room[0])])
         divisors = np.empty((0, 0)) if costs is None else on_host(costs.double())[None]
         rule, bounds = kernels.Rule(divisors, 0.0, most, np.empty(0)), on_host(self._bounds(costs))[None]
         greedy, before = LazyGreedy(growth.compiled, budgets, rule, bounds), self._grown
         for _ in greedy.calls():
             new, self._grown = slice(self._grown - before, greedy.counts[0]), before + int(greedy.counts[0])
-            self._room = budgets.room[0].tolist() if rules.most is None else [rules.most - self._grown]
-            self.picks.extend(greedy.picks[0, new].tolist(), greedy.gains[0, new].tolist())
+            self._room = budgets.room[0].tolist() if rows.most is None else [rows.most - self._grown]
+            for pick in zip(greedy.picks[0, new].tolist(), greedy.gains[0, new].tolist(), strict=True):
+                self.append(*pick)
         return True
 
 
@@ -166,9 +164,12 @@ def lazy_greedy(selection: Selection, costs: Tensor | None = None) -> None:
     """Add the element of the highest gain, or gain per cost, while one gains and fits. Ties go to the lowest index."""
     if not selection.f.n or selection.pick_in_kernel(costs):
         return
-    leaders = selection.leaders(costs)
-    while not selection.is_full and (leader := leaders.best()):
-        selection.take_leader(leaders, *leader)
+    while True:
+        leaders, before = selection.leaders(costs), len(selection.order)
+        while not selection.is_full and (leader := leaders.best()):
+            selection.take_leader(leaders, *leader)
+        if len(selection.order) == before or not selection.rows.has_mixed_signs:
+            return
 
 
 def double_greedy(f: SetFunction, usable: Tensor, draws: "np.random.Generator") -> Tensor:
@@ -200,7 +201,9 @@ def pick_all(selection: Selection, mask: Tensor) -> None:
         return pick_in_order(selection, mask)
     elements = on_host(mask).nonzero()[0]
     f.flip(np.zeros_like(elements), elements, gains := np.empty(len(elements)))
-    return selection.picks.extend(elements.tolist(), gains.tolist())
+    for pick in zip(elements.tolist(), gains.tolist(), strict=True):
+        selection.append(*pick)
+    return None
 
 
 def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.inf) -> None:

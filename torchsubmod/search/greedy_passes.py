@@ -1,7 +1,6 @@
 """Every pass of greedy that suits a problem, and the ratio that the best of them has."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor
 from torchsubmod._core.draws import Stream
 from torchsubmod.objectives.inspection import terms_of
 from torchsubmod.search.augmenting import best_augmentation
-from torchsubmod.search.completing import CompletingSelection, complete
+from torchsubmod.search.feasibility import feasible_near
 from torchsubmod.search.greedy import (
-    Picks,
+    OnPick,
     Selection,
     double_greedy,
     lazy_greedy,
@@ -24,6 +23,7 @@ from torchsubmod.search.greedy import (
 from torchsubmod.search.nonmonotone import distorted_greedy, simultaneous_greedy
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.refill import refill
+from torchsubmod.search.reserve import ReservedSelection, complete
 from torchsubmod.search.sampling import random_greedy, stochastic_greedy
 
 METHODS = ("lazy", "stochastic", "random", "simultaneous")
@@ -36,22 +36,22 @@ class Greedy:
     """Each pass is listed as it begins, so that an interruption loses nothing."""
 
     problem: Problem
-    on_pick: Callable[[], object] = lambda: None
+    on_pick: OnPick = lambda: None
 
     def __post_init__(self) -> None:
         self.passes: list[Selection] = []
 
-    def _begin(self) -> Selection:
-        self.passes.append(selection := new_selection(self.problem, Picks(self.on_pick)))
-        if floors := self.problem.rules.floors:
+    def _begin(self, feasible: list[int] | None = None) -> Selection:
+        self.passes.append(selection := new_selection(self.problem, self.on_pick, feasible))
+        if not self.problem.is_down_closed:
             # What every set holds comes first, so that the other gains count it in.
-            pick_in_order(selection, floors.forced(self.problem.rules.usable))
+            pick_in_order(selection, self.problem.rows.forced)
         return selection
 
     def _finish(self) -> None:
-        """Bring every pass up to the floors. If that took losses, it may have made some picks spare."""
+        """Complete every pass. If that took losses, it may have made some picks spare."""
         problem = self.problem
-        if not problem.has_floors:
+        if problem.is_down_closed:
             return
         for selection in self.passes:
             pad(problem, selection)
@@ -59,8 +59,8 @@ class Greedy:
             masks = torch.stack([selection.chosen() for selection in self.passes])
             masks = refill(problem, masks, torch.ones_like(masks, dtype=torch.float32))
             best = int(problem.f(masks).argmax())
-            kept, earlier = masks[best], self.passes[best].picks.order
-            self.passes.append(again := new_selection(problem, Picks(self.on_pick), kept.nonzero()[:, 0].tolist()))
+            kept, earlier = masks[best], self.passes[best].order
+            self.passes.append(again := new_selection(problem, self.on_pick, kept.nonzero()[:, 0].tolist()))
             members, is_kept = [*earlier, *kept.nonzero()[:, 0].tolist()], kept.tolist()
             pick_listed(again, dict.fromkeys(member for member in members if is_kept[member]))
             pad(problem, again)
@@ -72,7 +72,7 @@ class Greedy:
         problem = self.problem
         if problem.structure.matroid_count in (0, 1):
             return False
-        costs = problem.costs[problem.rules.usable]
+        costs = problem.costs[problem.rows.usable]
         return bool(len(costs) and costs.min() < costs.max())
 
     def _is_reduced(self) -> bool:
@@ -89,7 +89,7 @@ class Greedy:
         return int(self._most(torch.ones(self.problem.f.n, dtype=torch.float64, device=self.problem.device)) + 1e-6)
 
     def _most(self, weights: Tensor) -> float:
-        return min(float(region.linear_bound(weights)) for region in self.problem.upper.polytope.outer_regions())
+        return min(float(region.linear_bound(weights)) for region in self.problem.down_closed.polytope.outer_regions())
 
     def _best_value(self) -> float:
         return max(float(self.problem.precise(selection.chosen())) for selection in self.passes)
@@ -97,18 +97,19 @@ class Greedy:
     def lazy(self, keeps_picks: bool = False) -> float | None:
         """With `keeps_picks`, the answer under one matroid is always that of the plain pass."""
         problem = self.problem
-        f, rules, is_monotone = problem.f, problem.rules, problem.is_monotone
-        if rules.floors and len(rules.rows.values) and not problem.completable:
-            self._follow_lp()
+        f, rows, is_monotone = problem.f, problem.rows, problem.is_monotone
+        is_tangled = not problem.completable and bool((rows.matrix.values > 0).any())
+        if is_tangled and (x := rows.quick_optimum(singles := problem.singles.double())) is not None:
+            self.follow(x, singles)
         lazy_greedy(self._begin())
         if self._costs_differ():
             self._by_gain_per_cost()
-        if rules.is_free and not is_monotone and not f.is_modular and rules.usable.any():
-            mask = double_greedy(f, rules.usable, Stream(problem.seed, "double greedy").for_arrays())
+        if rows.is_free and not is_monotone and not f.is_modular and rows.usable.any():
+            mask = double_greedy(f, rows.usable, Stream(problem.seed, "double greedy").for_arrays())
             if f(mask) > f(self.passes[0].chosen()):
                 pick_all(self._begin(), mask)
         self._finish()
-        if rules.is_free:
+        if rows.is_free:
             return self._if_nonnegative(1.0 if is_monotone or f.is_modular else 0.5)
         if not is_monotone:
             return self._earn_ratio(keeps_picks)
@@ -117,16 +118,16 @@ class Greedy:
 
     def _is_knapsack(self) -> bool:
         reduced = self.problem.completable
-        return reduced is not None and not reduced.needs_padding and self.problem.rules.is_one_budget
+        return reduced is not None and not reduced.needs_padding and self.problem.rows.is_one_budget
 
     def _by_gain_per_cost(self) -> None:
         problem, selection = self.problem, self._begin()
-        forced = len(selection.picks.order)
+        forced = len(selection.order)
         lazy_greedy(selection, problem.costs)
         if not (problem.is_monotone and self._is_knapsack()):
             return
-        to_beat = max(sum(own.picks.gains) for own in self.passes)
-        if better := best_augmentation(problem, selection.picks, forced, to_beat):
+        to_beat = max(sum(own.gains) for own in self.passes)
+        if better := best_augmentation(problem, selection, forced, to_beat):
             selection = self._begin()
             for element, gain in better[forced:]:
                 selection.try_adding(element, gain)
@@ -165,16 +166,21 @@ class Greedy:
         """For a problem that `has_costs`. The least costs that leave a monotone rest give the strongest promise."""
         problem, selection = self.problem, self._begin()
         costs = problem.anchors.least_gains(False).neg().relu()
-        distorted_greedy(selection, costs, self._largest_size() - len(selection.picks.order))
+        distorted_greedy(selection, costs, self._largest_size() - len(selection.order))
         lazy_greedy(selection)
         self._finish()
 
-    def _follow_lp(self) -> None:
-        """Early picks can use up the budgets that the floors need, which the LP of the first gains foresees."""
-        if (x := self.problem.rules.quick_optimum(self.problem.singles.double())) is not None:
-            pick_by_mass(selection := self._begin(), x)
-            lazy_greedy(selection)
-            pad(self.problem, selection)
+    def follow(self, x: Tensor, weights: Tensor) -> None:
+        """Pick what a fractional point uses. It foresees where early picks would use up room that other rows need."""
+        problem = self.problem
+        near = feasible_near(problem.c, problem.host_rows, x.cpu(), weights.cpu())
+        pick_by_mass(selection := self._begin(near), x)
+        lazy_greedy(selection)
+        pad(problem, selection)
+        if near:
+            # With that set as its reserve, greedy can reach what it could never build up one by one.
+            pick_listed(self._begin(near), near)
+            lazy_greedy(self._begin(near))
 
     def stochastic(self, epsilon: float) -> float | None:
         problem, size, generator = self.problem, self._largest_size(), self._generator("stochastic greedy")
@@ -201,7 +207,7 @@ class Greedy:
         """Cheap elements that were drawn first may have blocked it."""
         selection = self._begin()
         gains = selection.singles
-        if selection.picks.order:
+        if selection.order:
             gains = selection.growth.gains(torch.arange(len(gains), device=gains.device)) * (gains > 0)
         gain, element = gains.max(0)
         if gain > 0:
@@ -217,21 +223,20 @@ def has_costs(problem: Problem) -> bool:
     return not (problem.is_monotone or problem.f.is_modular) and all(f.is_modular or f.monotone for f in terms)
 
 
-def new_selection(problem: Problem, picks: Picks, feasible: list[int] | None = None) -> Selection:
-    """Under floors, its reserve comes from a `feasible` set."""
-    if not problem.has_floors:
-        return Selection(problem.f, problem.rules, problem.singles, picks)
+def new_selection(problem: Problem, on_pick: OnPick = lambda: None, feasible: list[int] | None = None) -> Selection:
+    """Unless the constraint is down-closed, its reserve comes from a `feasible` set."""
+    if problem.is_down_closed:
+        return Selection(problem.f, problem.rows, problem.singles, on_pick)
     start = problem.start if feasible is None else feasible
-    return CompletingSelection(problem.f, problem.rules, problem.singles, picks, start)
+    return ReservedSelection(problem.f, problem.rows, problem.singles, on_pick, start)
 
 
 def pad(problem: Problem, selection: Selection) -> None:
-    """Pick on until the floors are met, even at a loss."""
-    if isinstance(selection, CompletingSelection) and (floors := problem.rules.floors):
+    """Pick on until no reserve is needed, even at a loss."""
+    if isinstance(selection, ReservedSelection):
         # Of elements that add nothing, those that f was not given come first.
         singles = problem.singles.double().where(problem.fresh() | (problem.singles != 0), -math.ulp(0))
-        in_matroid = problem.structure.matroid_count in (0, 1)
-        complete(selection, floors, singles, in_matroid)
+        complete(selection, singles, in_matroid=problem.structure.matroid_count in (0, 1))
 
 
 def best_pass(problem: Problem, passes: list[Selection]) -> Selection:

@@ -41,7 +41,7 @@ class Improvement:
 
     @lazy
     def _moves(self) -> list[_Move]:
-        widths = sorted({min(width, int(self._problem.rules.usable.sum())) for width in TURNS.widths})
+        widths = sorted({min(width, int(self._problem.rows.usable.sum())) for width in TURNS.widths})
         shaking = [_Move(self._shake, TURNS.shaking_parts)] if self.swaps.applies else []
         return shaking + [_Move(partial(self._in_windows, width)) for width in widths]
 
@@ -65,7 +65,7 @@ class Improvement:
     def has_quick_start(self) -> bool:
         """Whether a move makes a good set of any other, about as fast as greedy would."""
         problem = self._problem
-        anneals = problem.rules.counts_only and not problem.is_monotone and self._can_anneal(self._total)
+        anneals = problem.rows.counts_only and not problem.is_monotone and self._can_anneal(self._total)
         return anneals or self.swaps.applies
 
     def quick_start(self) -> Iterator[None]:

@@ -44,7 +44,7 @@ class Population:
         """Take in those of `masks` that are among the best, in place of the members `leaving`."""
         if values is None:
             # What is given anyway adds nothing, and would only use the budgets up.
-            masks = masks & self._problem.rules.usable
+            masks = masks & self._problem.rows.usable
             values = self.judge(masks)
         own = self.values if leaving is None else self.values.index_fill(0, leaving, -math.inf)
         masks, values = torch.cat([self.masks, masks]), torch.cat([own, values])

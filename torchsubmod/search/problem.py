@@ -11,9 +11,9 @@ from torchsubmod._core.cache import lazy, tensors_of
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import HOST, check_device, check_range
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.protocols import Hull, Limits, Structure
-from torchsubmod.constraints.reduction import Completable, completable, hull_of, upper_limits
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.protocols import LinearRelaxation, Structure
+from torchsubmod.constraints.reduction import Completable, completable, down_closed_part, is_down_closed, relaxation_of
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import (
     check_data,
@@ -28,7 +28,7 @@ from torchsubmod.objectives.inspection import (
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
 from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.sketching import Sketching
-from torchsubmod.search.first_set import first_set
+from torchsubmod.search.feasibility import first_set
 
 _NOISE_POOL = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
@@ -44,18 +44,12 @@ class Problem:
         notes: for the user, on what had to be left out.
     """
 
-    def __init__(
-        self, f: SetFunction, c: Constraint, seed: int, offers_given: bool = False, on_host: bool = False
-    ) -> None:
-        """Elements that all of f takes as given can change nothing, and are left out unless `offers_given`.
-
-        With `on_host`, it works on a copy of f there, unless f holds a user's code or keeps only its features.
-        """
+    def __init__(self, f: SetFunction, c: Constraint, seed: int, on_host: bool = False) -> None:
+        """With `on_host`, it works on a copy of f there, unless f holds a user's code or keeps only its features."""
         check_device("f", f.device)
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
         if on_host and self.device != HOST and has_kernels(f) and f.for_sketching() is None:
             self.device = HOST
-        self._offers_given = offers_given
         self.notes: list[str] = []
         self._rough_singles: Tensor | None = None
         self._pool = torch.empty(0, dtype=torch.float32, device=self.device)
@@ -77,7 +71,7 @@ class Problem:
 
     @lazy
     def _on_device(self) -> "Problem":
-        return Problem(self.as_given, self.c, self.seed, self._offers_given)
+        return Problem(self.as_given, self.c, self.seed)
 
     @property
     def wide(self) -> "Problem":
@@ -91,17 +85,17 @@ class Problem:
 
     def under(self, c: Constraint) -> "Problem":
         """The same objective, and all that is known of it, under another constraint."""
-        twin = Problem(self._checked, c, self.seed, self._offers_given)
+        twin = Problem(self._checked, c, self.seed)
         for name in "generator", "draws", "precise", "f", "singles", "workload", "bounding", "anchors", "is_monotone":
             setattr(twin, name, getattr(self, name))
         return twin
 
     def sketched(self, sketch: SetFunction, pool: Tensor) -> "Problem":
         """Another objective under the same constraint, for the usable elements of a pool that holds `start`."""
-        twin = Problem(sketch, self.c, self.seed, self._offers_given)
-        for name in "generator", "draws", "_limits", "upper", "start", "completable", "_host_rules":
+        twin = Problem(sketch, self.c, self.seed)
+        for name in "generator", "draws", "down_closed", "start", "completable", "host_rows":
             setattr(twin, name, getattr(self, name))
-        vars(twin)["rules"] = replace(self.rules, usable=pool)
+        vars(twin)["rows"] = replace(self.rows, usable=pool)
         return twin
 
     @lazy
@@ -122,14 +116,14 @@ class Problem:
         may_cancel = any(term.given is not None or (len(terms) > 1 and not term.f.monotone) for term in terms)
         if not 1 / _FLOAT32_RANGE < largest < _FLOAT32_RANGE:
             return self.precise
-        if may_cancel and not self._is_sharp(f, torch.zeros_like(self.rules.usable)):
+        if may_cancel and not self._is_sharp(f, torch.zeros_like(self.rows.usable)):
             return self.precise
         self._rough_singles = singles
         return f
 
     def _is_sharp(self, f: SetFunction, mask: Tensor) -> bool:
         """Whether the working precision still tells the best outsiders apart."""
-        outside = self.rules.usable & ~mask
+        outside = self.rows.usable & ~mask
         exact, rough = self.anchors.gains(mask)[0][outside], f.gains(mask)[outside]
         if len(exact) < 2:
             return True
@@ -143,49 +137,42 @@ class Problem:
             self.f = self.precise
 
     @lazy
-    def _limits(self) -> Limits[Constraint] | None:
-        return self.c.for_lower_limits()
-
-    @property
-    def has_floors(self) -> bool:
-        return bool(self._limits and self._limits.floors)
+    def is_down_closed(self) -> bool:
+        return is_down_closed(self.c)
 
     @lazy
-    def upper(self) -> Constraint:
-        """The upper limits alone."""
-        return upper_limits(self._limits) if self._limits else self.c
+    def down_closed(self) -> Constraint:
+        """The part of the constraint that has schemes."""
+        return down_closed_part(self.c)
 
     @lazy
     def start(self) -> list[int]:
-        """Some feasible set. Without floors it is the empty one."""
-        return first_set(self.c) if self.has_floors else []
+        """Some feasible set."""
+        return first_set(self.c)
 
     @lazy
     def completable(self) -> Completable | None:
-        """The same question without lower limits, if there is one."""
-        if self._limits is None:
-            return Completable(torch.zeros(self.c.n, dtype=torch.bool, device=HOST), self.c, needs_padding=False)
+        """The same question under a down-closed constraint, if there is one."""
         # An impossible request is refused first.
         _ = self.start
-        return completable(self._limits, self._host_rules)
+        return completable(self.c, self.host_rows)
 
     @lazy
-    def _host_rules(self) -> Rules:
-        rules = self.upper.for_searching()
-        return replace(rules, floors=self._limits.floors) if self._limits and self._limits.floors else rules
+    def host_rows(self) -> Rows:
+        return (self.down_closed if self.is_down_closed else self.c).for_searching()
 
     @lazy
-    def rules(self) -> Rules:
-        rules = self._host_rules.to(self.device)
-        # Lower limits may need them.
-        if self._offers_given or rules.floors or all(term.given is None for term in terms_of(self.as_given)):
-            return rules
-        return replace(rules, usable=rules.usable & ~given_throughout(self.as_given).to(self.device))
+    def rows(self) -> Rows:
+        rows = self.host_rows.to(self.device)
+        # What f was given changes nothing, but a lower bound may need it.
+        if not self.is_down_closed or all(term.given is None for term in terms_of(self.as_given)):
+            return rows
+        return replace(rows, usable=rows.usable & ~given_throughout(self.as_given).to(self.device))
 
     def fresh(self) -> Tensor:
         """The elements that no part of f takes as given."""
         given = (term.given.to(self.device) for term in terms_of(self.as_given) if term.given is not None)
-        return ~functools.reduce(torch.logical_or, given, torch.zeros_like(self.rules.usable))
+        return ~functools.reduce(torch.logical_or, given, torch.zeros_like(self.rows.usable))
 
     @lazy
     def value_of_nothing(self) -> float:
@@ -215,8 +202,8 @@ class Problem:
         return Anchors(self.bounding)
 
     @lazy
-    def hull(self) -> Hull:
-        return hull_of(self.upper, self._host_rules) if self.has_floors else self.upper.for_bounding()
+    def relaxation(self) -> LinearRelaxation:
+        return relaxation_of(self.down_closed, self.host_rows)
 
     @lazy
     def structure(self) -> Structure[Constraint]:
@@ -230,7 +217,7 @@ class Problem:
 
     @lazy
     def doubt(self) -> str | None:
-        return self.hull.doubt
+        return self.relaxation.doubt
 
     @lazy
     def is_monotone(self) -> bool:
@@ -248,7 +235,7 @@ class Problem:
             return self._rough_singles
         # A user's function is asked only once, for greedy and for the bound.
         gains = (
-            f.for_changing().singles() if self.is_proved else self.anchors.gains(torch.zeros_like(self.rules.usable))[0]
+            f.for_changing().singles() if self.is_proved else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
         )
         check_range("f.gains", gains)
         return gains
@@ -256,7 +243,7 @@ class Problem:
     @lazy
     def costs(self) -> Tensor:
         """Each element's use of the budgets, for gains per cost. What is free comes first."""
-        return positive(self.rules.costs)
+        return positive(self.rows.costs)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)

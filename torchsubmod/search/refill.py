@@ -13,7 +13,7 @@ from torchsubmod._kernels.queue import CLOSED
 from torchsubmod._kernels.rows import Array, Budgets
 from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.objectives.protocols.compiled import Compiled, on_host
-from torchsubmod.search.budgets import budgets_of, room_of
+from torchsubmod.search.budgets import budgets_of
 from torchsubmod.search.lazy import LazyGreedy
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import REFILL
@@ -23,13 +23,13 @@ _LEAST_PRIORITY = 1e-20
 
 def refill_work(problem: Problem) -> float:
     """For one set."""
-    step = problem.workload.gains + 2 * problem.rules.work + work_of(entries=30 * problem.f.n)
+    step = problem.workload.gains + 2 * problem.rows.work + work_of(entries=30 * problem.f.n)
     return step * (REFILL.usual_passes if _is_compiled(problem) else REFILL.usual_steps)
 
 
 def _is_compiled(problem: Problem) -> bool:
-    can_drop = problem.is_monotone or not problem.workload.is_slow_on_large_sets
-    return can_drop and not problem.rules.tests and has_kernels(problem.f)
+    can_drop = (problem.is_monotone and not problem.rows.has_mixed_signs) or not problem.workload.is_slow_on_large_sets
+    return can_drop and not problem.rows.tests and has_kernels(problem.f)
 
 
 def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
@@ -38,17 +38,17 @@ def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
 
 
 def fill_up(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
-    """Add what gains most, or loses least for its share of the needs, until they are met. Then `refill`."""
-    if problem.rules.floors:
-        needs = np.abs(on_host(problem.rules.signed[1]))
-        masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), needs)
+    """Flip what gains most, or loses least for the share of the broken rows that it mends. Then `refill`."""
+    if not problem.is_down_closed:
+        masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), on_host(problem.rows.units))
     return refill(problem, masks, priorities)
 
 
 def _descend(problem: Problem, masks: Tensor, priorities: Tensor, needs: Array) -> Tensor:
-    most, budgets = np.full(len(masks), problem.f.n), budgets_of(problem.rules, masks)
+    most, budgets = np.full(len(masks), problem.f.n), budgets_of(problem.rows, masks)
     rule = Rule(on_host(1 / priorities.double()), -math.inf if len(needs) else 0.0, most, needs)
-    is_open, may_drop = (priorities > 0) & problem.rules.usable, not (problem.is_monotone or len(needs))
+    is_open = (priorities > 0) & problem.rows.usable
+    may_drop = problem.rows.has_mixed_signs or not (problem.is_monotone or len(needs))
     is_open = is_open if may_drop else is_open & ~masks
     if not (_is_compiled(problem) and (f := problem.f.for_kernels(masks.shape[:1]))):
         return _in_strides(problem, masks, is_open, budgets, rule)
@@ -74,26 +74,26 @@ def _in_strides(problem: Problem, masks: Tensor, is_open: Tensor, budgets: Budge
 
     It makes more after each success, and fewer after a failure.
     """
-    f, rules, masks = problem.f, problem.rules, masks.clone(memory_format=torch.contiguous_format)
-    rows, strides = torch.arange(len(masks), device=masks.device), np.ones(len(masks))
+    f, rows, masks = problem.f, problem.rows, masks.clone(memory_format=torch.contiguous_format)
+    active, strides = torch.arange(len(masks), device=masks.device), np.ones(len(masks))
     values, gains = f.value_and_gains(sets := masks)
     for _ in range(2 * f.n):
         spend(work_of(steps=80) + len(sets) * refill_work(problem) / REFILL.usual_steps)
         fixed = Compiled(on_host(gains.double())).move_to(on_host(sets))
-        own = rule._replace(costs=rule.costs[on_host(rows)], most=strides.astype(np.int64))
-        may_flip = is_open[rows] & (sets | rules.addable(sets)) if rules.tests else is_open[rows]
-        counts = _flip(fixed, budgets._replace(room=room_of(rules, sets)), own, may_flip)
+        own = rule._replace(costs=rule.costs[on_host(active)], most=strides.astype(np.int64))
+        may_flip = is_open[active] & (sets | rows.packing.addable(sets)) if rows.tests else is_open[active]
+        counts = _flip(fixed, budgets._replace(room=on_host(rows.room(sets))), own, may_flip)
         proposed = torch.from_numpy(fixed.chosen).to(sets.device)
         new_values, new_gains = f.value_and_gains(proposed)
         promised = (gains * (proposed.to(gains.dtype) - sets.to(gains.dtype))).sum(1)
         pays = new_values - values >= promised - (1 - REFILL.kept_share) * promised.abs()
-        stands = (pays | torch.from_numpy(counts == 1).to(sets.device)) & problem.upper.is_feasible(proposed)
+        stands = (pays | torch.from_numpy(counts == 1).to(sets.device)) & problem.down_closed.is_feasible(proposed)
         sets, gains = torch.where(stands[:, None], proposed, sets), torch.where(stands[:, None], new_gains, gains)
-        values, masks[rows], stood = torch.where(stands, new_values, values), sets, on_host(stands)
+        values, masks[active], stood = torch.where(stands, new_values, values), sets, on_host(stands)
         strides = np.where(stood, strides * REFILL.stride_growth, counts / 2).clip(1, f.n)
         going = (counts > 1 - stood).nonzero()[0]
         if not len(going) or not affordable(1):
             break
         strides, kept = strides[going], torch.from_numpy(going).to(sets.device)
-        rows, sets, values, gains = (part[kept] for part in (rows, sets, values, gains))
+        active, sets, values, gains = (part[kept] for part in (active, sets, values, gains))
     return masks

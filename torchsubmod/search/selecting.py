@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsubmod._kernels.greedy import Rule
 from torchsubmod._kernels.queue import CLOSED
-from torchsubmod._kernels.rows import Budgets, Rows
+from torchsubmod._kernels.rows import Budgets, CompressedRows
 from torchsubmod.constraints.batch_limits import Budget, Groups
 from torchsubmod.objectives.protocols.compiled import Compiled, per_lane
 from torchsubmod.objectives.protocols.selecting import BatchGrowth
@@ -64,7 +64,9 @@ def _budgets(request: Request) -> Budgets:
         ranks = torch.searchsorted(groups.groups.sort().values.contiguous(), groups.groups.contiguous())
         sizes[..., 1], numbers[..., 1] = 1, per_lane(ranks + 1, problems)
         np.put_along_axis(room, numbers[..., 1], per_lane(groups.room, problems), 1)
-    return Budgets(Rows(sizes.ravel(), numbers.ravel(), 2 * np.arange(lanes * n + 1), n * np.arange(lanes)), room)
+    return Budgets(
+        CompressedRows(sizes.ravel(), numbers.ravel(), 2 * np.arange(lanes * n + 1), n * np.arange(lanes)), room
+    )
 
 
 def pick_in_step(growth: BatchGrowth, request: Request, device: torch.device) -> tuple[Tensor, Tensor]:

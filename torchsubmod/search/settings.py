@@ -329,21 +329,7 @@ class SketchSettings:
     unlimited_size: int = 1000
 
 
-@dataclass
-class ProgramSettings:
-    """The search for a set that is feasible, or large enough. Limits on work keep one result for one seed."""
-
-    #: Up to this n, every set is tried in place of a program.
-    enumerated: int = 14
-    #: HiGHS may visit so many nodes in all.
-    most_nodes: int = 2_000
-    #: It gets at most so many cuts for what only a test can tell.
-    most_cuts: int = 300
-    #: So many lower limits are each held against the upper ones alone.
-    single_floors: int = 16
-
-
 STAGES, GREEDY, DESCENT, COVER = StageSettings(), GreedySettings(), DescentSettings(), CoverSettings()
 TURNS, WINDOWS, TABU = TurnSettings(), WindowSettings(), TabuSettings()
-REFILL, ANNEALING, PROGRAMS = RefillSettings(), AnnealingSettings(), ProgramSettings()
+REFILL, ANNEALING = RefillSettings(), AnnealingSettings()
 BRANCHING, SWAPS, SKETCHES = BranchingSettings(), SwapSettings(), SketchSettings()

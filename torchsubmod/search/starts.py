@@ -10,8 +10,7 @@ from torchsubmod._core.draws import Sampler
 from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.masks import mask_of
 from torchsubmod.search.annealing import anneal, sweep_work
-from torchsubmod.search.greedy import Picks, pick_by_mass
-from torchsubmod.search.greedy_passes import new_selection, pad
+from torchsubmod.search.greedy_passes import Greedy
 from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem, positive
 from torchsubmod.search.refill import fill_up, refill, refill_work
@@ -28,29 +27,29 @@ def _refills(problem: Problem, budget: float) -> int:
 
 def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
     """One over each element's cost, at the prices near the first set, and shaken differently for each set."""
-    charges = problem.rules.region.charges(problem.f.gains(masks[0]).double())
+    charges = problem.rows.packing.polytope.charges(problem.f.gains(masks[0]).double())
     costs = positive(charges + problem.costs * (float(charges.mean()) / 10 or 1.0)).float()
     return (problem.noise(*masks.shape) * (noise * problem.uniform(len(masks), 1))).exp_() / costs
 
 
 def _feasible_parts(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
     """The sets themselves, or where they break an upper limit, what greedy keeps of them."""
-    is_feasible = problem.upper.is_feasible(masks)
+    is_feasible = problem.down_closed.is_feasible(masks)
     return masks if is_feasible.all() else refill(problem, masks & is_feasible[:, None], priorities * masks)
 
 
 def round_and_refill(problem: Problem, population: Population, x: Tensor, b: float, effort: Effort) -> None:
     """Round b·x many times for an x ∈ P, and fill up the best sets."""
     f, x = problem.f, x.clamp(0, 1)
-    work = problem.workload.value + 5 * problem.rules.work + work_of(entries=10 * f.n)
+    work = problem.workload.value + 5 * problem.rows.work + work_of(entries=10 * f.n)
     samples, count = _affordable(work, effort.left / 4, REFILL.most_samples), _refills(problem, effort.left / 2)
-    if problem.rules.tests or problem.has_floors:
-        # Floors have no scheme. Where feasibility must be asked, building one can take longer than the whole search.
+    if problem.rows.tests or not problem.is_down_closed:
+        # Lower bounds have no scheme, and building one for a test can take longer than the whole search.
         sampled = Sampler(b * x).draw(count, problem.generator)
         masks = _feasible_parts(problem, sampled, _priorities(problem, sampled, REFILL.rounding_noise))
     else:
         spend(samples * work)
-        scheme = problem.upper.scheme(b * (1 - 1e-6) * x, b, int(problem.draws.integers(2**62)))
+        scheme = problem.down_closed.scheme(b * (1 - 1e-6) * x, b, int(problem.draws.integers(2**62)))
         masks = scheme(scheme.sample(samples))
         masks = masks[f(masks).topk(min(count, samples)).indices]
     population.offer(masks[:1])
@@ -58,11 +57,10 @@ def round_and_refill(problem: Problem, population: Population, x: Tensor, b: flo
     population.offer(fill_up(problem, masks, priorities))
 
 
-def follow(problem: Problem, population: Population, x: Tensor) -> None:
-    """Under floors, a sample may leave no way to meet them. Greedy's reserve keeps one open, so pick by x with that."""
-    pick_by_mass(selection := new_selection(problem, Picks(lambda: None)), x)
-    pad(problem, selection)
-    masks = selection.chosen()[None]
+def follow(problem: Problem, population: Population, x: Tensor, weights: Tensor) -> None:
+    """A sample may leave no way to meet a lower bound. Greedy's reserve keeps one open, so pick by x with that."""
+    (greedy := Greedy(problem)).follow(x, weights)
+    masks = torch.stack([selection.chosen() for selection in greedy.passes])
     population.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
 
 
@@ -71,14 +69,14 @@ def filled_at_random(problem: Problem, picks: list[int], promise: Tensor | None 
 
     Those come in a random order, or by their `promise`.
     """
-    mask = mask_of(picks, problem.rules.usable)
-    outsiders = (problem.rules.usable & ~mask).nonzero()[:, 0]
+    mask = mask_of(picks, problem.rows.usable)
+    outsiders = (problem.rows.usable & ~mask).nonzero()[:, 0]
     order = outsiders[torch.randperm(len(outsiders), generator=problem.generator, device=problem.device)]
     order = order if promise is None else order[promise[order].argsort(descending=True, stable=True)]
 
     def is_too_many(count: int) -> bool:
-        spend(problem.rules.work)
-        return not problem.upper.is_feasible(mask.index_fill(0, order[:count], True))
+        spend(problem.rows.work)
+        return not problem.down_closed.is_feasible(mask.index_fill(0, order[:count], True))
 
     return mask.index_fill(0, order[: bisect_left(range(1, len(order) + 1), True, key=is_too_many)], True)
 

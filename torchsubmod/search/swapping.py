@@ -36,7 +36,7 @@ class SwapSearch:
 
     @lazy
     def applies(self) -> bool:
-        return self._problem.f.for_changing().has_swaps and self._problem.rules.counts_only
+        return self._problem.f.for_changing().has_swaps and self._problem.rows.counts_only
 
     def _catch_up(self, effort: Effort) -> bool:
         """With the population's best set, which other moves may have changed. Returns whether it has members."""
@@ -46,7 +46,7 @@ class SwapSearch:
             return False
         if self._listed_at is None:
             spend(problem.workload.value + work_of(steps=100))
-            offers = problem.f.for_changing().offers(mask, problem.rules.usable)
+            offers = problem.f.for_changing().offers(mask, problem.rows.usable)
             self._offers, self._best, self._listed_at = offers, Medians.of(offers, holds), holds
         elif (holds != self._best.holds).any():
             self._best = Medians.of(self._offers, holds, self._best)
@@ -94,7 +94,7 @@ class SwapSearch:
 
     def follow(self, x: Tensor, effort: Effort, budget: float) -> float:
         """Descend from sets that a fractional point favours, until `budget` is spent. Returns what that took."""
-        started, masses = effort.now(), on_host(x * self._problem.rules.usable)
+        started, masses = effort.now(), on_host(x * self._problem.rows.usable)
         if effort.left > self.first_descent:
             self._try_starts(
                 lambda: self._drawn(masses + 1e-6 * self._best.holds, len(self._best.members)), effort, budget

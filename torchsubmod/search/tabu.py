@@ -11,10 +11,10 @@ from torchsubmod._core.effort import affordable, spend
 from torchsubmod._core.threads import in_threads, slices
 from torchsubmod._kernels.rows import Array
 from torchsubmod._kernels.walks import WALKER, Tabu, tabu_search
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.protocols.changing import CompiledWindows
 from torchsubmod.objectives.protocols.compiled import Compiled, on_host
-from torchsubmod.search.budgets import room_of, uses_of
+from torchsubmod.search.budgets import uses_of
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.settings import TABU
 
@@ -24,11 +24,11 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, unit: float) -> Tens
 
     `unit` is a typical gain.
     """
-    (count, width), rules, start = elements.shape, problem.rules, on_host(masks.gather(1, elements))
+    (count, width), rows, start = elements.shape, problem.rows, on_host(masks.gather(1, elements))
     windows, state = problem.f.for_changing().windows(masks, elements), _walkers(problem, masks, elements, start)
     noise = problem.draws.standard_normal(TABU.pool, np.float32)
     lanes, own_work = np.arange(count), 10 * width + (3 + 0.6 * width * (state.sizes != 0).mean(2)).sum() / count
-    if isinstance(windows, CompiledWindows) and not rules.tests:
+    if isinstance(windows, CompiledWindows) and not rows.tests:
         f, work = windows.compiled.folded().move_to(start), count * (windows.work + own_work)
         for span in slices(TABU.steps_per_element * width, work):
             job = partial(tabu_search, f.form, state, unit, TABU.price_step, noise, span.start, span.stop)
@@ -42,8 +42,8 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, unit: float) -> Tens
             spend(work)
             chosen, barred = torch.from_numpy(f.chosen.copy()).to(masks.device), state.barred.copy()
             f.scores[:] = on_host(windows.gains(chosen))
-            if rules.tests:
-                barred[on_host(~(chosen | rules.pass_tests(masks.scatter(1, elements, chosen), elements)))] = np.inf
+            if rows.tests:
+                barred[on_host(~(chosen | rows.pass_tests(masks.scatter(1, elements, chosen), elements)))] = np.inf
             tabu_search(f.form, state._replace(barred=barred), unit, TABU.price_step, noise, step, step + 1, lanes)
             np.copyto(state.barred, barred, where=barred < np.inf)
             if not affordable(work):
@@ -52,7 +52,7 @@ def walk(problem: Problem, masks: Tensor, elements: Tensor, unit: float) -> Tens
 
 
 def _walkers(problem: Problem, masks: Tensor, elements: Tensor, start: Array) -> Tabu:
-    (sizes, room), draws, count = _binding(problem.rules, masks, elements), problem.draws, len(start)
+    (sizes, room), draws, count = _binding(problem.rows, masks, elements), problem.draws, len(start)
     walkers, signs, (coldest, hottest) = np.zeros(count, WALKER), 1.0 - 2 * start, TABU.heat
     walkers["heat"] = coldest * (hottest / coldest) ** draws.random(count)
     walkers["tenure"] = TABU.tenure * (0.3 + draws.random(count))
@@ -62,10 +62,10 @@ def _walkers(problem: Problem, masks: Tensor, elements: Tensor, start: Array) ->
     return Tabu(walkers, sizes, room, signs, overruns, np.zeros(start.shape), start.copy())
 
 
-def _binding(rules: Rules, masks: Tensor, elements: Tensor) -> tuple[Array, Array]:
+def _binding(rows: Rows, masks: Tensor, elements: Tensor) -> tuple[Array, Array]:
     """The budgets that each window can overrun, in units of their typical entry: their sizes and their room."""
-    (count, width), room = elements.shape, room_of(rules, masks).clip(0)
-    uses = uses_of(rules, count).above(on_host(elements), np.full(room.shape, -np.inf))
+    (count, width), room = elements.shape, on_host(rows.room(masks)).clip(0)
+    uses = uses_of(rows, count).above(on_host(elements), np.full(room.shape, -np.inf))
     windows, slots = np.divmod(np.arange(count * width).repeat(np.diff(uses.starts)), width)
     cells, signs = windows * room.shape[1] + uses.columns, 1 - 2 * on_host(masks.gather(1, elements))[windows, slots]
 

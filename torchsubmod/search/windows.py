@@ -19,14 +19,13 @@ from torchsubmod.search.tabu import walk
 
 class WindowSearch:
     def __init__(self, problem: Problem, population: Population) -> None:
-        self._problem, self._population, rules = problem, population, problem.rules
+        self._problem, self._population, rows = problem, population, problem.rows
         self._record, self._idle = population.best, 0
         self._counts: dict[int, float] = {}
         # A budget that most elements share says nothing about which of them belong together.
-        links = [*problem.f.for_changing().links(population.masks[0])]
-        for limits in (rules, rules.floors) if rules.floors else (rules,):
-            is_local = limits.rows.row_starts().diff() <= WINDOWS.local_share * problem.f.n
-            links.append(limits.uses.where(is_local[limits.uses.columns]))
+        is_local = rows.matrix.row_starts().diff() <= WINDOWS.local_share * problem.f.n
+        in_rows = rows.by_element.where(is_local[rows.by_element.columns])
+        links = [*problem.f.for_changing().links(population.masks[0]), in_rows]
         self._links = [_Links(matrix) for matrix in links if matrix.values.numel()]
 
     def run(self, width: int, effort: Effort) -> None:
@@ -43,7 +42,7 @@ class WindowSearch:
         spend(work_of(steps=300) + len(parents) * problem.workload.gains + len(ranks) * for_each_window)
 
         masks, gains = population.masks[ranks], f.gains(population.masks[parents]).double()
-        charges = problem.rules.charges(gains[0])
+        charges = problem.rows.polytope.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
         self._merge(parents, ranks, walk(problem, masks, elements, unit))
@@ -62,7 +61,7 @@ class WindowSearch:
         firmness = (torch.where(masks, margins, -margins) / scale).nan_to_num_(0).clamp_(0, 1e6).float() * agreed
         keys = firmness.log1p_().mul_(-WINDOWS.firmness * problem.uniform(count, 1))
         keys.add_(problem.noise(*masks.shape), alpha=WINDOWS.noise)
-        keys.masked_fill_(~problem.rules.usable, -math.inf)
+        keys.masked_fill_(~problem.rows.usable, -math.inf)
         if self._links:
             seeds = keys.add(problem.noise(*masks.shape), alpha=WINDOWS.first_noise).max(1, keepdim=True).indices
             keys.addcmul_(self._nearness(seeds, width).add_(1e-9).log_(), WINDOWS.distance * problem.uniform(count, 1))
@@ -87,7 +86,7 @@ class WindowSearch:
         places = torch.searchsorted(parents, ranks).tolist()
         try:
             for window in order[useful[order]].tolist():
-                spend(work_of(steps=50) + problem.workload.value + problem.rules.work)
+                spend(work_of(steps=50) + problem.workload.value + problem.rows.work)
                 place = places[window]
                 trial = torch.where(changes[window], found[window], merged[place])
                 if (value := population.judge(trial)) >= merged_values[place]:
@@ -107,7 +106,7 @@ class _Links:
     """A step from an element to one of its columns, and on to another element."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._matrix = matrix.mapped(lambda values: values > 0, torch.float32)
+        self._matrix = matrix.mapped(lambda values: values != 0, torch.float32)
         spend()
         self._back = self._matrix.transposed()
         self._row_shares, self._column_shares = (1 / way.row_sums().clamp(min=1) for way in (self._matrix, self._back))

@@ -13,7 +13,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector
 from torchsubmod.bounds.claims import OPTIMAL_GAP, Referee
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.lower_limits import Target
+from torchsubmod.constraints.linear import Target
 from torchsubmod.errors import InfeasibleError, InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_stored, team_of, values_of

@@ -40,32 +40,32 @@ class Goal:
         return are_whole(self.prices)
 
     def pruned(self, mask: Tensor, reaches: Callable[[Tensor], object] | None = None) -> Tensor:
-        """Without each element that it can spare, the dearest first. What it can't spare now, it never can."""
-        problem, mask = self.problem, mask.clone()
+        """Without each element that it can spare, the dearest first."""
+        problem, given, mask = self.problem, mask, mask.clone()
         waiting = self._maybe_spare(mask, self.prices.argsort(descending=True, stable=True))
         while len(waiting):
             spend(work_of(steps=60) + problem.workload.value)
             element, waiting = int(waiting[0]), waiting[1:]
             mask[element] = False
-            if not ((reaches or self.is_reached)(mask) and (not problem.has_floors or problem.c.is_feasible(mask))):
+            if not ((reaches or self.is_reached)(mask) and (problem.is_down_closed or problem.c.is_feasible(mask))):
                 mask[element] = True
                 if len(waiting) * problem.workload.value > problem.workload.gains:
                     waiting = self._maybe_spare(mask, waiting)
-        return mask
+        # Only under mixed signs can one element's leaving make another spare.
+        return self.pruned(mask, reaches) if problem.rows.has_mixed_signs and (mask != given).any() else mask
 
     def _maybe_spare(self, mask: Tensor, elements: Tensor) -> Tensor:
-        f, floors = self.problem.precise, self.problem.rules.floors
+        f, rows = self.problem.precise, self.problem.rows
         value, losses = f.value_and_gains(mask)
-        is_spare = (floors.can_spare(mask[None])[0] if floors else mask) & (
-            losses <= value - self.target + 4 * f.roundoff * value.abs()
-        )
+        is_spare = mask & (losses <= value - self.target + 4 * f.roundoff * value.abs())
+        is_spare = is_spare if rows.is_down_closed else is_spare & rows.hold_after_flip(mask[None], -1)[0]
         return elements[is_spare[elements]]
 
     def extended(self, mask: Tensor) -> Tensor:
         """With as few further elements as reach the target, by their first gain per price, and whatever the limits."""
         problem = self.problem
         order = (problem.singles / positive(self.prices)).argsort(descending=True, stable=True)
-        order = order[(problem.rules.usable & ~mask)[order]]
+        order = order[(problem.rows.usable & ~mask)[order]]
         count = bisect.bisect(
             range(len(order)), False, key=lambda count: self.is_reached(mask.index_fill(0, order[:count], True))
         )

@@ -14,7 +14,7 @@ from torchsubmod.bounds.claims import OPTIMAL_GAP, Referee
 from torchsubmod.bounds.least_cost import least_cost
 from torchsubmod.constraints.packing import Knapsack
 from torchsubmod.errors import InfeasibleError, SolverError
-from torchsubmod.search.greedy import Picks, lazy_greedy
+from torchsubmod.search.greedy import lazy_greedy
 from torchsubmod.search.greedy_passes import new_selection
 from torchsubmod.search.problem import positive
 from torchsubmod.search.settings import COVER, STAGES
@@ -94,7 +94,7 @@ class Covering:
         self._lower_bound = max(self._lower_bound, self._goal.lower_bound(lower_bound))
 
     def _prove_by(self, constant: Tensor, slopes: Tensor) -> None:
-        self._prove(least_cost(self._problem.hull, self._goal.prices, constant, slopes, self._goal.target))
+        self._prove(least_cost(self._problem.relaxation, self._goal.prices, constant, slopes, self._goal.target))
 
     def _greedy(self) -> None:
         """By gain per price until the target is reached (Wolsey 1982)."""
@@ -103,14 +103,14 @@ class Covering:
 
         def on_pick() -> None:
             nonlocal estimate
-            estimate += selection.picks.gains[-1]
+            estimate += selection.gains[-1]
             # The gains may be rough, so near the target the value decides.
             if estimate >= goal.target - _ROUGH * abs(goal.target) and goal.is_reached(selection.chosen()):
                 raise _Reached
 
         with self._effort.free_of_charge():
             with unhurried():
-                selection = new_selection(problem, Picks(on_pick))
+                selection = new_selection(problem, on_pick)
             if not self._offer(selection.chosen()):
                 with self._effort.share(STAGES.greedy_share * self._total), contextlib.suppress(_Reached):
                     lazy_greedy(selection, positive(goal.prices))

@@ -66,10 +66,10 @@ def greedy(
     c, allowance = problem.c, Allowance()
     with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
         best, guarantee = _picked(problem, method, epsilon, fill, bar.update)
-    picks = best.picks
+    picks = best
     while not c.is_feasible(mask := best.chosen()):
         # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
-        if not picks.order or problem.has_floors:
+        if not picks.order or not problem.is_down_closed:
             raise SolverError(f"{c!r} does not allow the set of {len(picks.order)} elements that greedy arrived at.")
         del picks.order[-1], picks.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."

@@ -110,6 +110,6 @@ class Ledger(ABC):
         """A pass stays listed until it is judged, so that Ctrl-C loses nothing even here."""
         with unhurried():
             while self._unjudged:
-                if (selection := self._unjudged[0]).picks.order:
+                if (selection := self._unjudged[0]).order:
                     self.population.offer(selection.chosen()[None])
                 del self._unjudged[0]

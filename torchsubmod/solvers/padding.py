@@ -7,7 +7,7 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.combinations.given import Given
-from torchsubmod.search.greedy import Picks, pick_in_order
+from torchsubmod.search.greedy import pick_in_order
 from torchsubmod.search.greedy_passes import new_selection, pad
 from torchsubmod.search.problem import Problem
 from torchsubmod.solvers.pipeline import Attempt
@@ -17,16 +17,16 @@ def within_limits(problem: Problem, solve: Callable[[SetFunction, Constraint], A
     """For a monotone f, padding loses nothing, and so the guarantee carries over."""
     if (reduced := problem.completable) is None:
         raise InputError(
-            f"relax_and_round has no rounding for {problem.c!r}: its lower limits neither just force some elements nor "
+            f"relax_and_round has no rounding for {problem.c!r}: its rows neither just force some elements nor "
             "reduce to one matroid. Use maximize or greedy."
         )
     forced = reduced.forced.to(problem.device)
     found = solve(Given(problem.f, forced, relative=False) if reduced.forced.any() else problem.f, reduced.rest)
-    if not problem.has_floors:
+    if problem.is_down_closed:
         return found
     mask, relaxation = found.mask | forced, found.relaxation
     if reduced.needs_padding:
-        pick_in_order(selection := new_selection(problem, Picks(lambda: None)), mask)
+        pick_in_order(selection := new_selection(problem), mask)
         pad(problem, selection)
         mask = selection.chosen()
     is_lossless = problem.is_monotone or not reduced.needs_padding

@@ -14,13 +14,10 @@ _PROBES = 64
 
 
 def check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, time_limit: float | None) -> None:
-    rules, generator = c.for_searching(), Stream(0, "probes").on(HOST)
-    budgets: tuple[Tensor, ...] = rules.rows.rows, rules.rows.columns, rules.rows.values, rules.limits, rules.usable
-    if limits := c.for_lower_limits():
-        floors = limits.floors
-        budgets += floors.rows.rows, floors.rows.columns, floors.rows.values, floors.needs
+    rows, generator = c.for_searching(), Stream(0, "probes").on(HOST)
+    budgets: tuple[Tensor, ...] = rows.matrix.rows, rows.matrix.columns, rows.matrix.values, rows.limits, rows.usable
     verdicts = None
-    if rules.tests:
+    if rows.tests:
         # What can only be asked is compared on random sets of all sizes.
         densities = (c.n + 1.0) ** -torch.linspace(0, 1, _PROBES, device=HOST)[:, None]
         verdicts = c.is_feasible(torch.rand(_PROBES, c.n, generator=generator, device=HOST) < densities)

@@ -68,7 +68,7 @@ def relax_and_round(
     if not c.is_feasible(best.mask):
         raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 
-    started, mask = seconds_now(), best.mask & problem.rules.usable
+    started, mask = seconds_now(), best.mask & problem.rows.usable
     value, bound = float(precise(mask)), modular_bound(problem, mask)
     claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
     found = Solution(

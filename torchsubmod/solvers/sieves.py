@@ -14,7 +14,7 @@ from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.search.greedy import Picks, lazy_greedy, pick_in_order
+from torchsubmod.search.greedy import lazy_greedy, pick_in_order
 from torchsubmod.search.greedy_passes import new_selection
 from torchsubmod.search.lazy import Leaders
 from torchsubmod.search.problem import Problem
@@ -55,9 +55,9 @@ class Sieves:
             raise InputError("A stream needs a monotone objective that starts at 0. For others, use fit.")
         singles = f.for_changing().singles()
         self._largest_single = max(self._largest_single, float(singles.max()))
-        lazy_greedy(selection := new_selection(problem, Picks(lambda: None)))
+        lazy_greedy(selection := new_selection(problem))
         pick_in_order(selection, selection.addable(), least_gain=-math.inf)
-        self._keep_the_best(f, [self.best, selection.picks.order])
+        self._keep_the_best(f, [self.best, selection.order])
         self._sieves = self._sieves if sifts else {}
         if sifts and self.k and self._largest_single > 0:
             self._sift(f, singles)

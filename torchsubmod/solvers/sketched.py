@@ -12,11 +12,11 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.costs import SECOND
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.effort import Effort, unhurried
-from torchsubmod._core.matrices import SparseMatrix, maxima
+from torchsubmod._core.matrices import maxima
 from torchsubmod.bounds.claims import Referee
 from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import bound_over
-from torchsubmod.constraints.rules import Rules
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.protocols.sketching import Sketching
@@ -46,9 +46,9 @@ class Rounds:
     def __init__(self, problem: Problem, sketching: Sketching, started: float, bar: Any) -> None:
         self._problem, self._sketching, self._started, self._bar = problem, sketching, started, bar
         self._generator = Stream(problem.seed, "sketches").on(problem.device)
-        self._chances = _chances(problem.rules)
+        self._chances = _chances(problem.rows)
         self._size = max(round(float(self._chances.sum())), 1)
-        if problem.rules.tests or not len(problem.rules.rows.values):
+        if problem.rows.tests or not len(problem.rows.packing.matrix.values):
             self._size = min(self._size, SKETCHES.unlimited_size)
         self._order: Tensor = torch.tensor(problem.start, dtype=torch.long, device=problem.device)
         self._earlier: list[Tensor] = []
@@ -57,7 +57,7 @@ class Rounds:
         self._has_set, self._is_interrupted = False, False
 
     def _mask(self, order: Tensor) -> Tensor:
-        return torch.zeros_like(self._problem.rules.usable).index_fill_(0, order, True)
+        return torch.zeros_like(self._problem.rows.usable).index_fill_(0, order, True)
 
     def _sketched(self) -> Problem:
         problem, sketching, mask = self._problem, self._sketching, self._mask(self._order)
@@ -65,7 +65,7 @@ class Rounds:
         leaders = self._promise.topk(sketching.pool_size(self._size), sorted=False).indices
         # Lower limits need the first feasible set as their reserve.
         start = torch.tensor(problem.start, dtype=torch.long, device=problem.device)
-        pool = self._mask(torch.cat([leaders, self._order, start])) & problem.rules.usable
+        pool = self._mask(torch.cat([leaders, self._order, start])) & problem.rows.usable
         sketch = sketching.sketch(pool, self._size, self._generator)
         assert isinstance(sketch, SetFunction)
         return problem.sketched(sketch, pool)
@@ -77,7 +77,7 @@ class Rounds:
         self._round("refining on a sketch", lambda sketch: self._improve(sketch, endless, 0, choose))
 
     def _pick(self, sketch: Problem, choose: Callable[[Problem], Selection]) -> None:
-        order = torch.tensor(choose(sketch).picks.order, dtype=torch.long, device=sketch.device)
+        order = torch.tensor(choose(sketch).order, dtype=torch.long, device=sketch.device)
         values = sketch.precise(torch.stack([self._mask(order), self._mask(self._order)]))
         if (not self._has_set or values[0] >= values[1]) and sketch.c.is_feasible(self._mask(order)):
             self._order, self._has_set = order, True
@@ -86,7 +86,7 @@ class Rounds:
         """By swaps where they apply. Otherwise, or if there is room, by greedy anew."""
         population = Population(sketch, 1)
         swaps, has_set = SwapSearch(sketch, population), self._has_set
-        if not (swaps.applies and has_set) or sketch.rules.addable(self._mask(self._order)[None]).any():
+        if not (swaps.applies and has_set) or sketch.rows.addable(self._mask(self._order)[None]).any():
             self._pick(sketch, choose)
         if not (swaps.applies and has_set):
             return
@@ -103,7 +103,7 @@ class Rounds:
     def _round(self, name: str, work: Callable[[Problem], None]) -> None:
         started = seconds_now()
         self._bar.set_description(name, refresh=False)
-        if self._problem.rules.usable.any():
+        if self._problem.rows.usable.any():
             work(self._sketched())
         self._size = max(len(self._order), 1)
         self._stages.append((name, seconds_now() - started))
@@ -127,7 +127,7 @@ class Rounds:
                         break
         except KeyboardInterrupt:
             self._is_interrupted = True
-        if not self._has_set and not self._problem.has_floors and not self._problem.rules.tests:
+        if not self._has_set and self._problem.is_down_closed and not self._problem.rows.tests:
             self._problem.notes += [_RAN_OUT] * (not self._is_interrupted)
             self._order = filled_at_random(self._problem, [], self._promise).nonzero()[:, 0]
 
@@ -142,7 +142,7 @@ class Rounds:
             )
             if not problem.c.is_feasible(mask := self._mask(order)):
                 raise SolverError(f"{problem.c!r} does not allow the set of {len(order)} elements that was found.")
-            hull = problem.hull
+            hull = problem.relaxation
             bound = bound_over(hull.region.outer_regions()[0], *self._sketching.ceiling(mask), hull.overrun())
             problem.notes.append(_SKETCHED)
             status = "interrupted" if self._is_interrupted else "completed"
@@ -159,15 +159,10 @@ class Rounds:
             return with_cost(problem, found)
 
 
-def _chances(rules: Rules) -> Tensor:
-    """How likely each element is to be chosen, if each limit is shared evenly among its elements."""
-
-    def even_shares(rows: SparseMatrix, amounts: Tensor) -> tuple[Tensor, Tensor]:
-        rows = rows.where(rules.usable[rows.columns] & (rows.values > 0))
-        return rows.columns, (amounts / rows.row_starts().diff())[rows.rows] / rows.values
-
-    columns, shares = even_shares(rules.rows, rules.limits)
-    chances = 1 / maxima(columns, 1 / shares, len(rules.usable)).clamp(min=1)
-    if floors := rules.floors:
-        chances = chances.maximum(maxima(*even_shares(floors.rows, floors.needs), len(chances)).clamp(max=1))
-    return (chances * rules.usable).float()
+def _chances(rows: Rows) -> Tensor:
+    """How likely each element is to be chosen, if each row's limit is shared evenly among its elements."""
+    matrix = rows.matrix.where(rows.usable[rows.matrix.columns])
+    shares, n = (rows.limits / matrix.row_starts().diff())[matrix.rows] / matrix.values, len(rows.usable)
+    allowed = 1 / maxima(matrix.columns, (1 / shares).where(rows.is_packing[matrix.rows], 0), n).clamp(min=1)
+    needed = maxima(matrix.columns, shares * (matrix.values < 0), n).clamp(max=1)
+    return (allowed.maximum(needed) * rows.usable).float()

@@ -31,7 +31,7 @@ _GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, s
 
 def default_work(problem: Problem) -> float:
     load = problem.workload
-    passes = STAGES.fewest_passes * (load.gains + problem.rules.work) if load.has_own_gains else 0
+    passes = STAGES.fewest_passes * (load.gains + problem.rows.work) if load.has_own_gains else 0
     return max(min(STAGES.work_per_element * problem.f.n, STAGES.usual_work), passes, STAGES.least_work)
 
 
@@ -74,11 +74,11 @@ class Stages(Ledger):
             self._unjudged = greedy.passes
             with effort.share(budget):
                 self.guarantees.append(greedy.lazy())
-            picks = greedy.passes[-1].picks.order if greedy.passes else []
+            picks = greedy.passes[-1].order if greedy.passes else []
             self._judge_picks()
         if self.guarantees:
             return
-        if picks is not None and not problem.rules.tests:
+        if picks is not None and not problem.rows.tests:
             with self._stage("fill", STAGES.fill_share * self._total + STAGES.grace / 3):
                 population.offer(filled_at_random(problem, picks)[None])
         problem.notes.append(_GREEDY_GAVE_WAY if has_stand_in else _GREEDY_RAN_OUT)
@@ -138,10 +138,10 @@ class Stages(Ledger):
         return replace(options, steps=steps, gradient_samples=each, samples=4 * each)
 
     def _can_enumerate(self) -> bool:
-        f, rules = self._problem.f, self._problem.rules
+        f, rows = self._problem.f, self._problem.rows
         if f.n > STAGES.ever_enumerated:
             return False
-        each = self._problem.workload.value + rules.work + work_of(entries=20 * f.n)
+        each = self._problem.workload.value + rows.work + work_of(entries=20 * f.n)
         return f.n <= STAGES.always_enumerated or 2**f.n * each < self._effort.left / 2
 
     def _enumerate(self) -> None:
@@ -151,7 +151,7 @@ class Stages(Ledger):
             ceiling, leaders, heights = -math.inf, population.masks[:0], population.values[:0]
             for span in spans(2**f.n, f.n, device):
                 masks = numbered_masks(span, f.n, device)
-                masks = masks[~(masks & ~problem.rules.usable).any(1)]
+                masks = masks[~(masks & ~problem.rows.usable).any(1)]
                 masks = masks[problem.c.is_feasible(masks)]
                 values = population.judge(masks)
                 population.offer(masks, values)
@@ -178,10 +178,10 @@ class Stages(Ledger):
         share = STAGES.bound_share + STAGES.following_share * self._improvement.swaps.applies
         with self._stage("bound", work or share * self._total, is_bound=True):
             problem.sharpen(mask)
-            tilt = -problem.rules.charges(problem.f.gains(mask).double())
-            wide, region = problem.wide, problem.hull.region.remembering()
+            tilt = -problem.rows.polytope.charges(problem.f.gains(mask).double())
+            wide, region = problem.wide, problem.relaxation.region.remembering()
             families = wide.bounding.majorants(mask.to(wide.device), tilt.to(wide.device))
-            descents, overrun = [], problem.hull.overrun()
+            descents, overrun = [], problem.relaxation.overrun()
             step = STAGES.first_step_beside_swaps if self._improvement.swaps.applies else 1.0
             for family in families:
                 descents.append(Descent(family, region, overrun, step, problem.device))
@@ -227,8 +227,8 @@ class Stages(Ledger):
                 for b in sorted({relaxation.b, 1.0}, reverse=True)
             ]
         with self._stage("round and refill", STAGES.rounding_share * self._total):
-            if self._problem.has_floors and points:
-                follow(self._problem, self.population, points[0][0])
+            if not self._problem.is_down_closed and self._descent:
+                follow(self._problem, self.population, self._descent.x, self._descent.slopes)
             for number, (x, b) in enumerate(points):
                 if not self._is_done():
                     with effort.share(effort.left / min(len(points) - number, 2), patience=2):
@@ -236,7 +236,7 @@ class Stages(Ledger):
 
     def _branch(self) -> None:
         problem, population, descent = self._problem, self.population, self._descent
-        if not descent or not math.isfinite(self.bound) or problem.rules.tests or in_lockstep():
+        if not descent or not math.isfinite(self.bound) or problem.rows.tests or in_lockstep():
             return
         budget = STAGES.branching_share * self._effort.left
         credit = 0 if self._effort.by_clock else max(STAGES.least_branching - budget, 0)
@@ -268,7 +268,7 @@ class Stages(Ledger):
 
 
 def find_start(problem: Problem, effort: Effort) -> None:
-    """Under floors, even the first feasible set may take all the time. If there is none, this raises."""
-    if problem.has_floors:
+    """Under lower bounds, even the first feasible set may take all the time. If there is none, this raises."""
+    if not problem.is_down_closed:
         with effort.free_of_charge(), effort.share(math.inf):
             _ = problem.start

@@ -6,7 +6,7 @@ from torchsubmod._core.costs import SECOND
 from torchsubmod._core.effort import Effort
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST
-from torchsubmod.constraints.lower_limits import Exactly
+from torchsubmod.constraints.linear import Exactly
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.objectives.concave.feature_based import FeatureBased
 from torchsubmod.objectives.coverage.function import Coverage

@@ -179,6 +179,11 @@ class SparseMatrix(Matrix, pickled_as="sparse matrix"):
         rows, columns, values = (part.index_select(0, kept) for part in in_turn((self.rows, self.columns, self.values)))
         return SparseMatrix(rows, columns, values, self.n, self.m)
 
+    def take_rows(self, keep: Tensor) -> "SparseMatrix":
+        """Only the rows that `keep` `(n,)` marks, numbered anew."""
+        kept = self.where(keep[self.rows])
+        return SparseMatrix((keep.cumsum(0) - 1)[kept.rows], kept.columns, kept.values, int(keep.sum()), self.m)
+
     def degrees(self, dtype: torch.dtype = torch.float64) -> tuple[Tensor, Tensor, Tensor]:
         out, into, loops = (self.values.new_zeros(self.n, dtype=dtype) for _ in range(3))
         for span in spans(len(self.values), 1, self.values.device):
@@ -219,8 +224,20 @@ class SparseMatrix(Matrix, pickled_as="sparse matrix"):
         return vector.index_select(0, self.columns)
 
     def whole_rows(self) -> Tensor:
-        """Which rows hold only whole numbers, for entries ≥ 0."""
-        return totals(self.rows, self.values.frac(), self.n) == 0
+        """Which rows hold only whole numbers."""
+        return totals(self.rows, self.values.frac().abs_(), self.n) == 0
+
+    def even_rows(self) -> Tensor:
+        """Which rows store no two different entries."""
+        return totals(self.rows, (self.values - self.values[self.row_starts()[self.rows]]).abs_(), self.n) == 0
+
+    def signed_sums(self) -> tuple[Tensor, Tensor]:
+        """The sum of each row's positive entries, and the size of the sum of its negative ones."""
+        return totals(self.rows, self.values.relu(), self.n), totals(self.rows, self.values.neg().relu_(), self.n)
+
+    def row_sizes(self) -> Tensor:
+        """The largest size of an entry in each row."""
+        return maxima(self.rows, self.values.abs(), self.n)
 
     def row_maxima(self) -> Tensor:
         """Each row's largest entry, and at least 0."""

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from torchsubmod.constraints.lower_limits import AtLeast, Exactly, Fixed, Quotas
+from torchsubmod.constraints.linear import AtLeast, Exactly, Fixed, Quotas
 from torchsubmod.errors import InputError
 from torchsubmod.experiments.data import Column, Ids
 from torchsubmod.experiments.items import Items

@@ -15,7 +15,7 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod._core.threads import slices
 from torchsubmod._kernels.graph_cut import Neighbours
 from torchsubmod._kernels.log_determinant import Cholesky
-from torchsubmod._kernels.rows import IN_ORDER, Array, Rows
+from torchsubmod._kernels.rows import IN_ORDER, Array, CompressedRows
 from torchsubmod._kernels.terms import GIVEN, Family, Objective, Term, visit
 
 _NO_CHANGES = np.empty(0)
@@ -133,7 +133,7 @@ def per_lane(vectors: Tensor, problems: torch.Size) -> Array:
     return copies.reshape(problems.numel(), vectors.shape[-1])
 
 
-def rows_of(matrix: Matrix, problems: torch.Size) -> Rows:
+def rows_of(matrix: Matrix, problems: torch.Size) -> CompressedRows:
     """With a lane for each of the problems. On the host it shares the matrix's memory, if that is in order."""
     if not ((values := matrix.values).is_cpu and values.is_contiguous()):
         forget_stale(matrix)
@@ -143,7 +143,7 @@ def rows_of(matrix: Matrix, problems: torch.Size) -> Rows:
     return dense_rows(values, problems)
 
 
-def dense_rows(values: Tensor, problems: torch.Size) -> Rows:
+def dense_rows(values: Tensor, problems: torch.Size) -> CompressedRows:
     """`rows_of` a tensor `(*batch, n, m)`."""
     return _with_lanes(_in_order(on_host(values)), values.shape[:-2], values.shape[-2], problems)
 
@@ -164,8 +164,8 @@ def _host_copy(matrix: Matrix) -> tuple[Array, Array, Array]:
     return _in_order(converted(matrix.values, matrix.values.dtype, HOST).numpy())
 
 
-def _with_lanes(arrays: tuple[Array, Array, Array], batch: torch.Size, n: int, problems: torch.Size) -> Rows:
+def _with_lanes(arrays: tuple[Array, Array, Array], batch: torch.Size, n: int, problems: torch.Size) -> CompressedRows:
     firsts = n * np.arange(batch.numel())
-    return Rows(
+    return CompressedRows(
         *arrays, firsts if batch == problems else (firsts.reshape(batch) + np.zeros(problems, np.int64)).ravel()
     )

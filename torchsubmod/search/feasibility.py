@@ -1,0 +1,241 @@
+"""Find some set that meets rows of any signs, or prove that there is none. On the host."""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsubmod._core.chunks import spans
+from torchsubmod._core.effort import OutOfTime, spend
+from torchsubmod._core.inputs import HOST
+from torchsubmod._core.masks import all_masks, mask_of
+from torchsubmod._core.matrices import as_scipy
+from torchsubmod._core.roundoff import rounding_of
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.reduction import down_closed_part, is_down_closed, matroids_beside_counts
+from torchsubmod.constraints.rows import Rows
+from torchsubmod.errors import InfeasibleError, SolverError
+from torchsubmod.objectives.modular import Modular
+from torchsubmod.polytopes.duality import largest_loads
+from torchsubmod.polytopes.group_limits import group_limits
+from torchsubmod.polytopes.integer_program import IntegerProgram
+from torchsubmod.search.greedy import Selection
+
+#: Up to this n, every set is tried in place of an integer program.
+ENUMERATED = 14
+#: HiGHS may visit so many nodes in all, and get so many cuts for what its rows don't tell.
+MOST_NODES, MOST_CUTS = 2_000, 300
+# So many rows are each held against the down-closed part alone, and one proposal gets so many cuts.
+_FEW = 16
+# In rounding a point, HiGHS may change so many elements beside the fractional ones.
+_NEIGHBOURHOOD = 64
+
+
+class _Verdict(NamedTuple):
+    """With neither a set nor a proof, the search gave up."""
+
+    elements: list[int] | None = None
+    is_impossible: bool = False
+    reason: str = ""
+
+
+def first_set(c: Constraint) -> list[int]:
+    """A feasible set that uses little of the budgets."""
+    verdict = _Verdict()
+    with contextlib.suppress(OutOfTime):
+        verdict = _decide(c)
+    if verdict.elements is not None:
+        return verdict.elements
+    if not verdict.is_impossible:
+        raise SolverError(
+            f"No set was found that meets {c!r}, but the search ended before it could rule one out. "
+            "Loosen a limit, or raise time_limit if it is set."
+        )
+    parts, reason = _clash(c, verdict.reason)
+    named = repr(parts[0]) if len(parts) == 1 else f"{', '.join(map(repr, parts[:-1]))} and {parts[-1]!r} together"
+    raise InfeasibleError(f"No set meets {named}. {reason}Loosen or drop {'it' if len(parts) == 1 else 'one of them'}.")
+
+
+def feasible_near(c: Constraint, rows: Rows, x: Tensor, weights: Tensor) -> list[int] | None:
+    """A feasible set that agrees with x on most elements, and is otherwise heavy by `weights`, if one is found.
+
+    HiGHS decides on the fractional elements and on those of the smallest reduced costs, as in RENS (Berthold 2014).
+    """
+    mask = x > 0.5
+    if not c.is_feasible(mask) and rows.has_mixed_signs:
+        firmness = (weights - rows.polytope.charges(weights)).abs().where(rows.usable, math.inf)
+        firmness = firmness.masked_fill((x - x.round()).abs() > 1e-6, 0)
+        count = min(int((firmness == 0).sum()), 2 * _NEIGHBOURHOOD) + _NEIGHBOURHOOD
+        free = mask_of(firmness.argsort(stable=True)[:count].tolist(), mask) & rows.usable
+        found = _solve(rows, weights, mask & ~free, free, lambda program: program.nodes < MOST_NODES / 20)[1]
+        mask = mask if found is None else found
+    return mask.nonzero()[:, 0].tolist() if c.is_feasible(mask) else None
+
+
+def _clash(c: Constraint, reason: str) -> tuple[list[Constraint], str]:
+    """The parts of an impossible constraint, less each one without which it is still proved impossible."""
+    parts = list(c.for_greedy().parts or [c])
+    with contextlib.suppress(OutOfTime):
+        for place in reversed(range(len(parts))):
+            others = parts[:place] + parts[place + 1 :]
+            if others and (verdict := _decide(functools.reduce(operator.and_, others))).is_impossible:
+                parts, reason = others, verdict.reason
+    return parts, reason
+
+
+def _decide(c: Constraint) -> _Verdict:
+    if is_down_closed(c):
+        return _Verdict([])
+    rows = c.for_searching()
+    if c.is_feasible(mask_of(elements := _first_fit(rows), rows.usable)):
+        return _Verdict(elements)
+    if (reason := _plain_reason(down_closed_part(c), rows)) is not None:
+        return _Verdict(is_impossible=True, reason=reason)
+    if c.n <= ENUMERATED:
+        return _by_enumeration(c, rows)
+    if rows.tests and len(matroids := matroids_beside_counts(c, rows)) == 2:
+        return _by_matroid_intersection(c, matroids, elements, rows.usable)
+    return _by_integer_programs(c, rows)
+
+
+def _blind_selection(rows: Rows) -> Selection:
+    """A set that grows within the packing rows and the tests, with no objective."""
+    nothing = torch.zeros(len(rows.usable), dtype=torch.float64, device=HOST)
+    return Selection(Modular(nothing), rows.packing, nothing)
+
+
+def _first_fit(rows: Rows) -> list[int]:
+    """Mend one row after another with what costs least. With the shortest first, that is exact for nested groups."""
+    selection, is_open, room = _blind_selection(rows), rows.usable.tolist(), rows.limits.tolist()
+    helps = rows.matrix.where(rows.matrix.values < 0)
+    starts, elements = helps.row_starts().tolist(), helps.columns.numpy()
+    prices = (rows.costs[helps.columns] / (-helps.values).minimum(rows.units[helps.rows])).numpy()
+    for row in np.argsort(np.diff(starts), kind="stable").tolist():
+        entries = slice(starts[row], starts[row + 1])
+        for element in elements[entries][np.argsort(prices[entries], kind="stable")].tolist() if room[row] < 0 else ():
+            spend()
+            if is_open[element] and all(size <= max(room[other], 0) for size, other in rows.entries_of(element)):
+                is_open[element] = False
+                for size, other in rows.entries_of(element) if selection.try_adding(element, 0) else ():
+                    room[other] -= size
+                is_open = selection.addable().tolist() if selection.is_cramped else is_open
+            if room[row] >= 0:
+                break
+        if room[row] < 0:
+            break
+    return selection.order
+
+
+def _plain_reason(down_closed: Constraint, rows: Rows) -> str | None:
+    """What a bound or a count proves without any search. It is None if they prove nothing."""
+    matrix, relaxation = rows.matrix, down_closed.for_bounding()
+    needs = -largest_loads(matrix, rows.limits)
+    most = matrix.where(rows.usable[matrix.columns]).signed_sums()[1] * (1 + rounding_of(matrix.m))
+    tightest = (most / needs).where(needs > 0, math.inf).argsort()[: min(_FEW, int((needs > 0).sum()))]
+    amounts, widening = -matrix.dense_rows(tightest), 1 + relaxation.overrun()
+    for region in relaxation.region.outer_regions():
+        most[tightest] = most[tightest].minimum(region.linear_bound(amounts) * widening)
+    if len(short := (most < needs).nonzero()):
+        row = int(short[0])
+        reach = math.floor(most[row]) if matrix.whole_rows()[row] else float(most[row])
+        return f"It takes {-float(rows.limits[row]):,.10g} {rows.names[row]}, and at most {reach:,.10g} can be had. "
+    forced, counts = rows.forced, group_limits(matrix, rows.limits, rows.usable, rows.forced)[0]
+    if not down_closed.is_feasible(forced):
+        return f"The {int(forced.sum()):,} elements that every set must hold don't fit. "
+    if counts.is_empty:
+        least, room = (int(forced.sum()) + count for count in (counts.least, counts.most))
+        return f"It takes at least {least:,} elements, and there is room for {room:,}. " if least > room else ""
+    return None
+
+
+def _by_enumeration(c: Constraint, rows: Rows) -> _Verdict:
+    masks = all_masks(c.n, HOST)
+    masks = masks[c.is_feasible(masks)]
+    if not len(masks):
+        return _Verdict(is_impossible=True)
+    return _Verdict(masks[(masks.double() @ rows.costs).argmin()].nonzero()[:, 0].tolist())
+
+
+def _by_integer_programs(c: Constraint, rows: Rows) -> _Verdict:
+    """HiGHS gets slightly looser rows, and no tests. So what it proposes is checked, and cut off if it fails."""
+    # The costs only lead it to a set with room to spare. Any set will do.
+    down_closed, weights, nodes, first_cut = down_closed_part(c), -rows.costs, MOST_NODES, len(rows.limits)
+    while nodes > 0 and len(rows.limits) - first_cut < MOST_CUTS:
+        goes_on = functools.partial(lambda most, program: program.nodes < most and not program.found, nodes)
+        program, mask = _solve(rows, weights, torch.zeros_like(rows.usable), rows.usable, goes_on)
+        if mask is None:
+            return _Verdict(is_impossible=program.is_infeasible)
+        if c.is_feasible(mask):
+            return _Verdict(mask.nonzero()[:, 0].tolist())
+        circuits = [] if (rows.room(mask[None]) < 0).any() else _circuits(down_closed, rows, mask)
+        for circuit in circuits or (None,):
+            rows = rows.with_cut(mask, circuit)
+        nodes -= program.nodes
+    return _Verdict()
+
+
+def _solve(
+    rows: Rows, weights: Tensor, inside: Tensor, free: Tensor, goes_on: Callable[[IntegerProgram], bool]
+) -> tuple[IntegerProgram, Tensor | None]:
+    """The heaviest set that HiGHS finds with all elements `inside`, and any that are `free`."""
+    (matrix, limits), columns = rows.restricted(inside, free), free.nonzero()[:, 0]
+    program = IntegerProgram(weights[free].numpy(), as_scipy(matrix)[:, columns.numpy()], limits.numpy(), len(columns))
+    program.solve(None, 0, lambda: goes_on(program))
+    return program, inside.index_copy(0, columns, torch.from_numpy(program.found[-1])) if program.found else None
+
+
+def _circuits(down_closed: Constraint, rows: Rows, mask: Tensor) -> list[Tensor]:
+    """A few minimal subsets of `mask` that fail the tests."""
+    selection = _blind_selection(rows)
+    refused = [element for element in mask.nonzero()[:, 0].tolist() if not selection.try_adding(element, 0)]
+    return [_minimal(down_closed, mask_of([*selection.order, own], mask), selection.order) for own in refused[:_FEW]]
+
+
+def _minimal(c: Constraint, mask: Tensor, members: Iterable[int]) -> Tensor:
+    for element in members:
+        spend()
+        mask[element] = False
+        mask[element] = bool(c.is_feasible(mask))
+    return mask
+
+
+def _by_matroid_intersection(
+    c: Constraint, matroids: Sequence[Constraint], members: list[int], usable: Tensor
+) -> _Verdict:
+    while members := _augmented(matroids, members, usable):
+        if c.is_feasible(mask_of(members, usable)):
+            return _Verdict(members)
+    return _Verdict(is_impossible=True)
+
+
+def _augmented(matroids: Sequence[Constraint], members: list[int], usable: Tensor) -> list[int]:
+    """A common independent set of two matroids with one more element, or [] if none exists (Edmonds 1970)."""
+    mask = mask_of(members, usable)
+    first, second = (_exchanges(matroid.for_searching(), mask) & usable & ~mask for matroid in matroids)
+    members, outsiders = mask.nonzero()[:, 0].tolist(), first[-1].nonzero()[:, 0].tolist()
+    # Breadth first, from what the first matroid would take to what the second would: only a shortest path is valid.
+    paths = {outsider: [outsider] for outsider in outsiders}
+    unseen_members, unseen_outsiders = torch.ones(len(members), dtype=torch.bool, device=HOST), ~first[-1]
+    for outsider in outsiders:
+        spend()
+        if second[-1, outsider]:
+            return sorted(set(members).symmetric_difference(paths[outsider]))
+        for row in (second[:-1, outsider] & unseen_members).nonzero()[:, 0].tolist():
+            reached = (first[row] & unseen_outsiders).nonzero()[:, 0].tolist()
+            unseen_members[row], unseen_outsiders = False, unseen_outsiders & ~first[row]
+            paths |= {other: [*paths[outsider], members[row], other] for other in reached}
+            outsiders.extend(reached)
+    return []
+
+
+def _exchanges(rows: Rows, mask: Tensor) -> Tensor:
+    """What could join a set without each of its members in turn, and last what could join all of it."""
+    members = mask.nonzero()
+    sets = torch.cat([mask.expand(len(members), -1).scatter(1, members, False), mask[None]])
+    return torch.cat([rows.addable(sets[span]) for span in spans(len(sets), len(mask), HOST)])
