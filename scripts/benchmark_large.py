@@ -17,7 +17,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.neighbors import KNeighborsClassifier
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 from torchsubmod.sklearn import SubsetSelector
 
 CLUSTERS, FEATURES = 200, 64

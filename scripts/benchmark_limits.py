@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, milp
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 
 class Case(NamedTuple):
@@ -24,7 +24,7 @@ class Case(NamedTuple):
     name: str
     costs: np.ndarray
     limits: LinearConstraint
-    solve: Callable[[float, int], tuple[np.ndarray, float]]
+    solve: Callable[[float | None, int], tuple[np.ndarray, float]]
 
 
 def main() -> None:
@@ -48,7 +48,7 @@ def main() -> None:
 def set_cover(path: Path) -> Case:
     costs, covers = instances.read_scp(path)
 
-    def solve(time_limit: float, seed: int) -> tuple[np.ndarray, float]:
+    def solve(time_limit: float | None, seed: int) -> tuple[np.ndarray, float]:
         best = ts.cover(ts.Coverage(covers), costs=costs, time_limit=time_limit, seed=seed)
         assert best.cost
         return best.mask.numpy(), best.cost.lower_bound
@@ -61,7 +61,7 @@ def assignment(path: Path) -> Case:
     agents, jobs = np.indices(costs.shape).reshape(2, -1)
     uses, ones = sparse.csr_array(instances.membership(agents) * resources.ravel()), np.ones(costs.shape[1])
 
-    def solve(time_limit: float, seed: int) -> tuple[np.ndarray, float]:
+    def solve(time_limit: float | None, seed: int) -> tuple[np.ndarray, float]:
         c = ts.Quotas(jobs, 1, 1) & ts.Packing(uses, capacities)
         best = ts.maximize(ts.Modular(-costs.ravel()), c, time_limit=time_limit, seed=seed)
         return best.mask.numpy(), -best.upper_bound

@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 from measuring import add_device_option, machine, timed
 
 import torchsubmod as ts
-from torchsubmod.experiments.data import ItemsFile
-from torchsubmod.experiments.loading import Amount, File, Positive, Section, load
-from torchsubmod.experiments.plots import draw_progress
-from torchsubmod.experiments.reports import markdown_header, markdown_row, save_figure
+from torchsubmod.cli.data import ItemsFile
+from torchsubmod.cli.loading import Amount, File, Positive, Section, load
+from torchsubmod.cli.plots import draw_progress
+from torchsubmod.cli.reports import markdown_header, markdown_row, save_figure
 
 COLUMNS = "greedy", "relax_and_round", "maximize", "HiGHS", "our gap", "LP gap", "HiGHS gap", "our time", "HiGHS time"
 FORMATS = ".4f", ".4f", ".5f", ".5f", ".3%", ".3%", ".3%", ".1f", ".1f"

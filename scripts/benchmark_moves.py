@@ -1,37 +1,50 @@
-"""What each part of the search is worth: `maximize` on the benchmark's instances, with one part switched off at a time.
+"""What each part of `maximize` is worth: the benchmark's instances, with one part switched off at a time.
 
-It uses the default effort, so the values depend on neither the machine's speed nor its load.
+There is no time limit, so the values depend on neither the machine's speed nor its load.
 """
 
 import argparse
 import contextlib
 import statistics
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmark_maximize import Case, Config, read_cases
+import benchmark_limits
+import instances
+from benchmark_maximize import Config, best_known, gap, reached, read_cases
+from benchmark_rivals import MEDIANS
 
 import torchsubmod as ts
-from torchsubmod.experiments.loading import load
-from torchsubmod.experiments.reports import markdown_header, markdown_row
-from torchsubmod.search.settings import STAGES, TURNS, WINDOWS
+from torchsubmod.cli.loading import load
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
-#: The settings that switch each part off.
-WITHOUT: dict[str, tuple[object, dict[str, object]]] = {
-    "Nothing": (TURNS, {}),
-    "Narrow windows": (TURNS, {"widths": TURNS.widths[1:]}),
-    "Middle windows": (TURNS, {"widths": TURNS.widths[::2]}),
-    "Wide windows": (TURNS, {"widths": TURNS.widths[:2]}),
-    "Annealing": (TURNS, {"trial_share": (0, 0)}),
-    "Branch and bound": (STAGES, {"branching_share": 0, "least_branching": 0}),
-    "Round and refill": (STAGES, {"rounding_share": 0}),
-    "The second scale of rounding": (STAGES, {"rounding_scales": (1.0,)}),
-    "The last descent": (STAGES, {"last_bound_share": 0}),
-    "Effort by merit": (TURNS, {"merit": 0}),
-    "Nearness": (WINDOWS, {"distance": 0}),
-    "Nearness by budgets": (WINDOWS, {"local_share": 0}),
-    "Firmness": (WINDOWS, {"firmness": 0}),
-    "Windows around other sets": (WINDOWS, {"spread": 0, "patience": 10**9}),
+#: Maps a seed to the shortfall from the best known value, and the proved gap.
+Question = Callable[[int], tuple[float, float]]
+
+
+def never(*_: object) -> bool:
+    return False
+
+
+#: For each part, what to replace in the package, and by what.
+WITHOUT: dict[str, tuple[str, object]] = {
+    "Quick start": ("solvers.stages.QUICK_START.when", never),
+    "Relax and round": ("solvers.stages.RELAX_AND_ROUND.when", never),
+    "Distorted greedy": ("solvers.stages.DISTORTED_GREEDY.when", never),
+    "Bound": ("solvers.stages.BOUND.when", never),
+    "Round and refill": ("solvers.stages.ROUND_AND_REFILL.when", never),
+    "Branch and bound": ("solvers.stages.BRANCH_AND_BOUND.when", never),
+    "Search": ("solvers.stages.SEARCH.when", never),
+    "Swaps": ("search.swaps.has_swaps", never),
+    "Annealing": ("search.local_search.LocalSearch.can_anneal", never),
+    "Neighbourhoods of 24": ("search.local_search.WIDTHS", (64, 192)),
+    "Neighbourhoods of 64": ("search.local_search.WIDTHS", (24, 192)),
+    "Neighbourhoods of 192": ("search.local_search.WIDTHS", (24, 64)),
+    "Nearness": ("search.large_neighbourhoods.DISTANCE", 0),
+    "Firmness": ("search.large_neighbourhoods.FIRMNESS", 0),
+    "The elite pool": ("search.elite_pool.SIZE", 1),
 }
 
 
@@ -41,34 +54,54 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of the families and best_known.csv")
     parser.add_argument("--every", type=int, default=3, help="take only every so-manyth instance of a family")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT), metavar="PART")
+    parser.add_argument("--without", nargs="*", choices=WITHOUT, default=list(WITHOUT), metavar="PART")
     arguments = parser.parse_args()
     try:
-        config = load(Config, arguments.config)
-        families = {family: names[:: arguments.every] for family, names in config.families.items()}
-        cases = list(read_cases(config.model_copy(update={"families": families}), arguments.data))
+        families = read_families(load(Config, arguments.config), arguments.data, arguments.every)
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
     print("In hundredths of a percent, the mean shortfall from the best known value, and in brackets the proved gap.\n")
     print(markdown_header("Without", *families))
-    for part in arguments.without:
-        settings, changes = WITHOUT[part]
-        with patch.multiple(settings, **changes) if changes else contextlib.nullcontext():  # type: ignore[call-overload]
-            cells = [cell([case for case in cases if case.family == family], arguments.seeds) for family in families]
-        print(markdown_row(part, *cells), flush=True)
+    for part in "Nothing", *arguments.without:
+        with contextlib.ExitStack() as stack:
+            if part in WITHOUT:
+                stack.enter_context(patch(f"torchsubmod.{WITHOUT[part][0]}", WITHOUT[part][1]))
+            print(markdown_row(part, *(cell(own, arguments.seeds) for own in families.values())), flush=True)
 
 
-def cell(cases: list[Case], seeds: list[int]) -> str:
-    runs = [measure(case, seed) for case in cases for seed in seeds]
-    shortfall, gap = (1e4 * statistics.fmean(column) for column in zip(*runs, strict=True))
-    return f"{shortfall:.1f} ({gap:.0f})"
+def read_families(config: Config, data: Path, every: int) -> dict[str, list[Question]]:
+    chosen = {family: names[::every] for family, names in config.families.items()}
+    families: dict[str, list[Question]] = {}
+    for case in read_cases(config.model_copy(update={"families": chosen}), data):
+        # Without a published value, that of the whole search counts.
+        value = case.best_known or reached(case, ts.maximize(case.problem.objective(), case.problem.constraint()))
+        families.setdefault(case.family or "others", []).append(partial(of_problem, case.problem, value))
+    for family, read in ("scp", benchmark_limits.set_cover), ("assignment", benchmark_limits.assignment):
+        known, paths = best_known(data, family), sorted((data / family).iterdir())[::every]
+        families[family] = [partial(of_limits, read(path), known[path.stem]) for path in paths]
+    for name in MEDIANS[1:4:2]:
+        points, k = name.split("-")
+        problem = instances.medians(instances.read_tsplib(data / f"tsplib/{points}.tsp"), int(k))
+        families.setdefault("tsplib", []).append(partial(of_problem, problem, best_known(data, "tsplib")[name]))
+    return families
 
 
-def measure(case: Case, seed: int) -> tuple[float, float]:
-    best, offset = ts.maximize(case.problem.objective(), case.problem.constraint(), seed=seed), case.problem.cost_offset
-    assert case.best_known, f"best_known.csv lacks {case.name}"
-    return 1 - (best.value / case.best_known if offset is None else case.best_known / (offset - best.value)), best.gap
+def of_problem(problem: instances.Problem, known: float, seed: int) -> tuple[float, float]:
+    best, offset = ts.maximize(problem.objective(), problem.constraint(), seed=seed), problem.cost_offset
+    ratio = best.value / known if offset is None else known / (offset - best.value)
+    return 1 - ratio, gap(best.value, best.upper_bound, offset)
+
+
+def of_limits(case: benchmark_limits.Case, known: float, seed: int) -> tuple[float, float]:
+    chosen, lower_bound = case.solve(None, seed)
+    return 1 - known / (cost := float(case.costs @ chosen)), 1 - lower_bound / cost
+
+
+def cell(questions: list[Question], seeds: list[int]) -> str:
+    runs = [question(seed) for question in questions for seed in seeds]
+    shortfall, proved = (1e4 * statistics.fmean(column) for column in zip(*runs, strict=True))
+    return f"{shortfall:.1f} ({proved:.0f})"
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ import torch
 from measuring import add_device_option, machine, seconds
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
-from torchsubmod.schemes.online.base import OnlineScheme
+from torchsubmod.cli.reports import markdown_header, markdown_row
+from torchsubmod.constraints.schemes.online.base import OnlineScheme
 
 STREAMS, ALONE = 10_000, 50
 

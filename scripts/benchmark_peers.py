@@ -19,7 +19,7 @@ from sklearn.datasets import load_digits, make_blobs
 from sklearn.metrics import pairwise_distances
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from measuring import added_megabytes, seconds_once
 from sklearn.datasets import load_digits
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 SAMPLES, ROUNDS = 2048, 15
 CANDIDATES, CLIENTS, PICKS = 4000, 50_000, 50

@@ -18,8 +18,8 @@ from scipy.io import loadmat
 from specialists import Reached
 
 import torchsubmod as ts
-from torchsubmod.experiments.plots import MEASURED, PROVEN
-from torchsubmod.experiments.reports import markdown_header, markdown_row, save_figure
+from torchsubmod.cli.plots import MEASURED, PROVEN
+from torchsubmod.cli.reports import markdown_header, markdown_row, save_figure
 from torchsubmod.solvers.warm_up import compile_kernels
 
 MEDIANS = "fl1400-20", "fl1400-100", "pcb3038-50", "pcb3038-300", "rl5934-200"

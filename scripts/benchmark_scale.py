@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 from scipy.spatial import KDTree
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 NEIGHBOURS = 20
 

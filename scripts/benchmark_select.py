@@ -15,7 +15,7 @@ from measuring import add_device_option, machine, seconds
 from torch import Tensor
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 #: Problems, items, features and k.
 FACILITY_SHAPES = (1, 100, 384, 10), (256, 100, 64, 10), (6, 640, 1024, 64), (32, 576, 256, 64), (1, 2880, 1024, 160)

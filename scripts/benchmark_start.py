@@ -13,7 +13,7 @@ import torch
 from measuring import machine, seconds
 
 from torchsubmod._kernels.disk import VARIABLE
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 ROOT = Path(__file__).parents[1]
 

@@ -19,7 +19,7 @@ from multiprocessing.connection import Connection
 from timed_instances import CASES, CONSTRAINTS, FAMILIES, OBJECTIVES
 
 import torchsubmod as ts
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 GROUPS = {"objectives": OBJECTIVES, "constraints": CONSTRAINTS, "cases": CASES}
 CTRL_C_PROMISE = 0.5
@@ -100,7 +100,7 @@ def chosen_rows(arguments: argparse.Namespace) -> list[tuple[str, int]]:
 
 def main() -> None:
     arguments = parse_arguments()
-    PROCESSES.set_forkserver_preload(["torchsubmod", "torchsubmod.experiments.reports", "timed_instances"])
+    PROCESSES.set_forkserver_preload(["torchsubmod", "torchsubmod.cli.reports", "timed_instances"])
     columns = [f"Limit of {limit:g} s" for limit in arguments.limits] + ["Ctrl-C"] * bool(arguments.interrupts)
     print(markdown_header("Family", "n", *columns), flush=True)
     worst = 0.0, "nothing"

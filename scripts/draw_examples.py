@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from torchsubmod.experiments.reports import save_figure
+from torchsubmod.cli.reports import save_figure
 
 PAGE = Path(__file__).parents[1] / "docs/examples.md"
 

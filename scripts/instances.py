@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
 import torchsubmod as ts
-from torchsubmod.experiments.data import Data, GraphFile, ItemsFile, PairsFile
-from torchsubmod.experiments.files.text import read_text
-from torchsubmod.experiments.joining import read_items
+from torchsubmod.cli.data import Data, GraphFile, ItemsFile, PairsFile
+from torchsubmod.cli.files.text import read_text
+from torchsubmod.cli.joining import read_items
 
 
 @dataclass
@@ -104,6 +104,10 @@ def _at_most(k: int, similarity: np.ndarray, cost_offset: float | None = None) -
     return Problem("facility", similarity, lambda: ts.Cardinality(n, k), row, np.array([k]), None, cost_offset)
 
 
+def medians(distances: np.ndarray, k: int) -> Problem:
+    return _at_most(k, distances.max() - distances, len(distances) * distances.max())
+
+
 def pmed(path: Path) -> Iterator[Problem]:
     tokens = Tokens(path)
     n, m, p = tokens.counts(3)
@@ -111,8 +115,7 @@ def pmed(path: Path) -> Iterator[Problem]:
     for u, v, length in tokens.take(m, 3):
         # The last copy of a repeated edge counts.
         lengths[int(u) - 1, int(v) - 1] = lengths[int(v) - 1, int(u) - 1] = length
-    distances = shortest_path(lengths)
-    yield _at_most(p, distances.max() - distances, n * distances.max())
+    yield medians(shortest_path(lengths), p)
 
 
 def read_tsplib(path: Path) -> np.ndarray:
@@ -171,8 +174,7 @@ def digits(k: int) -> Problem:
     from sklearn.datasets import load_digits
     from sklearn.metrics import pairwise_distances
 
-    distances = pairwise_distances(load_digits().data, metric="sqeuclidean")
-    return _at_most(k, distances.max() - distances, len(distances) * distances.max())
+    return medians(pairwise_distances(load_digits().data, metric="sqeuclidean"), k)
 
 
 def email(folder: Path, per_department: int, budget: float) -> Problem:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 import torchsubmod as ts
-from torchsubmod.experiments.loading import Amount, Positive, Section, load
-from torchsubmod.experiments.reports import markdown_header, markdown_row
+from torchsubmod.cli.loading import Amount, Positive, Section, load
+from torchsubmod.cli.reports import markdown_header, markdown_row
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 

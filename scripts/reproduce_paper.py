@@ -22,10 +22,10 @@ from pydantic import Field
 from tqdm.auto import tqdm
 
 import torchsubmod as ts
-from torchsubmod.experiments.jobs import least_balance
-from torchsubmod.experiments.loading import Count, File, Positive, Section, load
-from torchsubmod.experiments.plots import draw_balance
-from torchsubmod.experiments.reports import markdown_header, markdown_row, save_figure
+from torchsubmod.cli.jobs import least_balance
+from torchsubmod.cli.loading import Count, File, Positive, Section, load
+from torchsubmod.cli.plots import draw_balance
+from torchsubmod.cli.reports import markdown_header, markdown_row, save_figure
 
 
 class Balance(Section):

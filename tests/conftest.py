@@ -6,7 +6,7 @@ import torch
 from cuts import for_quick, for_simulation, grouped
 
 from torchsubmod._core import chunks
-from torchsubmod.search.settings import STAGES
+from torchsubmod.solvers import stages
 
 
 def pytest_addoption(parser):
@@ -69,7 +69,7 @@ def short_pipeline(monkeypatch):
     """Its own tests cover the pipeline, and it would take most of the time."""
     monkeypatch.setattr("torchsubmod.relaxation.algorithms._GREEDY_STEPS", 3)
     monkeypatch.setattr("torchsubmod.relaxation.algorithms._LOCAL_STEPS", 3)
-    monkeypatch.setattr(STAGES, "sampled_steps", (3, 3))
+    monkeypatch.setattr(stages, "SAMPLED_STEPS", (3, 3))
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import csv
 import json
 from pathlib import Path
 
-from torchsubmod.experiments.cli import main
+from torchsubmod.cli.main import main
 
 ONE = 'constraints = [{ kind = "cardinality", k = 1 }]'
 

@@ -15,10 +15,10 @@ from unittest.mock import patch
 import numpy as np
 import torch
 import torch.distributed as dist
+from shortcuts import STAGES, never
 
 import torchsubmod as ts
 from torchsubmod._core.collectives import Team
-from torchsubmod.search.settings import STAGES
 
 _rng = np.random.default_rng(0)
 OFFERS, COSTS, SCORES = _rng.random((60, 45)) ** 4, _rng.random((3, 60)), _rng.random(60) / 10
@@ -37,7 +37,7 @@ def refusal(call):
 
 def endless_search(f, group):
     """Branch and bound would finish the proof."""
-    with patch.object(STAGES, "branching_share", 0):
+    with patch(f"{STAGES}.BRANCH_AND_BOUND.when", never):
         return ts.maximize(f, BUDGETS, time_limit=600, group=group)
 
 

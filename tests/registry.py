@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,7 @@ from truth import all_sets, tabulate
 
 import torchsubmod as ts
 from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Blends
 
@@ -127,6 +129,25 @@ class RootWithProtocols(RootOfScore):
         return _RootBounding(self)
 
 
+class RootWithKernels(RootOfScore):
+    """The same with compiled gains."""
+
+    def for_kernels(self, problems):
+        return Compiled.of(_Totals(on_host(self.scores), np.zeros(problems.numel())), self.n, problems)
+
+
+class _Totals(NamedTuple):
+    scores: np.ndarray
+    totals: np.ndarray
+
+    def gain(self, lane, element, is_member):
+        others = max(self.totals[lane] - self.scores[element] * is_member, 0.0)
+        return np.sqrt(others + self.scores[element]) - np.sqrt(others)
+
+    def flip(self, lane, element, holds):
+        self.totals[lane] += self.scores[element] * (1.0 if holds[element] else -1.0)
+
+
 class _RootGrowth(Growth):
     def __init__(self, scores):
         self.scores, self.total = scores, scores.new_zeros(())
@@ -188,6 +209,9 @@ OBJECTIVES = {
     "oracle-unbatched": Objective(lambda: ts.Oracle(_hump, 3, batched=False), lambda S: len(S) * (3 - len(S)), n=3),
     "subclass": Objective(lambda: RootOfScore(SCORES), lambda S: math.sqrt(modular(SCORES)(S)), knows_itself=False),
     "own-protocols": Objective(lambda: RootWithProtocols(SCORES), lambda S: math.sqrt(modular(SCORES)(S))),
+    "own-kernels": Objective(
+        lambda: RootWithKernels(SCORES), lambda S: math.sqrt(modular(SCORES)(S)), knows_itself=False
+    ),
     "facility-weighted": Objective(lambda: ts.FacilityLocation(SIMILARITY, WEIGHTS), facility(SIMILARITY * WEIGHTS)),
     "sum": Objective(
         lambda: ts.FacilityLocation(SIMILARITY) + 2.0 * (ts.GraphCut(ARCS) + ts.Modular(SCORES) * 0.25),
@@ -390,6 +414,61 @@ MATROIDS = [
 class KeepAll(ts.Scheme):
     def resolve(self, sampled, generator):
         return sampled
+
+
+def _apart(x):
+    return [x[:-1] + x[1:] <= 1]
+
+
+class NoNeighbours(ts.Constraint):
+    """A user's, which can only be asked."""
+
+    def __init__(self, n):
+        self.n, self.polytope = n, ts.CvxpyPolytope(n, _apart)
+
+    def is_feasible(self, mask):
+        return ~(mask[..., :-1] & mask[..., 1:]).any(-1)
+
+    def scheme(self, x, b=1.0, seed=0):
+        return ts.Packing(np.eye(self.n)[1:] + np.eye(self.n)[:-1], 1).scheme(x, b, seed)
+
+
+class Even(ts.Linear):
+    """A user's, from rows."""
+
+    def __init__(self, is_first):
+        super().__init__([np.where(is_first, 1, -1)], lower=-1, upper=1)
+
+
+@dataclass
+class FeasibleSets:
+    """Any constraint, and whether it allows a list of elements. It needs no scheme, and need not be down-closed."""
+
+    build: Callable
+    definition: Callable
+    n: int = N
+
+    @cached_property
+    def feasible(self):
+        return tabulate(self.definition, self.n).astype(bool)
+
+
+_SIGNED = np.array([[3, -2, 0, 1, -1, 4, 0, -3], [1, 1, 1, 0, 0, -2, 2, 0]])
+
+FEASIBLE_SETS = {
+    "exactly": FeasibleSets(lambda: ts.Exactly(N, 3), lambda S: len(S) == 3),
+    "both-quotas": FeasibleSets(
+        lambda: ts.Quotas(np.arange(N) % 2, 1, 2), lambda S: all(1 <= sum(i % 2 == g for i in S) <= 2 for g in (0, 1))
+    ),
+    "at-least": FeasibleSets(lambda: ts.AtLeast(TIED.T[:1] + 1, 6), lambda S: (TIED[S, 0] + 1).sum() >= 6),
+    "fixed": FeasibleSets(lambda: ts.Fixed(N, [1], [2, 5]), lambda S: 1 in S and not {2, 5} & {*S}),
+    "signed": FeasibleSets(
+        lambda: ts.Linear(csr_array(_SIGNED), [1, -math.inf], [2, 0]),
+        lambda S: 1 <= _SIGNED[0, S].sum() <= 2 and _SIGNED[1, S].sum() <= 0,
+    ),
+    "own-rows": FeasibleSets(lambda: Even(np.arange(N) < 5), lambda S: abs(sum(1 if i < 5 else -1 for i in S)) <= 1),
+    "own-test": FeasibleSets(lambda: NoNeighbours(N), lambda S: all(i + 1 not in S for i in S)),
+}
 
 
 class BrokenPair(ts.Constraint):

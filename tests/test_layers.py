@@ -11,7 +11,7 @@ from registry import CHANCES, CONSTRAINTS, KERNEL, OBJECTIVES, SIMILARITY, N
 from truth import all_sets, assert_close, host
 
 import torchsubmod as ts
-from torchsubmod.polytopes import projection
+from torchsubmod.constraints.polytopes import projection
 
 rng = np.random.default_rng(0)
 DATA, PROBE = rng.uniform(0.05, 0.9, (N, 11)), rng.normal(size=N)

@@ -1,10 +1,12 @@
 """Pickles from the first release name classes and functions by these modules."""
 
+import importlib
 import pickle
 
 import pytest
 
-from torchsubmod._old_names import MOVED
+from torchsubmod._old_names import MOVED, MOVED_FOLDERS
+from torchsubmod.cli.main import main
 
 RELEASED = {
     "_cache": "Portable",
@@ -81,8 +83,13 @@ def test_pickle_finds_each_released_name(module):
         )
 
 
-def test_the_table_holds_nothing_else():
-    assert set(MOVED) <= set(RELEASED)
+def test_every_successor_exists():
+    for new in " ".join([*MOVED.values(), *MOVED_FOLDERS.values()]).split():
+        assert importlib.import_module(f"torchsubmod.{new}").__file__
+
+
+def test_the_command_of_an_earlier_installation_still_starts():
+    assert importlib.import_module("torchsubmod.experiments.cli").main is main
 
 
 def test_a_name_that_never_existed_is_refused():

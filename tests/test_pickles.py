@@ -206,6 +206,7 @@ MORE_CONSTRAINTS = {
     "quotas": lambda: ts.Quotas(list("abcabcaa"), {"a": 1, "z": 0}, {"b": 1}),
     "lower-quotas": lambda: ts.Quotas(np.arange(N) % 3, 1),
     "at-least": lambda: ts.AtLeast(csr_array(SIMILARITY.T), 1.5),
+    "signed": lambda: ts.Linear(csr_array(VECTORS.T), -1, [2, 1, np.inf, 3]),
     "float-vectors": lambda: ts.LinearMatroid(VECTORS),
     "one-pass": lambda: ts.TreeFlow(iter([("a", "b"), ("c", "b")]), 1, iter([("a", "c"), ("b", "c")])),
 }

@@ -2,39 +2,36 @@
 
 from torchsubmod import _old_names, _start_up  # noqa: F401
 from torchsubmod._pickles import pickled_record as _pickled_record
-from torchsubmod.analysis.balance import measure_balance, strict_scheme
-from torchsubmod.analysis.closure import concave_closure
-from torchsubmod.analysis.correlation import correlation_gap
-from torchsubmod.analysis.counterexamples import find_counterexample
+from torchsubmod.bounds.counterexamples import find_counterexample
 from torchsubmod.constraints import intersection as _intersection  # noqa: F401 (for its pickles)
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.column_restricted import ColumnRestricted
-from torchsubmod.constraints.implicit_matroids import GraphicMatroid, LinearMatroid, OracleMatroid
+from torchsubmod.constraints.flows import ColumnRestricted, TreeFlow
 from torchsubmod.constraints.linear import AtLeast, Exactly, Fixed, Linear, Quotas
 from torchsubmod.constraints.matchoid import Matchoid
+from torchsubmod.constraints.matroid import GraphicMatroid, LinearMatroid, OracleMatroid
 from torchsubmod.constraints.packing import Knapsack, Packing
+from torchsubmod.constraints.polytopes.cvxpy_polytope import CvxpyPolytope
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
-from torchsubmod.constraints.tree_flow import TreeFlow
+from torchsubmod.constraints.schemes.base import Scheme
+from torchsubmod.constraints.schemes.optimal import optimal_scheme
 from torchsubmod.errors import InfeasibleError, InputError, SolverError
-from torchsubmod.extension import MultilinearExtension
 from torchsubmod.layers import RelaxationLayer
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.combinations import mixture as _mixture  # noqa: F401 (for its pickles)
+from torchsubmod.objectives.combinations import sums as _sums  # noqa: F401 (for its pickles)
 from torchsubmod.objectives.combinations.sharded import Sharded
-from torchsubmod.objectives.concave.feature_based import FeatureBased
-from torchsubmod.objectives.concave.saturated_coverage import SaturatedCoverage
-from torchsubmod.objectives.coverage.function import Coverage
+from torchsubmod.objectives.concave.function import FeatureBased, SaturatedCoverage
+from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.graph_cut.function import GraphCut
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.oracle import Oracle
 from torchsubmod.objectives.similarity.building import similarity
-from torchsubmod.polytopes.cvxpy_polytope import CvxpyPolytope
+from torchsubmod.relaxation.balance import measure_balance, strict_scheme
+from torchsubmod.relaxation.correlation import concave_closure, correlation_gap
+from torchsubmod.relaxation.extension import MultilinearExtension
+from torchsubmod.relaxation.pruning import prune
 from torchsubmod.relaxation.relax import relax
-from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.optimal import optimal_scheme
-from torchsubmod.schemes.pruning import prune
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy

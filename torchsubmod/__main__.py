@@ -1,5 +1,5 @@
 """`python -m torchsubmod`, which is also what `torchrun -m torchsubmod` starts."""
 
-from torchsubmod.experiments.cli import main
+from torchsubmod.cli.main import main
 
 raise SystemExit(main())

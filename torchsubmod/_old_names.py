@@ -1,55 +1,105 @@
-"""The first two releases pickled classes by their defining modules, with all attributes. This opens those pickles."""
+"""The first two releases pickled classes by their defining modules, with all attributes. This opens those pickles.
+
+It also keeps the entry point of the command that they installed, `torchsubmod.experiments.cli:main`.
+"""
 
 import functools
 import importlib
-import importlib.util
 import sys
+from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-#: Each module that has moved or been split, and the modules that now hold its contents.
+#: Each module that is gone or has lost a class, and the modules that now hold its contents.
 MOVED = {
-    "_cache": ["_core.cache"],
-    "_matrix": ["_core.matrices"],
-    "_random": ["_core.draws"],
-    "_trees": ["_core.trees"],
-    "constraints.base": ["constraints.intersection"],
-    "constraints.floors": [],
-    "constraints.lower_limits": ["constraints.linear"],
-    "constraints.protocols": [],
-    "polytopes.floored": [],
-    "constraints.matroids": ["constraints.implicit_matroids"],
-    "objectives.combinations": ["objectives.combinations.mixture", "objectives.combinations.given"],
-    "objectives.coverage": ["objectives.coverage.function"],
-    "objectives.facility_location": ["objectives.facility_location.function"],
-    "objectives.feature_based": ["objectives.concave.feature_based"],
-    "objectives.graph_cut": ["objectives.graph_cut.function"],
-    "objectives.log_determinant": ["objectives.log_determinant.function"],
-    "objectives.saturated_coverage": ["objectives.concave.saturated_coverage"],
-    "objectives.sharded": ["objectives.combinations.sharded"],
-    "objectives.similarity": ["objectives.similarity.building"],
-    "polytopes.described": ["polytopes.cvxpy_polytope"],
-    "polytopes.kept": ["polytopes.packing_program"],
-    "polytopes.knapsacks": ["polytopes.disjoint_budgets"],
-    "polytopes.program": ["polytopes.cvxpy_program"],
-    "polytopes.ranks": ["polytopes.rank_inequalities"],
-    "schemes.mixtures": ["schemes.rule_mixtures"],
-    "solve": ["solvers.greedy", "solvers.maximize", "solvers.relax_and_round"],
+    "_cache": "_core.cache",
+    "_matrix": "_core.matrices",
+    "_random": "_core.draws",
+    "_trees": "_core.trees",
+    "analysis.balance": "relaxation.balance",
+    "analysis.closure": "relaxation.correlation",
+    "analysis.counterexamples": "bounds.counterexamples",
+    "constraints.base": "constraints.intersection",
+    "constraints.column_restricted": "constraints.flows",
+    "constraints.floors": "",
+    "constraints.implicit_matroids": "constraints.matroid",
+    "constraints.lower_limits": "constraints.linear",
+    "constraints.matroids": "constraints.matroid",
+    "constraints.protocols": "",
+    "constraints.tree_flow": "constraints.flows",
+    "experiments.cli": "cli.main",
+    "extension": "relaxation.extension",
+    "independence.whole_vectors": "constraints.independence.linear",
+    "objectives.combinations": "objectives.combinations.sums",
+    "objectives.combinations.given": "objectives.combinations.sums",
+    "objectives.combinations.mixture": "objectives.combinations.sums",
+    "objectives.concave.feature_based": "objectives.concave.function",
+    "objectives.concave.kernels": "objectives.concave.arithmetic",
+    "objectives.concave.saturated_coverage": "objectives.concave.function",
+    "objectives.coverage.function": "objectives.coverage",
+    "objectives.facility_location": "objectives.facility_location.function",
+    "objectives.feature_based": "objectives.concave.function",
+    "objectives.graph_cut": "objectives.graph_cut.function",
+    "objectives.graph_cut.kernels": "objectives.graph_cut.arithmetic",
+    "objectives.log_determinant": "objectives.log_determinant.function",
+    "objectives.log_determinant.from_features": "objectives.log_determinant.sources",
+    "objectives.saturated_coverage": "objectives.concave.function",
+    "objectives.sharded": "objectives.combinations.sharded",
+    "objectives.similarity": "objectives.similarity.building",
+    "objectives.weighted_rank": "constraints.weighted_rank",
+    "polytopes.base_mixtures": "constraints.polytopes.rank_inequalities",
+    "polytopes.described": "constraints.polytopes.cvxpy_polytope",
+    "polytopes.floored": "",
+    "polytopes.kept": "constraints.polytopes.packing_program",
+    "polytopes.knapsacks": "constraints.polytopes.disjoint_budgets",
+    "polytopes.packing_solvers": "constraints.polytopes.packing_program",
+    "polytopes.program": "constraints.polytopes.cvxpy_program",
+    "polytopes.ranks": "constraints.polytopes.rank_inequalities",
+    "polytopes.rough_program": "constraints.polytopes.linear",
+    "polytopes.standard_form": "constraints.polytopes.cvxpy_program",
+    "schemes.knapsack": "constraints.schemes.packing",
+    "schemes.mixtures": "constraints.schemes.rule_mixtures",
+    "schemes.online.arrivals": "constraints.schemes.online.streams",
+    "schemes.online.loads": "constraints.schemes.online.streams",
+    "schemes.pruning": "relaxation.pruning",
+    "solve": "solvers.greedy solvers.maximize solvers.relax_and_round",
+}
+#: The same for whole folders.
+MOVED_FOLDERS = {
+    "analysis": "relaxation",
+    "experiments": "cli",
+    "independence": "constraints.independence",
+    "polytopes": "constraints.polytopes",
+    "schemes": "constraints.schemes",
 }
 
 
 def keep_old_names() -> None:
-    """Let each old module, or a stand-in for it, look up what it lacks in its successors."""
+    sys.meta_path.append(_StandIns)
     for old in MOVED:
-        path = f"{__package__}.{old}"
-        if path not in sys.modules and importlib.util.find_spec(path) is None:
-            parent, _, name = path.rpartition(".")
-            sys.modules[path] = ModuleType(path)
-            setattr(sys.modules[parent], name, sys.modules[path])
-        vars(importlib.import_module(path))["__getattr__"] = functools.partial(_successor, old)
+        if module := sys.modules.get(f"{__package__}.{old}"):
+            _StandIns.exec_module(module)
     sys.modules[__package__].FacilityLocation.__setstate__ = _with_client_weights
     for name in "AtLeast", "Exactly", "Fixed", "Quotas":
         getattr(sys.modules[__package__], name).__setstate__ = _with_signed_rows
+
+
+class _StandIns:
+    """Python's last resort for an import. It makes an empty module, which looks up each name in its successors."""
+
+    @classmethod
+    def find_spec(cls, path: str, *_: object) -> ModuleSpec | None:
+        package, _dot, old = path.partition(".")
+        is_old = package == __package__ and (old in MOVED or old.partition(".")[0] in MOVED_FOLDERS)
+        return ModuleSpec(path, cls, is_package=True) if is_old else None  # type: ignore[arg-type]
+
+    @staticmethod
+    def create_module(spec: ModuleSpec) -> None:
+        return None
+
+    @staticmethod
+    def exec_module(module: ModuleType) -> None:
+        vars(module)["__getattr__"] = functools.partial(_successor, module.__name__.partition(".")[2])
 
 
 def _with_signed_rows(c: Any, state: dict[str, Any]) -> None:
@@ -64,7 +114,7 @@ class _FlooredPolytope:
     """The same for their regions."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        rows, linear = state["_floors"], importlib.import_module(f"{__package__}.polytopes.linear").LinearPolytope
+        rows, linear = state["_floors"], _successor("polytopes.linear", "LinearPolytope")
         region = state["_base"] & linear(rows.with_values(-rows.values), -state["_needs"], state["_base"].upper())
         self.__class__, self.__dict__ = type(region), vars(region)
 
@@ -82,8 +132,10 @@ def _with_client_weights(f: Any, state: dict[str, Any]) -> None:
 def _successor(old: str, name: str) -> Any:
     if name in _GONE:
         return _GONE[name]
-    # Python asks for such names as __path__, which describe the module itself.
-    for new in [] if name.startswith("__") else MOVED[old]:
+    folder, dot, rest = old.partition(".")
+    successors = MOVED[old].split() if old in MOVED else [MOVED_FOLDERS[folder] + dot + rest]
+    # Python asks for such names as __file__, which describe the module itself.
+    for new in [] if name.startswith("__") else successors:
         if name in (contents := vars(importlib.import_module(f"{__package__}.{new}"))):
             return contents[name]
     raise AttributeError(f"module '{__package__}.{old}' has no attribute {name!r}")

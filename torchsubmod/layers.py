@@ -11,11 +11,11 @@ from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_range, check_same_ground_set, check_type
 from torchsubmod._pickles import Data, Pickled
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.polytopes.base import Polytope
+from torchsubmod.constraints.polytopes.projection import ExplicitPolytope
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_objective, team_of
-from torchsubmod.polytopes.base import Polytope
-from torchsubmod.polytopes.projection import ExplicitPolytope
 
 # At x_i = 1 the closed forms are exact, but their second derivatives lose all digits.
 _INSET = 1e-3

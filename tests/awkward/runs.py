@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+from shortcuts import FEWEST_ITERATIONS, ITERATIONS, STAGES, never
+
 import torchsubmod as ts
 from awkward.claims import false_claims, false_guarantee, is_optimum
 from awkward.problems import Draw
@@ -22,13 +24,14 @@ _TURNS = (
     partial(ts.relax_and_round, samples=16),
     partial(ts.greedy, method="random", fill=True),
 )
-# All seeds but the multiples of this get less effort, which must make no claim false.
+# All seeds but the multiples of this get fewer iterations, which must make no claim false.
 _FULL_EFFORT = 40
 _SHORTCUTS = {
     "torchsubmod.relaxation.algorithms._GREEDY_STEPS": 3,
     "torchsubmod.relaxation.algorithms._LOCAL_STEPS": 3,
-    "torchsubmod.search.settings.STAGES.sampled_steps": (3, 3),
-    "torchsubmod.search.settings.STAGES.least_work": 0,
+    "torchsubmod.solvers.stages.SAMPLED_STEPS": (3, 3),
+    ITERATIONS: 2,
+    FEWEST_ITERATIONS: 0,
 }
 
 
@@ -37,7 +40,7 @@ def check_seed(seed, counts=None):
     counts, draw = Counter() if counts is None else counts, Draw(seed)
     settings = dict(_SHORTCUTS) if seed % _FULL_EFFORT else {}
     if draw.n <= 14:
-        settings["torchsubmod.search.settings.STAGES.ever_enumerated"] = -1
+        settings[f"{STAGES}.ENUMERATE.when"] = never
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings(action="ignore", category=UserWarning))
         for name, setting in settings.items():

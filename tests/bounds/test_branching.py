@@ -3,19 +3,20 @@
 import numpy as np
 import pytest
 import torch
+from shortcuts import ITERATIONS, switch_off
 from truth import all_sets, host
 
 import torchsubmod as ts
-from torchsubmod.bounds.branching import core_around
+from torchsubmod.bounds.branching import fix_by_reduced_costs
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import STAGES
+from torchsubmod.solvers import stages
 
 pytestmark = pytest.mark.usefixtures("short_pipeline")
 
 
 @pytest.fixture(autouse=True)
 def no_enumeration(monkeypatch):
-    monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+    switch_off(monkeypatch, "ENUMERATE")
 
 
 def knapsacks(seed, n=16):
@@ -53,7 +54,7 @@ def test_the_tolerances_of_highs_do_not_depend_on_the_units(profit_unit, cost_un
 
 @pytest.mark.parametrize("is_floor", [False, True])
 def test_a_set_that_just_misses_a_limit_hides_no_other(is_floor, monkeypatch):
-    monkeypatch.setattr(STAGES, "least_branching", STAGES.least_branching / 4)
+    monkeypatch.setattr(stages, "FEWEST_NODES", stages.FEWEST_NODES / 4)
     sizes = 10**5 * np.array([6, 2, 3, 6, 3, 5, 4, 1, 1, 2, 11, 5, 5, 3, 4, 7, 1, 3])
     sizes += [-18, 12, 15, 12, 16, -20, 10, -7, 5, -17, -10, 2, -3, 8, 4, -4, -2, 1]
     profits, budget, sets = sizes + 10**5, np.sort(sizes)[:13].sum() - 1, all_sets(18)
@@ -96,7 +97,7 @@ def test_each_kind_of_program_ends_at_the_optimum(kind):
     assert (best.status, best.value) == ("optimal", pytest.approx(values[is_feasible].max(), rel=1e-12))
 
 
-def test_the_core_holds_every_better_set_and_fixes_some_elements(device):
+def test_the_subcube_holds_every_better_set_and_fixes_some_elements(device):
     sets, fixed = all_sets(14), 0
     for seed in range(8):
         profits, uses, limits = knapsacks(seed, 14)
@@ -104,15 +105,15 @@ def test_the_core_holds_every_better_set_and_fixes_some_elements(device):
         values = np.where((sets @ uses.T <= limits).all(1), sets @ profits, -np.inf)
         leaders, slopes = np.argsort(-values)[:3], torch.tensor(profits, device=device)
         problem, mask = Problem(ts.Modular(slopes), ts.Packing(uses, limits), 0), torch.tensor(sets[leaders[-1]])
-        core = core_around(problem, mask.to(device), slopes.new_zeros(()), slopes, values[leaders[-1]])
-        assert ((sets[leaders] & ~host(core.free)) == host(core.inside)).all()
-        fixed += int((~core.free).sum())
+        subcube = fix_by_reduced_costs(problem, mask.to(device), slopes.new_zeros(()), slopes, values[leaders[-1]])
+        assert ((sets[leaders] & ~host(subcube.free)) == host(subcube.inside)).all()
+        fixed += int((~subcube.free).sum())
     assert fixed >= 14
 
 
 def test_an_unfinished_proof_repeats_exactly(monkeypatch):
-    monkeypatch.setattr(STAGES, "least_branching", 0)
-    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 4)
+    monkeypatch.setattr(stages, "FEWEST_NODES", 0)
+    monkeypatch.setattr(ITERATIONS, 2)
     profits, uses, limits = knapsacks(4, 150)
     first, second = (ts.maximize(ts.Modular(profits), ts.Packing(uses, limits)) for _ in range(2))
     assert first.status == "completed"

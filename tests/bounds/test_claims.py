@@ -11,10 +11,10 @@ from coverings import DTYPES, covering
 from registry import CONSTRAINTS, OBJECTIVES, N, facility, saturated
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
+from shortcuts import switch_off
 from truth import all_sets, assert_close, chances, gains_of, host, numbers_of, tabulate
 
 import torchsubmod as ts
-from torchsubmod.search.settings import STAGES
 
 SOLVERS = {"greedy": ts.greedy, "maximize": ts.maximize, "pipeline": ts.relax_and_round}
 every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("short_pipeline")
 @pytest.fixture(params=["enumerating", "searching"])
 def both_ways(request, monkeypatch):
     if request.param == "searching":
-        monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+        switch_off(monkeypatch, "ENUMERATE")
 
 
 def subsets(n, k):
@@ -145,7 +145,8 @@ KINDS = {
     in_turn={"dtype": DTYPES, "enumerated": {"enumerating": N, "searching": -1}},
 )
 def test_data_that_was_written_to(kind, way, dtype, enumerated, monkeypatch):
-    monkeypatch.setattr(STAGES, "ever_enumerated", enumerated)
+    if enumerated < 0:
+        switch_off(monkeypatch, "ENUMERATE")
 
     def results(f):
         x, c = np.linspace(0, 1, N), ts.Cardinality(N, 3)
@@ -204,11 +205,9 @@ def test_a_huge_diagonal_changes_no_cut(storage, solve):
     points = np.random.default_rng(0).random((30, 2))
     weights = (1 / (cdist(points, points) + 1e-9)).astype("f")
     found, expected = (solve(ts.GraphCut(storage(w))) for w in (weights, weights * (1 - np.eye(30, dtype="f"))))
-    assert (found.value, found.upper_bound, found.guarantee) == (
-        expected.value,
-        expected.upper_bound,
-        expected.guarantee,
-    )
+    assert (found.value, found.guarantee) == (expected.value, expected.guarantee)
+    # The diagonal's entries count towards the problem's size, and so change the number of subgradient steps.
+    assert found.upper_bound == pytest.approx(expected.upper_bound, rel=1e-4)
     assert found.value > 0
 
 

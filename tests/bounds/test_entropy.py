@@ -7,9 +7,8 @@ import torch
 from truth import all_sets, host, tabulate
 
 import torchsubmod as ts
-from torchsubmod.objectives.log_determinant.climbing import Climb, lowest_tangents, nearest_of_size
-from torchsubmod.objectives.log_determinant.envelopes import Factorised, Linx
-from torchsubmod.search.settings import STAGES
+from torchsubmod.objectives.log_determinant.envelopes import Climb, Factorised, Linx, lowest_tangents, nearest_of_size
+from torchsubmod.solvers import stages
 
 N = 8
 
@@ -68,7 +67,7 @@ def test_the_nearest_point_of_a_size(size):
 
 @pytest.mark.parametrize("ridge", [0, 1])
 def test_maximize_closes_most_of_the_first_gap(ridge, device, short_pipeline, monkeypatch):
-    monkeypatch.setattr(STAGES, "least_branching", 0)
+    monkeypatch.setattr(stages, "FEWEST_NODES", 0)
     f = ts.LogDeterminant(kernel_of(4, 45, n=40), ridge).to(device)
     best = ts.maximize(f, ts.Exactly(40, 20))
     first = next(stage.value for stage in best.stages if stage.name == "first bound")

@@ -8,7 +8,7 @@ import torch
 from truth import all_sets, assert_close, host
 
 import torchsubmod as ts
-from torchsubmod.polytopes.highs import HIGHS_OPTIONS
+from torchsubmod.constraints.polytopes.highs import HIGHS_OPTIONS
 
 BUDGETS = {"knapsack": ts.Knapsack, "packing": lambda costs, budget: ts.Packing(costs[None], [budget])}
 

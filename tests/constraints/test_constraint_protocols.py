@@ -11,10 +11,10 @@ constraints = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name
 
 @constraints
 def test_addable(case, device):
-    rules, numbers = case.build().for_searching().to(torch.device(device)), np.flatnonzero(case.feasible)
+    rows, numbers = case.build().for_searching().to(torch.device(device)), np.flatnonzero(case.feasible)
     sets = all_sets(case.n)[numbers]
     truth = case.feasible[numbers[:, None] | 1 << np.arange(case.n)] & ~sets
-    assert np.array_equal(host(rules.addable(torch.tensor(sets, device=device))), truth)
+    assert np.array_equal(host(rows.addable(torch.tensor(sets, device=device))), truth)
 
 
 @constraints
@@ -24,9 +24,9 @@ def test_outer_regions_hold_every_feasible_set(case):
 
 
 @constraints
-def test_the_hull_holds_every_feasible_set(case):
-    hull = case.build().for_bounding()
-    assert hull.region.contains(all_sets(case.n)[case.feasible] / (1 + hull.overrun())).all()
+def test_the_relaxation_holds_every_feasible_set(case):
+    relaxation = case.build().for_bounding()
+    assert relaxation.region.contains(all_sets(case.n)[case.feasible] / (1 + relaxation.overrun())).all()
 
 
 STRUCTURES = {name: case.build().for_greedy() for name, case in CONSTRAINTS.items() if case.n}

@@ -73,7 +73,7 @@ def test_a_solver_refuses_a_copy_that_does_not_fit(free):
 @pytest.mark.slow
 def test_without_room_for_the_exact_extension(free, monkeypatch):
     # It would otherwise be left out for lack of time.
-    monkeypatch.setattr("torchsubmod.search.settings.STAGES.exact_steps", 0)
+    monkeypatch.setattr("torchsubmod.solvers.stages._pipeline_seconds", lambda problem: 0)
     f = ts.FacilityLocation.from_features(X)
     free(2 * MATRIX)
     with pytest.raises(ts.InputError, match="gradient_samples=256 to relax_and_round"):
@@ -150,7 +150,7 @@ def test_a_matrix_that_is_rearranged_in_chunks(is_symmetric, device, chunk_budge
 
 @pytest.mark.parametrize("regularizer", [0, 0.1, 1])
 def test_a_kernel_that_is_factorised_in_panels(regularizer, device, monkeypatch, chunk_budget):
-    monkeypatch.setattr("torchsubmod.objectives.log_determinant.kernels.AT_ONCE", 9)
+    monkeypatch.setattr("torchsubmod.objectives.log_determinant.arithmetic.AT_ONCE", 9)
     for name, value in {"AT_ONCE": 9, "_PANEL": 7, "_SOLVE_PRODUCTS": 1}.items():
         monkeypatch.setattr(f"torchsubmod._core.cholesky.{name}", value)
     chunk_budget(300)

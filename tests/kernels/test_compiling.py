@@ -17,10 +17,10 @@ import torchsubmod as ts
 from torchsubmod._core import threads
 from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.progress import progress_bar
+from torchsubmod._core.waiting import interruptibly
 from torchsubmod._kernels import disk
 from torchsubmod._kernels.compiling import kernel
-from torchsubmod.experiments.cli import main
-from torchsubmod.polytopes.waiting import interruptibly
+from torchsubmod.cli.main import main
 
 
 def total(values):

@@ -11,6 +11,7 @@ from truth import all_sets, hoeffding, numbers_of
 
 import torchsubmod as ts
 from torchsubmod._core import threads
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod._kernels import walks
 from torchsubmod._kernels.rows import Budgets, CompressedRows
 from torchsubmod.objectives.protocols.compiled import rows_of
@@ -45,12 +46,12 @@ def compiled(name, masks):
 
 
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
-def test_rows_above_floors_and_their_transposes(form):
+def test_rows_above_thresholds_and_their_transposes(form):
     rng = np.random.default_rng(0)
-    matrix, floors = rng.random((7, 9)) * (rng.random((7, 9)) < 0.6), rng.random((3, 9)) / 2
-    elements = np.array([rng.permutation(7)[:4] for _ in floors])
-    kept = rows_of(ts.FacilityLocation(form(matrix)).similarity, torch.Size([3])).above(elements, floors)
-    expected, turned = matrix[elements] * (matrix[elements] > floors[:, None]), kept.transposed(4, 9)
+    matrix, thresholds = rng.random((7, 9)) * (rng.random((7, 9)) < 0.6), rng.random((3, 9)) / 2
+    elements = np.array([rng.permutation(7)[:4] for _ in thresholds])
+    kept = rows_of(ts.FacilityLocation(form(matrix)).similarity, torch.Size([3])).above(elements, thresholds)
+    expected, turned = matrix[elements] * (matrix[elements] > thresholds[:, None]), kept.transposed(4, 9)
     assert np.array_equal(csr_array(kept[:3], (12, 9)).toarray().reshape(3, 4, 9), expected)
     assert np.array_equal(csr_array(turned[:3], (27, 4)).toarray().reshape(3, 9, 4), expected.transpose(0, 2, 1))
     assert (kept.firsts.tolist(), turned.firsts.tolist()) == ([0, 4, 8], [0, 9, 18])
@@ -63,7 +64,7 @@ def test_flips_end_where_none_helps(name, is_compiled, device):
     f = case.build().to(device)
     problem = Problem(f if is_compiled else ts.Oracle(f, N).to(device), rules(), 0)
     priorities = torch.tensor(np.random.default_rng(0).uniform(0.5, 2, masks.shape), device=device)
-    ends = fill_up(problem, torch.tensor(masks, device=device), priorities).cpu().numpy()
+    ends = fill_up(problem, torch.tensor(masks, device=device), priorities, StoppingCriterion()).cpu().numpy()
     assert np.mean([overrun(mask) == 0 for mask in ends]) > 0.8
     for start, end in zip(masks, ends, strict=True):
         assert (SIZES[:2] @ end <= LIMITS[:2]).all()
@@ -210,7 +211,7 @@ def test_threads_and_pauses_change_no_pick(build, many_threads, monkeypatch):
 @pytest.mark.parametrize("c", [ts.Cardinality(60, 7), ts.Knapsack(np.linspace(1, 2, 60), 9)], ids=["count", "budget"])
 @pytest.mark.parametrize("build", [ts.FacilityLocation, ts.GraphCut])
 def test_one_seed_gives_one_search_on_any_number_of_threads(build, c, many_threads, short_pipeline, monkeypatch):
-    monkeypatch.setattr("torchsubmod.search.settings.STAGES.least_branching", 0)
+    monkeypatch.setattr("torchsubmod.solvers.stages.FEWEST_NODES", 0)
     f, histories = build(np.random.default_rng(0).integers(0, 99, (60, 60))), []
     for count in 1, 3:
         many_threads(count)

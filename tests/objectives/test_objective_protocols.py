@@ -1,5 +1,7 @@
 """What every objective tells the solvers through its protocols, against enumeration."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 import torch
@@ -10,10 +12,12 @@ from truth import all_sets, assert_close, gains_of, host, numbers_of
 import torchsubmod as ts
 from torchsubmod._core.matrices import as_scipy
 from torchsubmod.objectives.inspection import has_kernels
+from torchsubmod.objectives.moves import gain_from_adding, neighbourhood_gains, singles_of
 from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Blends
-from torchsubmod.objectives.protocols.programs import Core
+from torchsubmod.objectives.protocols.programs import Subcube
 
 objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n])
 
@@ -31,25 +35,25 @@ def test_growth(case, device, dtype):
 
 @objectives
 def test_single_changes(case, device, dtype):
-    changes, gains = case.build().to(device, dtype).for_changing(), gains_of(case.table)
-    assert_close(changes.singles().to(dtype), gains[0])
+    f, gains = case.build().to(device, dtype), gains_of(case.table)
+    assert_close(singles_of(f).to(dtype), gains[0])
     numbers, elements = np.nonzero(~all_sets(case.n))
     masks = torch.tensor(all_sets(case.n)[numbers], device=device)
-    found = changes.gain_from_adding(masks, torch.tensor(elements, device=device))
+    found = gain_from_adding(f, masks, torch.tensor(elements, device=device))
     assert_close(found.to(dtype), gains[numbers, elements])
 
 
 @objectives
-def test_windows_follow_their_walkers(case, device):
+def test_neighbourhoods_follow_their_walkers(case, device):
     f, rng, width = case.build().to(device), np.random.default_rng(1), min(case.n, 5)
     masks = torch.tensor(rng.random((4, case.n)) < [[0], [0.3], [0.6], [1]], device=device)
     elements = torch.tensor(np.array([rng.permutation(case.n)[:width] for _ in masks]), device=device)
-    windows, chosen = f.for_changing().windows(masks, elements), masks.gather(1, elements)
+    gains, chosen = neighbourhood_gains(f, masks, elements), masks.gather(1, elements)
     for _ in range(12):
         truth = np.take_along_axis(
             gains_of(case.table)[numbers_of(masks.scatter(1, elements, chosen))], host(elements), 1
         )
-        assert_close(windows.gains(chosen), truth, 1e-7)
+        assert_close(gains(chosen), truth, 1e-7)
         chosen = chosen ^ torch.tensor(rng.random(chosen.shape) < 0.3, device=device)
 
 
@@ -80,13 +84,13 @@ def test_every_majorant_lies_above_every_set(case, device):
 
 
 @objectives
-def test_a_program_lies_above_its_core_and_meets_the_given_sets(case, device):
+def test_a_program_lies_above_its_subcube_and_meets_the_given_sets(case, device):
     roles, sets = np.random.default_rng(3).permutation(case.n), all_sets(case.n)
     inside, free = roles == 3, (roles < 3) | (roles == 4)
     numbers = np.flatnonzero(((sets & ~free) == inside).all(1))
-    core, exact = Core(*torch.tensor(np.array([inside, free]), device=device)), numbers[[-1, len(numbers) // 3]]
+    subcube, exact = Subcube(*torch.tensor(np.array([inside, free]), device=device)), numbers[[-1, len(numbers) // 3]]
     bounding = case.build().to(device, torch.float64).for_bounding()
-    program = bounding.program(core, torch.tensor(sets[exact], device=device), 10**6)
+    program = bounding.program(subcube, torch.tensor(sets[exact], device=device), 10**6)
     gains, rows, limits = host(program.gains), as_scipy(program.rows.copy_on(torch.device("cpu"))), host(program.limits)
     for number in numbers:
         bounds = [(mark, mark) for mark in 1.0 * (sets[number] & free)] + [(0, 1)] * (len(gains) - case.n)
@@ -123,6 +127,28 @@ def test_a_protocol_that_describes_another_function_is_refuted(method):
     with pytest.warns(UserWarning, match=method):
         best = ts.maximize(wrong(scores), ts.Cardinality(40, 3))
     assert (best.status, best.upper_bound) == ("not_submodular", np.inf)
+
+
+@pytest.mark.parametrize("is_wrong_on_leaving", [False, True])
+def test_kernels_that_describe_another_function_are_refuted(is_wrong_on_leaving):
+    class Forgetful(NamedTuple):
+        scores: np.ndarray
+
+        def gain(self, lane, element, is_member):
+            return self.scores[element] * (2.0 if is_member == is_wrong_on_leaving else 1.0)
+
+        def flip(self, lane, element, holds):
+            pass
+
+    class Wrong(ts.SetFunction):
+        def forward(self, mask):
+            return mask.sum(-1).double()
+
+        def for_kernels(self, problems):
+            return Compiled.of(Forgetful(np.ones(self.n)), self.n, problems)
+
+    with pytest.warns(UserWarning, match="for_kernels"):
+        assert ts.maximize(Wrong(40), ts.Cardinality(40, 3)).status == "not_submodular"
 
 
 def test_a_user_may_name_data_after_what_solvers_ask():

@@ -8,10 +8,11 @@ import torch
 from random_limits import mixture
 from random_problems import KINDS, LIMITS
 from scipy.optimize import LinearConstraint, milp
+from shortcuts import never, switch_off
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
-from torchsubmod.search.settings import STAGES
+from torchsubmod.solvers import stages
 
 MONOTONE = {name: KINDS[name] for name in ("coverage", "chances", "facility", "features", "saturated")} | {
     "modular": lambda rng, n: ts.Modular(rng.integers(0, 9, n)),
@@ -33,7 +34,9 @@ def check_cover(seed, device="cpu"):
     allowed &= c is None or host(c.is_feasible(sets))
     if not allowed.any():
         # Without enumeration, a bound may be too weak to tell.
-        with pytest.raises(ts.InfeasibleError if STAGES.ever_enumerated > n else (ts.InfeasibleError, ts.SolverError)):
+        with pytest.raises(
+            ts.InfeasibleError if stages.ENUMERATE.when is not never else (ts.InfeasibleError, ts.SolverError)
+        ):
             ts.cover(f.to(device), target, costs=costs, c=c)
         return 0, 0
     best, least = ts.cover(f.to(device), target, costs=costs, c=c), (sets @ prices)[allowed].min()
@@ -57,7 +60,7 @@ def test_small_problems_are_solved(seed, device, short_pipeline):
 @pytest.mark.parametrize("seed", range(30, 60))
 @pytest.mark.on_sim(first=15)
 def test_the_search_and_the_bound_alone(seed, device, monkeypatch, short_pipeline):
-    monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+    switch_off(monkeypatch, "ENUMERATE")
     found, least = check_cover(seed, device)
     assert found <= 1.2 * least + 1e-9
 
@@ -123,8 +126,8 @@ def test_a_time_limit_that_ends_greedy_still_gives_a_cover():
 
 
 def test_a_large_cover_is_bounded_without_the_simplex_method(monkeypatch):
-    monkeypatch.setattr("torchsubmod.polytopes.linear._MOST_ROWS", 0)
-    monkeypatch.setattr("torchsubmod.polytopes.linear.KeptProgram", None)
+    monkeypatch.setattr("torchsubmod.constraints.polytopes.linear._MOST_ROWS", 0)
+    monkeypatch.setattr("torchsubmod.constraints.polytopes.linear.KeptProgram", None)
     f = ts.Coverage.from_features(np.random.default_rng(0).random((200, 2)), 0.15)
     relaxed = milp(
         np.ones(200), bounds=(0, 1), constraints=LinearConstraint(host(f.incidence.dense_rows(torch.arange(200))), 1)

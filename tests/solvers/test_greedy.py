@@ -123,9 +123,7 @@ def test_the_guarantees_of_the_drawing_methods():
     assert ts.greedy(cut, CONSTRAINTS["knapsack"].build(), method="random").guarantee is None
 
 
-def test_few_picks_are_bounded_by_the_best_singles_with_no_work_to_spare(monkeypatch, device):
-    monkeypatch.setattr("torchsubmod.search.settings.GREEDY.least_bound_work", 0)
-    monkeypatch.setattr("torchsubmod.search.settings.GREEDY.bound_share", 0)
+def test_few_picks_are_bounded_by_the_best_singles(device):
     weights = 1 + torch.arange(50, dtype=torch.float64) / 1000
     found = ts.greedy(ts.FacilityLocation(weights.diag()).to(device), ts.Cardinality(50, 5))
     assert found.upper_bound == pytest.approx(float(weights[-5:].sum()))

@@ -9,12 +9,12 @@ import torch
 from random_limits import mixture
 from random_problems import KINDS
 from scipy.optimize import LinearConstraint, milp
+from shortcuts import switch_off
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
 from torchsubmod.search import feasibility
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import STAGES
 from torchsubmod.sklearn import SubsetSelector
 
 METHODS = [partial(ts.greedy, method=method) for method in ("lazy", "stochastic", "random")]
@@ -23,7 +23,7 @@ METHODS = [partial(ts.greedy, method=method) for method in ("lazy", "stochastic"
 @pytest.fixture(autouse=True)
 def little_effort(monkeypatch, short_pipeline):
     """Without enumeration, the search, the bounds and HiGHS do the work."""
-    monkeypatch.setattr(STAGES, "ever_enumerated", -1)
+    switch_off(monkeypatch, "ENUMERATE")
     monkeypatch.setattr(feasibility, "ENUMERATED", -1)
 
 

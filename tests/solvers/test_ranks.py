@@ -11,11 +11,11 @@ import rank
 import torch
 import torch.distributed as dist
 from rank import BUDGETS, COLUMNS, MASKS, OFFERS, SCORES, WHOLE, X
+from shortcuts import switch_off
 from truth import SIGMAS, assert_close
 
 import torchsubmod as ts
 from torchsubmod._core.collectives import Team
-from torchsubmod.search.settings import STAGES
 
 pytestmark = [pytest.mark.xdist_group("distributed"), pytest.mark.slow]
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
@@ -101,8 +101,7 @@ def test_shared_samples_measure_the_optimal_balance(both):
 @pytest.mark.parametrize("mode", ["rivals", "rivals, timed", "sharded", "sharded, timed"])
 def test_all_ranks_return_one_solution(both, mode, monkeypatch):
     # A sharded objective has no branch and bound.
-    monkeypatch.setattr(STAGES, "branching_share", 0)
-    monkeypatch.setattr(STAGES, "least_branching", 0)
+    switch_off(monkeypatch, "BRANCH_AND_BOUND")
     best, alone = both[0][mode], ts.maximize(WHOLE, BUDGETS)
     assert_identical(best, both[1][mode])
     assert BUDGETS.is_feasible(best.mask)

@@ -12,7 +12,7 @@ from truth import all_sets, hoeffding, host, numbers_of
 
 import torchsubmod as ts
 from torchsubmod.bounds.modular import modular_bound
-from torchsubmod.schemes.dependent import DependentRounding
+from torchsubmod.constraints.schemes.dependent import DependentRounding
 from torchsubmod.search.problem import Problem
 
 SAMPLES = 20_000

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 import torchsubmod as ts
 from torchsubmod.objectives.facility_location import sketches
 from torchsubmod.objectives.similarity import locality, serving
-from torchsubmod.search.swapping import SwapSearch
+from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.sklearn import SubsetSelector
 
 RNG = np.random.default_rng(0)

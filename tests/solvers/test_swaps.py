@@ -7,16 +7,16 @@ import pytest
 import torch
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
+from shortcuts import ITERATIONS, switch_off
 from truth import host
 
 import torchsubmod as ts
-from torchsubmod._core.effort import OutOfTime
+from torchsubmod._core.stopping import OutOfTime
 from torchsubmod._kernels.swaps import Medians, swap_down
+from torchsubmod.objectives.moves import swap_offers
 from torchsubmod.search.greedy import Selection
-from torchsubmod.search.improve import Improvement
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import TURNS
-from torchsubmod.solvers.stages import Stages
+from torchsubmod.solvers import stages
 
 N, K = 90, 9
 
@@ -36,7 +36,7 @@ def value(offers, mask):
 
 def listed(offers, mask, form, usable=None):
     f = ts.FacilityLocation(csr_array(offers) if form == "sparse" else offers)
-    return f.for_changing().offers(torch.tensor(mask), torch.tensor(np.ones(N, bool) if usable is None else usable))
+    return swap_offers(f, torch.tensor(mask), torch.tensor(np.ones(N, bool) if usable is None else usable))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_a_descent_ends_where_no_swap_helps(form, reach, size):
     offers, mask = offers_of(0, reach), np.random.default_rng(1).permutation(N) < size
     usable, holds = mask | (np.arange(N) % 7 > 0), mask
     table = listed(offers, mask, form, usable)
-    seen = np.maximum(offers, table.floors)
+    seen = np.maximum(offers, table.thresholds)
     # Each new start tries every candidate again.
     for _ in range(10):
         state = Medians.of(table, holds)
@@ -55,7 +55,7 @@ def test_a_descent_ends_where_no_swap_helps(form, reach, size):
             before = value(seen, state.holds)
             swap_down(table, state, np.zeros(N + 1), 50)
             assert value(seen, state.holds) >= before
-        holds, ranked = state.holds, np.sort(np.vstack([seen[state.holds], table.floors]), 0)
+        holds, ranked = state.holds, np.sort(np.vstack([seen[state.holds], table.thresholds]), 0)
         assert np.array_equal([state.best, state.second], [ranked[-1], ranked[-2]])
     assert holds.sum() == size
     assert usable[holds].all()
@@ -109,11 +109,11 @@ def test_a_set_is_full_even_if_greedy_has_no_time_to_finish(c, monkeypatch):
         picks.gains.append(gain)
         picks.order.append(element)
 
-    def stop(_):
+    def stop(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Selection, "append", two_picks)
-    monkeypatch.setattr(Stages, "_start_quickly", stop)
+    monkeypatch.setattr(stages.QUICK_START, "work", stop)
     best = ts.maximize(ts.FacilityLocation(offers_of(6, 2)), c, time_limit=1000)
     assert len(best.indices) == K
     assert best.stages[1].value > best.stages[0].value
@@ -128,11 +128,10 @@ def test_there_may_be_no_client(form):
 
 def test_a_descent_that_outlasts_a_turn_is_still_followed_by_whole_shakes(monkeypatch):
     """Turns so short that they would end every descent after its first table."""
-    monkeypatch.setattr(TURNS, "count", (10**4, 10**4))
-    monkeypatch.setattr(TURNS, "quick_failures", 0)
-    for stage in "_tighten", "_branch":
-        monkeypatch.setattr(Stages, stage, lambda self: None)
-    monkeypatch.setattr(Improvement, "_take_turns", lambda *_: iter(()))
+    for name, setting in {"_TURNS": 10**4, "_QUICK_FAILURES": 0, "WIDTHS": ()}.items():
+        monkeypatch.setattr(f"torchsubmod.search.local_search.{name}", setting)
+    monkeypatch.setattr(ITERATIONS, 1)
+    switch_off(monkeypatch, "BOUND", "BRANCH_AND_BOUND")
     points = np.random.default_rng(0).normal(size=(3000, 3))
     best = ts.maximize(ts.FacilityLocation.from_features(points, "rbf", 20, gamma=5.0), ts.Cardinality(3000, 150))
     reached = {stage.name: stage.value for stage in best.stages}

@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsubmod as ts
-from torchsubmod._core import effort
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod.bounds.modular import quick_bounds
+from torchsubmod.constraints.polytopes.highs import Model
 from torchsubmod.objectives.facility_location.distances import BetweenPoints
-from torchsubmod.polytopes.highs import Model
 
 rng = np.random.default_rng(0)
 
@@ -96,7 +96,7 @@ def test_a_cost_that_would_break_the_limit_is_left_out(monkeypatch):
 
     def slowly(*_):
         clock.seconds += 1
-        effort.spend()
+        checkpoint()
 
     monkeypatch.setattr(BetweenPoints, "nearest", slowly)
     with clock:
@@ -133,20 +133,13 @@ def test_greedy_factorises_nothing_larger_than_its_set(penalty):
 
 @pytest.mark.slow
 def test_greedy_leaves_a_long_lp_unsolved(monkeypatch):
-    pivots, solve = [], Model.solve
-
-    def counted(model, *arguments):
-        try:
-            return solve(model, *arguments)
-        finally:
-            pivots.append(model.pivots)
-
-    monkeypatch.setattr(Model, "solve", counted)
+    solves, solve = [], Model.solve
+    monkeypatch.setattr(Model, "solve", lambda model, *arguments: solves.append(model) or solve(model, *arguments))
     f, c = modular(4000), ts.Packing(random_array((800, 4000), density=0.02, rng=rng), 1)
     best = ts.greedy(f, c)
-    spent, pivots = sum(pivots), []
+    assert not solves
     assert best.upper_bound >= float(c.polytope.linear_bound(f.weights))
-    assert spent < sum(pivots)
+    assert solves
 
 
 @pytest.mark.parametrize("k", [1, 2, 30])

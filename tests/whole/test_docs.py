@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchsubmod as ts
-from torchsubmod.experiments.cli import main
+from torchsubmod.cli.main import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -29,6 +29,14 @@ def test_the_manual_shows_the_layers_that_are_enforced():
     assert shown == [layer.split(" : ") for layer in reversed(contract["layers"])]
 
 
+def test_the_manual_names_each_file_of_the_core():
+    sections = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n### ")
+    for folder in "solvers", "search", "bounds", "relaxation", "constraints", "objectives", "_kernels", "_core":
+        (section,) = (text for text in sections if text.startswith(f"`{folder}/`"))
+        names = {path.name + "/" * path.is_dir() for path in (PACKAGE / folder).iterdir() if path.name[0].isalpha()}
+        assert names - set(re.findall(r"`([\w./]+)`", section)) == set(), folder
+
+
 def test_the_root_is_small():
     assert len([path for path in PACKAGE.glob("*.py") if not path.stem.startswith("__")]) <= 8
 

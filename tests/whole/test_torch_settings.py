@@ -11,12 +11,12 @@ import pytest
 import torch
 from registry import CHANCES, CONSTRAINTS, KERNEL, OBJECTIVES, SCORES, SIMILARITY, N, tight_point
 from scipy.sparse import csr_array
+from shortcuts import FEWEST_ITERATIONS, ITERATIONS, switch_off
 from torch.utils._pytree import tree_leaves as leaves
 from torch_settings import SETTINGS, RoundedProducts, state, tf32
 from truth import all_sets, assert_close, chances, gains_of, host
 
 import torchsubmod as ts
-from torchsubmod.search.settings import STAGES
 
 _rng = np.random.default_rng(0)
 CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300, 16)) / 100).astype(np.float32)
@@ -24,10 +24,9 @@ CLUSTERS = (np.repeat(_rng.normal(size=(10, 16)), 30, 0) + _rng.normal(size=(300
 
 @pytest.fixture(autouse=True)
 def little_effort(short_pipeline, monkeypatch):
-    monkeypatch.setattr(STAGES, "ever_enumerated", -1)
-    monkeypatch.setattr(STAGES, "least_work", 0)
-    monkeypatch.setattr(STAGES, "fewest_passes", 0)
-    monkeypatch.setattr(STAGES, "work_per_element", STAGES.work_per_element / 8)
+    switch_off(monkeypatch, "ENUMERATE")
+    monkeypatch.setattr(FEWEST_ITERATIONS, 0)
+    monkeypatch.setattr(ITERATIONS, 0.5)
 
 
 def plain(result):

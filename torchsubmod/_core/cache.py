@@ -1,4 +1,4 @@
-"""Caches that stay out of copies, pickles and state dicts."""
+"""Caches that stay out of copies, pickles and state dicts, and that notice when their data is written to."""
 
 import contextlib
 import copy
@@ -10,13 +10,46 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchsubmod._core.effort import in_lockstep, unhurried
+from torchsubmod._core.chunks import spans
 from torchsubmod._core.entry_points import present_call
-from torchsubmod._core.fingerprints import Fingerprint, fingerprint
+from torchsubmod._core.stopping import in_lockstep, uninterrupted
 
+_WORDS = 2048
+
+
+Fingerprint = tuple[int, ...]
 Module = TypeVar("Module", bound=nn.Module)
 Result = TypeVar("Result")
 Data = TypeVar("Data", bound=Tensor | nn.Module)
+
+
+def fingerprint(tensor: Tensor) -> Fingerprint:
+    """A 32-bit hash for every 8 kB, the same on all devices. Two tensors agree by chance about once in 2³⁰.
+
+    torch's own counter of writes misses `.data`, NumPy's views and inference mode.
+    """
+    rows = torch.atleast_1d(tensor.detach())
+    chunks = (rows[span] for span in spans(len(rows), rows[:1].numel(), torch.device("cpu")))
+    hashes = [part for chunk in chunks if chunk.numel() for part in _hashes(chunk)]
+    return tuple(torch.cat(hashes).tolist()) if hashes else ()
+
+
+def _hashes(chunk: Tensor) -> list[Tensor]:
+    # A single entry counts as contiguous whatever its stride, which `view` then refuses.
+    flat = chunk.contiguous().as_strided((chunk.numel(),), (1,))
+    words = flat.view(torch.int32) if flat.element_size() >= 4 else flat.view(torch.uint8).int()
+    # Round numbers end in zeros, which would leave a product few bits to differ in.
+    words, factors = (words >> 15).add_(words), _factors(words.device)
+    whole = len(words) // _WORDS * _WORDS
+    blocks = words[:whole].view(-1, _WORDS), words[None, whole:]
+    return [block.mul_(factors[: block.shape[1]]).sum(1, dtype=torch.int32) for block in blocks if block.numel()]
+
+
+@functools.cache
+def _factors(device: torch.device) -> Tensor:
+    """Odd, so that no change is multiplied away."""
+    generator = torch.Generator().manual_seed(0)
+    return (torch.randint(2**31, (_WORDS,), generator=generator, dtype=torch.int32, device="cpu") | 1).to(device)
 
 
 def tensors_of(module: nn.Module) -> list[Tensor]:
@@ -81,7 +114,7 @@ def derived(method: Callable[[Module], Result]) -> Callable[[Module], Result]:
         # A dead tensor's id may have been reused.
         if entry is None or entry[0] != state or any(source() is None for source in entry[1]):
             # Another rank may have its result already, and must still take the same turns.
-            with unhurried() if in_lockstep() else contextlib.nullcontext():
+            with uninterrupted() if in_lockstep() else contextlib.nullcontext():
                 entry = results[method] = state, [weakref.ref(tensor) for tensor in tensors], method(module)
         return entry[2]
 

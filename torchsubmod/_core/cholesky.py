@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.effort import spend
+from torchsubmod._core.stopping import checkpoint
 
 #: The most rows that are factorised in one step.
 AT_ONCE = 1536
@@ -16,7 +16,7 @@ def factor_in_place(matrix: Tensor) -> Tensor | None:
     """The lower factor of one symmetric matrix, in its own memory, or None if it is not positive definite."""
     step = len(matrix) if len(matrix) <= AT_ONCE else _PANEL
     for start in range(0, len(matrix), step or 1):
-        spend()
+        checkpoint()
         rows = slice(start, start + step)
         panel, above = matrix[rows, start:], matrix[:start, start:]
         panel.addmm_(above[:, :step].T, above, alpha=-1)
@@ -36,7 +36,7 @@ def solve_lower(factors: Tensor, targets: Tensor, transposed: bool = False) -> T
         return torch.linalg.solve_triangular(system, targets, upper=transposed)
     solved = []
     for part in targets.split(columns, -1):
-        spend()
+        checkpoint()
         solved.append(torch.linalg.solve_triangular(system, part, upper=transposed))
     return torch.cat(solved, -1)
 

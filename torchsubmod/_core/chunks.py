@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import spend
+from torchsubmod._core.stopping import checkpoint
 
 Item = TypeVar("Item")
 
@@ -35,7 +35,7 @@ def spans(total: int, width: int, device: torch.device) -> Iterator[slice]:
     """Slices that cover `total` rows of `width` entries."""
     step = rows_per_chunk(width, device)
     for start in range(0, total, step):
-        spend()
+        checkpoint()
         yield slice(start, min(start + step, total))
 
 
@@ -52,7 +52,7 @@ def sizes(total: int, width: int, device: torch.device) -> Iterator[int]:
 def in_turn(items: Iterable[Item]) -> Iterator[Item]:
     """The items, as so many chunks."""
     for item in items:
-        spend()
+        checkpoint()
         yield item
 
 
@@ -99,7 +99,7 @@ def map_rows_to_pair(
 def _chunks(batch: Tensor, width: int) -> Iterator[Tensor]:
     rows, step = as_rows(batch), rows_per_chunk(width, batch.device)
     for chunk in rows.split(step) if rows.shape[0] > step else [rows]:
-        spend()
+        checkpoint()
         yield chunk
 
 

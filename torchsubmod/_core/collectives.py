@@ -17,9 +17,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsubmod._core.clock import seconds_now
-from torchsubmod._core.costs import SECOND, work_of
-from torchsubmod._core.effort import Clock
 from torchsubmod._core.inputs import HOST
+from torchsubmod._core.stopping import Clock
 from torchsubmod.errors import InputError, SolverError
 
 Value = TypeVar("Value")
@@ -28,8 +27,8 @@ Group = Any
 
 # Ranks may compute the same data in another order, or on other hardware.
 _CLOSE = 1e-5
-# Ranks in lockstep compare their clocks after this much work.
-_CLOCK_WORK = 0.003 * SECOND
+# Ranks in lockstep compare their clocks about this often, and at least once in so many checkpoints.
+_CLOCK_SECONDS, _MOST_TICKS = 0.003, 30
 # Every meeting sends so many numbers, so that a rank that has failed can join one without knowing which it is.
 _SLOTS, _REPORT_BYTES = 16, 1024
 # Backends raise a plain RuntimeError for everything, so only their words tell what happened to another rank.
@@ -265,17 +264,18 @@ class TeamClock(Clock):
 
     def __init__(self, team: Team, lockstep: bool) -> None:
         self._team, self.is_shared = team, lockstep
-        self._origin, self._agreed, self._work = seconds_now(), 0.0, 0.0
+        self._origin, self._agreed, self._ticks, self._interval = seconds_now(), 0.0, 0, 1.0
         self._is_interrupted = False
 
     def read(self) -> float:
         return self._agreed if self.is_shared else super().read()
 
-    def tick(self, work: float) -> None:
-        is_interrupted, self._work = self._is_interrupted and not self.is_shared, self._work + work + work_of(steps=25)
-        if self.is_shared and self._work >= _CLOCK_WORK:
+    def tick(self) -> None:
+        is_interrupted, self._ticks = self._is_interrupted and not self.is_shared, self._ticks + 1
+        if self.is_shared and self._ticks >= self._interval:
             seconds, anyone = self._team.most(seconds_now() - self._origin, self._is_interrupted)
-            is_interrupted, self._agreed, self._work = bool(anyone), seconds * SECOND, 0
+            self._interval = min(self._ticks * _CLOCK_SECONDS / max(seconds - self._agreed, 1e-9), _MOST_TICKS)
+            is_interrupted, self._agreed, self._ticks = bool(anyone), seconds, 0
         if is_interrupted:
             self._is_interrupted = False
             raise KeyboardInterrupt

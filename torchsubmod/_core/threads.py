@@ -9,28 +9,27 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from torchsubmod._core.costs import SECOND
-from torchsubmod._core.effort import spend
+from torchsubmod._core.stopping import checkpoint
 
 Result = TypeVar("Result")
 
-#: The most work for one call of a kernel. Neither Ctrl-C nor a time limit can end one.
-SLICE = 0.01 * SECOND
-# Waking a thread takes about this long.
-_LEAST_SHARE = 2e-4 * SECOND
+#: One call of a kernel reads at most about so many numbers. Neither Ctrl-C nor a time limit can end a call.
+SLICE = 10**7
+# Waking a thread takes about as long as reading so many.
+_LEAST_SHARE = 2 * 10**5
 
 
-def slices(count: int, each: float) -> Iterator[slice]:
-    """They cover `count` items that take so much work each, and record it."""
-    step = max(int(SLICE / each), 1)
+def slices(count: int, reads: float) -> Iterator[slice]:
+    """They cover `count` items, for each of which a kernel reads so many numbers."""
+    step = max(int(SLICE / reads), 1)
     for start in range(0, count, step):
-        spend(each * min(step, count - start))
+        checkpoint()
         yield slice(start, min(start + step, count))
 
 
-def in_threads(job: Callable[[np.ndarray], Result], lanes: np.ndarray, work: float) -> list[Result]:
-    """`job` for parts of some lanes, which together take about `work`."""
-    threads = int(min(torch.get_num_threads(), len(lanes), work / _LEAST_SHARE))
+def in_threads(job: Callable[[np.ndarray], Result], lanes: np.ndarray, reads: float) -> list[Result]:
+    """`job` for parts of some lanes, which together read about so many numbers."""
+    threads = int(min(torch.get_num_threads(), len(lanes), reads / _LEAST_SHARE))
     if threads < 2:
         return [job(lanes)]
     own, *parts = (lanes[len(lanes) * part // threads : len(lanes) * (part + 1) // threads] for part in range(threads))

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import paced, spend
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_tensor
+from torchsubmod._core.stopping import checkpoint, paced
 from torchsubmod.errors import InputError
 
 
@@ -33,7 +32,7 @@ def ask(name: str, function: Callable[[Tensor], ArrayLike], masks: Tensor, batch
 
     if len(masks) == 0:
         return masks.new_zeros(0)
-    spend(work_of(steps=10 * (1 if batched else len(masks))))
+    checkpoint()
     # A copy, because the function may write to its argument.
     copies = masks.clone(memory_format=torch.contiguous_format)
     answers = answer if batched else lambda rows: torch.stack([answer(mask) for mask in rows])
@@ -44,7 +43,7 @@ def ask_neighbours(function: Callable[[Tensor], Tensor], sets: Tensor, elements:
     """A function's answers `(rows, count)` for `sets` `(rows, n)` with one of their `elements` flipped at a time."""
     answers, flat = torch.empty(elements.numel(), dtype=dtype, device=sets.device), elements.flatten()
     for span in spans(len(flat), sets.shape[1], sets.device):
-        spend(work_of(steps=20, entries=4 * (span.stop - span.start) * sets.shape[1]))
+        checkpoint()
         owners = torch.arange(span.start, span.stop, device=sets.device) // elements.shape[1]
         copies, flipped = sets.index_select(0, owners), flat[span, None]
         answers[span] = function(copies.scatter_(1, flipped, ~copies.gather(1, flipped)))

@@ -25,8 +25,8 @@ class Sums(NamedTuple):
         return Sums(amounts, np.stack([np.zeros_like(weights), weights, caps], 1), curve)
 
     @property
-    def work(self) -> tuple[float, float]:
-        return self.amounts.work + self.amounts.length * (2, 12, 0.5)[self.curve], self.amounts.work
+    def reads(self) -> tuple[float, float]:
+        return self.amounts.reads + self.amounts.length * (2, 12, 0.5)[self.curve], self.amounts.reads
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
         values, columns = row(self.amounts, lane, element)
@@ -51,9 +51,6 @@ class Sums(NamedTuple):
         for entry in range(len(values)):
             sums[column(columns, entry)] += sign * values[entry]
 
-    def reversible(self, n: int) -> "Sums":
-        return self
-
-    def window(self, elements: Array) -> "Sums":
-        floors = np.where(self.state[:, _SUMS] < self.state[:, _CAPS], 0, np.inf)
-        return self._replace(amounts=self.amounts.above(elements, floors))
+    def restricted(self, elements: Array) -> "Sums":
+        thresholds = np.where(self.state[:, _SUMS] < self.state[:, _CAPS], 0, np.inf)
+        return self._replace(amounts=self.amounts.above(elements, thresholds))

@@ -20,8 +20,8 @@ class Concepts(NamedTuple):
         return Concepts(chances, np.stack([weights, weights, np.zeros_like(weights)], 1))
 
     @property
-    def work(self) -> tuple[float, float]:
-        return self.chances.work, 4 * self.chances.work
+    def reads(self) -> tuple[float, float]:
+        return self.chances.reads, 4 * self.chances.reads
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
         values, columns = row(self.chances, lane, element)
@@ -49,8 +49,5 @@ class Concepts(NamedTuple):
                 state[_SURE, concept] += 1 if joins else -1
             state[_OPEN, concept] = state[_DOUBTFUL, concept] * (state[_SURE, concept] == 0)
 
-    def reversible(self, n: int) -> "Concepts":
-        return self
-
-    def window(self, elements: Array) -> "Concepts":
+    def restricted(self, elements: Array) -> "Concepts":
         return Concepts(self.chances.above(elements, self.state[:, _OPEN] == 0), self.state)

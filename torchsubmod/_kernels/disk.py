@@ -14,6 +14,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from torchsubmod._core.subclasses import is_ours
+
 VARIABLE = "TORCHSUBMOD_CACHE"
 _HERE = Path(__file__).parent
 _DIGEST = 32
@@ -50,7 +52,7 @@ def load(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
     from numba.core.compiler_lock import global_compiler_lock
 
     name = _name(dispatcher, signature)
-    for folder in folders():
+    for folder in folders() if _is_ours(signature) else ():
         with contextlib.suppress(OSError), global_compiler_lock:
             contents = (folder / name).read_bytes()
             if contents[:_DIGEST] == _digest(name, contents[_DIGEST:]):
@@ -61,7 +63,7 @@ def load(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
 def save(dispatcher: Any, signature: tuple[Any, ...]) -> None:
     from numba.core.serialize import dumps
 
-    if folder := writable_folder():
+    if _is_ours(signature) and (folder := writable_folder()):
         name, contents = _name(dispatcher, signature), dumps(dispatcher.overloads[signature]._reduce())
         draft = folder / uuid.uuid4().hex
         try:
@@ -69,6 +71,13 @@ def save(dispatcher: Any, signature: tuple[Any, ...]) -> None:
             draft.replace(folder / name)
         except OSError:
             draft.unlink(missing_ok=True)
+
+
+def _is_ours(kinds: Any) -> bool:
+    """Of numba's types. A user's family is not kept, since we can't tell when its code has changed."""
+    kinds = [getattr(kind, "dtype", kind) if type(kind).__name__ == "CPointer" else kind for kind in kinds]
+    records = [kind for kind in kinds if hasattr(kind, "instance_class")]
+    return all(is_ours(record.instance_class) and _is_ours(record.types) for record in records)
 
 
 def _digest(name: str, contents: bytes) -> bytes:

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
-_BEST, _SECOND, _FLOOR = 0, 1, 2
+_BEST, _SECOND, _THRESHOLD = 0, 1, 2
 
 
 class Service(NamedTuple):
@@ -22,8 +22,8 @@ class Service(NamedTuple):
         return Service(offers, np.zeros((len(offers.firsts), 3, m), dtype), offers)
 
     @property
-    def work(self) -> tuple[float, float]:
-        return (work := self.offers.work), 4 * work
+    def reads(self) -> tuple[float, float]:
+        return (reads := self.offers.reads), 4 * reads
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
         # A member beats the second-best offer only where it makes the best.
@@ -47,7 +47,7 @@ class Service(NamedTuple):
             return
         for entry in range(len(values)):
             client = column(columns, entry)
-            high = low = self.levels[lane, _FLOOR, client]
+            high = low = self.levels[lane, _THRESHOLD, client]
             if values[entry] < second[client] or values[entry] <= low:
                 continue
             # A dense column is read in place.
@@ -65,5 +65,5 @@ class Service(NamedTuple):
         by_client = self.offers.transposed(n, self.levels.shape[2]) if len(self.offers.columns) else self.offers
         return Service(self.offers, self.levels[:, :1].repeat(3, 1), by_client)
 
-    def window(self, elements: Array) -> "Service":
+    def restricted(self, elements: Array) -> "Service":
         return self._replace(offers=self.offers.above(elements, self.levels[:, _BEST])).reversible(elements.shape[1])

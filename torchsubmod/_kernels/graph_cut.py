@@ -15,8 +15,8 @@ class Neighbours(NamedTuple):
     gains: Array
 
     @property
-    def work(self) -> tuple[float, float]:
-        return 2, self.pairs.work
+    def reads(self) -> tuple[float, float]:
+        return 2, self.pairs.reads
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
         return self.gains[lane, element]
@@ -30,7 +30,7 @@ class Neighbours(NamedTuple):
     def reversible(self, n: int) -> "Neighbours":
         return self
 
-    def window(self, elements: Array) -> "Neighbours":
+    def restricted(self, elements: Array) -> "Neighbours":
         (lanes, width), slots = elements.shape, np.full(self.gains.shape, -1)
         np.put_along_axis(slots, elements, np.arange(width), 1)
         pairs = self.pairs.above(elements, np.where(slots < 0, np.inf, 0))

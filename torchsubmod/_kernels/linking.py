@@ -13,7 +13,7 @@ from torchsubmod._kernels.rows import Array
 
 # Of a row of a table, and of its part for the methods.
 _WORDS, _METHODS = 128, 2
-_ADDRESSES: dict[bytes, list[int]] = {}
+_ADDRESSES: dict[object, list[int]] = {}
 
 
 def table_of(records: Sequence[tuple[Any, ...]], methods: Sequence[kernel[..., float]]) -> Array:
@@ -32,10 +32,15 @@ def _addresses(record: tuple[Any, ...], methods: Sequence[kernel[..., float]]) -
     import numba
 
     # `typeof` itself would take as long as a small problem's picks.
-    if (key := numba._dispatcher.compute_fingerprint(record)) not in _ADDRESSES:
+    if (key := (numba._dispatcher.compute_fingerprint(record), _classes(record))) not in _ADDRESSES:
         signature = numba.types.CPointer(numba.typeof(record)), numba.int64, numba.int64
         _ADDRESSES[key] = [method.address(signature) for method in methods]
     return _ADDRESSES[key]
+
+
+def _classes(record: tuple[Any, ...]) -> tuple[type, ...]:
+    """A fingerprint has only their names, and a user may define a class anew."""
+    return type(record), *(_classes(record[0]) if isinstance(record[0], tuple) else ())
 
 
 def _calling(*_: Any) -> Callable[..., float]:

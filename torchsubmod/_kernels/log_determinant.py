@@ -57,9 +57,9 @@ class Cholesky(NamedTuple):
         return self._replace(factor=factor, picks=picks)
 
     @property
-    def work(self) -> tuple[float, float]:
+    def reads(self) -> tuple[float, float]:
         room = self.factor.shape[2]
-        behind = (1 + room / 4) * (40 + room / 4 + (self.metric != STORED) * self.points.work)
+        behind = (1 + room / 4) * (40 + room / 4 + (self.metric != STORED) * self.points.reads)
         return behind, behind
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
@@ -73,12 +73,12 @@ class Cholesky(NamedTuple):
         self.picks[lane, size], self.picks[lane, -1], self.known[lane, element] = element, size + 1, 1 << 62
 
     def reversible(self, n: int) -> "Swept":
-        return self.window(np.tile(np.arange(n), (len(self.picks), 1)))
+        return self.restricted(np.tile(np.arange(n), (len(self.picks), 1)))
 
-    def window(self, elements: Array) -> "Swept":
+    def restricted(self, elements: Array) -> "Swept":
         lanes, width = elements.shape
         matrix = np.empty((lanes, width, width))
-        for span in slices(elements.size, self.work[0] * (4 + width / (1 + self.factor.shape[2] / 4))):
+        for span in slices(elements.size, self.reads[0] * (4 + width / (1 + self.factor.shape[2] / 4))):
             _schur_rows(self, elements, matrix, span.start, span.stop)
         return Swept(matrix)
 
@@ -136,7 +136,7 @@ class Swept(NamedTuple):
     matrix: Array
 
     @property
-    def work(self) -> tuple[float, float]:
+    def reads(self) -> tuple[float, float]:
         return 15, 0.4 * self.matrix.shape[1] ** 2
 
     def gain(self, lane: int, element: int, is_member: bool) -> float:
@@ -158,5 +158,5 @@ class Swept(NamedTuple):
     def reversible(self, n: int) -> "Swept":
         return self
 
-    def window(self, elements: Array) -> "Swept":
+    def restricted(self, elements: Array) -> "Swept":
         return Swept(self.matrix[np.arange(len(elements))[:, None, None], elements[:, :, None], elements[:, None]])

@@ -32,19 +32,22 @@ class CompressedRows(NamedTuple):
         return len(self.values) / max(len(self.starts) - 1, 1)
 
     @property
-    def work(self) -> float:
-        """Of a pass over that, in the cost model's unit. Dense rows vectorise."""
+    def reads(self) -> float:
+        """In a pass over such a row, about. Dense rows count less, since they vectorise."""
         return 15 + self.length * (1.5 if len(self.columns) else 0.4)
 
-    def above(self, elements: Array, floors: Array) -> "CompressedRows":
-        """Each lane's rows `elements` `(lanes, count)`, with only the entries above its `floors` `(lanes, width)`."""
+    def above(self, elements: Array, thresholds: Array) -> "CompressedRows":
+        """The rows `elements` `(lanes, count)`, with only the entries above `thresholds` `(lanes, width)`."""
         lanes, count = elements.shape
-        numbers, floors = (elements + self.firsts[:, None]).ravel(), np.ascontiguousarray(floors, self.values.dtype)
+        numbers, thresholds = (
+            (elements + self.firsts[:, None]).ravel(),
+            np.ascontiguousarray(thresholds, self.values.dtype),
+        )
         ends, values, columns = np.zeros(len(numbers) + 1, np.int64), [self.values[:0]], [IN_ORDER]
         for span in slices(len(numbers), 10 + 2 * self.length):
             most = (self.starts[numbers[span] + 1] - self.starts[numbers[span]]).sum()
             kept = CompressedRows(np.empty(most, self.values.dtype), np.empty(most, np.int64), ends, IN_ORDER)
-            size = _keep_above(self, numbers, count, floors, kept, span.start, span.stop)
+            size = _keep_above(self, numbers, count, thresholds, kept, span.start, span.stop)
             values.append(kept.values[:size].copy())
             columns.append(kept.columns[:size].copy())
         return CompressedRows(np.concatenate(values), np.concatenate(columns), ends, np.arange(lanes) * count)
@@ -91,11 +94,11 @@ def column(columns: Array, entry: int) -> np.uint64:
 
 @kernel
 def _keep_above(
-    rows: CompressedRows, numbers: Array, count: int, floors: Array, kept: CompressedRows, first: int, last: int
+    rows: CompressedRows, numbers: Array, count: int, thresholds: Array, kept: CompressedRows, first: int, last: int
 ) -> int:
     size = 0
     for place in range(first, last):
-        start, stop, own = rows.starts[numbers[place]], rows.starts[numbers[place] + 1], floors[place // count]
+        start, stop, own = rows.starts[numbers[place]], rows.starts[numbers[place] + 1], thresholds[place // count]
         values, columns = rows.values[start:stop], rows.columns[start:stop]
         for entry in range(len(values)):
             if values[entry] > own[column(columns, entry)]:

@@ -19,23 +19,25 @@ _LEAST_GAIN = 1e-13
 
 class Offers(NamedTuple):
     """Attributes:
-    rows: dense, or only the offers above the `floors`, which each client is taken to get in any case.
+    rows: dense, or only the offers above the `thresholds`, which each client is taken to get in any case.
     by_client: sparse rows, transposed.
     homes: for each candidate, the client that it offers most, or m if it has no offer or is not usable.
     """
 
     rows: CompressedRows
     by_client: CompressedRows
-    floors: Array
+    thresholds: Array
     homes: Array
 
     @staticmethod
-    def of(rows: CompressedRows, floors: Array, usable: Array) -> "Offers":
-        n, m = len(usable), len(floors)
+    def of(rows: CompressedRows, thresholds: Array, usable: Array) -> "Offers":
+        n, m = len(usable), len(thresholds)
         homes = np.full(n, m)
         for span in slices(n, 5 + rows.length):
             _find_homes(rows, homes, span.start, span.stop)
-        return Offers(rows, rows.transposed(n, m) if len(rows.columns) else rows, floors, np.where(usable, homes, m))
+        return Offers(
+            rows, rows.transposed(n, m) if len(rows.columns) else rows, thresholds, np.where(usable, homes, m)
+        )
 
 
 class Medians(NamedTuple):
@@ -62,8 +64,8 @@ class Medians(NamedTuple):
     @staticmethod
     def of(offers: Offers, holds: Array, near: "Medians | None" = None) -> "Medians":
         """Where it serves the clients as a local optimum `near` it does, no candidate is tried at first."""
-        n, m, members = len(holds), len(offers.floors), holds.nonzero()[0]
-        best, second, owner = offers.floors.copy(), offers.floors.copy(), np.full(m, n)
+        n, m, members = len(holds), len(offers.thresholds), holds.nonzero()[0]
+        best, second, owner = offers.thresholds.copy(), offers.thresholds.copy(), np.full(m, n)
         for span in slices(len(members), 10 + 2 * offers.rows.length):
             _serve(offers.rows, members[span], best, second, owner)
         changed = np.zeros(m + 1, np.int64)
@@ -174,7 +176,7 @@ def swap_down(offers: Offers, state: Medians, spared: Array, allowance: int) -> 
                 high, low, giver = best[client], second[client], owner[client]
                 start, stop = 0, 1
                 if element == leaving:
-                    high = low = offers.floors[client]
+                    high = low = offers.thresholds[client]
                     giver, stop = n, len(members)
                     if len(columns):
                         start, stop = offers.by_client.starts[client], offers.by_client.starts[client + np.uint64(1)]

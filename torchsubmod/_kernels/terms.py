@@ -14,24 +14,18 @@ OUT, IN, GIVEN = 0, 1, 2
 class Family(Protocol):
     """A named tuple with one kind of objective's data, and with its state at a set in each lane.
 
-    `gain` and `flip` are compiled, and the rest is not.
+    `gain` and `flip` are compiled. A family may also have these, which are not:
+
+    - `reads`: about how many numbers a gain and a flip read, so that no call of a kernel runs for long.
+    - `reversible(n)`: if its own `flip` can't let an element leave, a family whose `flip` can.
+    - `restricted(elements)`: one that is quicker than `Restriction` for some outsiders `(lanes, width)`.
     """
 
-    @property
-    def work(self) -> tuple[float, float]:
-        """Of a gain and of a flip, in the cost model's unit."""
-
     def gain(self, lane: int, element: int, is_member: bool) -> float:
-        """f(S + i) − f(S − i). Until the family is `reversible`, only outsiders are asked about."""
+        """f(S + i) − f(S − i)."""
 
     def flip(self, lane: int, element: int, holds: Array) -> None:
         """The element has joined or left, as the lane's `holds` `(n,)` already shows."""
-
-    def reversible(self, n: int) -> "Family":
-        """The same, able to let elements leave. Those that are in by now never do."""
-
-    def window(self, elements: Array) -> "Family":
-        """A reversible function of only some outsiders `(lanes, width)`, beside the lanes' present sets."""
 
 
 @dispatched
@@ -42,6 +36,21 @@ def gain(family: Family, lane: int, element: int, is_member: bool) -> float:
 @dispatched
 def flip(family: Family, lane: int, element: int, holds: Array) -> None:
     family.flip(lane, element, holds)
+
+
+class Restriction(NamedTuple):
+    """A family as a function of only some `elements` `(lanes, width)`. It keeps the family's own `holds`."""
+
+    family: Family
+    elements: Array
+    holds: Array
+
+    def gain(self, lane: int, element: int, is_member: bool) -> float:
+        return gain(self.family, lane, self.elements[lane, element], is_member)
+
+    def flip(self, lane: int, element: int, holds: Array) -> None:
+        self.holds[lane, self.elements[lane, element]] = holds[element]
+        flip(self.family, lane, self.elements[lane, element], self.holds[lane])
 
 
 class Term(NamedTuple):

@@ -4,9 +4,8 @@ import math
 from dataclasses import replace
 
 from torchsubmod._core.clock import seconds_now
-from torchsubmod._core.costs import SECOND
-from torchsubmod._core.effort import Effort
-from torchsubmod.bounds.claims import OPTIMAL_GAP
+from torchsubmod._core.stopping import StoppingCriterion
+from torchsubmod.bounds.certificate import OPTIMAL_GAP
 from torchsubmod.bounds.modular import bound_over
 from torchsubmod.objectives.protocols.bounding import Anchors, Expense
 from torchsubmod.search.problem import Problem
@@ -34,7 +33,7 @@ def with_cost(problem: Problem, found: Solution, seconds: float = math.inf) -> S
     bounding = problem.bounding
     if seconds == math.inf:
         return _restated(problem, found, bounding.expense(found.mask))
-    with Effort(seconds * SECOND, by_clock=True).share(seconds * SECOND):
+    with StoppingCriterion(seconds):
         return _restated(problem, found, bounding.expense(found.mask))
     return without_cost(found, "completed" if found.status == "optimal" else found.status)
 

@@ -4,22 +4,20 @@ import math
 
 from torch import Tensor
 
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import spend
-from torchsubmod._core.roundoff import EPSILON
-from torchsubmod._core.scans import running_sums
+from torchsubmod._core.numerics import EPSILON, running_sums
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod.bounds.modular import bound_over
 from torchsubmod.constraints.protocols import LinearRelaxation
 
 _BISECTIONS = 12
 
 
-def least_cost(hull: LinearRelaxation, costs: Tensor, constant: Tensor, slopes: Tensor, target: float) -> float:
-    """min {costs·x : constant + slopes·x ≥ target} over the hull, from below. It is infinite if there is no such x.
+def least_cost(linear: LinearRelaxation, costs: Tensor, constant: Tensor, slopes: Tensor, target: float) -> float:
+    """min {costs·x : constant + slopes·x ≥ target} over the relaxation, from below, or ∞ if there is no such x.
 
     For every price λ ≥ 0 of the target, that is at least λ·(target − constant) − max (λ·slopes − costs)·x.
     """
-    region, overrun = hull.region.outer_regions()[-1], hull.overrun()
+    region, overrun = linear.region.outer_regions()[-1], linear.overrun()
     if not (constant + slopes.abs().sum()).isfinite():
         return 0.0
     if bound_over(region, constant, slopes, overrun) < target:
@@ -27,7 +25,7 @@ def least_cost(hull: LinearRelaxation, costs: Tensor, constant: Tensor, slopes: 
     need = target - float(constant) - EPSILON * (abs(target) + abs(float(constant)))
 
     def at(price: float) -> float:
-        spend(work_of(steps=40, lookups=40 * len(costs)))
+        checkpoint()
         paid, owed = price * slopes, price * need
         profits = paid - costs + 2 * EPSILON * (paid.abs() + costs)
         return -bound_over(region, costs.new_tensor(2 * EPSILON * abs(owed) - owed), profits, overrun)

@@ -4,18 +4,22 @@ import itertools
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.chunks import in_turn, spans
 from torchsubmod._core.draws import Stream
-from torchsubmod._core.effort import spend
 from torchsubmod._core.inputs import check_range
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
-from torchsubmod.objectives.inspection import terms_of, values_of
+from torchsubmod.objectives.inspection import has_own_gains, terms_of, values_of
 from torchsubmod.objectives.protocols.bounding import FULL_SET_LIMIT
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host
+from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Majorants
 
 # A probe flips each of some elements and each pair of them. The first are small, in case the function is slow.
@@ -28,7 +32,7 @@ _LENIENCE = 16
 _SLIGHT = 0.01
 # A function's own gains may differ from the differences of its values by this share.
 _GAINS_AGREE = 1e-3
-# A user's own `Growth` is followed for so many picks.
+# A user's own `Growth` or kernels are followed for so many picks.
 _GROWN = 8
 
 
@@ -42,7 +46,7 @@ def refute(f: SetFunction, mask: Tensor, evaluations: int, seed: int) -> str | N
 
 class _Prober:
     def __init__(self, term: Term, generator: torch.Generator) -> None:
-        self._f, self._generator, self._workload = term.f, generator, term.f.for_costing()
+        self._f, self._generator = term.f, generator
         self._given = (
             torch.zeros(term.f.n, dtype=torch.bool, device=generator.device) if term.given is None else term.given
         )
@@ -51,7 +55,10 @@ class _Prober:
 
     def findings(self, mask: Tensor, evaluations: int) -> Iterator[str | None]:
         self._majorants = _own_majorants(self._f, mask | self._given)
-        yield self._compare_growth()
+        if not is_ours(type(growth := self._f.for_growing())):
+            yield self._compare_growth(growth)
+        if compiled := self._f.for_kernels(SINGLE):
+            yield self._compare_kernels(compiled.reversible())
         widths = itertools.chain(_WIDTHS, itertools.repeat(_WIDTHS[-1]))
         for width, base in zip(widths, self._bases(mask), strict=False):
             if evaluations <= 0:
@@ -60,20 +67,33 @@ class _Prober:
             yield self._probe(base | self._given, elements[~self._given[elements]])
             evaluations -= max(math.comb(len(elements) + 1, 2), _LEAST_COST)
 
-    def _compare_growth(self) -> str | None:
+    def _compare_growth(self, growth: Growth) -> str | None:
         """A user's own `Growth` against f's values, along a few picks."""
-        f, growth = self._f, self._f.for_growing()
-        if is_ours(type(growth)):
-            return None
         mask = torch.zeros_like(self._given)
-        for element in in_turn(self._uniform(f.n).topk(min(_GROWN, f.n)).indices[:, None]):
-            before, after = values_of(f, torch.stack([mask, mask.index_fill(0, element, True)])).tolist()
-            allowed = _LENIENCE * f.roundoff * max(abs(before), abs(after), 1) + _GAINS_AGREE * abs(after - before)
-            if not abs(float(growth.gains(element)) - (after - before)) <= allowed:
+        for element in in_turn(self._some_elements()):
+            if not self._is_change(float(growth.gains(element)), mask, element):
                 return "f.for_growing() does not agree with the differences of f's values."
             growth.add(int(element))
-            mask[element] = True
         return None
+
+    def _compare_kernels(self, compiled: Compiled) -> str | None:
+        """The same for a user's kernels, as a few elements join and then leave."""
+        mask, lane, change = torch.zeros_like(self._given), np.zeros(1, np.int64), np.empty(1)
+        for element in in_turn(self._some_elements().repeat(2, 1)):
+            compiled.flip(lane, on_host(element), change)
+            if not self._is_change(change[0], mask, element):
+                return "f.for_kernels() does not agree with the differences of f's values."
+        return None
+
+    def _some_elements(self) -> Tensor:
+        return self._uniform(self._f.n).topk(min(_GROWN, self._f.n)).indices[:, None]
+
+    def _is_change(self, change: float, mask: Tensor, element: Tensor) -> bool:
+        """Whether f changes by so much as the element is flipped, which this does to `mask`."""
+        earlier, mask[element] = mask.clone(), ~mask[element]
+        before, after = values_of(self._f, torch.stack([earlier, mask])).tolist()
+        allowed = _LENIENCE * self._f.roundoff * max(abs(before), abs(after), 1) + _GAINS_AGREE * abs(after - before)
+        return abs(change - (after - before)) <= allowed
 
     def _uniform(self, count: int) -> Tensor:
         return torch.rand(count, generator=self._generator, device=self._generator.device)
@@ -122,7 +142,7 @@ class _Prober:
             if (values > heights + noise).any():
                 return "A majorant from f.for_bounding() lies below the value of a set."
         allowed = noise + _GAINS_AGREE * gains.abs()
-        if self._workload.has_own_gains and ((f.gains(base)[elements] - gains).abs() > allowed).any():
+        if has_own_gains(f) and ((f.gains(base)[elements] - gains).abs() > allowed).any():
             return "f.gains does not agree with the differences of f's values."
         return None
 
@@ -130,7 +150,7 @@ class _Prober:
         """f of the base with two elements flipped, or one where both are the same."""
         values, pairs = [], torch.stack([first, second], 1)
         for span in spans(len(pairs), len(base), base.device):
-            spend((span.stop - span.start) * self._workload.value)
+            checkpoint()
             values.append(
                 values_of(self._f, base.repeat(len(pairs[span]), 1).scatter_(1, pairs[span], ~base[pairs[span]]))
             )

@@ -10,23 +10,23 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.draws import Seed, fixed_seed
-from torchsubmod._core.effort import paced, spend
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_point
 from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.stopping import checkpoint, paced
 from torchsubmod._core.subclasses import drop_stale
 from torchsubmod._core.user_functions import ask_neighbours
 from torchsubmod._pickles import Data, Pickled
+from torchsubmod.constraints.polytopes.base import Polytope
+from torchsubmod.constraints.polytopes.packing import PackingPolytope
 from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rows import Rows
+from torchsubmod.constraints.schemes.base import Scheme
+from torchsubmod.constraints.schemes.combinations import Thinning
+from torchsubmod.constraints.schemes.online.base import ORDERS, OnlineScheme
+from torchsubmod.constraints.schemes.online.budgets import Budgets
+from torchsubmod.constraints.schemes.online.choosing import best_online_scheme
 from torchsubmod.errors import InputError
-from torchsubmod.polytopes.base import Polytope
-from torchsubmod.polytopes.packing import PackingPolytope
-from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.combinations import Thinning
-from torchsubmod.schemes.online.base import ORDERS, OnlineScheme
-from torchsubmod.schemes.online.budgets import Budgets
-from torchsubmod.schemes.online.choosing import best_online_scheme
 
 _SCALE_GRID = np.concatenate([np.geomspace(2**-20, 2**-4, 16, endpoint=False), np.linspace(2**-4, 1, 16)])
 _ZOOMS, _ZOOM_POINTS = 4, 9
@@ -94,7 +94,7 @@ class Constraint(Pickled, ABC):
 
         @functools.cache
         def score(b: float) -> float:
-            spend()
+            checkpoint()
             return ratio(b) * float(self.balance(b).min())
 
         grid = _SCALE_GRID
@@ -161,8 +161,8 @@ class Constraint(Pickled, ABC):
     def for_bounding(self) -> LinearRelaxation:
         """A region that is sure to hold every feasible set."""
         if self._is_redefined:
-            return self._hull(self._cube(), lambda: 0.0)
-        return self._hull(self.polytope, lambda: _USUAL_OVERRUN)
+            return self._relaxed_to(self._cube(), lambda: 0.0)
+        return self._relaxed_to(self.polytope, lambda: _USUAL_OVERRUN)
 
     def for_greedy(self) -> "Structure[Constraint]":
         """What is known of the feasible sets."""
@@ -190,7 +190,7 @@ class Constraint(Pickled, ABC):
     def _cube(self) -> Polytope:
         return PackingPolytope.box(torch.ones(self.n, dtype=torch.float64, device=HOST))
 
-    def _hull(self, region: Polytope, overrun: Callable[[], float]) -> LinearRelaxation:
+    def _relaxed_to(self, region: Polytope, overrun: Callable[[], float]) -> LinearRelaxation:
         redefined = "A subclass redefines is_feasible, so its parent's polytope may not hold the feasible sets."
         return LinearRelaxation(region, overrun, region.doubt if region is self.polytope else redefined)
 

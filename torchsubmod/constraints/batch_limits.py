@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.inputs import ArrayLike, as_count, as_floats, as_mask, as_tensor, as_vectors, require
-from torchsubmod.constraints.budgets import with_slack
+from torchsubmod.constraints.packing import with_slack
 from torchsubmod.errors import InputError
 
 

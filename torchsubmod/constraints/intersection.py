@@ -16,8 +16,8 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import merge_quotas
 from torchsubmod.constraints.rows import Rows
-from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.combinations import Composition
+from torchsubmod.constraints.schemes.base import Scheme
+from torchsubmod.constraints.schemes.combinations import Composition
 
 
 class Intersection(Constraint, pickled_as="intersection"):
@@ -56,10 +56,12 @@ class Intersection(Constraint, pickled_as="intersection"):
         return Rows.joined([part.for_searching() for part in in_turn(self.parts)])
 
     def for_bounding(self) -> LinearRelaxation:
-        hulls = [part.for_bounding() for part in self.parts]
-        is_plain = all(hull.region is part.polytope for hull, part in zip(hulls, self.parts, strict=True))
-        region = self.polytope if is_plain else functools.reduce(operator.and_, (hull.region for hull in hulls))
-        return self._hull(region, lambda: max(hull.overrun() for hull in hulls))
+        relaxations = [part.for_bounding() for part in self.parts]
+        is_plain = all(relaxed.region is part.polytope for relaxed, part in zip(relaxations, self.parts, strict=True))
+        region = (
+            self.polytope if is_plain else functools.reduce(operator.and_, (relaxed.region for relaxed in relaxations))
+        )
+        return self._relaxed_to(region, lambda: max(relaxed.overrun() for relaxed in relaxations))
 
     def for_greedy(self) -> Structure[Constraint]:
         counts = [part.for_greedy().matroid_count for part in self.parts]

@@ -17,15 +17,14 @@ from torchsubmod._core.matrices import Matrix, SparseMatrix, as_sparse, stack_ro
 from torchsubmod._core.matrix_inputs import as_matrix
 from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.budgets import as_capacities, slack_of
-from torchsubmod.constraints.packing import Packing
+from torchsubmod.constraints.packing import Packing, as_capacities, slack_of
+from torchsubmod.constraints.polytopes.linear import LinearPolytope
 from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import Capacities, Cardinality, PartitionMatroid, membership
 from torchsubmod.constraints.reduction import intersection_of
 from torchsubmod.constraints.rows import Rows
+from torchsubmod.constraints.schemes.base import Scheme
 from torchsubmod.errors import InputError
-from torchsubmod.polytopes.linear import LinearPolytope
-from torchsubmod.schemes.base import Scheme
 
 _SHOWN = 5
 
@@ -85,7 +84,7 @@ class SignedRows(Constraint):
         return Rows.joined([self._down_closed.for_searching(), own])
 
     def for_bounding(self) -> LinearRelaxation:
-        return self._hull(self.polytope, self._down_closed.for_bounding().overrun)
+        return self._relaxed_to(self.polytope, self._down_closed.for_bounding().overrun)
 
     def for_greedy(self) -> Structure[Constraint]:
         return replace(self._down_closed.for_greedy(), parts=())

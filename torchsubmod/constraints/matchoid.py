@@ -17,9 +17,9 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import Cardinality, merge_quotas
 from torchsubmod.constraints.rows import Rows
+from torchsubmod.constraints.schemes.base import Scheme
+from torchsubmod.constraints.schemes.combinations import Composition
 from torchsubmod.errors import InputError
-from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.combinations import Composition
 
 _FEW_PARTS = 16
 
@@ -92,9 +92,11 @@ class Matchoid(Constraint, pickled_as="Matchoid"):
         return Rows.joined([Cardinality(self.n, self.n).for_searching(), *parts])
 
     def for_bounding(self) -> LinearRelaxation:
-        hulls = [(part.for_bounding(), part.polytope) for _, part in in_turn(self._parts)]
-        region = self.polytope if all(hull.region is own for hull, own in hulls) else self._cube()
-        return self._hull(region, lambda: max((hull.overrun() for hull, _ in in_turn(hulls)), default=0.0))
+        relaxations = [(part.for_bounding(), part.polytope) for _, part in in_turn(self._parts)]
+        region = self.polytope if all(relaxed.region is own for relaxed, own in relaxations) else self._cube()
+        return self._relaxed_to(
+            region, lambda: max((relaxed.overrun() for relaxed, _ in in_turn(relaxations)), default=0.0)
+        )
 
     def for_greedy(self) -> Structure[Constraint]:
         counts = torch.zeros(self.n, dtype=torch.long, device=HOST)

@@ -7,9 +7,9 @@ from typing import Generic, TypeVar
 from torch import Tensor
 
 from torchsubmod._core.cache import Portable
-from torchsubmod.independence.base import Independence
-from torchsubmod.polytopes.base import Polytope
-from torchsubmod.schemes.dependent import DependentRounding
+from torchsubmod.constraints.independence.base import Independence
+from torchsubmod.constraints.polytopes.base import Polytope
+from torchsubmod.constraints.schemes.dependent import DependentRounding
 
 #: `Constraint`, which is built on this module.
 Family = TypeVar("Family", covariant=True)

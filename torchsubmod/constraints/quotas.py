@@ -15,17 +15,17 @@ from torchsubmod._core.labels import as_list, number_labels, number_members, val
 from torchsubmod._core.matrices import SparseMatrix, maxima
 from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
-from torchsubmod.constraints.budgets import PackingRows
+from torchsubmod.constraints.independence.base import Independence
+from torchsubmod.constraints.independence.laminar import NestedQuotas, nesting
 from torchsubmod.constraints.matroid import Matroid
+from torchsubmod.constraints.packing import PackingRows
+from torchsubmod.constraints.polytopes.base import Polytope
 from torchsubmod.constraints.protocols import Structure
+from torchsubmod.constraints.schemes.base import Scheme
+from torchsubmod.constraints.schemes.dependent import DependentRounding, PipageRounding
+from torchsubmod.constraints.schemes.matchings import two_sides
+from torchsubmod.constraints.schemes.quotas import limits_of_one, quota_balance, quota_scheme
 from torchsubmod.errors import InputError
-from torchsubmod.independence.base import Independence
-from torchsubmod.independence.laminar import NestedQuotas, nesting
-from torchsubmod.polytopes.base import Polytope
-from torchsubmod.schemes.base import Scheme
-from torchsubmod.schemes.dependent import DependentRounding, PipageRounding
-from torchsubmod.schemes.matchings import two_sides
-from torchsubmod.schemes.quotas import limits_of_one, quota_balance, quota_scheme
 
 Capacities = int | Sequence[int] | Mapping[Any, int]
 

@@ -11,16 +11,16 @@ from torch import Tensor
 
 from torchsubmod._core.inputs import HOST
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.independence.base import Minor
+from torchsubmod.constraints.independence.completable import SharedPlaces, Truncated
 from torchsubmod.constraints.matroid import ImplicitMatroid, Matroid
+from torchsubmod.constraints.polytopes.duality import largest_loads
+from torchsubmod.constraints.polytopes.group_limits import GroupLimits, group_limits
+from torchsubmod.constraints.polytopes.linear import LinearPolytope
 from torchsubmod.constraints.protocols import LinearRelaxation
 from torchsubmod.constraints.quotas import Cardinality, PartitionMatroid
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InputError
-from torchsubmod.independence.base import Minor
-from torchsubmod.independence.completable import SharedPlaces, Truncated
-from torchsubmod.polytopes.duality import largest_loads
-from torchsubmod.polytopes.group_limits import GroupLimits, group_limits
-from torchsubmod.polytopes.linear import LinearPolytope
 
 
 class Completable(NamedTuple):

@@ -11,17 +11,16 @@ from torch import Tensor
 
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.chunks import in_turn, spans
-from torchsubmod._core.costs import users_test, work_of
-from torchsubmod._core.effort import OutOfTime
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import DenseMatrix, SparseMatrix, as_sparse, listed_rows, stack_rows, totals
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
+from torchsubmod._core.stopping import OutOfTime
+from torchsubmod.constraints.polytopes.cvxpy_program import EmptyRegion
+from torchsubmod.constraints.polytopes.duality import largest_loads
+from torchsubmod.constraints.polytopes.linear import LinearPolytope
+from torchsubmod.constraints.polytopes.packing import PackingPolytope
 from torchsubmod.errors import SolverError
-from torchsubmod.polytopes.cvxpy_program import EmptyRegion
-from torchsubmod.polytopes.duality import largest_loads
-from torchsubmod.polytopes.linear import LinearPolytope
-from torchsubmod.polytopes.packing import PackingPolytope
 
 #: Says for sets `(sets, n)` that pass it whether each of some elements `(sets, count)` could join, if they are outside.
 Test = Callable[[Tensor, Tensor], Tensor]
@@ -116,12 +115,6 @@ class Rows:
         matrix = self.matrix.where(self.usable[self.matrix.columns])
         is_full = len(matrix.values) == int(matrix.row_starts().diff().count_nonzero()) * int(self.usable.sum())
         return not self.tests and is_full and bool(matrix.even_rows().all())
-
-    @lazy
-    def work(self) -> float:
-        return work_of(entries=3 * len(self.matrix.values) + self.matrix.m) + users_test(
-            self.matrix.m * len(self.tests)
-        )
 
     # What they ask of each element.
 

@@ -1,6 +1,7 @@
 """The base of every objective, with generic versions of all but `forward`."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
@@ -11,20 +12,19 @@ from torchsubmod._core.batches import SINGLE, joint_shape
 from torchsubmod._core.cache import tensors_of
 from torchsubmod._core.chunks import as_rows
 from torchsubmod._core.collectives import Team
-from torchsubmod._core.effort import paced
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_mask, as_number
 from torchsubmod._core.masks import all_masks
+from torchsubmod._core.matrices import Matrix
+from torchsubmod._core.stopping import paced
 from torchsubmod._core.subclasses import drop_stale
+from torchsubmod._kernels.swaps import Offers
 from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import Changes
-from torchsubmod.objectives.protocols.compiled import Compiled
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.evaluating import batch_gains_by_differences, gains_by_differences
-from torchsubmod.objectives.protocols.growing import CompiledGrowth, Growth
-from torchsubmod.objectives.protocols.selecting import BatchGrowth, LoneGrowth
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host
+from torchsubmod.objectives.protocols.evaluating import batch_gains_by_differences, gains_by_differences, some_gains
+from torchsubmod.objectives.protocols.growing import BatchGrowth, CompiledGrowth, Growth, LoneGrowth
 from torchsubmod.objectives.protocols.sketching import Sketching
 
 Value = TypeVar("Value")
@@ -35,7 +35,8 @@ ENUMERATION_LIMIT = 12
 _SHORTCUTS = (
     *("gains", "value_and_gains", "multilinear", "is_nonnegative"),
     *("monotone", "has_closed_form", "is_modular", "roundoff", "_is_own"),
-    *("for_kernels", "for_growing", "for_selecting", "for_changing", "for_bounding", "for_costing", "for_sketching"),
+    *("for_kernels", "for_growing", "for_selecting", "for_bounding", "for_sketching"),
+    *("_singles", "_gain_from_adding", "_has_own_gains"),
 )
 
 
@@ -76,8 +77,10 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     # As in `Term`.
     _is_proved: bool = False
     _has_stale_parent: bool = False
-    # Whether `for_kernels` answers, as long as the values are not redefined.
-    _has_kernels: bool = False
+    # Whether a set of most elements costs far more than a pass over the data.
+    _is_slow_on_large_sets: bool = False
+    # Whether `_swap_offers` answers.
+    _has_swaps: bool = False
     # Whether `select` may read the data in order to check it.
     _validates: bool = True
     # The ranks over which the data is spread.
@@ -116,6 +119,16 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     def _is_patched(self) -> bool:
         """The same for this one instance."""
         return bool(self._forward_hooks or self._forward_pre_hooks or "forward" in self.__dict__)
+
+    @overridable
+    def _has_kernels(self) -> bool:
+        """Whether `for_kernels` answers, as long as the values are not redefined."""
+        return type(self).for_kernels is not SetFunction.for_kernels
+
+    @overridable
+    def _has_own_gains(self) -> bool:
+        """Whether `gains` does better than evaluating n + 1 sets."""
+        return type(self).gains is not SetFunction.gains
 
     @overridable
     def device(self) -> torch.device:
@@ -198,21 +211,42 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
             return BatchGrowth(self, problems)
         return LoneGrowth(self.for_growing(), torch.arange(self.n, device=self.device).view(*problems, self.n))
 
-    def for_changing(self) -> Changes:
-        """What the search needs to try changes to sets."""
-        return Changes(self)
-
     def for_bounding(self) -> Bounding:
         """Modular functions above f, and how far rounding may move its values."""
         return Bounding(self)
 
-    def for_costing(self) -> Workload:
-        """How much work its answers take."""
-        return Workload.guessed(self.n, has_own_gains=type(self).gains is not SetFunction.gains)
-
     def for_sketching(self) -> Sketching | None:
         """How to solve on sketches, if f is too large for the other ways."""
         return None
+
+    # What follows only steers a search, in f's working precision. `moves.py` asks each term of a sum for it.
+
+    def _pass_size(self) -> float:
+        """About how many numbers are read for all gains at one set. For a user's code it is a guess."""
+        value = max(20 * self.n, *(tensor.numel() for tensor in self._data()))
+        return value * (5 if self._has_own_gains else self.n + 1)
+
+    def _singles(self) -> Tensor:
+        """The gains at the empty set, `(n,)`."""
+        return self.gains(torch.zeros(self.n, dtype=torch.bool, device=self.device))
+
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        """f(S + i) − f(S) for sets `(rows, n)`, each with one element `(rows,)` from outside it."""
+        return self(masks.scatter(1, elements[:, None], True)) - self(masks)
+
+    def _neighbourhood_gains(self, masks: Tensor, elements: Tensor) -> Callable[[Tensor], Tensor]:
+        """What gives the gains of only `elements` `(rows, width)`, from which of them are in, beside the `masks`."""
+        if compiled := self.for_kernels(masks.shape[:1]):
+            return compiled.neighbourhoods(on_host(masks), on_host(elements)).gains_at
+        return lambda chosen: some_gains(self, masks.scatter(1, elements, chosen), elements)
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
+        return []
+
+    def _swap_offers(self, mask: Tensor, usable: Tensor) -> Offers:
+        """If f is facility location, for sets of `usable` elements that are about as good as `mask`."""
+        raise NotImplementedError
 
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         """f(S ∪ T) − f(T) for one set T. A formula that doesn't subtract keeps the digits that this one loses."""
@@ -243,12 +277,12 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
 
     def given(self, indices: ArrayLike) -> "SetFunction":
         """S ↦ f(S ∪ T) − f(T) on the same ground set, for T given as indices or as a bool mask."""
-        from torchsubmod.objectives.combinations.given import Given
+        from torchsubmod.objectives.combinations.sums import Given
 
         return Given(self, indices)
 
     def __add__(self, other: "SetFunction") -> "SetFunction":
-        from torchsubmod.objectives.combinations.mixture import Mixture
+        from torchsubmod.objectives.combinations.sums import Mixture
 
         return Mixture([self, other], [1.0, 1.0]) if isinstance(other, SetFunction) else NotImplemented
 
@@ -257,7 +291,7 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: float) -> "SetFunction":
-        from torchsubmod.objectives.combinations.mixture import Mixture
+        from torchsubmod.objectives.combinations.sums import Mixture
 
         if isinstance(factor, Tensor) and factor.requires_grad:
             raise InputError("An objective's factor is a fixed number. To learn it, scale the data instead.")
@@ -270,12 +304,26 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
 
 
 class Term(NamedTuple):
-    """A part of a sum, and the elements that it takes as given."""
+    """A part of a sum, the elements that it takes as given, and its weight."""
 
     f: SetFunction
     given: Tensor | None
+    factor: float = 1.0
 
     @property
     def is_proved(self) -> bool:
         """Whether its submodularity follows from our own formula, and not from a user's promise."""
         return self.f._is_proved
+
+    def with_given(self, masks: Tensor, elements: Tensor | slice = slice(None)) -> Tensor:
+        return masks if self.given is None else masks | self.given[elements]
+
+    def without_given(self, gains: Tensor, elements: Tensor | slice = slice(None)) -> Tensor:
+        """What is given gains nothing."""
+        return gains if self.given is None else gains * ~self.given[elements]
+
+
+def weighted_sum(terms: Sequence[Term], results: Iterable[Tensor]) -> Tensor:
+    """Of one result for each term."""
+    pairs = zip(terms, results, strict=True)
+    return functools.reduce(torch.add, (own if term.factor == 1 else term.factor * own for term, own in pairs))

@@ -16,7 +16,7 @@ from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike
 from torchsubmod._core.matrices import SPARSER
 from torchsubmod._core.memory import check_memory
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction, overridable
@@ -116,6 +116,9 @@ class BuiltinFunction(SetFunction, ABC):
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         self._refresh()
         return map_rows(lambda sets: self._added_values(sets, given[None]), masks & ~given, self._width)
+
+    def _pass_size(self) -> float:
+        return max(tensor.numel() for tensor in self._data()) + self._width
 
     def for_kernels(self, problems: torch.Size) -> Compiled | None:
         if self._is_redefined or not self._has_kernels:

@@ -38,8 +38,18 @@ def starts_at_zero(f: SetFunction) -> bool:
 
 
 def has_kernels(f: SetFunction) -> bool:
-    """Whether `f.for_kernels` answers. No code of a user's is then part of f, and so it can work on any device."""
+    """Whether `f.for_kernels` answers."""
     return all(term.f._has_kernels for term in f._terms()) and not _is_redefined(f)
+
+
+def has_own_gains(f: SetFunction) -> bool:
+    """Whether `f.gains` does better than evaluating n + 1 sets."""
+    return f._has_own_gains
+
+
+def is_slow_on_large_sets(f: SetFunction) -> bool:
+    """Whether a set of most elements costs far more than a pass over the data."""
+    return f._is_slow_on_large_sets
 
 
 def host_copy(f: SetFunction) -> SetFunction:

@@ -6,19 +6,16 @@ from torch import Tensor
 from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import as_row, dot
 from torchsubmod._core.cache import for_autograd
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_vectors, check_range
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.roundoff import EPSILON
+from torchsubmod._core.numerics import EPSILON
 from torchsubmod.objectives.builtin import BuiltinFunction, are_whole
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.compiled import Compiled, per_lane
-from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.evaluating import Evaluable
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
-from torchsubmod.objectives.protocols.programs import Core, Program
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.programs import Program, Subcube
 
 
 class Modular(BuiltinFunction, pickled_as="Modular"):
@@ -68,15 +65,11 @@ class Modular(BuiltinFunction, pickled_as="Modular"):
     def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         return _FixedGrowth(self.weights.expand(*problems, self.n))
 
-    def for_changing(self) -> Changes:
-        return _FixedChanges(self, self.weights)
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        return self.weights[elements]
 
     def for_bounding(self) -> Bounding:
         return _ExactBounding(self, self.weights)
-
-    def for_costing(self) -> Workload:
-        work = work_of(entries=self.n)
-        return Workload(work, work, work)
 
 
 class _FixedGrowth(BatchGrowth):
@@ -90,14 +83,6 @@ class _FixedGrowth(BatchGrowth):
         """No gain depends on the set."""
 
 
-class _FixedChanges(Changes):
-    def __init__(self, f: Evaluable, weights: Tensor) -> None:
-        self.f, self._weights = f, weights
-
-    def gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
-        return self._weights[elements]
-
-
 class _ExactBounding(Bounding):
     """f is its own majorant."""
 
@@ -107,8 +92,8 @@ class _ExactBounding(Bounding):
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         return [Blends(self._weights.new_zeros(1), self._weights[None])]
 
-    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
-        return Program.linear(self._weights, core)
+    def program(self, subcube: Subcube, sets: Tensor, most_entries: int) -> Program | None:
+        return Program.linear(self._weights, subcube)
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         counted = as_numbers(masks if given is None else masks & ~given, self._weights.dtype)

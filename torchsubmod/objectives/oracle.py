@@ -11,7 +11,9 @@ from torchsubmod._core.inputs import ArrayLike, check_range
 from torchsubmod._core.user_functions import ask, check_callable
 from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.protocols.costing import Workload
+
+# A call takes about as long as reading so many numbers.
+_CALL = 30_000
 
 
 class Oracle(SetFunction, pickled_as="Oracle"):
@@ -53,8 +55,8 @@ class Oracle(SetFunction, pickled_as="Oracle"):
         twin.dtype = dtype
         return twin
 
-    def for_costing(self) -> Workload:
-        return Workload.guessed(self.n, type(self).gains is not SetFunction.gains, self.batched)
+    def _pass_size(self) -> float:
+        return super()._pass_size() + (0 if self.batched else _CALL * self.n)
 
     def forward(self, mask: Tensor) -> Tensor:
         values = map_rows(self._values, mask, self.n)

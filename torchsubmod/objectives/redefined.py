@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import paced
 from torchsubmod._core.inputs import ArrayLike
+from torchsubmod._core.stopping import paced
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 
 
 class Redefined(SetFunction):
@@ -15,12 +14,12 @@ class Redefined(SetFunction):
 
     def __init__(self, inner: SetFunction) -> None:
         super().__init__(inner.n)
-        self.inner, self._team, self._uses_its_gains = inner, inner._team, False
+        self.inner, self._team, self._has_own_gains = inner, inner._team, False
         self.batch_shape = inner.batch_shape
         if not inner._is_patched:
             self.monotone, self.is_modular, self.roundoff = inner.monotone, inner.is_modular, inner.roundoff
             self.has_closed_form = inner.has_closed_form
-            self._uses_its_gains = type(inner).gains is not SetFunction.gains
+            self._has_own_gains = type(inner).gains is not SetFunction.gains
 
     def _data(self) -> list[Tensor]:
         return [self.inner._data()[0].new_empty(0, dtype=self.inner.dtype)]
@@ -28,13 +27,10 @@ class Redefined(SetFunction):
     def forward(self, mask: Tensor) -> Tensor:
         return self.inner(mask)
 
-    def for_costing(self) -> Workload:
-        return Workload.guessed(self.n, self._uses_its_gains)
-
     def gains(self, mask: ArrayLike) -> Tensor:
         return (
             paced(self.inner.gains, self._as_mask(mask), type(self.inner))
-            if self._uses_its_gains
+            if self._has_own_gains
             else super().gains(mask)
         )
 

@@ -6,13 +6,21 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from torchsubmod.constraints.polytopes.base import Polytope
+from torchsubmod.constraints.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.errors import InputError
-from torchsubmod.extension import MultilinearExtension, draw_one
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.polytopes.base import Polytope
-from torchsubmod.polytopes.cvxpy_program import EmptyRegion
-from torchsubmod.relaxation.loop import Run, Settings, frank_wolfe
-from torchsubmod.relaxation.steps import AidedGreedy, ContinuousGreedy, MeasuredGreedy, StridingGreedy, VertexSwaps
+from torchsubmod.relaxation.extension import MultilinearExtension, draw_one
+from torchsubmod.relaxation.frank_wolfe import (
+    AidedGreedy,
+    ContinuousGreedy,
+    MeasuredGreedy,
+    Run,
+    Settings,
+    StridingGreedy,
+    VertexSwaps,
+    frank_wolfe,
+)
 
 #: t of Algorithm 3.15.
 RESTRICTED_CAP = (3 - math.sqrt(5)) / 2

@@ -7,12 +7,12 @@ from torch import Tensor
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number, check_same_ground_set, check_type
 from torchsubmod._pickles import pickled_record
+from torchsubmod.constraints.polytopes.base import Polytope
 from torchsubmod.errors import InputError
-from torchsubmod.extension import MultilinearExtension
 from torchsubmod.objectives.inspection import check_data, check_objective
-from torchsubmod.polytopes.base import Polytope
 from torchsubmod.relaxation.algorithms import ALGORITHMS, candidates
-from torchsubmod.relaxation.loop import Settings, Status, origin
+from torchsubmod.relaxation.extension import MultilinearExtension
+from torchsubmod.relaxation.frank_wolfe import Settings, Status, origin
 
 TOLERANCE = 1e-3
 

@@ -1,1 +1,1 @@
-"""Greedy, and the improvement of a population of sets. They know objectives and constraints by their protocols."""
+"""Greedy, and the improvement of a pool of sets. They know objectives and constraints by their protocols."""

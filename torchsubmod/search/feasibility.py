@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.effort import OutOfTime, spend
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import all_masks, mask_of
 from torchsubmod._core.matrices import as_scipy
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
+from torchsubmod._core.stopping import OutOfTime, checkpoint
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.polytopes.duality import largest_loads
+from torchsubmod.constraints.polytopes.group_limits import group_limits
+from torchsubmod.constraints.polytopes.integer_program import IntegerProgram
 from torchsubmod.constraints.reduction import down_closed_part, is_down_closed, matroids_beside_counts
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.modular import Modular
-from torchsubmod.polytopes.duality import largest_loads
-from torchsubmod.polytopes.group_limits import group_limits
-from torchsubmod.polytopes.integer_program import IntegerProgram
 from torchsubmod.search.greedy import Selection
 
 #: Up to this n, every set is tried in place of an integer program.
@@ -119,7 +119,7 @@ def _first_fit(rows: Rows) -> list[int]:
     for row in np.argsort(np.diff(starts), kind="stable").tolist():
         entries = slice(starts[row], starts[row + 1])
         for element in elements[entries][np.argsort(prices[entries], kind="stable")].tolist() if room[row] < 0 else ():
-            spend()
+            checkpoint()
             if is_open[element] and all(size <= max(room[other], 0) for size, other in rows.entries_of(element)):
                 is_open[element] = False
                 for size, other in rows.entries_of(element) if selection.try_adding(element, 0) else ():
@@ -199,7 +199,7 @@ def _circuits(down_closed: Constraint, rows: Rows, mask: Tensor) -> list[Tensor]
 
 def _minimal(c: Constraint, mask: Tensor, members: Iterable[int]) -> Tensor:
     for element in members:
-        spend()
+        checkpoint()
         mask[element] = False
         mask[element] = bool(c.is_feasible(mask))
     return mask
@@ -223,7 +223,7 @@ def _augmented(matroids: Sequence[Constraint], members: list[int], usable: Tenso
     paths = {outsider: [outsider] for outsider in outsiders}
     unseen_members, unseen_outsiders = torch.ones(len(members), dtype=torch.bool, device=HOST), ~first[-1]
     for outsider in outsiders:
-        spend()
+        checkpoint()
         if second[-1, outsider]:
             return sorted(set(members).symmetric_difference(paths[outsider]))
         for row in (second[:-1, outsider] & unseen_members).nonzero()[:, 0].tolist():

@@ -8,26 +8,27 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.batches import SINGLE
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import spend
 from torchsubmod._core.masks import mask_of
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.threads import slices
 from torchsubmod._kernels import greedy as kernels
 from torchsubmod._kernels.rows import Budgets
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import has_kernels
-from torchsubmod.objectives.protocols.changing import CompiledWindows
+from torchsubmod.objectives.inspection import has_kernels, has_own_gains, is_slow_on_large_sets
+from torchsubmod.objectives.moves import neighbourhood_gains, pass_size
 from torchsubmod.objectives.protocols.compiled import Compiled, on_host
 from torchsubmod.objectives.protocols.growing import CompiledGrowth, Growth
-from torchsubmod.search.budgets import no_budgets, uses_of
-from torchsubmod.search.lazy import LazyGreedy, Leaders
-from torchsubmod.search.settings import GREEDY, REFILL
+from torchsubmod.search.lazy import FIRST_BLOCK, LazyGreedy, Leaders, no_budgets, uses_of
 
 # The first gains were summed in another order, and a tie must not be missed for that.
 _ROOM_FOR_ROUNDING = 1 + 2.0**-16
 # Refusing one element takes about as long as a pass over so many entries of the rows.
 _ENTRIES_PER_REFUSAL = 10_000
+# Asking for gains from Python takes as long as reading so many numbers, however few they are.
+_READS_PER_QUESTION = 40_000
+#: In a fractional point, less than this counts as nothing.
+LEAST_MASS = 0.05
 
 OnPick = Callable[[], object]
 
@@ -61,7 +62,7 @@ class Selection:
         if self._growth is None:
             self._growth = self.f.for_growing()
         for element in self.order[self._grown :]:
-            spend()
+            checkpoint()
             self._growth.add(element)
             self._grown += 1
         return self._growth
@@ -125,9 +126,8 @@ class Selection:
             gains = self.growth.gains(elements)
             return gains, torch.where(gains > 0, gains if costs is None else gains / costs[elements], -math.inf)
 
-        # So many gains take as long as the operations that ask for them.
-        block = work_of(steps=10) * self.f.n / max(self.f.for_costing().gains, 1)
-        return Leaders(ask, self._bounds(costs), int(min(max(block, 1), GREEDY.largest_block)))
+        block = _READS_PER_QUESTION * self.f.n / max(pass_size(self.f), 1)
+        return Leaders(ask, self._bounds(costs), int(min(max(block, 1), FIRST_BLOCK)))
 
     def _bounds(self, costs: Tensor | None) -> Tensor:
         singles = self.singles.double() * _ROOM_FOR_ROUNDING
@@ -177,19 +177,19 @@ def double_greedy(f: SetFunction, usable: Tensor, draws: "np.random.Generator") 
 
     With no constraint and f ≥ 0, E[f] ≥ OPT / 2 (Buchbinder, Feldman, Naor and Schwartz 2012).
     """
-    sets, load = torch.stack([torch.zeros_like(usable), usable]), f.for_costing()
-    width = GREEDY.double_window if load.has_own_gains else 1
-    for elements in usable.nonzero()[:, 0].split(f.n if has_kernels(f) and not load.is_slow_on_large_sets else width):
-        windows, coins = f.for_changing().windows(sets, elements.expand(2, -1)), draws.random(len(elements))
-        if isinstance(windows, CompiledWindows):
-            both = windows.compiled.move_to(on_host(sets[:, elements]))
-            for span in slices(len(elements), 2 * sum(both.work)):
+    sets = torch.stack([torch.zeros_like(usable), usable])
+    width = f.n if has_kernels(f) and not is_slow_on_large_sets(f) else 128 if has_own_gains(f) else 1
+    for elements in usable.nonzero()[:, 0].split(width):
+        block, coins, chosen = elements.expand(2, -1), draws.random(len(elements)), on_host(sets[:, elements])
+        if compiled := f.for_kernels(sets.shape[:1]):
+            both = compiled.neighbourhoods(on_host(sets), on_host(block)).move_to(chosen)
+            for span in slices(len(elements), 2 * sum(both.reads)):
                 kernels.double_greedy(both.form, coins, span.start, span.stop)
         else:
-            both = Compiled(np.zeros((2, len(elements)))).move_to(on_host(sets[:, elements]))
+            both, gains = Compiled(np.zeros(chosen.shape)).move_to(chosen), neighbourhood_gains(f, sets, block)
             for slot in range(len(elements)):
-                spend(work_of(steps=8) + 2 * windows.work)
-                both.scores[:] = on_host(windows.gains(torch.from_numpy(both.chosen.copy()).to(f.device)))
+                checkpoint()
+                both.scores[:] = on_host(gains(torch.from_numpy(both.chosen.copy()).to(f.device)))
                 kernels.double_greedy(both.form, coins, slot, slot + 1)
         sets[:, elements] = torch.from_numpy(both.chosen).to(f.device)
     return sets[0]
@@ -210,7 +210,7 @@ def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.
     """Go through some outsiders by index, and add each that fits and gains at least `least_gain`."""
     waiting = mask.nonzero()
     while len(waiting):
-        spend(work_of(steps=8))
+        checkpoint()
         element, waiting = waiting[0], waiting[1:]
         if (gain := float(selection.growth.gains(element))) >= least_gain:
             selection.try_adding(int(element), gain)
@@ -222,7 +222,7 @@ def pick_listed(selection: Selection, elements: Iterable[int]) -> list[int]:
     """Add each of some usable outsiders that fits, whatever it gains. Returns the others."""
     device, refused = selection.f.device, []
     for element in elements:
-        spend(work_of(steps=8))
+        checkpoint()
         if not selection.try_adding(element, float(selection.growth.gains(torch.tensor([element], device=device)))):
             refused.append(element)
     return refused
@@ -230,7 +230,7 @@ def pick_listed(selection: Selection, elements: Iterable[int]) -> list[int]:
 
 def pick_by_mass(selection: Selection, x: Tensor) -> None:
     """The outsiders that a fractional point uses, the largest first."""
-    order, is_used = x.argsort(descending=True, stable=True), (x > REFILL.least_mass) & selection.outside
+    order, is_used = x.argsort(descending=True, stable=True), (x > LEAST_MASS) & selection.outside
     waiting = order[is_used[order]].tolist()
     # What is refused may fit once other picks have replaced the reserve that was in its way.
     while len(refused := pick_listed(selection, waiting)) < len(waiting):

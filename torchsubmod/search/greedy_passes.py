@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchsubmod._core.draws import Stream
 from torchsubmod.objectives.inspection import terms_of
-from torchsubmod.search.augmenting import best_augmentation
 from torchsubmod.search.feasibility import feasible_near
 from torchsubmod.search.greedy import (
     OnPick,
@@ -20,11 +19,16 @@ from torchsubmod.search.greedy import (
     pick_in_order,
     pick_listed,
 )
-from torchsubmod.search.nonmonotone import distorted_greedy, simultaneous_greedy
+from torchsubmod.search.greedy_variants import (
+    best_augmentation,
+    distorted_greedy,
+    random_greedy,
+    simultaneous_greedy,
+    stochastic_greedy,
+)
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.refill import refill
 from torchsubmod.search.reserve import ReservedSelection, complete
-from torchsubmod.search.sampling import random_greedy, stochastic_greedy
 
 METHODS = ("lazy", "stochastic", "random", "simultaneous")
 # The bound that spares a pass is from gains in the working precision, so it gets this margin.

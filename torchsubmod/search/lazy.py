@@ -7,17 +7,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import spend
+from torchsubmod._core.batches import SINGLE
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.threads import SLICE, in_threads
 from torchsubmod._kernels.greedy import Rule, lazy_greedy
 from torchsubmod._kernels.queue import CLOSED, NOBODY, PICKS, ROOT, UNPLAYED, Queue, renew
-from torchsubmod._kernels.rows import Array, Budgets
-from torchsubmod.objectives.protocols.compiled import Compiled, on_host
-from torchsubmod.search.settings import GREEDY
+from torchsubmod._kernels.rows import IN_ORDER, Array, Budgets, CompressedRows
+from torchsubmod.constraints.rows import Rows
+from torchsubmod.objectives.protocols.compiled import Compiled, on_host, rows_of
 
-# Of the queue, for each gain.
-_QUEUE_WORK = 60
+#: Where Python must ask for the gains, it begins with at most so many of the leaders.
+FIRST_BLOCK = 32
+# For each gain.
+_QUEUE_READS = 60
+
+
+def no_budgets(lanes: int, n: int) -> Budgets:
+    return Budgets(
+        CompressedRows(np.empty(0), IN_ORDER, np.zeros(n + 1, np.int64), np.zeros(lanes, np.int64)),
+        np.empty((lanes, 0)),
+    )
+
+
+def uses_of(rows: Rows, lanes: int) -> CompressedRows:
+    return rows_of(rows.by_element, SINGLE)._replace(firsts=np.zeros(lanes, np.int64))
+
+
+def budgets_of(rows: Rows, masks: Tensor) -> Budgets:
+    return Budgets(uses_of(rows, len(masks)), on_host(rows.room(masks)))
 
 
 class LazyGreedy:
@@ -34,28 +51,27 @@ class LazyGreedy:
         self.picks, self.gains, self.counts = np.full(shape, -1), np.zeros(shape), self._queue.winners[:, PICKS]
 
     def calls(self) -> Iterator[None]:
-        """It pauses after each. The work is recorded at the end, since the calls differ with the number of threads."""
-        f, (lanes, n), work = self._f, self._queue.bounds.shape, 0.0
+        """It pauses after each."""
+        f, (lanes, n) = self._f, self._queue.bounds.shape
         going = np.arange(lanes)
         while len(going):
             spare = f.reserve(1)
             rule = (
                 self._rule._replace(most=np.minimum(self._rule.most, self.counts + spare)) if spare < n else self._rule
             )
-            each = f.work[0] + _QUEUE_WORK
+            each = f.reads[0] + _QUEUE_READS
             arguments = f.form, self._budgets, rule, self._queue, self.picks, self.gains, int(SLICE / each) + 1
-            work += each * sum(in_threads(partial(lazy_greedy, *arguments), going, len(going) * n * each))
+            in_threads(partial(lazy_greedy, *arguments), going, len(going) * n * each)
             going = ((self.counts < self._rule.most) & (self._queue.winners[:, ROOT] != NOBODY)).nonzero()[0]
             yield
-            spend()
-        spend(work_of(steps=15) + work)
+            checkpoint()
 
 
 class Leaders:
     """The best of some elements, for a set that grows. It asks in blocks, and only about those that could be best."""
 
     def __init__(
-        self, ask: Callable[[Tensor], tuple[Tensor, Tensor]], bounds: Tensor, first_block: int = GREEDY.largest_block
+        self, ask: Callable[[Tensor], tuple[Tensor, Tensor]], bounds: Tensor, first_block: int = FIRST_BLOCK
     ) -> None:
         """`ask` gives some elements' gains and scores. Scores only fall, lie below `bounds`, and at −inf close."""
         self._ask, self._device, self._first_block, n = ask, bounds.device, first_block, len(bounds)
@@ -66,7 +82,7 @@ class Leaders:
         """The open element of the highest score, and its gain. Ties go to the lowest index."""
         count, block = 0, self._first_block
         while count := renew(self._queue, self._asked, self._scores, count, min(block, len(self._asked))):
-            spend(work_of(steps=15) + _QUEUE_WORK * count)
+            checkpoint()
             asked, block = self._asked[:count], 2 * block
             gains, scores = self._ask(torch.from_numpy(asked.copy()).to(self._device))
             self._gains[asked], self._scores[:count] = on_host(torch.stack([gains.double(), scores.double()]))

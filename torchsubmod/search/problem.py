@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsubmod._core.cache import lazy, tensors_of
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import HOST, check_device, check_range
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.protocols import LinearRelaxation, Structure
 from torchsubmod.constraints.reduction import Completable, completable, down_closed_part, is_down_closed, relaxation_of
@@ -19,17 +20,23 @@ from torchsubmod.objectives.inspection import (
     check_data,
     given_throughout,
     has_kernels,
+    has_own_gains,
     host_copy,
     is_proved,
     starts_at_zero,
     terms_of,
     working_dtype,
 )
+from torchsubmod.objectives.moves import pass_size, singles_of
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
-from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.search.feasibility import first_set
 
+ITERATIONS_PER_ELEMENT, FEWEST_ITERATIONS = 9.0, 200
+_COUNTED_ELEMENTS = 40, 1400
+_ITERATION_READS, _READS_PER_SECOND = 5e5, 1e9
+# A guess for asking a constraint whether one element fits.
+_TEST_READS = 500
 _NOISE_POOL = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
 _FLOAT32_RANGE, _SHARP = 1e15, 1e-3
@@ -41,16 +48,14 @@ class Problem:
     Attributes:
         f: the objective in its working precision.
         precise: the objective in float64, which decides what is kept.
-        notes: for the user, on what had to be left out.
     """
 
     def __init__(self, f: SetFunction, c: Constraint, seed: int, on_host: bool = False) -> None:
         """With `on_host`, it works on a copy of f there, unless f holds a user's code or keeps only its features."""
         check_device("f", f.device)
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
-        if on_host and self.device != HOST and has_kernels(f) and f.for_sketching() is None:
+        if on_host and self.device != HOST and has_kernels(f) and is_proved(f) and f.for_sketching() is None:
             self.device = HOST
-        self.notes: list[str] = []
         self._rough_singles: Tensor | None = None
         self._pool = torch.empty(0, dtype=torch.float32, device=self.device)
 
@@ -86,7 +91,7 @@ class Problem:
     def under(self, c: Constraint) -> "Problem":
         """The same objective, and all that is known of it, under another constraint."""
         twin = Problem(self._checked, c, self.seed)
-        for name in "generator", "draws", "precise", "f", "singles", "workload", "bounding", "anchors", "is_monotone":
+        for name in "generator", "draws", "precise", "f", "singles", "bounding", "anchors", "is_monotone":
             setattr(twin, name, getattr(self, name))
         return twin
 
@@ -107,7 +112,7 @@ class Problem:
         if working_dtype(self._checked) == torch.float64:
             return self.precise
         f = self._checked.detached(torch.float32)
-        singles = f.for_changing().singles()
+        singles = singles_of(f)
         largest = float(singles.abs().max()) if f.n else 1.0
         terms = terms_of(f)
         # Behind a concave curve, sums can overflow while the gains stay small.
@@ -190,10 +195,6 @@ class Problem:
         return self.as_given.for_sketching() and self.precise.for_sketching()
 
     @lazy
-    def workload(self) -> Workload:
-        return self.f.for_costing()
-
-    @lazy
     def bounding(self) -> Bounding:
         return self.precise.for_bounding()
 
@@ -234,9 +235,7 @@ class Problem:
         if self._rough_singles is not None:
             return self._rough_singles
         # A user's function is asked only once, for greedy and for the bound.
-        gains = (
-            f.for_changing().singles() if self.is_proved else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
-        )
+        gains = singles_of(f) if self.is_proved else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
         check_range("f.gains", gains)
         return gains
 
@@ -244,6 +243,33 @@ class Problem:
     def costs(self) -> Tensor:
         """Each element's use of the budgets, for gains per cost. What is free comes first."""
         return positive(self.rows.costs)
+
+    # How large the problem is. This only steers the search.
+
+    @lazy
+    def size(self) -> float:
+        """About how many numbers a pass reads, which asks each element what it gains and whether it fits."""
+        rows, n = self.host_rows, self.c.n
+        return max(pass_size(self.as_given) + len(rows.matrix.values) + n * (10 + _TEST_READS * len(rows.tests)), 1)
+
+    @lazy
+    def iterations_per_pass(self) -> float:
+        """An iteration is one pass, or on a small problem as many as read `_ITERATION_READS` numbers."""
+        return min(self.size / _ITERATION_READS, 1.0)
+
+    def passes_in(self, stop: StoppingCriterion) -> float:
+        """About how many there is room for."""
+        return stop.left / (self.size / _READS_PER_SECOND if stop.is_timed else self.iterations_per_pass)
+
+    def values_in(self, stop: StoppingCriterion) -> float:
+        """The same for values of f."""
+        return self.passes_in(stop) * (1 if has_own_gains(self.as_given) else self.c.n + 1)
+
+    def default_iterations(self) -> float:
+        """For a call without a time limit. They grow with n up to a point, and shrink where a pass is long."""
+        fewest, most = _COUNTED_ELEMENTS
+        iterations = ITERATIONS_PER_ELEMENT * min(max(self.c.n, fewest), most) / max(self.size / _ITERATION_READS, 1)
+        return max(iterations, FEWEST_ITERATIONS * has_own_gains(self.as_given))
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)

@@ -6,70 +6,72 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import affordable, spend
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint
 from torchsubmod._kernels.greedy import Rule
 from torchsubmod._kernels.queue import CLOSED
 from torchsubmod._kernels.rows import Array, Budgets
-from torchsubmod.objectives.inspection import has_kernels
+from torchsubmod.objectives.inspection import has_kernels, is_slow_on_large_sets
 from torchsubmod.objectives.protocols.compiled import Compiled, on_host
-from torchsubmod.search.budgets import budgets_of
-from torchsubmod.search.lazy import LazyGreedy
+from torchsubmod.search.lazy import LazyGreedy, budgets_of
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import REFILL
 
 _LEAST_PRIORITY = 1e-20
+# Dropping raises gains and frees room, so it takes another pass. Rounding could undo and redo a change for ever.
+_MOST_PASSES = 32
+# Several changes at once stand if they keep this share of what they promised one by one.
+_KEPT_SHARE = 0.8
 
 
-def refill_work(problem: Problem) -> float:
-    """For one set."""
-    step = problem.workload.gains + 2 * problem.rows.work + work_of(entries=30 * problem.f.n)
-    return step * (REFILL.usual_passes if _is_compiled(problem) else REFILL.usual_steps)
+def passes_per_refill(problem: Problem) -> int:
+    """About, for one set."""
+    return 8 if _is_compiled(problem) else 30
 
 
 def _is_compiled(problem: Problem) -> bool:
-    can_drop = (problem.is_monotone and not problem.rows.has_mixed_signs) or not problem.workload.is_slow_on_large_sets
+    can_drop = (problem.is_monotone and not problem.rows.has_mixed_signs) or not is_slow_on_large_sets(problem.f)
     return can_drop and not problem.rows.tests and has_kernels(problem.f)
 
 
-def refill(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
+def refill(problem: Problem, masks: Tensor, priorities: Tensor, stop: StoppingCriterion | None = None) -> Tensor:
     """Make the best changes by gain times `priorities` `(rows, n)` ≥ 0, until none helps. At 0, an element stays."""
-    return _descend(problem, masks, priorities, np.empty(0))
+    return _descend(problem, masks, priorities, np.empty(0), stop or StoppingCriterion())
 
 
-def fill_up(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
+def fill_up(problem: Problem, masks: Tensor, priorities: Tensor, stop: StoppingCriterion) -> Tensor:
     """Flip what gains most, or loses least for the share of the broken rows that it mends. Then `refill`."""
     if not problem.is_down_closed:
-        masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), on_host(problem.rows.units))
-    return refill(problem, masks, priorities)
+        masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), on_host(problem.rows.units), stop)
+    return refill(problem, masks, priorities, stop)
 
 
-def _descend(problem: Problem, masks: Tensor, priorities: Tensor, needs: Array) -> Tensor:
+def _descend(problem: Problem, masks: Tensor, priorities: Tensor, needs: Array, stop: StoppingCriterion) -> Tensor:
     most, budgets = np.full(len(masks), problem.f.n), budgets_of(problem.rows, masks)
     rule = Rule(on_host(1 / priorities.double()), -math.inf if len(needs) else 0.0, most, needs)
     is_open = (priorities > 0) & problem.rows.usable
     may_drop = problem.rows.has_mixed_signs or not (problem.is_monotone or len(needs))
     is_open = is_open if may_drop else is_open & ~masks
     if not (_is_compiled(problem) and (f := problem.f.for_kernels(masks.shape[:1]))):
-        return _in_strides(problem, masks, is_open, budgets, rule)
+        return _in_strides(problem, masks, is_open, budgets, rule, stop)
     f = (f.reversible() if may_drop else f).move_to(on_host(masks))
-    # Dropping raises gains and frees room, so it takes another pass. Rounding could undo and redo a change for ever.
-    for _ in range(REFILL.most_passes if may_drop else 1):
-        if not _flip(f, budgets, rule, is_open).any() or not affordable(1):
+    for _ in range(_MOST_PASSES if may_drop else 1):
+        if not _flip(f, budgets, rule, is_open, stop).any() or stop():
             break
+    stop.count(len(masks) * passes_per_refill(problem) * problem.iterations_per_pass)
     return torch.from_numpy(f.chosen).to(masks.device)
 
 
-def _flip(f: Compiled, budgets: Budgets, rule: Rule, is_open: Tensor) -> Array:
+def _flip(f: Compiled, budgets: Budgets, rule: Rule, is_open: Tensor, stop: StoppingCriterion) -> Array:
     """Returns how many elements each set has flipped."""
     greedy = LazyGreedy(f, budgets, rule, np.where(on_host(is_open), math.inf, CLOSED))
     for _ in greedy.calls():
-        if not affordable(1):
+        if stop():
             break
     return greedy.counts
 
 
-def _in_strides(problem: Problem, masks: Tensor, is_open: Tensor, budgets: Budgets, rule: Rule) -> Tensor:
+def _in_strides(
+    problem: Problem, masks: Tensor, is_open: Tensor, budgets: Budgets, rule: Rule, stop: StoppingCriterion
+) -> Tensor:
     """For what only Python can ask. A set makes several changes as if the gains were fixed, and keeps them if they pay.
 
     It makes more after each success, and fewer after a failure.
@@ -78,21 +80,22 @@ def _in_strides(problem: Problem, masks: Tensor, is_open: Tensor, budgets: Budge
     active, strides = torch.arange(len(masks), device=masks.device), np.ones(len(masks))
     values, gains = f.value_and_gains(sets := masks)
     for _ in range(2 * f.n):
-        spend(work_of(steps=80) + len(sets) * refill_work(problem) / REFILL.usual_steps)
+        checkpoint()
+        stop.count(len(sets) * problem.iterations_per_pass)
         fixed = Compiled(on_host(gains.double())).move_to(on_host(sets))
         own = rule._replace(costs=rule.costs[on_host(active)], most=strides.astype(np.int64))
         may_flip = is_open[active] & (sets | rows.packing.addable(sets)) if rows.tests else is_open[active]
-        counts = _flip(fixed, budgets._replace(room=on_host(rows.room(sets))), own, may_flip)
+        counts = _flip(fixed, budgets._replace(room=on_host(rows.room(sets))), own, may_flip, stop)
         proposed = torch.from_numpy(fixed.chosen).to(sets.device)
         new_values, new_gains = f.value_and_gains(proposed)
         promised = (gains * (proposed.to(gains.dtype) - sets.to(gains.dtype))).sum(1)
-        pays = new_values - values >= promised - (1 - REFILL.kept_share) * promised.abs()
+        pays = new_values - values >= promised - (1 - _KEPT_SHARE) * promised.abs()
         stands = (pays | torch.from_numpy(counts == 1).to(sets.device)) & problem.down_closed.is_feasible(proposed)
         sets, gains = torch.where(stands[:, None], proposed, sets), torch.where(stands[:, None], new_gains, gains)
         values, masks[active], stood = torch.where(stands, new_values, values), sets, on_host(stands)
-        strides = np.where(stood, strides * REFILL.stride_growth, counts / 2).clip(1, f.n)
+        strides = np.where(stood, strides * 1.5, counts / 2).clip(1, f.n)
         going = (counts > 1 - stood).nonzero()[0]
-        if not len(going) or not affordable(1):
+        if not len(going) or stop():
             break
         strides, kept = strides[going], torch.from_numpy(going).to(sets.device)
         active, sets, values, gains = (part[kept] for part in (active, sets, values, gains))

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import in_turn, spans
-from torchsubmod._core.effort import spend
 from torchsubmod._core.masks import mask_of
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import OnPick, Selection, pick_in_order
@@ -52,7 +52,7 @@ class ReservedSelection(Selection):
 
     def try_adding(self, element: int, gain: float, must_replace: bool = False) -> bool:
         """With `must_replace`, only if that makes the reserve smaller."""
-        spend()
+        checkpoint()
         self._count(kind := self._kind_of(element), 1)
         is_allowed, leaving = (
             (True, element) if element in self._reserve else self._exchange(element, kind, must_replace)

@@ -12,9 +12,8 @@ from torchsubmod._kernels.queue import CLOSED
 from torchsubmod._kernels.rows import Budgets, CompressedRows
 from torchsubmod.constraints.batch_limits import Budget, Groups
 from torchsubmod.objectives.protocols.compiled import Compiled, per_lane
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
-from torchsubmod.search.budgets import no_budgets
-from torchsubmod.search.lazy import LazyGreedy
+from torchsubmod.objectives.protocols.growing import BatchGrowth
+from torchsubmod.search.lazy import LazyGreedy, no_budgets
 
 
 class Request(NamedTuple):

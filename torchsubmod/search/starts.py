@@ -1,28 +1,24 @@
-"""New sets for the population: from fractional points, and from annealing."""
+"""New sets for the pool: from fractional points, and from annealing."""
 
+import math
 from bisect import bisect_left
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.draws import Sampler
-from torchsubmod._core.effort import Effort, spend
 from torchsubmod._core.masks import mask_of
-from torchsubmod.search.annealing import anneal, sweep_work
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint
+from torchsubmod.search.annealing import anneal
+from torchsubmod.search.elite_pool import ElitePool
+from torchsubmod.search.greedy import LEAST_MASS
 from torchsubmod.search.greedy_passes import Greedy
-from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem, positive
-from torchsubmod.search.refill import fill_up, refill, refill_work
-from torchsubmod.search.settings import ANNEALING, REFILL
+from torchsubmod.search.refill import fill_up, passes_per_refill, refill
 
-
-def _affordable(work: float, budget: float, most: int) -> int:
-    return int(min(max(budget / max(work, 1), 1), most))
-
-
-def _refills(problem: Problem, budget: float) -> int:
-    return _affordable(refill_work(problem), budget, REFILL.most_sets)
+_MOST_SAMPLES, _MOST_REFILLS = 1024, 64
+# After rounding, the costs are shaken by up to this much noise.
+_NOISE = 0.3
 
 
 def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
@@ -32,36 +28,35 @@ def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
     return (problem.noise(*masks.shape) * (noise * problem.uniform(len(masks), 1))).exp_() / costs
 
 
-def _feasible_parts(problem: Problem, masks: Tensor, priorities: Tensor) -> Tensor:
+def _feasible_parts(problem: Problem, masks: Tensor, priorities: Tensor, stop: StoppingCriterion) -> Tensor:
     """The sets themselves, or where they break an upper limit, what greedy keeps of them."""
     is_feasible = problem.down_closed.is_feasible(masks)
-    return masks if is_feasible.all() else refill(problem, masks & is_feasible[:, None], priorities * masks)
+    return masks if is_feasible.all() else refill(problem, masks & is_feasible[:, None], priorities * masks, stop)
 
 
-def round_and_refill(problem: Problem, population: Population, x: Tensor, b: float, effort: Effort) -> None:
+def round_and_refill(problem: Problem, pool: ElitePool, x: Tensor, b: float, stop: StoppingCriterion) -> None:
     """Round b·x many times for an x ∈ P, and fill up the best sets."""
     f, x = problem.f, x.clamp(0, 1)
-    work = problem.workload.value + 5 * problem.rows.work + work_of(entries=10 * f.n)
-    samples, count = _affordable(work, effort.left / 4, REFILL.most_samples), _refills(problem, effort.left / 2)
+    samples = int(min(problem.values_in(stop) / 4 + 1, _MOST_SAMPLES))
+    count = int(min(problem.passes_in(stop) / 2 / passes_per_refill(problem) + 1, _MOST_REFILLS))
     if problem.rows.tests or not problem.is_down_closed:
         # Lower bounds have no scheme, and building one for a test can take longer than the whole search.
         sampled = Sampler(b * x).draw(count, problem.generator)
-        masks = _feasible_parts(problem, sampled, _priorities(problem, sampled, REFILL.rounding_noise))
+        masks = _feasible_parts(problem, sampled, _priorities(problem, sampled, _NOISE), stop)
     else:
-        spend(samples * work)
+        checkpoint()
         scheme = problem.down_closed.scheme(b * (1 - 1e-6) * x, b, int(problem.draws.integers(2**62)))
         masks = scheme(scheme.sample(samples))
         masks = masks[f(masks).topk(min(count, samples)).indices]
-    population.offer(masks[:1])
-    priorities = _priorities(problem, masks, REFILL.rounding_noise) * (x.float() + REFILL.least_mass)
-    population.offer(fill_up(problem, masks, priorities))
+    pool.offer(masks[:1])
+    pool.offer(fill_up(problem, masks, _priorities(problem, masks, _NOISE) * (x.float() + LEAST_MASS), stop))
 
 
-def follow(problem: Problem, population: Population, x: Tensor, weights: Tensor) -> None:
+def follow(problem: Problem, pool: ElitePool, x: Tensor, weights: Tensor) -> None:
     """A sample may leave no way to meet a lower bound. Greedy's reserve keeps one open, so pick by x with that."""
     (greedy := Greedy(problem)).follow(x, weights)
     masks = torch.stack([selection.chosen() for selection in greedy.passes])
-    population.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
+    pool.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
 
 
 def filled_at_random(problem: Problem, picks: list[int], promise: Tensor | None = None) -> Tensor:
@@ -75,27 +70,22 @@ def filled_at_random(problem: Problem, picks: list[int], promise: Tensor | None 
     order = order if promise is None else order[promise[order].argsort(descending=True, stable=True)]
 
     def is_too_many(count: int) -> bool:
-        spend(problem.rows.work)
+        checkpoint()
         return not problem.down_closed.is_feasible(mask.index_fill(0, order[:count], True))
 
     return mask.index_fill(0, order[: bisect_left(range(1, len(order) + 1), True, key=is_too_many)], True)
 
 
-def annealing_work(problem: Problem) -> float:
-    """The least that `anneal_and_refill` needs."""
-    return ANNEALING.fewest_sweeps * sweep_work(problem) + work_of(steps=1000)
-
-
-def anneal_and_refill(problem: Problem, population: Population, effort: Effort) -> float:
+def anneal_and_refill(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> float:
     """Returns the best value that this reaches by itself."""
-    masks = population.masks[:0]
-    for_refills = min(refill_work(problem) + work_of(steps=500), ANNEALING.refill_share * effort.left)
-    with effort.share(effort.left - for_refills, patience=2):
-        masks = anneal(problem, population.masks[0], effort)
+    masks = pool.masks[:0]
+    for_refills = min(0.02 + passes_per_refill(problem) / max(problem.passes_in(stop), 1), 0.3)
+    with stop.part(1 - for_refills, patience=2) as cooling:
+        masks = anneal(problem, pool.incumbent, cooling)
     if not len(masks):
-        return -float("inf")
+        return -math.inf
     priorities = _priorities(problem, masks, 0.0)
-    masks = fill_up(problem, _feasible_parts(problem, masks, priorities), priorities)
-    values = population.judge(masks)
-    population.offer(masks, values)
+    masks = fill_up(problem, _feasible_parts(problem, masks, priorities, stop), priorities, stop)
+    values = pool.judge(masks)
+    pool.offer(masks, values)
     return float(values.max())

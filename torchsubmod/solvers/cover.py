@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,23 +12,29 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector
-from torchsubmod.bounds.claims import OPTIMAL_GAP, Referee
+from torchsubmod.bounds.certificate import OPTIMAL_GAP, Certifier
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Target
-from torchsubmod.errors import InfeasibleError, InputError
+from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_stored, team_of, values_of
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.problem import Problem
-from torchsubmod.solution import Cost, Solution
+from torchsubmod.solution import Cost, Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
-from torchsubmod.solvers.cover_goal import Goal
-from torchsubmod.solvers.covering import Covered, Covering
-from torchsubmod.solvers.maximize import search
-from torchsubmod.solvers.timing import Timing, run_timed
+from torchsubmod.solvers.call import Call, on_all_ranks
+from torchsubmod.solvers.covering import Goal, stages_of
+from torchsubmod.solvers.maximize import solve as maximize_within
 
 # A value may miss the target by this share of it, which is what summing in another order can do.
 _SLACK = 2.0**-40
+
+
+class Covered(NamedTuple):
+    mask: Tensor
+    lower_bound: float
+    stages: list[Stage]
+    is_interrupted: bool
 
 
 @long_entry_point
@@ -60,10 +67,10 @@ def cover(
     prices = torch.ones(f.n, device=HOST) if costs is None else as_vector("costs", costs, f.n, low=0).detach()
     target = None if target is None else as_number("target", target, low=-math.inf)
     solve = partial(_cover, prices=prices.double(), target=target)
-    return run_timed(solve, f, c, seed, checked_time_limit(time_limit), started, progress)
+    return on_all_ranks(solve, f, c, seed, checked_time_limit(time_limit), started, progress)
 
 
-def _cover(problem: Problem, timing: Timing, prices: Tensor, target: float | None) -> Solution:
+def _cover(problem: Problem, call: Call, prices: Tensor, target: float | None) -> Solution:
     prices = prices.to(problem.device)
     if not problem.is_monotone:
         raise InputError(
@@ -72,18 +79,18 @@ def _cover(problem: Problem, timing: Timing, prices: Tensor, target: float | Non
         )
     if shards := team_of(problem.as_given):
         shards.check_same(target=target, costs=prices)
-    everything, referee = torch.ones_like(prices, dtype=torch.bool), Referee(problem)
+    everything, certifier = torch.ones_like(prices, dtype=torch.bool), Certifier(problem)
     most = float(values_of(problem.precise, everything))
-    ceiling, target = most + referee.error(everything, most), most if target is None else target
+    ceiling, target = most + certifier.error(everything, most), most if target is None else target
     goal = Goal(problem, prices, target - _SLACK * abs(target))
     if goal.target > most:
         raise InfeasibleError(f"target is {target:,.10g}, but all elements together are worth {most:,.10g}. Lower it.")
     if target >= most and (needs := problem.bounding.saturation()):
-        found = _as_lower_limits(goal, Target(*needs, target), timing)
+        found = _as_lower_limits(goal, Target(*needs, target), call)
     else:
-        found = Covering(goal, referee, timing).result()
+        found = _by_budgets(goal, certifier, call)
     cost = Cost(
-        goal.cost_of(found.mask), 0.0 if referee.refutation else min(found.lower_bound, goal.cost_of(found.mask))
+        goal.cost_of(found.mask), 0.0 if certifier.refutation else min(found.lower_bound, goal.cost_of(found.mask))
     )
     status = "optimal" if cost.gap <= OPTIMAL_GAP else "interrupted" if found.is_interrupted else "completed"
     value = float(problem.precise(found.mask))
@@ -91,16 +98,34 @@ def _cover(problem: Problem, timing: Timing, prices: Tensor, target: float | Non
         indices=found.mask.nonzero()[:, 0],
         mask=found.mask,
         value=value,
-        **vars(referee.claims(found.mask, value, ceiling, None, status)),
+        **vars(certifier.claims(found.mask, value, ceiling, None, status)),
         stages=tuple(found.stages),
         cost=cost,
     )
 
 
-def _as_lower_limits(goal: Goal, needs: Constraint, timing: Timing) -> Covered:
+def _by_budgets(goal: Goal, certifier: Certifier, call: Call) -> Covered:
+    with call.run("cover", goal.problem) as run:
+        run.certifier, run.is_whole, run.bound = certifier, goal.is_whole, 0.0
+        run.describe = lambda value, bound: f"a cost of {0 - value:,.8g}, and at least {0 - bound:,.8g}"
+        run.go_through(stages_of(goal))
+    if len(run.pool.masks):
+        return Covered(run.pool.incumbent, 0 - run.bound, run.stages, run.is_interrupted)
+    if run.is_interrupted:
+        raise KeyboardInterrupt
+    within = f"within {goal.problem.c!r} reaches the target {goal.target:,.10g}"
+    if run.bound == -math.inf and not certifier.refutation:
+        raise InfeasibleError(f"No set {within}. Lower the target, or loosen the constraint.")
+    raise SolverError(
+        f"No set that was found {within}, but the search ended before it could rule one out. Lower the target, "
+        "loosen the constraint, or raise time_limit if it is set."
+    )
+
+
+def _as_lower_limits(goal: Goal, needs: Constraint, call: Call) -> Covered:
     """Where the target is a set of linear needs, this is `maximize` for the negated costs."""
     problem = goal.problem
-    found = search(Problem(Modular(-goal.prices), needs & problem.c, problem.seed), timing)
+    found = maximize_within(Problem(Modular(-goal.prices), needs & problem.c, problem.seed), call)
     stages = [replace(stage, value=0 - stage.value) for stage in found.stages]
     lower_bound = goal.lower_bound(max(0.0, -found.upper_bound))
     return Covered(goal.pruned(found.mask, needs.is_feasible), lower_bound, stages, found.status == "interrupted")

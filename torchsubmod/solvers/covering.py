@@ -1,184 +1,223 @@
-"""`cover` for any monotone f: greedy, and then the stages of `maximize` within ever smaller budgets."""
+"""The stages of `cover` for any monotone f: greedy, and then runs of `maximize` within ever smaller budgets.
 
+The run maximises the negated cost. Its pool holds sets that reach the target, and its bound is a negated lower bound.
+"""
+
+import bisect
 import contextlib
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
-from torchsubmod._core.clock import seconds_now
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import spend, unhurried
-from torchsubmod._core.progress import progress_bar
-from torchsubmod.bounds.claims import OPTIMAL_GAP, Referee
+from torchsubmod._core.cache import lazy
+from torchsubmod._core.numerics import running_sums
+from torchsubmod._core.progress import HiddenBar
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint, uninterrupted
+from torchsubmod.bounds.certificate import OPTIMAL_GAP
 from torchsubmod.bounds.least_cost import least_cost
 from torchsubmod.constraints.packing import Knapsack
 from torchsubmod.errors import InfeasibleError, SolverError
+from torchsubmod.objectives.builtin import are_whole
+from torchsubmod.objectives.inspection import has_own_gains, values_of
 from torchsubmod.search.greedy import lazy_greedy
 from torchsubmod.search.greedy_passes import new_selection
-from torchsubmod.search.problem import positive
-from torchsubmod.search.settings import COVER, STAGES
-from torchsubmod.solution import Stage
-from torchsubmod.solvers.cover_attempt import BudgetAttempt
-from torchsubmod.solvers.cover_goal import Goal
-from torchsubmod.solvers.stages import find_start
-from torchsubmod.solvers.timing import Timing
+from torchsubmod.search.problem import Problem, positive
+from torchsubmod.search.refill import fill_up
+from torchsubmod.solvers import stages
+from torchsubmod.solvers.call import GRACE
+from torchsubmod.solvers.run import Run, StageSpec
 
 # The sum of greedy's gains is within this share of the value.
 _ROUGH = 1e-4
+_BOUND_ROUNDS = 4
+
+_FOR_A_BOUND = stages.GREEDY, stages.ENUMERATE, replace(stages.BOUND, share=1)
+_FOR_A_SET = stages.GREEDY, stages.ENUMERATE, stages.BOUND, stages.ROUND_AND_REFILL, stages.SEARCH
 
 
-class Covered(NamedTuple):
-    mask: Tensor
-    lower_bound: float
-    stages: list[Stage]
-    is_interrupted: bool
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """To reach `target` within the problem's constraint, at `prices` `(n,)` in float64."""
+
+    problem: Problem
+    prices: Tensor
+    target: float
+
+    def cost_of(self, mask: Tensor) -> float:
+        return float((self.prices * mask).sum())
+
+    def is_reached(self, mask: Tensor) -> bool:
+        return float(values_of(self.problem.precise, mask)) >= self.target
+
+    def lower_bound(self, proved: float) -> float:
+        """With whole prices, every cost is whole."""
+        return float(math.ceil(proved)) if math.isfinite(proved) and self.is_whole else proved
+
+    @lazy
+    def is_whole(self) -> bool:
+        return are_whole(self.prices)
+
+    def pruned(self, mask: Tensor, reaches: Callable[[Tensor], object] | None = None) -> Tensor:
+        """Without each element that it can spare, the dearest first."""
+        problem, given, mask = self.problem, mask, mask.clone()
+        waiting = self._maybe_spare(mask, self.prices.argsort(descending=True, stable=True))
+        while len(waiting):
+            checkpoint()
+            element, waiting = int(waiting[0]), waiting[1:]
+            mask[element] = False
+            if not ((reaches or self.is_reached)(mask) and (problem.is_down_closed or problem.c.is_feasible(mask))):
+                mask[element] = True
+                if len(waiting) > (4 if has_own_gains(problem.f) else problem.f.n):
+                    waiting = self._maybe_spare(mask, waiting)
+        # Only under mixed signs can one element's leaving make another spare.
+        return self.pruned(mask, reaches) if problem.rows.has_mixed_signs and (mask != given).any() else mask
+
+    def _maybe_spare(self, mask: Tensor, elements: Tensor) -> Tensor:
+        f, rows = self.problem.precise, self.problem.rows
+        value, losses = f.value_and_gains(mask)
+        is_spare = mask & (losses <= value - self.target + 4 * f.roundoff * value.abs())
+        is_spare = is_spare if rows.is_down_closed else is_spare & rows.hold_after_flip(mask[None], -1)[0]
+        return elements[is_spare[elements]]
+
+    def extended(self, mask: Tensor) -> Tensor:
+        """With as few further elements as reach the target, by their first gain per price, and whatever the limits."""
+        problem = self.problem
+        order = (problem.singles / positive(self.prices)).argsort(descending=True, stable=True)
+        order = order[(problem.rows.usable & ~mask)[order]]
+        count = bisect.bisect(
+            range(len(order)), False, key=lambda count: self.is_reached(mask.index_fill(0, order[:count], True))
+        )
+        return mask.index_fill(0, order[:count], True)
+
+    def trimmed(self, mask: Tensor, budget: float) -> Tensor:
+        """Within a budget, by dropping what loses least for its price."""
+        members = mask.nonzero()[:, 0]
+        members = members[
+            (self.problem.f.gains(mask)[members] / self.prices[members]).nan_to_num(math.inf).argsort(descending=True)
+        ]
+        return torch.zeros_like(mask).index_fill_(0, members[running_sums(self.prices[members], 0) <= budget], True)
+
+
+def stages_of(goal: Goal) -> list[StageSpec]:
+    def cost(run: Run) -> float:
+        return 0 - run.pool.best
+
+    return [
+        StageSpec("greedy", partial(_greedy, goal), 1, GRACE, lambda _: True, cost, is_optional=False),
+        StageSpec("bound", partial(_bound, goal), 0.25, 0, lambda _: True, lambda run: 0 - run.bound),
+        StageSpec("search", partial(_search, goal), 1, 0, lambda _: True, cost),
+    ]
 
 
 class _Reached(Exception):
     """Ends a pass of greedy."""
 
 
-class Covering:
-    """One run. Whenever it is interrupted, the best set and the lower bound are valid."""
+def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
+    """By gain per price until the target is reached (Wolsey 1982)."""
+    problem, estimate = goal.problem, goal.problem.value_of_nothing
 
-    def __init__(self, goal: Goal, referee: Referee, timing: Timing) -> None:
-        self._goal, self._problem, self._referee, self._timing = goal, goal.problem, referee, timing
-        self._effort = timing.effort_for(goal.problem)
-        self._total, self._is_whole = self._effort.left, goal.is_whole
-        self._best: Tensor | None = None
-        self._cost, self._lower_bound, self._is_interrupted = math.inf, 0.0, False
-        self._stages: list[Stage] = []
+    def on_pick() -> None:
+        nonlocal estimate
+        estimate += selection.gains[-1]
+        # The gains may be rough, so near the target the value decides.
+        if estimate >= goal.target - _ROUGH * abs(goal.target) and goal.is_reached(selection.chosen()):
+            raise _Reached
 
-    def result(self) -> Covered:
-        with progress_bar("cover", 100, self._timing.progress) as self._bar:
-            find_start(self._problem, self._effort)
-            try:
-                with self._effort.share(math.inf):
-                    for stage in self._greedy, self._bound, self._search:
-                        started = seconds_now()
-                        try:
-                            stage()
-                        finally:
-                            reached = self._lower_bound if stage == self._bound else self._cost
-                            self._stages.append(Stage(stage.__name__[1:], reached, seconds_now() - started))
-            except KeyboardInterrupt:
-                if self._best is None:
-                    raise
-                self._is_interrupted = True
-        if self._best is not None:
-            return Covered(self._best, self._lower_bound, self._stages, self._is_interrupted)
-        within = f"within {self._problem.c!r} reaches the target {self._goal.target:,.10g}"
-        if math.isinf(self._lower_bound) and not self._referee.refutation:
-            raise InfeasibleError(f"No set {within}. Lower the target, or loosen the constraint.")
-        raise SolverError(
-            f"No set that was found {within}, but the search ended before it could rule one out. Lower the target, "
-            "loosen the constraint, or raise time_limit if it is set."
-        )
+    with uninterrupted():
+        selection = new_selection(problem, on_pick)
+    if not _offer(goal, run, selection.chosen()):
+        with stop.part(0.75), contextlib.suppress(_Reached):
+            lazy_greedy(selection, positive(goal.prices))
+        # Time may have run out, or gains that are too small for the working precision may still be needed.
+        with uninterrupted():
+            if not _offer(goal, run, selection.chosen()):
+                _offer(goal, run, goal.extended(selection.chosen()))
+    if not problem.is_proved:
+        run.certifier.test_premises(selection.chosen(), stages.PREMISE_TESTS[0])
+    for anchor in selection.chosen() & False, selection.chosen():
+        _prove_by(goal, run, *problem.anchors.majorant(anchor, is_quick=True))
 
-    @property
-    def _is_done(self) -> bool:
-        return self._lower_bound >= self._cost * (1 - OPTIMAL_GAP) or not self._effort.left
 
-    def _offer(self, mask: Tensor) -> bool:
-        """Whether the set reaches the target. The first that does is pruned whatever the time."""
-        goal = self._goal
-        with unhurried() if self._best is None else contextlib.nullcontext():
-            if not (goal.is_reached(mask) and self._problem.c.is_feasible(mask)):
-                return False
-            if (cost := goal.cost_of(mask := goal.pruned(mask))) < self._cost:
-                self._best, self._cost = mask, cost
-        return True
+def _bound(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
+    """A majorant proves most if it was fitted to a budget near the lower bound."""
+    enough = min(-run.pool.best, float(goal.prices.sum()))
+    for rounds_left in range(_BOUND_ROUNDS, 0, -1):
+        if _is_done(run, stop) or enough <= -run.bound:
+            return
+        budget = -run.bound + 0.3 * (enough + run.bound)
+        _try_budget(goal, run, budget, _FOR_A_BOUND, stop.part(1 / rounds_left))
+        enough = enough if -run.bound > budget else budget
 
-    def _prove(self, lower_bound: float) -> None:
-        self._lower_bound = max(self._lower_bound, self._goal.lower_bound(lower_bound))
 
-    def _prove_by(self, constant: Tensor, slopes: Tensor) -> None:
-        self._prove(least_cost(self._problem.relaxation, self._goal.prices, constant, slopes, self._goal.target))
-
-    def _greedy(self) -> None:
-        """By gain per price until the target is reached (Wolsey 1982)."""
-        problem, goal = self._problem, self._goal
-        estimate = problem.value_of_nothing
-
-        def on_pick() -> None:
-            nonlocal estimate
-            estimate += selection.gains[-1]
-            # The gains may be rough, so near the target the value decides.
-            if estimate >= goal.target - _ROUGH * abs(goal.target) and goal.is_reached(selection.chosen()):
-                raise _Reached
-
-        with self._effort.free_of_charge():
-            with unhurried():
-                selection = new_selection(problem, on_pick)
-            if not self._offer(selection.chosen()):
-                with self._effort.share(STAGES.greedy_share * self._total), contextlib.suppress(_Reached):
-                    lazy_greedy(selection, positive(goal.prices))
-                # Time may have run out, or gains that are too small for the working precision may still be needed.
-                with unhurried():
-                    if not self._offer(selection.chosen()):
-                        self._offer(goal.extended(selection.chosen()))
-            if not problem.is_proved:
-                self._referee.test_premises(selection.chosen(), STAGES.premise_tests[0])
-            for anchor in selection.chosen() & False, selection.chosen():
-                self._prove_by(*problem.anchors.majorant(anchor, is_quick=True))
-
-    def _bound(self) -> None:
-        """A majorant proves most if it was fitted to a budget near the lower bound."""
-        enough = min(self._cost, float(self._goal.prices.sum()))
-        for _ in range(COVER.bound_rounds):
-            if self._is_done or enough <= self._lower_bound:
+def _search(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
+    """Try to save a quarter of the gap, and after each failure a quarter as much."""
+    if not len(run.pool.masks) and not _is_done(run, stop):
+        _try_budget(goal, run, math.inf, _FOR_A_SET, stop.part())
+    share = 0.25
+    while len(run.pool.masks) and not _is_done(run, stop):
+        cost = -run.pool.best
+        least = 1.0 if goal.is_whole else OPTIMAL_GAP / 2 * cost
+        saving = max(share * (cost + run.bound), least)
+        _try_budget(goal, run, cost - saving, _FOR_A_SET, stop.part(1 if saving == least else 0.25))
+        if -run.pool.best == cost and -run.bound <= cost - saving:
+            if saving == least:
                 return
-            budget = self._lower_bound + COVER.bound_step * (enough - self._lower_bound)
-            self._try(budget, COVER.bound_share * self._total, is_for_bound=True)
-            enough = enough if self._lower_bound > budget else budget
+            share /= 4
 
-    def _search(self) -> None:
-        share = COVER.first_step
-        if self._best is None and not self._is_done:
-            self._try(math.inf, self._effort.left)
-        while self._best is not None and not self._is_done:
-            least = 1.0 if self._is_whole else OPTIMAL_GAP / 2 * self._cost
-            saving, before = max(share * (self._cost - self._lower_bound), least), (self._cost, self._lower_bound)
-            work = self._effort.left * (1 if saving == least else COVER.search_share)
-            self._try(self._cost - saving, work)
-            if self._cost == before[0] and self._lower_bound <= self._cost - saving:
-                if saving == least:
-                    return
-                share /= COVER.retreat
 
-    def _try(self, budget: float, work: float, is_for_bound: bool = False) -> None:
-        """Look for a set that reaches the target within a budget, and learn from the bound either way."""
-        goal, problem = self._goal, self._problem
-        if math.isfinite(budget):
-            budget = float(math.floor(budget)) if self._is_whole else budget
-            problem = problem.under(problem.c & Knapsack(goal.prices, budget))
-        # What the budget rules out costs more than it, and with whole prices by at least 1.
-        beyond = budget + self._is_whole
-        with self._effort.share(work):
-            spend(work_of(steps=1000))
-            try:
-                attempt = BudgetAttempt(problem, self._effort, self._bar, self._timing.started)
-            except InfeasibleError:
-                return self._prove(beyond)
-            except SolverError:
-                return None
-            attempt.aim(
-                goal.target,
-                self._referee,
-                None if self._best is None else goal.trimmed(self._best, budget),
-                is_for_bound,
-            )
-            attempt.run()
-            self._learn(attempt, beyond)
-        return None
+def _is_done(run: Run, stop: StoppingCriterion) -> bool:
+    return run.bound <= run.pool.best * (1 - OPTIMAL_GAP) or stop()
 
-    def _learn(self, attempt: BudgetAttempt, beyond: float) -> None:
-        with unhurried():
-            self._offer(attempt.population.masks[0])
-            if attempt.bound < self._goal.target:
-                self._prove(beyond)
-            if majorant := attempt.majorant:
-                self._prove_by(*majorant)
-        if attempt.is_interrupted:
-            raise KeyboardInterrupt
+
+def _try_budget(goal: Goal, run: Run, budget: float, steps: tuple[StageSpec, ...], stop: StoppingCriterion) -> None:
+    """Look for a set that reaches the target within a budget, and learn from the bound either way."""
+    problem = goal.problem
+    if math.isfinite(budget):
+        budget = float(math.floor(budget)) if goal.is_whole else budget
+        problem = problem.under(problem.c & Knapsack(goal.prices, budget))
+    # What the budget rules out costs more than it, and with whole prices by at least 1.
+    beyond = budget + goal.is_whole
+    attempt = Run(problem, stop, HiddenBar("attempt"), run.started)
+    attempt.certifier, attempt.target = run.certifier, goal.target
+    with stop:
+        checkpoint()
+        stop.count(5)
+        try:
+            attempt.pool.offer_start()
+        except InfeasibleError:
+            return run.prove(-beyond)
+        except SolverError:
+            return None
+        if len(run.pool.masks):
+            start = goal.trimmed(run.pool.incumbent, budget)[None]
+            attempt.pool.offer(fill_up(problem, start, torch.ones_like(start, dtype=torch.float32), stop.part()))
+        attempt.go_through(steps)
+        with uninterrupted():
+            _offer(goal, run, attempt.pool.incumbent)
+            if attempt.bound < goal.target:
+                run.prove(-beyond)
+            if method := attempt.subgradient:
+                _prove_by(goal, run, method.constant, method.slopes)
+    run.report()
+    if attempt.is_interrupted:
+        raise KeyboardInterrupt
+    return None
+
+
+def _offer(goal: Goal, run: Run, mask: Tensor) -> bool:
+    """Whether the set reaches the target. The first that does is pruned whatever the time."""
+    with contextlib.nullcontext() if len(run.pool.masks) else uninterrupted():
+        if not (goal.is_reached(mask) and goal.problem.c.is_feasible(mask)):
+            return False
+        mask = goal.pruned(mask)
+        run.pool.offer(mask[None], goal.prices.new_full((1,), -goal.cost_of(mask)))
+    return True
+
+
+def _prove_by(goal: Goal, run: Run, constant: Tensor, slopes: Tensor) -> None:
+    run.prove(-least_cost(goal.problem.relaxation, goal.prices, constant, slopes, goal.target))

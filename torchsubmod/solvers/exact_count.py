@@ -5,9 +5,8 @@ import warnings
 from dataclasses import replace
 
 from torchsubmod._core.clock import seconds_now
-from torchsubmod._core.costs import SECOND
-from torchsubmod._core.effort import Effort
 from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Exactly, Fixed
 from torchsubmod.constraints.quotas import Cardinality
@@ -62,7 +61,7 @@ def _largest(f: SetFunction, count: int, c: Constraint | None, reached: int, sec
         return c & Exactly(f.n, size) if c else Exactly(f.n, size)
 
     def is_possible(limits: Constraint) -> bool | None:
-        with Effort(seconds * SECOND, by_clock=True).share(seconds * SECOND / 2):
+        with StoppingCriterion(seconds / 2):
             try:
                 first_set(limits)
             except (InfeasibleError, SolverError) as error:

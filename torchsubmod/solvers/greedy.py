@@ -1,6 +1,5 @@
 """The quick solver: the best pass of greedy, with a bound that takes a few passes over the data."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -8,23 +7,23 @@ import torch
 
 from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
-from torchsubmod._core.effort import Allowance
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_number
 from torchsubmod._core.progress import progress_bar
-from torchsubmod.bounds.claims import Referee
+from torchsubmod._core.stopping import StoppingCriterion
+from torchsubmod.bounds.certificate import Certifier
 from torchsubmod.bounds.in_costs import with_cost
-from torchsubmod.bounds.modular import bound_at_nothing, pass_work, quick_bounds
+from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.search.greedy import Selection, pick_in_order
 from torchsubmod.search.greedy_passes import METHODS, Greedy, best_pass
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import GREEDY
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint, moved
-from torchsubmod.solvers.sketched import Rounds
+from torchsubmod.solvers.run import Run
+from torchsubmod.solvers.sketched import greedy_on_sketches
 
 
 @long_entry_point
@@ -58,34 +57,25 @@ def greedy(
         raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
     if not 0 < as_number("epsilon", epsilon, high=1) < 1:
         raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
-    if sketching := problem.sketching:
-        with progress_bar("greedy", None, progress) as bar:
-            rounds = Rounds(problem, sketching, started, bar)
-            rounds.start(lambda sketch: _picked(sketch, method, epsilon, fill, lambda: None)[0])
-            return rounds.solution()
-    c, allowance = problem.c, Allowance()
-    with progress_bar("greedy", None, progress) as bar, allowance.share(math.inf):
+    with progress_bar("greedy", None, progress) as bar:
+        if problem.sketching:
+            run = Run(problem, StoppingCriterion(), bar, started)
+            return greedy_on_sketches(run, lambda sketch: _picked(sketch, method, epsilon, fill, lambda: None)[0])
         best, guarantee = _picked(problem, method, epsilon, fill, bar.update)
-    picks = best
+    c = problem.c
     while not c.is_feasible(mask := best.chosen()):
         # A test on the edge of its tolerance may judge the whole set otherwise than it did the last step.
-        if not picks.order or not problem.is_down_closed:
-            raise SolverError(f"{c!r} does not allow the set of {len(picks.order)} elements that greedy arrived at.")
-        del picks.order[-1], picks.gains[-1]
+        if not best.order or not problem.is_down_closed:
+            raise SolverError(f"{c!r} does not allow the set of {len(best.order)} elements that greedy arrived at.")
+        del best.order[-1], best.gains[-1]
         problem.doubt = "The constraint refused a set whose every step it had allowed."
     value = float(problem.anchors.value_before_gains(mask))
     ending = "completed" if best.is_full or not best.addable().any() else "no_gain"
-    picked, bounds = seconds_now(), quick_bounds(problem, mask, is_maximal=ending == "completed")
-    bound = next(bounds)
-    work_so_far = allowance.now() + pass_work(problem)
-    with allowance.share(max(GREEDY.bound_share * work_so_far, GREEDY.least_bound_work)):
-        for lower in bounds:
-            bound = lower
-    # Few picks from many leave no work for this pass, though it is the one that bounds them well.
-    bound = min(bound, bound_at_nothing(problem, mask, wanted=(value + bound) / 2))
-    claims = Referee(problem).judge(mask, value, bound, guarantee, ending)
+    picked = seconds_now()
+    bound = min(quick_bounds(problem, mask, is_maximal=ending == "completed", is_brief=True))
+    claims = Certifier(problem).judge(mask, value, bound, guarantee, ending)
     found = Solution(
-        indices=torch.tensor(picks.order, dtype=torch.long, device=mask.device),
+        indices=torch.tensor(best.order, dtype=torch.long, device=mask.device),
         mask=mask,
         value=value,
         **vars(claims),
@@ -93,7 +83,7 @@ def greedy(
             Stage("greedy", value, picked - started),
             Stage("bound", claims.upper_bound, seconds_now() - picked),
         ),
-        gains=torch.tensor(picks.gains, dtype=torch.float64, device=mask.device),
+        gains=torch.tensor(best.gains, dtype=torch.float64, device=mask.device),
     )
     return moved(with_cost(problem, found), f.device)
 

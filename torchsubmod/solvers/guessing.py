@@ -11,10 +11,10 @@ from torch import Tensor
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.progress import progress_bar
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.schemes.packing import budget_balance
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.combinations.given import Given
-from torchsubmod.schemes.knapsack import budget_balance
+from torchsubmod.objectives.combinations.sums import Given
 from torchsubmod.solvers.pipeline import Attempt, Options, best_of, best_ratio, run_pipeline
 
 #: The most sets that may be enumerated.

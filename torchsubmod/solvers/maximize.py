@@ -1,4 +1,4 @@
-"""The full solver: greedy, the paper's algorithm, a bound and a search, within one effort."""
+"""The full solver: greedy, the paper's algorithm, a bound and a search."""
 
 import math
 from dataclasses import replace
@@ -6,19 +6,32 @@ from dataclasses import replace
 from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.collectives import Group
 from torchsubmod._core.draws import Seed, fixed_seed
-from torchsubmod._core.effort import Effort
 from torchsubmod._core.entry_points import long_entry_point
-from torchsubmod._core.progress import progress_bar
 from torchsubmod.bounds.in_costs import seconds_for_cost, with_cost, without_cost
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution
+from torchsubmod.solvers import stages
 from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
-from torchsubmod.solvers.sketched import Rounds
-from torchsubmod.solvers.stages import Stages, find_start
-from torchsubmod.solvers.timing import Timing, run_timed
+from torchsubmod.solvers.call import Call, on_all_ranks
+from torchsubmod.solvers.run import Run
+from torchsubmod.solvers.sketched import maximize_on_sketches
+
+STAGES = (
+    stages.GREEDY,
+    stages.FILL,
+    stages.QUICK_START,
+    stages.PREMISES,
+    stages.FIRST_BOUND,
+    stages.RELAX_AND_ROUND,
+    stages.ENUMERATE,
+    stages.DISTORTED_GREEDY,
+    stages.BOUND,
+    stages.ROUND_AND_REFILL,
+    stages.BRANCH_AND_BOUND,
+    stages.SEARCH,
+)
 
 
 @long_entry_point
@@ -44,48 +57,51 @@ def maximize(
             get the same result. The ranks of a `Sharded` f run one search together instead.
     """
     started, c, seed = seconds_now(), checked_constraint(f, c), fixed_seed(seed)
-    return run_timed(search, f, c, seed, checked_time_limit(time_limit), started, progress, group)
+    return on_all_ranks(solve, f, c, seed, checked_time_limit(time_limit), started, progress, group)
 
 
-def search(problem: Problem, timing: Timing) -> Solution:
-    if sketching := problem.sketching:
-        return _on_sketches(problem, sketching, timing)
-    effort = timing.effort_for(problem)
-    with progress_bar("maximize", 100, timing.progress) as bar:
-        find_start(problem, effort)
-        stages = Stages(problem, effort, bar, timing.started, timing.rivals)
-        stages.run()
-    status = "optimal" if stages.is_optimal else "interrupted" if stages.is_interrupted else "completed"
-    mask, value = stages.population.masks[0].clone(), stages.population.best
-    claims = stages.referee.claims(
-        mask, value, stages.bound, max(filter(None, stages.guarantees), default=None), status
-    )
-    found = Solution(
-        indices=mask.nonzero()[:, 0],
-        mask=mask,
-        value=value,
-        **vars(claims),
-        stages=tuple(stages.stages),
-        relaxation=stages.pipeline.relaxation_in(problem.as_given.dtype) if stages.pipeline else None,
-        rounding=stages.pipeline.rounding if stages.pipeline else None,
-        history=tuple(
-            replace(moment, upper_bound=math.inf) if stages.referee.refutation else moment for moment in stages.history
-        ),
-    )
-    if timing.clock.is_shared:
+def solve(problem: Problem, call: Call) -> Solution:
+    with call.run("maximize", problem) as run:
+        if problem.sketching:
+            return maximize_on_sketches(run)
+        run.pool.offer_start()
+        run.go_through(STAGES)
+        run.trade(is_last=True)
+        found = _solution(run)
+    if call.clock.is_shared:
         # The ranks must agree on whether there is a cost.
         return with_cost(problem, found)
-    seconds = seconds_for_cost(timing.started, timing.time_limit or math.inf, stages.is_interrupted)
     try:
-        return with_cost(problem, found, seconds)
+        return with_cost(
+            problem, found, seconds_for_cost(call.started, call.time_limit or math.inf, run.is_interrupted)
+        )
     except KeyboardInterrupt:
         return without_cost(found, "interrupted")
 
 
-def _on_sketches(problem: Problem, sketching: Sketching, timing: Timing) -> Solution:
-    effort = timing.effort_for(problem) if timing.time_limit else Effort(math.inf, by_clock=False, clock=timing.clock)
-    with progress_bar("maximize", None, timing.progress) as bar:
-        find_start(problem, effort)
-        rounds = Rounds(problem, sketching, timing.started, bar)
-        rounds.search(effort)
-        return rounds.solution(has_history=True)
+def _solution(run: Run) -> Solution:
+    mask, value, pipeline = run.pool.incumbent.clone(), run.pool.best, run.pipeline
+    guarantee = max(filter(None, run.guarantees), default=None)
+    claims = run.certifier.claims(mask, value, run.bound, guarantee, _status(run))
+    is_refuted = run.certifier.refutation
+    return Solution(
+        indices=mask.nonzero()[:, 0],
+        mask=mask,
+        value=value,
+        **vars(replace(claims, notes=(*claims.notes, *run.notes))),
+        stages=tuple(run.stages),
+        relaxation=pipeline.relaxation_in(run.problem.as_given.dtype) if pipeline else None,
+        rounding=pipeline.rounding if pipeline else None,
+        history=tuple(replace(moment, upper_bound=math.inf) if is_refuted else moment for moment in run.history),
+    )
+
+
+def _status(run: Run) -> str:
+    """The proof may need a pass over the data, for which there may be no time."""
+    try:
+        with run.stop:
+            if not run.is_interrupted and run.is_proved:
+                return "optimal"
+    except KeyboardInterrupt:
+        run.is_interrupted = True
+    return "interrupted" if run.is_interrupted else "completed"

@@ -1,4 +1,4 @@
-"""One pass of the paper's framework: choose b, relax, round many samples, keep the best."""
+"""One pass of the paper's framework: choose b, relax, round many samples, keep the best, and meet any lower bounds."""
 
 import math
 from collections.abc import Callable
@@ -14,16 +14,20 @@ from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import check_range
 from torchsubmod._core.progress import progress_bar
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.independence.oracle import Tested
+from torchsubmod.constraints.polytopes.base import Polytope
 from torchsubmod.constraints.protocols import Lossless
+from torchsubmod.constraints.schemes.dependent import SAMPLES
 from torchsubmod.errors import InputError
-from torchsubmod.extension import MultilinearExtension
-from torchsubmod.independence.oracle import Tested
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.polytopes.base import Polytope
+from torchsubmod.objectives.combinations.sums import Given
 from torchsubmod.relaxation.algorithms import candidates
+from torchsubmod.relaxation.extension import MultilinearExtension
+from torchsubmod.relaxation.pruning import prune
 from torchsubmod.relaxation.relax import TOLERANCE, Relaxation, relax_on_trust
-from torchsubmod.schemes.dependent import SAMPLES
-from torchsubmod.schemes.pruning import prune
+from torchsubmod.search.greedy import pick_in_order
+from torchsubmod.search.greedy_passes import new_selection, pad
+from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Rounding
 
 
@@ -156,3 +160,25 @@ def _best_rounding(
             bar.update(count)
     check_range("The mean of f", total)
     return best, float(best_value), float(total) / samples
+
+
+def within_limits(problem: Problem, solve: Callable[[SetFunction, Constraint], Attempt]) -> Attempt:
+    """For a monotone f, padding loses nothing, and so the guarantee carries over."""
+    if (reduced := problem.completable) is None:
+        raise InputError(
+            f"relax_and_round has no rounding for {problem.c!r}: its rows neither just force some elements nor "
+            "reduce to one matroid. Use maximize or greedy."
+        )
+    forced = reduced.forced.to(problem.device)
+    found = solve(Given(problem.f, forced, relative=False) if reduced.forced.any() else problem.f, reduced.rest)
+    if problem.is_down_closed:
+        return found
+    mask, relaxation = found.mask | forced, found.relaxation
+    if reduced.needs_padding:
+        pick_in_order(selection := new_selection(problem), mask)
+        pad(problem, selection)
+        mask = selection.chosen()
+    is_lossless = problem.is_monotone or not reduced.needs_padding
+    relaxation = relaxation and replace(relaxation, x=relaxation.x.masked_fill(forced, 1))
+    guarantee = found.guarantee if is_lossless else None
+    return replace(found, mask=mask, value=float(problem.f(mask)), relaxation=relaxation, guarantee=guarantee)

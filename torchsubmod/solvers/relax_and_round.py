@@ -6,7 +6,7 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import as_count, as_number
-from torchsubmod.bounds.claims import Referee
+from torchsubmod.bounds.certificate import Certifier
 from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import modular_bound
 from torchsubmod.constraints.base import Constraint
@@ -17,8 +17,7 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint
 from torchsubmod.solvers.guessing import run_with_guesses
-from torchsubmod.solvers.padding import within_limits
-from torchsubmod.solvers.pipeline import Options, run_pipeline
+from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
 
 
 @long_entry_point
@@ -70,7 +69,7 @@ def relax_and_round(
 
     started, mask = seconds_now(), best.mask & problem.rows.usable
     value, bound = float(precise(mask)), modular_bound(problem, mask)
-    claims = Referee(problem).judge(mask, value, bound, best.guarantee, "completed")
+    claims = Certifier(problem).judge(mask, value, bound, best.guarantee, "completed")
     found = Solution(
         indices=mask.nonzero()[:, 0],
         mask=mask,

@@ -14,6 +14,7 @@ from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.moves import singles_of
 from torchsubmod.search.greedy import lazy_greedy, pick_in_order
 from torchsubmod.search.greedy_passes import new_selection
 from torchsubmod.search.lazy import Leaders
@@ -53,7 +54,7 @@ class Sieves:
         f = problem.precise
         if not problem.is_monotone or problem.value_of_nothing:
             raise InputError("A stream needs a monotone objective that starts at 0. For others, use fit.")
-        singles = f.for_changing().singles()
+        singles = singles_of(f)
         self._largest_single = max(self._largest_single, float(singles.max()))
         lazy_greedy(selection := new_selection(problem))
         pick_in_order(selection, selection.addable(), least_gain=-math.inf)

@@ -2,59 +2,106 @@
 
 import math
 from collections.abc import Callable
-from itertools import count
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.clock import seconds_now
-from torchsubmod._core.costs import SECOND
 from torchsubmod._core.draws import Stream
-from torchsubmod._core.effort import Effort, unhurried
 from torchsubmod._core.matrices import maxima
-from torchsubmod.bounds.claims import Referee
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import bound_over
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.protocols.sketching import Sketching
+from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.greedy import Selection
 from torchsubmod.search.greedy_passes import Greedy, best_pass
-from torchsubmod.search.population import Population
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.settings import SKETCHES
 from torchsubmod.search.starts import filled_at_random
-from torchsubmod.search.swapping import SwapSearch
-from torchsubmod.solution import Moment, Solution, Stage
+from torchsubmod.search.swaps import SwapSearch
+from torchsubmod.solution import Solution
+from torchsubmod.solvers.run import Run, StageSpec
 
+# `maximize` takes so many rounds after the two of `greedy`, and with a time limit at most so many in all.
+_FURTHER_ROUNDS, _MOST_ROUNDS = 2, 100
+# If no row tells the size of the set, the first round reckons with at most this one.
+_UNLIMITED_SIZE = 1000
 _SKETCHED = (
     "f keeps only its features, so the set was chosen on sketches of it. Its bound is loose, and it has no guarantee."
 )
 _RAN_OUT = "The time limit ended before greedy did on the first sketch, so more time may give a far better set."
 
 
-def lazily(problem: Problem) -> Selection:
-    (run := Greedy(problem)).lazy()
-    return best_pass(problem, run.passes)
+def greedy_on_sketches(run: Run, choose: Callable[[Problem], Selection]) -> Solution:
+    sketches = _Sketches(run.problem, choose)
+    run.go_through(sketches.first_rounds())
+    if run.is_interrupted:
+        raise KeyboardInterrupt
+    return replace(sketches.solution(run), history=())
 
 
-class Rounds:
-    """A set that every round may replace. Only at the end is it valued on all the data."""
+def maximize_on_sketches(run: Run) -> Solution:
+    """Without a time limit, it starts with the rounds of `greedy`, and ends no worse."""
+    sketches, whole = _Sketches(run.problem, _lazily), run.stop
+    search = sketches.round("search on a sketch", partial(sketches.improve, shaking=0.5))
+    if whole.is_timed:
+        # Valuing the set on all the data must fit into the limit too.
+        run.stop = whole.part(1, grace=-sketches.value_seconds())
+        run.go_through([search, *[replace(search, when=lambda run: not run.stop())] * _MOST_ROUNDS])
+    else:
+        run.stop = StoppingCriterion(clock=whole.clock)
+        run.go_through([*sketches.first_rounds(), *[search] * _FURTHER_ROUNDS])
+    found = sketches.solution(run)
+    return replace(found, indices=found.indices.sort().values)
 
-    def __init__(self, problem: Problem, sketching: Sketching, started: float, bar: Any) -> None:
-        self._problem, self._sketching, self._started, self._bar = problem, sketching, started, bar
+
+def _lazily(problem: Problem) -> Selection:
+    (greedy := Greedy(problem)).lazy()
+    return best_pass(problem, greedy.passes)
+
+
+class _Sketches:
+    """A set that every round may replace. Only at the end is it valued on all the data, and joins the run's pool."""
+
+    def __init__(self, problem: Problem, choose: Callable[[Problem], Selection]) -> None:
+        assert problem.sketching
+        self._problem, self._sketching, self._choose = problem, problem.sketching, choose
         self._generator = Stream(problem.seed, "sketches").on(problem.device)
         self._chances = _chances(problem.rows)
         self._size = max(round(float(self._chances.sum())), 1)
         if problem.rows.tests or not len(problem.rows.packing.matrix.values):
-            self._size = min(self._size, SKETCHES.unlimited_size)
+            self._size = min(self._size, _UNLIMITED_SIZE)
         self._order: Tensor = torch.tensor(problem.start, dtype=torch.long, device=problem.device)
-        self._earlier: list[Tensor] = []
-        self._stages: list[tuple[str, float]] = []
+        # Greedy's answer, which later rounds must not make worse.
+        self._greedy: Tensor | None = None
         self._promise: Tensor | None = None
-        self._has_set, self._is_interrupted = False, False
+        self._has_set = False
+
+    def value_seconds(self) -> float:
+        return self._sketching.value_seconds(self._size)
+
+    def round(self, name: str, work: Callable[[Problem, StoppingCriterion], None]) -> StageSpec:
+        """A stage that does its `work` on a new sketch."""
+
+        def on_sketch(run: Run, stop: StoppingCriterion) -> None:
+            if self._problem.rows.usable.any():
+                work(self._sketched(), stop)
+            self._size = max(len(self._order), 1)
+
+        return StageSpec(name, on_sketch, when=lambda _: True, reports=lambda _: math.nan, is_optional=False)
+
+    def first_rounds(self) -> list[StageSpec]:
+        """Greedy's picks, and a descent from them on a sketch that is made around them."""
+
+        def refine(sketch: Problem, stop: StoppingCriterion) -> None:
+            self.improve(sketch, stop, shaking=0)
+            self._greedy = self._order
+
+        pick = self.round("greedy on a sketch", lambda sketch, _: self._pick(sketch))
+        return [pick, self.round("refining on a sketch", refine)]
 
     def _mask(self, order: Tensor) -> Tensor:
         return torch.zeros_like(self._problem.rows.usable).index_fill_(0, order, True)
@@ -70,93 +117,56 @@ class Rounds:
         assert isinstance(sketch, SetFunction)
         return problem.sketched(sketch, pool)
 
-    def start(self, choose: Callable[[Problem], Selection] = lazily) -> None:
-        """The rounds of `greedy`: its picks, and a descent from them on a sketch that is made around them."""
-        self._round("greedy on a sketch", lambda sketch: self._pick(sketch, choose))
-        endless = Effort(math.inf, by_clock=False)
-        self._round("refining on a sketch", lambda sketch: self._improve(sketch, endless, 0, choose))
-
-    def _pick(self, sketch: Problem, choose: Callable[[Problem], Selection]) -> None:
-        order = torch.tensor(choose(sketch).order, dtype=torch.long, device=sketch.device)
+    def _pick(self, sketch: Problem) -> None:
+        order = torch.tensor(self._choose(sketch).order, dtype=torch.long, device=sketch.device)
         values = sketch.precise(torch.stack([self._mask(order), self._mask(self._order)]))
         if (not self._has_set or values[0] >= values[1]) and sketch.c.is_feasible(self._mask(order)):
             self._order, self._has_set = order, True
 
-    def _improve(self, sketch: Problem, effort: Effort, shaking: float, choose: Callable[[Problem], Selection]) -> None:
-        """By swaps where they apply. Otherwise, or if there is room, by greedy anew."""
-        population = Population(sketch, 1)
-        swaps, has_set = SwapSearch(sketch, population), self._has_set
+    def improve(self, sketch: Problem, stop: StoppingCriterion, shaking: float) -> None:
+        """By swaps where they apply, with `shaking` times as long for shakes. Else, or if there is room, by greedy."""
+        pool = ElitePool(sketch, 1)
+        swaps, has_set = SwapSearch(sketch, pool), self._has_set
         if not (swaps.applies and has_set) or sketch.rows.addable(self._mask(self._order)[None]).any():
-            self._pick(sketch, choose)
+            self._pick(sketch)
         if not (swaps.applies and has_set):
             return
-        population.offer((before := self._mask(self._order))[None])
+        pool.offer((before := self._mask(self._order))[None])
         try:
-            swaps.descend(effort)
-            end = effort.now() + shaking * swaps.first_descent
-            while effort.now() < end and effort.left:
-                swaps.shake(effort)
+            swaps.descend(stop)
+            if shaking:
+                swaps.shake(stop, shaking * swaps.first_descent)
         finally:
-            if (after := population.masks[0]).sum() == len(self._order):
+            if (after := pool.incumbent).sum() == len(self._order):
                 self._order = torch.cat([self._order[after[self._order]], (after & ~before).nonzero()[:, 0]])
 
-    def _round(self, name: str, work: Callable[[Problem], None]) -> None:
-        started = seconds_now()
-        self._bar.set_description(name, refresh=False)
-        if self._problem.rows.usable.any():
-            work(self._sketched())
-        self._size = max(len(self._order), 1)
-        self._stages.append((name, seconds_now() - started))
-        self._bar.update()
+    def _value(self, run: Run, stop: StoppingCriterion) -> None:
+        problem = self._problem
+        if not self._has_set and problem.is_down_closed and not problem.rows.tests:
+            run.notes += [_RAN_OUT] * (not run.is_interrupted)
+            self._order = filled_at_random(problem, [], self._promise).nonzero()[:, 0]
+        # The last is valued last, since f may remember it for the cost.
+        earlier = [] if self._greedy is None or self._greedy is self._order or run.is_interrupted else [self._greedy]
+        valued = [(problem.precise(self._mask(order)).double(), order) for order in (*earlier, self._order)]
+        value, self._order = max(valued, key=lambda own: float(own[0]))
+        if not problem.c.is_feasible(mask := self._mask(self._order)):
+            raise SolverError(f"{problem.c!r} does not allow the set of {len(self._order)} elements that was found.")
+        region, overrun = problem.relaxation.region.outer_regions()[0], problem.relaxation.overrun()
+        run.prove(max(bound_over(region, *self._sketching.ceiling(mask), overrun), float(value)))
+        run.pool.offer(mask[None], value[None])
 
-    def search(self, effort: Effort) -> None:
-        """Without a time limit, it starts with the rounds of `greedy`, and ends no worse."""
-        try:
-            if not effort.by_clock:
-                self.start()
-                self._earlier.append(self._order)
-            budget = (
-                effort.left - SKETCHES.judged * self._sketching.value_seconds(self._size) * SECOND * effort.by_clock
-            )
-            with effort.share(budget):
-                for number in count() if effort.by_clock else range(SKETCHES.further_rounds):
-                    self._round(
-                        "search on a sketch", lambda sketch: self._improve(sketch, effort, SKETCHES.shaking, lazily)
-                    )
-                    if not effort.left or number >= SKETCHES.most_rounds:
-                        break
-        except KeyboardInterrupt:
-            self._is_interrupted = True
-        if not self._has_set and self._problem.is_down_closed and not self._problem.rows.tests:
-            self._problem.notes += [_RAN_OUT] * (not self._is_interrupted)
-            self._order = filled_at_random(self._problem, [], self._promise).nonzero()[:, 0]
-
-    def solution(self, has_history: bool = False) -> Solution:
-        problem, started = self._problem, seconds_now()
-        self._bar.set_description("valuing on all the data", refresh=False)
-        with unhurried():
-            # The last is valued last, since f may remember it for the cost.
-            orders = [*(own for own in self._earlier if not self._is_interrupted), self._order]
-            value, order = max(
-                ((float(problem.precise(self._mask(own))), own) for own in orders), key=lambda own: own[0]
-            )
-            if not problem.c.is_feasible(mask := self._mask(order)):
-                raise SolverError(f"{problem.c!r} does not allow the set of {len(order)} elements that was found.")
-            hull = problem.relaxation
-            bound = bound_over(hull.region.outer_regions()[0], *self._sketching.ceiling(mask), hull.overrun())
-            problem.notes.append(_SKETCHED)
-            status = "interrupted" if self._is_interrupted else "completed"
-            claims = Referee(problem).claims(mask, value, max(bound, value), None, status)
-            stages = [*(Stage(name, math.nan, seconds) for name, seconds in self._stages)]
-            found = Solution(
-                indices=order.sort().values if has_history else order,
-                mask=mask,
-                value=value,
-                **vars(claims),
-                stages=(*stages, Stage("value", value, seconds_now() - started)),
-                history=(Moment(seconds_now() - self._started, value, claims.upper_bound),) * has_history,
-            )
-            return with_cost(problem, found)
+    def solution(self, run: Run) -> Solution:
+        """Its last stage runs whatever the time, since there is no answer without it."""
+        run.stop = StoppingCriterion()
+        run.go_through([StageSpec("value", self._value, when=lambda _: True, is_optional=False)])
+        if not len(run.pool.masks):
+            raise KeyboardInterrupt
+        mask, value, status = run.pool.incumbent, run.pool.best, "interrupted" if run.is_interrupted else "completed"
+        claims = run.certifier.claims(mask, value, run.bound, None, status)
+        claims = replace(claims, notes=(*claims.notes, *run.notes, _SKETCHED))
+        stages, history = tuple(run.stages), tuple(run.history)
+        found = Solution(indices=self._order, mask=mask, value=value, **vars(claims), stages=stages, history=history)
+        return with_cost(run.problem, found)
 
 
 def _chances(rows: Rows) -> Tensor:

@@ -16,8 +16,8 @@ from torchsubmod._core.masks import mask_of
 from torchsubmod._pickles import Data, Pickled
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.concave.feature_based import FeatureBased
-from torchsubmod.objectives.coverage.function import Coverage
+from torchsubmod.objectives.concave.function import FeatureBased
+from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.inspection import check_objective
 from torchsubmod.objectives.log_determinant.function import LogDeterminant

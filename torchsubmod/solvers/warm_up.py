@@ -2,28 +2,27 @@
 
 import torch
 
-from torchsubmod._core.costs import SECOND
-from torchsubmod._core.effort import Effort
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.linear import Exactly
 from torchsubmod.constraints.quotas import Cardinality
-from torchsubmod.objectives.concave.feature_based import FeatureBased
-from torchsubmod.objectives.coverage.function import Coverage
+from torchsubmod.objectives.concave.function import FeatureBased
+from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.graph_cut.function import GraphCut
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.search.annealing import anneal
-from torchsubmod.search.population import Population
+from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.swapping import SwapSearch
-from torchsubmod.search.tabu import walk
+from torchsubmod.search.swaps import SwapSearch
+from torchsubmod.search.tabu import tabu_search
 from torchsubmod.solvers.greedy import greedy
 
 
 @long_entry_point
 def compile_kernels() -> None:
-    everything, effort = torch.arange(4, device=HOST)[None], Effort(SECOND, by_clock=False)
+    everything, endless = torch.arange(4, device=HOST)[None], StoppingCriterion()
     for dtype in torch.float32, torch.float64:
         data = torch.eye(4, dtype=dtype, device=HOST).add(0.25).div(2)
         sparse = [FacilityLocation(data.to_sparse()).detached(precision) for precision in (dtype, torch.float64)]
@@ -32,9 +31,8 @@ def compile_kernels() -> None:
             greedy(f, progress=False)
             mask = greedy(f, Exactly(4, 2), progress=False).mask
             problem = Problem(f, Cardinality(4, 2), 0)
-            walk(problem, mask[None], everything, 1.0)
-            with effort.share(SECOND / 1000):
-                anneal(problem, mask, effort)
-            (population := Population(problem, 1)).offer(mask[None])
-            if (swaps := SwapSearch(problem, population)).applies:
-                swaps.shake(effort)
+            tabu_search(problem, mask[None], everything, 1.0, endless)
+            anneal(problem, mask, StoppingCriterion(iterations=1e-3))
+            (pool := ElitePool(problem, 1)).offer(mask[None])
+            if (swaps := SwapSearch(problem, pool)).applies:
+                swaps.shake(endless)

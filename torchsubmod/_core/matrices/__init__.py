@@ -1,8 +1,8 @@
 """Dense and sparse matrices behind one interface."""
 
-from torchsubmod._core.matrices.base import SPARSER, Matrix
-from torchsubmod._core.matrices.dense import DenseMatrix
-from torchsubmod._core.matrices.groups import (
+from torchsubmod._core.matrices.base import (
+    SPARSER,
+    Matrix,
     components,
     earlier_equals,
     equal_pairs,
@@ -11,6 +11,7 @@ from torchsubmod._core.matrices.groups import (
     products,
     totals,
 )
+from torchsubmod._core.matrices.dense import DenseMatrix
 from torchsubmod._core.matrices.sparse import SparseMatrix, as_scipy, as_sparse, listed_rows, stack_rows
 
 __all__ = [

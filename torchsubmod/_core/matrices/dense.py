@@ -8,7 +8,6 @@ from torch import Tensor
 from torchsubmod._core.batches import as_row, rows_at
 from torchsubmod._core.cache import for_autograd
 from torchsubmod._core.chunks import allocated, rows_per_chunk, spans
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms
 from torchsubmod._core.memory import check_memory
@@ -65,10 +64,6 @@ class DenseMatrix(Matrix, pickled_as="dense matrix"):
 
     def by_column(self, vector: Tensor) -> Tensor:
         return as_row(vector)
-
-    @property
-    def pass_work(self) -> float:
-        return work_of(entries=self.values.numel())
 
     def row_sums(self) -> Tensor:
         return self.values.sum(-1)

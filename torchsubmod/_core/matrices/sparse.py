@@ -11,11 +11,9 @@ from torch import Tensor
 from torchsubmod._core.attributes import hold
 from torchsubmod._core.cache import derived, for_autograd
 from torchsubmod._core.chunks import in_turn, row_chunks, rows_per_chunk, spans, stacked
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.effort import spend
-from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms
-from torchsubmod._core.matrices.groups import maxima, totals
+from torchsubmod._core.matrices.base import SPARSER, Matrix, Terms, maxima, totals
 from torchsubmod._core.memory import check_memory
+from torchsubmod._core.stopping import checkpoint
 
 # From this share of non-zero entries, a dense product beats a sparse one.
 _DENSE_FROM = 0.25
@@ -53,7 +51,7 @@ class SparseMatrix(Matrix, pickled_as="sparse matrix"):
     def times(self, vectors: Tensor) -> Tensor:
         if len(vectors) > _MOST_VECTORS:
             return stacked([self.times(part) for part in vectors.split(_MOST_VECTORS)])
-        spend()
+        checkpoint()
         by_column = vectors.T.contiguous()
         if not (self.values.requires_grad and torch.is_grad_enabled()):
             if vectors.requires_grad and (self.values.is_inference() or self.columns.is_inference()):
@@ -206,10 +204,6 @@ class SparseMatrix(Matrix, pickled_as="sparse matrix"):
             parts.append(SparseMatrix.from_entries(next(entries), next(entries), next(entries), self.n, self.m))
         rows, columns, values = (torch.cat([getattr(part, name) for part in parts]) for name in in_turn(_FIELDS))
         return SparseMatrix(rows, columns, values, self.n, self.m)
-
-    @property
-    def pass_work(self) -> float:
-        return work_of(lookups=len(self.values))
 
     def row_sums(self) -> Tensor:
         return totals(self.rows, self.values, self.n)

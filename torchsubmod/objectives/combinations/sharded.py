@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.collectives import Group, Team
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.combinations.sharded_bounding import SharedBounding
-from torchsubmod.objectives.combinations.sharded_moves import Ranks, SharedChanges, SharedGrowth, locally
-from torchsubmod.objectives.combinations.sketching import SharedSketching, sketching_of
+from torchsubmod.objectives.combinations.ranks import Ranks, SharedBounding, SharedGrowth, SharedSketching, locally
+from torchsubmod.objectives.combinations.sketching import sketching_of
 from torchsubmod.objectives.inspection import check_data, check_objective, is_proved, working_dtype
+from torchsubmod.objectives.moves import neighbourhood_gains, pass_size
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import Changes
-from torchsubmod.objectives.protocols.costing import Workload
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, values_beyond
+
+# An exchange with the other ranks takes about as long as reading so many numbers.
+_EXCHANGE = 400_000
 
 
 class Sharded(SetFunction):
@@ -41,14 +41,14 @@ class Sharded(SetFunction):
         self._team.check_same(n=part.n, dtype=(part.dtype, working_dtype(part)))
         # Whatever steers a solver must be the same on all ranks.
         part = part.detached(working_dtype(part))
-        load = part.for_costing()
-        has = part.has_closed_form, part.is_modular, is_proved(part), load.has_own_gains, not load.is_slow_on_large_sets
-        *lacks, self.roundoff = self._team.most(*(not ability for ability in has), part.roundoff)
-        self.has_closed_form, self.is_modular, self._is_proved, has_gains, is_quick = (not lack for lack in lacks)
-        works = load.value, load.gains, load.extension if part.has_closed_form else 0
-        value, gains, extension, self._is_sketched = self._team.most(*works, part.for_sketching() is not None)
-        self._workload = Workload(value, gains, extension + work_of(exchanges=1), has_gains, not is_quick)
-        self._ranks = Ranks(self._team, value)
+        is_quick = not part._is_slow_on_large_sets
+        has = part.has_closed_form, part.is_modular, is_proved(part), part._has_own_gains, is_quick
+        sizes = part.roundoff, pass_size(part), part.for_sketching() is not None
+        *lacks, self.roundoff, self._size, self._is_sketched = self._team.most(*(not own for own in has), *sizes)
+        self.has_closed_form, self.is_modular, self._is_proved, self._has_own_gains, is_quick = (
+            not own for own in lacks
+        )
+        self._is_slow_on_large_sets, self._ranks = not is_quick, Ranks(self._team)
 
     def _data(self) -> list[Tensor]:
         return [torch.empty(0, dtype=self.part.dtype, device=self.part.device)]
@@ -101,8 +101,13 @@ class Sharded(SetFunction):
     def for_growing(self) -> Growth:
         return SharedGrowth(self._ranks, locally(self.part.for_growing))
 
-    def for_changing(self) -> Changes:
-        return SharedChanges(self, self._team, locally(self.part.for_changing))
+    def _pass_size(self) -> float:
+        return self._size + _EXCHANGE
+
+    def _neighbourhood_gains(self, masks: Tensor, elements: Tensor) -> Callable[[Tensor], Tensor]:
+        self._team.check_same(**{"A neighbourhood of the search": (masks, elements)})
+        own = locally(lambda: neighbourhood_gains(self.part, masks, elements))
+        return lambda chosen: self._team.sum(locally(lambda: own(chosen)).double())
 
     def for_bounding(self) -> Bounding:
         return SharedBounding(self, self._ranks, self.part)
@@ -116,6 +121,3 @@ class Sharded(SetFunction):
             return Sharded(locally(lambda: sketch.detached(torch.float64)), self._team)
 
         return SharedSketching(self._team, locally(lambda: sketching_of(self.part)), combined)
-
-    def for_costing(self) -> Workload:
-        return self._workload

@@ -1,24 +1,51 @@
-"""The majorants of facility location, which reach the bound of its linear program."""
+"""Bounds on facility location: majorants that reach the bound of its linear program, and that program itself."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import work_of
-from torchsubmod._core.matrices import Matrix, SparseMatrix, totals
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.matrices import Matrix, SparseMatrix, as_sparse, totals
+from torchsubmod._core.numerics import rounding_of
 from torchsubmod.objectives.builtin import SumBounding, are_whole
-from torchsubmod.objectives.facility_location.compact_model import service_program
-from torchsubmod.objectives.facility_location.kernels import surplus
+from torchsubmod.objectives.facility_location.arithmetic import best_similarities, surplus
 from torchsubmod.objectives.facility_location.offers import entries_above, ranked_offers
 from torchsubmod.objectives.protocols.bounding import Expense
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Majorants
-from torchsubmod.objectives.protocols.programs import Core, Program
+from torchsubmod.objectives.protocols.programs import Program, Subcube
 
 # So few clients are no case of a neighbour graph in place of a matrix that is too large.
 _FEW_CLIENTS = 500
+
+
+def service_program(similarity: Matrix, subcube: Subcube, sets: Tensor, most_entries: int) -> Program | None:
+    """The arguments are those of `Bounding.program`. Each client gets for free what good sets are sure to offer it."""
+    thresholds = ranked_offers(similarity, sets[0])[2].minimum(best_similarities(similarity, sets).amin(0))
+    thresholds = thresholds.maximum(best_similarities(similarity, subcube.inside[None])[0])
+    offers = entries_above(similarity, thresholds, subcube.free)
+    if offers.values.numel() > 20 * most_entries:
+        return None
+    offers = as_sparse(offers)
+    offers = offers.where(subcube.free[offers.rows] & (offers.values > thresholds[offers.columns]))
+    return _of_levels(offers, thresholds) if len(offers.values) <= most_entries else None
+
+
+def _of_levels(offers: SparseMatrix, thresholds: Tensor) -> Program:
+    """A client reaches a level if it reaches the next higher one, or if a member offers just that."""
+    order = offers.values.argsort(descending=True, stable=True)
+    order = order[offers.columns[order].argsort(stable=True)]
+    givers, clients, values = offers.rows[order], offers.columns[order], offers.values[order].double()
+    is_new = torch.ones_like(clients, dtype=torch.bool)
+    is_new[1:] = (clients.diff() != 0) | (values.diff() != 0)
+    level_of, clients, values = is_new.cumsum(0) - 1, clients[is_new], values[is_new]
+    levels, higher = torch.arange(len(values), device=values.device), (clients.diff() == 0).nonzero()[:, 0]
+    steps = values - thresholds[clients].index_copy(0, higher, values[higher + 1])
+    rows, columns = torch.cat([levels, higher + 1, level_of]), torch.cat([levels + offers.n, higher + offers.n, givers])
+    signs = values.new_full((len(rows),), -1).index_fill_(0, levels, 1)
+    matrix = SparseMatrix.from_entries(rows, columns, signs, len(levels), offers.n + len(levels))
+    constant = float(thresholds.sum()) * (1 + rounding_of(offers.m))
+    return Program(constant, torch.cat([steps.new_zeros(offers.n), steps]), matrix, torch.zeros_like(steps))
 
 
 class ServiceBounding(SumBounding):
@@ -58,8 +85,8 @@ class ServiceBounding(SumBounding):
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         return [Levels(self._similarity, mask, self._spreads)]
 
-    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
-        return service_program(self._similarity, core, sets, most_entries)
+    def program(self, subcube: Subcube, sets: Tensor, most_entries: int) -> Program | None:
+        return service_program(self._similarity, subcube, sets, most_entries)
 
     def is_whole(self) -> bool:
         return are_whole(self._similarity.values)
@@ -77,12 +104,11 @@ class Levels(Majorants):
     def __init__(self, similarity: Matrix, mask: Tensor, spreads: Tensor | None = None) -> None:
         """A client's offers above 0 lie within its `spreads` of each other, if those are known."""
         ranked = ranked_offers(similarity, mask)
-        self.start, self._floors = (ranked[0] + ranked[1]) / 2, ranked[-1]
+        self.start, self._thresholds = (ranked[0] + ranked[1]) / 2, ranked[-1]
         if spreads is not None:
             # Halfway down to an offer of 0 would be far below every real one.
             self.start = self.start.maximum(ranked[0] - spreads)
-        self._similarity, self.rounding = entries_above(similarity, self._floors), rounding_of(similarity.m)
-        self.work = work_of(steps=40) + self._similarity.pass_work
+        self._similarity, self.rounding = entries_above(similarity, self._thresholds), rounding_of(similarity.m)
 
     def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         return theta.sum(), surplus(self._similarity, theta[None])[0]
@@ -97,4 +123,4 @@ class Levels(Majorants):
         )
 
     def project(self, theta: Tensor) -> Tensor:
-        return torch.maximum(theta, self._floors)
+        return torch.maximum(theta, self._thresholds)

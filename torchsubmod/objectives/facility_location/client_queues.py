@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsubmod._core.chunks import spans, tiles
 from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
-from torchsubmod._core.scans import running_products, running_sums
+from torchsubmod._core.numerics import running_products, running_sums
 
 _LEAST_MASS = 1e-4
 

@@ -14,10 +14,10 @@ from torchsubmod._core.inputs import HOST, ArrayLike, require
 from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
 from torchsubmod._core.memory import check_memory
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
 from torchsubmod._pickles import Data, Pickled, pickled_record
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.facility_location.kernels import best_similarities
+from torchsubmod.objectives.facility_location.arithmetic import best_similarities
 from torchsubmod.objectives.similarity.building import Measured
 from torchsubmod.objectives.similarity.distances import paired_distances
 from torchsubmod.objectives.similarity.metrics import scores_for

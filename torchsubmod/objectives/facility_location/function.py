@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.cache import derived, for_autograd, lazy
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, as_vectors, check_range
 from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix, maxima
@@ -23,8 +22,15 @@ from torchsubmod._core.matrix_inputs import (
 )
 from torchsubmod._core.memory import check_memory
 from torchsubmod._kernels.facility_location import Service
+from torchsubmod._kernels.swaps import Offers
 from torchsubmod._pickles import Data
 from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives.facility_location.arithmetic import (
+    ServiceGrowth,
+    best_and_losses,
+    best_similarities,
+    surplus,
+)
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
 from torchsubmod.objectives.facility_location.client_queues import (
     Queues,
@@ -40,15 +46,12 @@ from torchsubmod.objectives.facility_location.distances import (
     shifted,
     unread,
 )
-from torchsubmod.objectives.facility_location.kernels import best_and_losses, best_similarities, surplus
-from torchsubmod.objectives.facility_location.moves import ServiceChanges, ServiceGrowth
+from torchsubmod.objectives.facility_location.offers import entries_above, listed_offers, ranked_offers
 from torchsubmod.objectives.facility_location.unstored import UnstoredFacilityLocation
 from torchsubmod.objectives.from_space import keeps_features, obstacle_in
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
-from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.compiled import Compiled, rows_of
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 from torchsubmod.objectives.similarity.building import FromFeatures, Measured, checked_metric
 from torchsubmod.objectives.similarity.distances import DISTANCES
 from torchsubmod.objectives.similarity.metrics import Metric
@@ -206,7 +209,7 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
 
     def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> "FacilityLocation":
         """Σ_c max(max_{i∈S} s_ic − ν p_c, 0): represent what the `private` items `(p, m)` don't."""
-        return self._between(floors=self._best_of("private", private, as_number("nu", nu)))
+        return self._between(thresholds=self._best_of("private", private, as_number("nu", nu)))
 
     def conditional_mutual_information(
         self, query: ArrayLike, private: ArrayLike, eta: float = 1.0, nu: float = 1.0
@@ -220,13 +223,13 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
         rows = as_further_rows(name, items, self.similarity)
         return _Level(factor * maxima(rows.columns, rows.values, rows.m).double(), rows.values.dtype)
 
-    def _between(self, floors: _Level | None = None, caps: _Level | None = None) -> "FacilityLocation":
-        """On what the similarities, up to their caps, have above their floors. Each entry is rounded only once."""
-        own, dtypes = self.similarity, (level.dtype for level in (floors, caps) if level)
+    def _between(self, thresholds: _Level | None = None, caps: _Level | None = None) -> "FacilityLocation":
+        """On what the similarities, up to their caps, have above their thresholds. Each entry is rounded only once."""
+        own, dtypes = self.similarity, (level.dtype for level in (thresholds, caps) if level)
         check_memory(24 * own.values.numel(), self.device, "The new similarity", SPARSER)
         values = own.values.double()
         values = torch.minimum(values, own.by_column(caps.values)) if caps else values
-        values = (values - own.by_column(floors.values)).relu_() if floors else values
+        values = (values - own.by_column(thresholds.values)).relu_() if thresholds else values
         dtype = functools.reduce(torch.promote_types, dtypes, own.values.dtype)
         return FacilityLocation(own.with_values(values.to(dtype)), self.client_weights)
 
@@ -290,9 +293,22 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
             return ServiceGrowth(offers, self.dtype, problems)
         return super().for_selecting(problems)
 
-    def for_changing(self) -> Changes:
+    @property
+    def _has_swaps(self) -> bool:  # type: ignore[override]
+        return self.similarity.values.numel() > 0
+
+    def _singles(self) -> Tensor:
         self._refresh()
-        return ServiceChanges(self, self._offers, self.dtype)
+        return self._offers.row_sums() if self._offers.values.dtype == self.dtype else super()._singles()
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        """The offers that could be among a client's best few."""
+        self._refresh()
+        return [entries_above(self._offers, ranked_offers(self._offers, mask)[2])]
+
+    def _swap_offers(self, mask: Tensor, usable: Tensor) -> Offers:
+        self._refresh()
+        return listed_offers(self._offers, mask, usable)
 
     def for_bounding(self) -> Bounding:
         self._refresh()
@@ -303,11 +319,6 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
         if self.client_weights is None:
             return torch.ones(self.similarity.m, dtype=torch.float64, device=self.device)
         return self.client_weights.double()
-
-    def for_costing(self) -> Workload:
-        # A value reads only the members' rows, and the gains only the entries that beat them.
-        vectors, whole = work_of(entries=self.n + self.similarity.m), self.similarity.pass_work
-        return Workload(vectors + whole / 40, vectors + whole / 4, work_of(entries=8 * self.similarity.values.numel()))
 
     def _expense(self, mask: Tensor) -> Expense | None:
         if (distances := self._distances) is None:

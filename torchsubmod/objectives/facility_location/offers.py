@@ -1,11 +1,15 @@
 """The few offers that matter to each client near a good set."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.masks import less
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima
+from torchsubmod._kernels.swaps import Offers
+from torchsubmod.objectives.protocols.compiled import on_host, rows_of
 
 # The best levels lie near a good set's best and second-best offers, so entries below this one are left out.
 _FLOOR_RANK = 4
@@ -31,23 +35,33 @@ def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
     return ranked
 
 
-def is_worth_listing(similarity: Matrix, floors: Tensor) -> bool:
-    """Whether few entries of a dense matrix lie above their columns' floors, as far as some of its rows tell."""
+def listed_offers(similarity: Matrix, mask: Tensor, usable: Tensor) -> Offers:
+    """For the swaps. If few offers beat their client's few best at `mask`, they see only those."""
+    rows, thresholds = rows_of(similarity, SINGLE), ranked_offers(similarity, mask)[-1]
+    if thresholds.any() if isinstance(similarity, SparseMatrix) else _is_worth_listing(similarity, thresholds):
+        rows = rows.above(np.arange(similarity.n)[None], on_host(thresholds)[None])
+    else:
+        thresholds.zero_()
+    return Offers.of(rows, on_host(thresholds), on_host(usable))
+
+
+def _is_worth_listing(similarity: Matrix, thresholds: Tensor) -> bool:
+    """Whether few entries of a dense matrix lie above their columns' thresholds, as far as some of its rows tell."""
     sample = similarity.values[:: similarity.n // _SAMPLED_ROWS + 1]
-    return int(less(floors.to(sample.dtype), sample).count_nonzero()) < _LISTED_SHARE * sample.numel()
+    return int(less(thresholds.to(sample.dtype), sample).count_nonzero()) < _LISTED_SHARE * sample.numel()
 
 
-def entries_above(similarity: Matrix, floors: Tensor, among: Tensor | None = None) -> Matrix:
-    """A matrix with the same entries above their columns' floors. The others, and rows outside `among`, may be gone."""
-    floors = floors.to(similarity.values.dtype)
+def entries_above(similarity: Matrix, thresholds: Tensor, among: Tensor | None = None) -> Matrix:
+    """The entries above their columns' thresholds. The others, and rows outside `among`, may be gone."""
+    thresholds = thresholds.to(similarity.values.dtype)
     if isinstance(similarity, SparseMatrix):
-        is_above = similarity.values > floors[similarity.columns]
+        is_above = similarity.values > thresholds[similarity.columns]
         is_above = is_above if among is None else is_above & among[similarity.rows]
         return similarity if is_above.count_nonzero() > _SHORTENED_SHARE * len(is_above) else similarity.where(is_above)
     assert isinstance(similarity, DenseMatrix)
     places, room = [], _LISTED_SHARE * similarity.values.numel()
-    for span in spans(similarity.n, similarity.m, floors.device):
-        is_above = less(floors, similarity.values[span])
+    for span in spans(similarity.n, similarity.m, thresholds.device):
+        is_above = less(thresholds, similarity.values[span])
         is_above = is_above if among is None else is_above & among[span, None]
         places.append(is_above.flatten().nonzero()[:, 0] + span.start * similarity.m)
         if (room := room - len(places[-1])) <= 0:

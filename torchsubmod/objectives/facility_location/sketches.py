@@ -11,9 +11,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsubmod._core.effort import unhurried
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, totals
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
+from torchsubmod._core.stopping import uninterrupted
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.sketching import Sketching, by_lot, by_rank
 from torchsubmod.objectives.similarity.locality import Locality
@@ -138,21 +138,21 @@ class ServiceSketching(Sketching):
         entries = min(self._entries, max(_CLIENTS_EACH * size * length, _ENTRIES[0]))
         clients, weights = self._sample(max(entries // length, 1), generator)
         worths, givers = self._locality.nearest(space.clients, clients, targets, length)
-        worths -= -space.top if length == len(targets) else self._floors(clients, worths)
+        worths -= -space.top if length == len(targets) else self._thresholds(clients, worths)
         values = worths.relu_().mul_(weights[:, None]).flatten()
         rows, order = givers.flatten().int().sort(stable=True)
         del worths, givers
         values = values.index_select(0, order)
         return self._build(SparseMatrix(rows.long(), order.floor_divide_(length), values, self._n, len(clients)))
 
-    def _floors(self, clients: Tensor, worths: Tensor) -> Tensor:
+    def _thresholds(self, clients: Tensor, worths: Tensor) -> Tensor:
         """How each client is served if none of its list is chosen. The offers are measured from that."""
         least, most = worths.aminmax(dim=1, keepdim=True)
         # A list of copies tells nothing of what lies beyond it, and one within a tight cluster too little.
-        floors = (least - (most - least) / 2).masked_fill_(least == most, -math.inf)
+        thresholds = (least - (most - least) / 2).masked_fill_(least == most, -math.inf)
         others = self._locality.nearest(self._space.clients, clients, self._members, min(2, len(self._members)))[0]
-        beyond = others.masked_fill(others >= least, -math.inf).amax(1, keepdim=True).to(floors.dtype)
-        return floors.where(beyond.isinf(), floors.minimum(beyond)).clamp_(min=-self._space.top)
+        beyond = others.masked_fill(others >= least, -math.inf).amax(1, keepdim=True).to(thresholds.dtype)
+        return thresholds.where(beyond.isinf(), thresholds.minimum(beyond)).clamp_(min=-self._space.top)
 
     def _sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """About so many clients, with weights that stand for all."""
@@ -181,6 +181,6 @@ class ServiceSketching(Sketching):
             float(best_worths(self._space, members, some).sum())
             return time.perf_counter() - started
 
-        with unhurried():
+        with uninterrupted():
             whole, fixed = (min(seconds_for(own) for _ in range(2)) for own in (clients, clients[:1]))
         return max(whole - fixed, 0) * self._m / len(clients) + fixed

@@ -8,18 +8,16 @@ from torch import Tensor
 
 from torchsubmod._core.attributes import hold
 from torchsubmod._core.cache import derived
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
 from torchsubmod._core.matrices import DenseMatrix, Matrix
 from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import SumBounding
-from torchsubmod.objectives.facility_location.kernels import best_and_losses, surplus
+from torchsubmod.objectives.facility_location.arithmetic import best_and_losses, surplus
 from torchsubmod.objectives.facility_location.sketches import ServiceSketching
 from torchsubmod.objectives.from_space import OnSpace
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 from torchsubmod.objectives.protocols.sketching import Sketching, too_large
 from torchsubmod.objectives.similarity.distances import DISTANCES
 from torchsubmod.objectives.similarity.serving import best_worths
@@ -88,10 +86,6 @@ class UnstoredFacilityLocation(OnSpace, pickled_as="facility location on feature
 
     def for_bounding(self) -> Bounding:
         return _Bounding(self, self._expense)
-
-    def for_costing(self) -> Workload:
-        each = work_of(entries=self.space.clients.n, products=self.space.clients.values.numel())
-        return Workload(self.n**0.5 * each, self.n * each)
 
     def _expense(self, mask: Tensor) -> Expense | None:
         if self.space.metric not in DISTANCES:

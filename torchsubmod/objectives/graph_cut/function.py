@@ -3,28 +3,36 @@
 import torch
 from torch import Tensor
 
-from torchsubmod._core.batches import as_row
-from torchsubmod._core.costs import work_of
+from torchsubmod._core.batches import as_row, row_for_each, rows_at
 from torchsubmod._core.inputs import ArrayLike, as_number
 from torchsubmod._core.masks import as_numbers
-from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.matrices import Matrix, SparseMatrix
 from torchsubmod._core.matrix_inputs import as_further_rows, as_matrices, check_entries
 from torchsubmod._kernels.graph_cut import Neighbours
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
+from torchsubmod.objectives.graph_cut.arithmetic import Quadratic
 from torchsubmod.objectives.graph_cut.bounding import CutBounding
-from torchsubmod.objectives.graph_cut.kernels import Quadratic
-from torchsubmod.objectives.graph_cut.moves import CutChanges, CutGrowth
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.changing import Changes
 from torchsubmod.objectives.protocols.compiled import Compiled, per_lane, rows_of
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 from torchsubmod.objectives.similarity.building import FromFeatures
 
 _REMEDY = "A cut with negative weights is not submodular"
+
+
+class CutGrowth(BatchGrowth):
+    def __init__(self, cut: Quadratic, problems: torch.Size) -> None:
+        alone, self._neighbours = cut.alone_and_pairs()
+        self._gains, self._tradeoff = row_for_each(problems, as_row(alone)), cut.tradeoff
+
+    def gains(self) -> Tensor:
+        return self._gains.squeeze(-2)
+
+    def add(self, elements: Tensor) -> None:
+        self._gains -= self._tradeoff * rows_at(self._neighbours.values, elements)
 
 
 class GraphCut(FromFeatures, BuiltinFunction, pickled_as="GraphCut"):
@@ -103,12 +111,15 @@ class GraphCut(FromFeatures, BuiltinFunction, pickled_as="GraphCut"):
             return super().for_selecting(problems)
         return CutGrowth(self._quadratic(), problems)
 
-    def for_changing(self) -> Changes:
-        return CutChanges(self, self._quadratic())
+    def _singles(self) -> Tensor:
+        return self._quadratic().alone()
+
+    def _gain_from_adding(self, masks: Tensor, elements: Tensor) -> Tensor:
+        alone, pairs = self._quadratic().alone_and_pairs()
+        return alone[elements] - self.tradeoff * pairs.sums_over(elements, masks)
+
+    def _links(self, mask: Tensor) -> list[Matrix]:
+        return [self._quadratic().pairs]
 
     def for_bounding(self) -> Bounding:
         return CutBounding(self, self._quadratic())
-
-    def for_costing(self) -> Workload:
-        work = self._quadratic().pairs.product_work + work_of(entries=2 * self.n)
-        return Workload(work, work, work)

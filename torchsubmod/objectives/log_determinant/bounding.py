@@ -8,13 +8,12 @@ from torch import Tensor
 
 from torchsubmod._core.cholesky import last_pivots, solve_lower
 from torchsubmod._core.chunks import map_rows, spans
-from torchsubmod._core.effort import affordable
 from torchsubmod._core.masks import members
-from torchsubmod._core.roundoff import rounding_of
-from torchsubmod.objectives.log_determinant.climbing import Climb, lowest_tangents
+from torchsubmod._core.numerics import rounding_of
+from torchsubmod._core.stopping import has_time_for
+from torchsubmod.objectives.log_determinant.arithmetic import LEAST_PIVOT, crossings, factorise, shadows, submatrices
 from torchsubmod.objectives.log_determinant.definiteness import Findings
-from torchsubmod.objectives.log_determinant.envelopes import Concave, Factorised, Linx
-from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, crossings, factorise, shadows, submatrices
+from torchsubmod.objectives.log_determinant.envelopes import Climb, Concave, Factorised, Linx, lowest_tangents
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
@@ -48,12 +47,12 @@ class PivotBounding(Bounding):
         """Those that there is time for, each with a first point."""
         n, size, corner = len(mask), int(mask.sum()), mask.double()
         support, lift = min(_SPREAD * size + _LEAST_SPREAD, n), self._findings().lift
-        work = _FEWEST_TANGENTS * Factorised.work_at(n, size, support)
-        if math.isfinite(lift) and n * support <= _MOST_ENTRIES and affordable(work):
+        seconds = _FEWEST_TANGENTS * Factorised.seconds_at(n, size, support)
+        if math.isfinite(lift) and n * support <= _MOST_ENTRIES and has_time_for(seconds):
             # The factorisation that found the lift was exact for a matrix this close.
             shift = lift + rounding_of(n) * float((self._diagonal.abs() + lift).sum())
             yield Factorised(self._kernel, shift, max(self._regularizer - lift, 0), size, support), corner
-        if n <= _LARGEST_LINX and affordable(_FEWEST_TANGENTS * Linx.work_at(n)):
+        if n <= _LARGEST_LINX and has_time_for(_FEWEST_TANGENTS * Linx.seconds_at(n)):
             gains, everything = self.f.gains(mask), members(torch.ones_like(mask)[None])
             matrix = submatrices(self._kernel, self._regularizer, *everything)[0]
             yield Linx(matrix, float(gains[mask].min() + gains[~mask].max()) / 2), (corner + size / n) / 2

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsubmod._core.cache import Fingerprint
 from torchsubmod._core.cholesky import factor_in_place, last_pivots
 from torchsubmod._core.chunks import converted
-from torchsubmod._core.effort import spend
-from torchsubmod._core.fingerprints import Fingerprint
 from torchsubmod._core.inputs import check_range, require
 from torchsubmod._core.memory import check_memory
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
+from torchsubmod._core.stopping import checkpoint
 from torchsubmod._pickles import pickled_record
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, not_positive_definite
+from torchsubmod.objectives.log_determinant.arithmetic import LEAST_PIVOT, factorise, not_positive_definite
 
 #: Up to this many rows, the whole kernel is factorised in a moment.
 SMALL = 512
@@ -61,10 +61,10 @@ def examine(kernel: Tensor, regularizer: float, own: Fingerprint, is_semidefinit
         shift = regularizer - 1 + min(rounding, _NEARLY_SEMIDEFINITE)
         if is_semidefinite or _shifted_factor(kernel, shift) is not None:
             lift = rounding if is_semidefinite else shift
-            floors = _gain_floors(diagonal, regularizer, lift)
-            return Findings(source, _sharpened(kernel, regularizer, floors), True, lift + skew)
+            least = _least_gains(diagonal, regularizer, lift)
+            return Findings(source, _sharpened(kernel, regularizer, least), True, lift + skew)
     if regularizer > 2 * rounding and (is_semidefinite or _shifted_factor(kernel, rounding) is not None):
-        least = _gain_floors(diagonal, regularizer, rounding)
+        least = _least_gains(diagonal, regularizer, rounding)
         # A small block usually refutes at once that every element adds to all the others.
         if len(kernel) > SMALL and (_last_gains(kernel[:SMALL, :SMALL], regularizer)[0] < 0).any():
             return Findings(source, least.cpu(), False, rounding + skew)
@@ -99,7 +99,7 @@ def examine_batch(kernels: Tensor, regularizer: float) -> bool:
     return bool((last_pivots(factorise(kernels.double() + shifts.diag_embed())) >= 1 - _NEARLY_SEMIDEFINITE).all())
 
 
-def _gain_floors(diagonal: Tensor, regularizer: float, shift: float) -> Tensor:
+def _least_gains(diagonal: Tensor, regularizer: float, shift: float) -> Tensor:
     """If A = K + shift·I is semidefinite and μ = λ − shift, pivot j is at least μ·exp(A_jj / (μ + trace A))."""
     own, rest = (diagonal + shift).clamp(min=0), regularizer - shift
     # The factorisation that showed this was exact for a matrix this close.
@@ -132,7 +132,7 @@ def _checked_asymmetry(kernel: Tensor) -> float:
     """The most by which an entry differs from its mirror image."""
     allowed, most = _ASYMMETRY * float(kernel.diagonal().abs().max()), 0.0
     for start in range(0, len(kernel), SMALL):
-        spend()
+        checkpoint()
         for other in range(start, len(kernel), SMALL):
             rows, columns = slice(start, start + SMALL), slice(other, other + SMALL)
             differences = (kernel[rows, columns] - kernel[columns, rows].T).abs_()

@@ -1,7 +1,8 @@
 """Concave functions on the cube that lie above a log-determinant at the corners. Their tangents are majorants.
 
 A tangent is valid for sets of every size, and however roughly its matrices were factorised: each formula holds for
-any factor, so only the rounding of a few products needs room.
+any factor, so only the rounding of a few products needs room. The lowest is sought by spectral projected gradients
+(Birgin, Martínez and Raydan 2000).
 """
 
 import math
@@ -11,8 +12,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import eigenvectors, work_of
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of, running_sums
+from torchsubmod._core.stopping import checkpoint, has_time_for, part_of_the_time, require_time
+
+_MOST_STEPS = 300
+# A climb is over once its bound is this near to its height. Both are logarithms.
+_CLOSE = 1e-3
+# A step must beat the worst of so many heights before it.
+_MEMORY = 8
+# So many steps' worth of time is left to whoever uses the tangents.
+_RESERVE = 8
 
 
 class Tangent(NamedTuple):
@@ -27,11 +36,11 @@ class Concave(ABC):
     """It is made for points whose entries add up to one size.
 
     Attributes:
-        work: of one tangent.
+        seconds: about how long a tangent takes.
         support: at most so many entries of a point may be above 0.
     """
 
-    work: float
+    seconds: float
     support: int
 
     @abstractmethod
@@ -49,11 +58,11 @@ class Linx(Concave):
 
     def __init__(self, matrix: Tensor, marginal_gain: float) -> None:
         self._matrix, self._log_scale, self.support = matrix, -marginal_gain, len(matrix)
-        self.work = self.work_at(len(matrix))
+        self.seconds = self.seconds_at(len(matrix))
 
     @staticmethod
-    def work_at(n: int) -> float:
-        return work_of(steps=60, entries=20 * n**2, products=5 * n**3)
+    def seconds_at(n: int) -> float:
+        return 5e-4 + 2e-8 * n**2 + 1.7e-10 * n**3
 
     def tangent(self, x: Tensor) -> Tangent | None:
         """For any triangular R, log det M ≤ trace(R·M·Rᵀ) − n − 2·log det R."""
@@ -87,11 +96,11 @@ class Factorised(Concave):
         """AᵀA is the symmetric part of `kernel`, plus shift·I."""
         self._kernel, self._shift, self._floor, self._size, self.support = kernel, shift, floor, size, support
         self._diagonal = kernel.diagonal().double() + shift
-        self.work = self.work_at(len(kernel), size, support)
+        self.seconds = self.seconds_at(len(kernel), size, support)
 
     @staticmethod
-    def work_at(n: int, size: int, support: int) -> float:
-        return eigenvectors(support) + work_of(steps=90, lookups=2 * n * support, products=2 * n * support * size)
+    def seconds_at(n: int, size: int, support: int) -> float:
+        return 6e-4 + 1e-10 * support**3 + 5e-8 * support**2 + n * support * (1e-8 + 7e-11 * size)
 
     def tangent(self, x: Tensor) -> Tangent | None:
         used, floor = x.nonzero()[:, 0], self._floor
@@ -125,3 +134,77 @@ class Factorised(Concave):
             if not leading or spectrum[leading - 1] > tail / (self._size - leading):
                 break
         return leading, tail / (self._size - leading)
+
+
+class Climb:
+    """Towards the maximum of a function plus tilt·x, over the points of the cube that have the size of the start.
+
+    Attributes:
+        best: the tangent whose maximum over those points is the least so far, and `bound` is that maximum.
+    """
+
+    def __init__(self, function: Concave, start: Tensor, tilt: Tensor) -> None:
+        self._function, self._tilt, self._size = function, tilt, round(float(start.sum()))
+        self.best: Tangent | None = None
+        self.heights: list[float] = []
+        self.bound, self.is_stuck = math.inf, False
+        self._x, self._trial, self._gradient, self._stride = start, start, torch.zeros_like(start), 0.1
+        self.seconds, self.most_steps = function.seconds, min(_MOST_STEPS, 3 * len(start))
+
+    def step(self) -> None:
+        require_time(self.seconds)
+        checkpoint()
+        if not ((tangent := self._function.tangent(self._trial)) and self._accepts(tangent)):
+            self._stride /= 4
+            self.is_stuck = self._stride < 1e-9 or not self.heights
+        self._aim()
+
+    def _accepts(self, tangent: Tangent) -> bool:
+        gradient, height = tangent.slopes + self._tilt, tangent.height + float(self._tilt @ self._trial)
+        if (bound := float(tangent.constant + gradient.topk(self._size).values.sum())) < self.bound:
+            self.best, self.bound = tangent, bound
+        if height <= min(self.heights[-_MEMORY:], default=-math.inf):
+            return False
+        moved = self._trial - self._x
+        if (bend := float(moved @ (self._gradient - gradient))) > 0:
+            self._stride = min(float(moved @ moved) / bend, 1e3)
+        self._x, self._gradient = self._trial, gradient
+        self.heights.append(height)
+        return True
+
+    def may_beat(self, bound: float) -> bool:
+        return not self.is_stuck and max(self.heights[-1:], default=-math.inf) < bound - _CLOSE
+
+    def _aim(self) -> None:
+        wanted, places = (self._x + self._stride * self._gradient).topk(self._function.support)
+        self._trial = torch.zeros_like(self._x).index_copy_(0, places, nearest_of_size(wanted, self._size))
+
+
+def nearest_of_size(point: Tensor, size: int) -> Tensor:
+    """The nearest point of the cube whose entries add up to `size`. It is `point` less some level, clamped."""
+    levels, order = torch.cat([point, point - 1]).sort(descending=True)
+    # Between two of these levels, the sum grows by the count of the entries that are inside.
+    inside = running_sums(1 - 2 * (order >= len(point)).long(), 0)[:-1]
+    sums = running_sums(inside * -levels.diff(), 0)
+    last = min(int((sums < size).sum()), len(sums) - 1)
+    return (point - levels[last + 1] - (sums[last] - size) / inside[last].clamp(min=1)).clamp_(0, 1)
+
+
+def lowest_tangents(climbs: list[Climb]) -> list[Tangent]:
+    """The best of each climb, the lowest first."""
+    with part_of_the_time(0.85):
+        _take_turns(climbs)
+    return [climb.best for climb in sorted(climbs, key=lambda climb: climb.bound) if climb.best]
+
+
+def _take_turns(climbs: list[Climb]) -> None:
+    """They share the time. One stops once it has climbed above what any has proved."""
+    spent = dict.fromkeys(climbs, 0.0)
+    for _ in range(sum(climb.most_steps for climb in climbs)):
+        bound, total = min(climb.bound for climb in climbs), sum(spent.values())
+        going = [climb for climb in climbs if climb.may_beat(bound) and has_time_for(_RESERVE * climb.seconds, total)]
+        if not going:
+            return
+        climb = min(going, key=spent.__getitem__)
+        spent[climb] += climb.seconds
+        climb.step()

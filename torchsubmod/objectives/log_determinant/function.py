@@ -8,11 +8,9 @@ from torch import Tensor
 
 from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import as_row, problem_numbers
-from torchsubmod._core.cache import derived, forget_stale
+from torchsubmod._core.cache import Fingerprint, derived, fingerprint, forget_stale
 from torchsubmod._core.chunks import as_rows, spans
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
-from torchsubmod._core.fingerprints import Fingerprint, fingerprint
 from torchsubmod._core.inputs import HOST, ArrayLike, as_floats, as_number, check_range
 from torchsubmod._core.masks import members
 from torchsubmod._core.memory import check_memory
@@ -21,11 +19,7 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.from_space import keeps_features, obstacle_in
-from torchsubmod.objectives.log_determinant.bounding import PivotBounding
-from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine, examine_batch
-from torchsubmod.objectives.log_determinant.from_features import UnbuiltKernel, kernel_from_features
-from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth, compiled_volume
-from torchsubmod.objectives.log_determinant.kernels import (
+from torchsubmod.objectives.log_determinant.arithmetic import (
     batch_submatrices,
     factorise,
     log_determinants,
@@ -33,12 +27,20 @@ from torchsubmod.objectives.log_determinant.kernels import (
     shadows,
     submatrices,
 )
-from torchsubmod.objectives.log_determinant.sources import SEMIDEFINITE_METRICS, Kernel, StoredKernel
+from torchsubmod.objectives.log_determinant.bounding import PivotBounding
+from torchsubmod.objectives.log_determinant.definiteness import FEWER_ROWS, SMALL, Findings, examine, examine_batch
+from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth, compiled_volume
+from torchsubmod.objectives.log_determinant.sources import (
+    SEMIDEFINITE_METRICS,
+    Kernel,
+    StoredKernel,
+    UnbuiltKernel,
+    kernel_from_features,
+)
 from torchsubmod.objectives.log_determinant.unstored import UnstoredLogDeterminant
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.compiled import Compiled
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 from torchsubmod.objectives.similarity.building import as_gamma
 from torchsubmod.objectives.similarity.metrics import Metric
 from torchsubmod.objectives.similarity.space import Space
@@ -274,12 +276,13 @@ class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
     def for_bounding(self) -> Bounding:
         return PivotBounding(self, self.kernel, self.regularizer, self._findings)
 
-    def for_costing(self) -> Workload:
+    @property
+    def _is_slow_on_large_sets(self) -> bool:  # type: ignore[override]
+        return self.n > SMALL
+
+    def _pass_size(self) -> float:
         # For sets of about √n members, and at least 30.
-        n, size = self.n, min(max(self.n**0.5, 30), self.n)
-        factor = work_of(steps=1.25, lookups=4 * size**2)
-        gains = factor + work_of(entries=6 * n * size, products=1.5 * n * size**2)
-        return Workload(factor + work_of(entries=n), gains, is_slow_on_large_sets=n > SMALL)
+        return 10 * self.n * min(max(self.n**0.5, 30), self.n)
 
 
 def _trust_in(kernel: Tensor) -> Fingerprint | None:

@@ -8,7 +8,7 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod._kernels import log_determinant as kernels
 from torchsubmod.objectives.log_determinant.sources import FeatureKernel, Kernel
 from torchsubmod.objectives.protocols.compiled import Compiled, dense_rows, per_lane
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth
 
 _FIRST_ROWS = 16
 _METRICS = {"dot": kernels.DOT, "cosine": kernels.COSINE, "rbf": kernels.RBF}

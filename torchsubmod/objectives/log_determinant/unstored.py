@@ -10,19 +10,15 @@ from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.cholesky import last_pivots, solve_lower
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.costs import SECOND, SLOWEST, factorisation, work_of
 from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, check_range
 from torchsubmod._core.memory import check_memory
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
 from torchsubmod.objectives.from_space import OnSpace
-from torchsubmod.objectives.log_determinant.from_features import UnbuiltKernel
+from torchsubmod.objectives.log_determinant.arithmetic import LEAST_PIVOT, factorise, log_determinants
 from torchsubmod.objectives.log_determinant.growth import CholeskyGrowth, compiled_volume
-from torchsubmod.objectives.log_determinant.kernels import LEAST_PIVOT, factorise, log_determinants
-from torchsubmod.objectives.log_determinant.sources import FeatureKernel
+from torchsubmod.objectives.log_determinant.sources import FeatureKernel, UnbuiltKernel
 from torchsubmod.objectives.protocols.compiled import Compiled
-from torchsubmod.objectives.protocols.costing import Workload
-from torchsubmod.objectives.protocols.growing import CompiledGrowth, Growth
-from torchsubmod.objectives.protocols.selecting import BatchGrowth
+from torchsubmod.objectives.protocols.growing import BatchGrowth, CompiledGrowth, Growth
 from torchsubmod.objectives.protocols.sketching import Sketching, by_lot, by_rank
 from torchsubmod.objectives.similarity.space import Space
 
@@ -130,10 +126,6 @@ class UnstoredLogDeterminant(OnSpace, pickled_as="log-determinant on features"):
         self._refresh()
         return _VolumeSketching(self) if self._pool is None else None
 
-    def for_costing(self) -> Workload:
-        count = self.n if self._pool is None else len(self._pool)
-        return Workload(work_of(steps=40, entries=self.n), work_of(steps=60, entries=count * self.space.candidates.m))
-
 
 class _PoolGrowth(Growth):
     def __init__(self, inner: Growth, pool: Tensor) -> None:
@@ -176,4 +168,4 @@ class _VolumeSketching(Sketching):
         return alone.new_zeros(()), alone + rounding_of(self._features + int(mask.sum())) * (1 + alone.abs())
 
     def value_seconds(self, size: int) -> float:
-        return SLOWEST * factorisation(size) / SECOND
+        return 2.4e-11 * size**3 + 4e-8 * size**2

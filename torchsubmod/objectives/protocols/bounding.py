@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.matrices import SparseMatrix
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.majorants import Blends, Majorants
-from torchsubmod.objectives.protocols.programs import Core, Program
+from torchsubmod.objectives.protocols.programs import Program, Subcube
 
 #: Beyond this n, the full set is spared where possible.
 FULL_SET_LIMIT = 500
 # The generic bound is anchored at a good set, and at what is left as it loses one of these parts after another.
 _ANCHOR_PARTS = 4
 _ANCHORS_KEPT = 2
-# Majorants are too weak as cuts for a larger core.
+# Majorants are too weak as cuts for a larger subcube.
 _MOST_FREE = 64
 
 
@@ -57,20 +57,20 @@ class Bounding:
         f, members = self.f, mask.cumsum(0)
         parts = [mask & (members % _ANCHOR_PARTS >= part) for part in range(_ANCHOR_PARTS + 1)]
         is_quick = f.n > FULL_SET_LIMIT and f.monotone
-        everything = [] if is_quick or f.for_costing().is_slow_on_large_sets else [torch.ones_like(mask)]
+        everything = [] if is_quick or f._is_slow_on_large_sets else [torch.ones_like(mask)]
         constants, slopes = Anchors(self).majorants(parts + everything, is_quick)
         return [Blends(constants, slopes, float(constants.abs().max()))]
 
-    def program(self, core: Core, sets: Tensor, most_entries: int) -> Program | None:
-        """One that lies above f on the core, and meets it at `sets` `(count, n)`, of which the first is a good one.
+    def program(self, subcube: Subcube, sets: Tensor, most_entries: int) -> Program | None:
+        """One that lies above f on the subcube, and meets it at `sets` `(count, n)`, of which the first is a good one.
 
         It is None if it would rest on more than about `most_entries` of f's numbers.
         """
-        f, free = self.f, int(core.free.sum())
+        f, free = self.f, int(subcube.free.sum())
         if free > _MOST_FREE or free * len(sets) > most_entries:
             return None
         is_quick = f.n > FULL_SET_LIMIT and f.monotone
-        return Program.below_all(*Anchors(self).majorants([*sets, core.inside], is_quick), core)
+        return Program.below_all(*Anchors(self).majorants([*sets, subcube.inside], is_quick), subcube)
 
     def value_errors(self, masks: Tensor, values: Tensor, given: Tensor | None = None) -> Tensor:
         """How far rounding may have moved the `values` of `masks`, which are those of `f.given(given)` if it is set."""

@@ -16,9 +16,10 @@ from torchsubmod._core.threads import slices
 from torchsubmod._kernels.graph_cut import Neighbours
 from torchsubmod._kernels.log_determinant import Cholesky
 from torchsubmod._kernels.rows import IN_ORDER, Array, CompressedRows
-from torchsubmod._kernels.terms import GIVEN, Family, Objective, Term, visit
+from torchsubmod._kernels.terms import GIVEN, Family, Objective, Restriction, Term, visit
 
 _NO_CHANGES = np.empty(0)
+_GUESSED_READS = 200, 200
 
 
 class Compiled:
@@ -30,6 +31,7 @@ class Compiled:
 
     @staticmethod
     def of(family: Family, n: int, problems: torch.Size) -> "Compiled":
+        """Of one family, which has a lane for each of the problems."""
         shape = problems.numel(), n
         return Compiled(np.zeros(shape), [Term(family, 1.0, np.zeros(shape, np.uint8))])
 
@@ -47,10 +49,10 @@ class Compiled:
         return Objective.of(self.scores, self.chosen, self.terms, self._kept)
 
     @property
-    def work(self) -> tuple[float, float]:
-        """Of a gain and of a flip."""
+    def reads(self) -> tuple[float, float]:
+        """About how many numbers a gain and a flip read."""
         gain = flip = 3.0
-        for own_gain, own_flip in [term.family.work for term in self.terms]:
+        for own_gain, own_flip in [getattr(term.family, "reads", _GUESSED_READS) for term in self.terms]:
             gain, flip = gain + own_gain, flip + own_flip
         return gain, flip
 
@@ -71,7 +73,7 @@ class Compiled:
     def changes(self, lanes: Array, elements: Array) -> Array:
         """By how much flipping each of some elements would raise f in its lane."""
         changes = np.empty(len(elements))
-        for span in slices(len(elements), self.work[0]):
+        for span in slices(len(elements), self.reads[0]):
             visit(self.form, lanes[span], elements[span], changes[span], False)
         return changes
 
@@ -79,12 +81,18 @@ class Compiled:
         """In turn. If there is room for their `changes`, those are written."""
         if len(elements):
             self.reserve(int(np.bincount(lanes).max()))
-        for span in slices(len(elements), self.work[1]):
+        for span in slices(len(elements), self.reads[1]):
             visit(self.form, lanes[span], elements[span], changes[span], True)
 
     def move_to(self, masks: Array) -> "Compiled":
         self.flip(*np.divmod(np.flatnonzero(self.chosen != masks), max(self.chosen.shape[1], 1)))
         return self
+
+    def gains_at(self, masks: Tensor) -> Tensor:
+        """`f.gains` of a set for each lane."""
+        sets = self.move_to(on_host(masks)).chosen
+        changes = self.changes(*np.divmod(np.arange(sets.size), sets.shape[1])).reshape(sets.shape)
+        return torch.from_numpy(np.where(sets, -changes, changes)).to(masks.device)
 
     def given(self, mask: Array) -> "Compiled":
         """The same function beside some elements, which from now on gain nothing. The lanes must be empty."""
@@ -95,8 +103,11 @@ class Compiled:
 
     def reversible(self) -> "Compiled":
         """One from which elements may also leave. The lanes must be empty."""
-        n = self.chosen.shape[1]
-        return Compiled(self.scores, [term._replace(family=term.family.reversible(n)) for term in self.terms])
+        n, terms = self.chosen.shape[1], []
+        for term in self.terms:
+            convert = getattr(term.family, "reversible", None)
+            terms.append(term._replace(family=convert(n)) if convert else term)
+        return Compiled(self.scores, terms)
 
     def folded(self) -> "Compiled":
         """The same, only to walk in. Its cuts write their gains into the scores, which spares a call for each."""
@@ -109,15 +120,15 @@ class Compiled:
                 others.append(term)
         return Compiled(scores, cuts + others, len(cuts))
 
-    def windows(self, masks: Array, elements: Array) -> "Compiled":
+    def neighbourhoods(self, masks: Array, elements: Array) -> "Compiled":
         """In each lane, a reversible function of only some elements, beside the others of its mask. It starts empty."""
         fixed = masks.copy()
         np.put_along_axis(fixed, elements, False, 1)
         self.move_to(fixed)
-        terms = [
-            Term(term.family.window(elements), term.factor, np.take_along_axis(term.holds, elements, 1))
-            for term in self.terms
-        ]
+        terms = []
+        for family, factor, holds in self.terms:
+            own = family.restricted(elements) if hasattr(family, "restricted") else Restriction(family, elements, holds)
+            terms.append(Term(own, factor, np.take_along_axis(holds, elements, 1)))
         return Compiled(np.take_along_axis(self.scores, elements, 1), terms)
 
 

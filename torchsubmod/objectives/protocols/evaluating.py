@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.effort import paced
+from torchsubmod._core.stopping import paced
 from torchsubmod._core.user_functions import ask_neighbours
-from torchsubmod.objectives.protocols.compiled import Compiled
-from torchsubmod.objectives.protocols.costing import Workload
 
 
 class Evaluable(Protocol):
@@ -33,9 +31,11 @@ class Evaluable(Protocol):
 
     def value_and_gains(self, mask: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def for_kernels(self, problems: torch.Size) -> Compiled | None: ...
+    @property
+    def _has_own_gains(self) -> bool: ...
 
-    def for_costing(self) -> Workload: ...
+    @property
+    def _is_slow_on_large_sets(self) -> bool: ...
 
 
 def gains_by_differences(f: Evaluable, sets: Tensor, elements: Tensor) -> Tensor:
@@ -57,6 +57,6 @@ def batch_gains_by_differences(f: Evaluable, masks: Tensor) -> Tensor:
 
 def some_gains(f: Evaluable, sets: Tensor, elements: Tensor) -> Tensor:
     """The same, in the quicker of the two ways."""
-    if f.for_costing().has_own_gains:
+    if f._has_own_gains:
         return paced(f.gains, sets, type(f)).gather(1, elements)
     return gains_by_differences(f, sets, elements)

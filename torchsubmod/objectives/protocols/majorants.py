@@ -5,26 +5,22 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchsubmod._core.costs import work_of
 from torchsubmod._core.inputs import as_tensor
-from torchsubmod._core.roundoff import EPSILON, rounding_of
-from torchsubmod._core.scans import running_sums
+from torchsubmod._core.numerics import EPSILON, rounding_of, running_sums
 from torchsubmod.errors import InputError
 
 
 class Majorants(ABC):
     """A family of majorants, indexed by a float64 vector θ. Each is valid, so the search for a good θ may be rough.
 
-    A subclass sets `start` and `work`, and writes `unpadded`, `derivative` and `project`.
+    A subclass sets `start`, and writes `unpadded`, `derivative` and `project`.
 
     Attributes:
         start: a first θ. Its entries are in the units of f, so that the families of a sum can share a step.
-        work: of one `at` and one `derivative`.
         rounding: the relative error that `at` allows for. The default is for a few operations.
     """
 
     start: Tensor
-    work: float
     rounding = 8 * EPSILON
 
     def at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +65,6 @@ class Blends(Majorants):
         self._unit = abs(unit) or 1.0
         self.start = constants.new_zeros(len(constants))
         self.start[0] = self._unit
-        self.work = work_of(steps=20, entries=2 * slopes.numel())
 
     def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         weights = theta / theta.sum()

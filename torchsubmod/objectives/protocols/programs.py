@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.matrices import SparseMatrix, stack_rows
-from torchsubmod._core.roundoff import rounding_of
+from torchsubmod._core.numerics import rounding_of
 
 
-class Core(NamedTuple):
+class Subcube(NamedTuple):
     """The sets that hold all of `inside`, any of `free`, and nothing else. The two masks `(n,)` share no element."""
 
     inside: Tensor
@@ -18,7 +18,7 @@ class Core(NamedTuple):
 
 
 class Program(NamedTuple):
-    """For each set T of a core, f(T) ≤ constant + gains·z for some z in the unit cube with rows·z ≤ limits.
+    """For each set T of a subcube, f(T) ≤ constant + gains·z for some z in the unit cube with rows·z ≤ limits.
 
     The first n entries of that z mark the free members of T. The others are the program's own.
     """
@@ -29,18 +29,18 @@ class Program(NamedTuple):
     limits: Tensor
 
     @staticmethod
-    def linear(slopes: Tensor, core: Core) -> "Program":
+    def linear(slopes: Tensor, subcube: Subcube) -> "Program":
         """Of a modular function."""
-        rows, fixed = SparseMatrix.no_rows(len(slopes), slopes.device), slopes.where(core.inside, 0)
+        rows, fixed = SparseMatrix.no_rows(len(slopes), slopes.device), slopes.where(subcube.inside, 0)
         error = rounding_of(len(slopes)) * fixed.abs().sum()
-        return Program(float(fixed.sum() + error), slopes.where(core.free, 0), rows, rows.values)
+        return Program(float(fixed.sum() + error), slopes.where(subcube.free, 0), rows, rows.values)
 
     @staticmethod
-    def below_all(constants: Tensor, slopes: Tensor, core: Core) -> "Program":
+    def below_all(constants: Tensor, slopes: Tensor, subcube: Subcube) -> "Program":
         """Of the least of some majorants, `(count,)` and `(count, n)`. One variable spans the values that it takes."""
-        sizes = constants.abs() + slopes.where(core.inside | core.free, 0).abs().sum(1)
+        sizes = constants.abs() + slopes.where(subcube.inside | subcube.free, 0).abs().sum(1)
         errors = rounding_of(slopes.shape[1]) * sizes
-        constants, slopes = constants + slopes.where(core.inside, 0).sum(1) + errors, slopes.where(core.free, 0)
+        constants, slopes = constants + slopes.where(subcube.inside, 0).sum(1) + errors, slopes.where(subcube.free, 0)
         lowest, highest = (constants + slopes.clamp(max=0).sum(1)).min(), (constants + slopes.relu().sum(1)).min()
         table = torch.column_stack([-slopes, (highest - lowest).expand(len(slopes))])
         rows, columns = table.nonzero().T.contiguous()

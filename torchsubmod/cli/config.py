@@ -1,0 +1,200 @@
+"""The schema of an experiment, and the problem that it describes."""
+
+import contextlib
+import functools
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import BeforeValidator, Field, model_validator
+
+from torchsubmod._core.cache import tensors_of
+from torchsubmod._core.collectives import Group
+from torchsubmod._core.inputs import HOST
+from torchsubmod.cli.data import Column, ColumnName, Data, parts_of_type
+from torchsubmod.cli.items import Items
+from torchsubmod.cli.kinds.constraints import ConstraintSpec
+from torchsubmod.cli.kinds.limits import Built
+from torchsubmod.cli.kinds.objectives import ObjectiveSpec
+from torchsubmod.cli.loading import Count, File, Positive, Section
+from torchsubmod.cli.messages import kept_notices
+from torchsubmod.cli.service import Service
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.quotas import Cardinality
+from torchsubmod.errors import InputError
+from torchsubmod.objectives.base import SetFunction
+from torchsubmod.solution import Solution
+from torchsubmod.solvers.cover import cover
+from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.maximize import maximize
+from torchsubmod.solvers.relax_and_round import relax_and_round
+
+Share = Annotated[float, Field(gt=0, le=1)]
+
+# A guess: the CPU reads this many numbers in about the time that a step takes to launch on a GPU and wait for it.
+_LEAST_FOR_A_DEVICE = 2**22
+
+
+class Maximize(Section):
+    name: Literal["maximize"] = "maximize"
+    time_limit: Annotated[float, Field(gt=0)] | None = None
+
+
+class Greedy(Section):
+    name: Literal["greedy"]
+    method: Literal["lazy", "stochastic", "random", "simultaneous"] = "lazy"
+    epsilon: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    fill: bool = False
+
+
+class RelaxAndRound(Section):
+    name: Literal["relax_and_round"]
+    algorithm: (
+        Literal["continuous_greedy", "measured", "aided", "local", "repeated", "restricted", "general"] | None
+    ) = None
+    samples: Positive | None = None
+    b: Share | None = None
+    rounding: Literal["swap", "contention"] | None = None
+    guess: Count = 0
+    gradient_samples: Positive | None = None
+    steps: Positive | None = None
+
+
+def _maximize_by_default(solver: Any) -> Any:
+    return {"name": "maximize", **solver} if isinstance(solver, dict) else solver
+
+
+Solver = Annotated[
+    Maximize | Greedy | RelaxAndRound, Field(discriminator="name"), BeforeValidator(_maximize_by_default)
+]
+
+
+class Balance(Section):
+    scales: Annotated[list[Share], Field(min_length=1)] = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
+    samples: Positive = 20_000
+    online: Literal["any", "fixed", "random"] | None = None
+
+
+class Cover(Section):
+    """By default the target is the value of all items, and each costs 1."""
+
+    target: float | None = None
+    share: Share | None = None
+    costs: Column | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "Cover":
+        if self.target is not None and self.share:
+            raise ValueError("has both target and share, but takes one")
+        return self
+
+
+@dataclass(frozen=True)
+class Instance:
+    items: Items
+    f: SetFunction
+    c: Constraint
+    constraints: list[Built]
+    #: Of the objectives that have clients.
+    services: list[Service]
+    #: For `cover`.
+    costs: np.ndarray | None
+    #: What was read from each file, and which of two readings were taken.
+    accounts: list[str]
+    notices: list[str]
+
+
+class Config(Section):
+    """`seeds` and `sweep` make several runs of it. Each run has a config with one seed and no sweep."""
+
+    version: Literal[1] = 1
+    data: Data
+    objectives: Annotated[list[ObjectiveSpec], Field(min_length=1)]
+    constraints: list[ConstraintSpec] = []
+    solver: Solver = Maximize()
+    cover: Cover = Cover()
+    balance: Balance = Balance()
+    device: str = "auto"
+    precision: Literal["float32", "float64"] | None = None
+    seeds: Annotated[list[int], Field(min_length=1)] = [0]
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    output: File = Field("results", validate_default=True)
+
+    def build(self, device: torch.device, samples: int = 0) -> Instance:
+        """The `samples` that will be drawn count towards the size by which "auto" decides."""
+        # Checking a config should not wait for pandas.
+        from torchsubmod.cli.joining import read_items
+
+        with kept_notices() as notices:
+            items = read_items(self.data, list(parts_of_type(self, ColumnName)))
+            terms, built = [], []
+            for number, objective in enumerate(self.objectives):
+                with _blamed(f"objectives.{number} ({objective.kind})"):
+                    terms.append(objective.build(items))
+            if self.device == "auto" and not _gains_from_a_device([term.f for term in terms], samples):
+                device = HOST
+            for term in terms:
+                term.f.to(device, self.precision and getattr(torch, self.precision))
+            for number, constraint in enumerate(self.constraints):
+                with _blamed(f"constraints.{number} ({constraint.kind})"):
+                    built.append(constraint.build(items))
+            with _blamed("cover"):
+                costs = None if self.cover.costs is None else items.table.numbers(self.cover.costs, low=0)
+        n, services = len(items.ids), [term.service for term in terms if term.service]
+        f = functools.reduce(operator.add, (term.f for term in terms))
+        c = functools.reduce(operator.and_, [part.constraint for part in built] or [Cardinality(n, n)])
+        return Instance(items, f, c, built, services, costs, [account() for account in items.accounts], notices)
+
+    @model_validator(mode="after")
+    def _check_clients(self) -> "Config":
+        if self.data.clients and not any(objective.has_clients for objective in self.objectives):
+            raise ValueError("has data.clients, but only facility_location and coverage serve clients")
+        return self
+
+    def solve(self, instance: Instance, group: Group | None, progress: bool | None) -> Solution:
+        options = {**self.solver.model_dump(exclude={"name"}), "seed": self.seeds[0], "progress": progress}
+        if isinstance(self.solver, Maximize):
+            return maximize(instance.f, instance.c, group=group, **options)
+        return (greedy if isinstance(self.solver, Greedy) else relax_and_round)(instance.f, instance.c, **options)
+
+    def target(self, instance: Instance) -> float:
+        """For `cover`."""
+        if self.cover.target is not None:
+            return self.cover.target
+        everything = torch.ones(instance.f.n, dtype=torch.bool, device=instance.f.device)
+        return (self.cover.share or 1) * float(instance.f.detached(torch.float64)(everything))
+
+    def find_cover(self, instance: Instance, progress: bool | None) -> Solution:
+        assert isinstance(self.solver, Maximize)
+        if any(service.measure == "distance" and not service.is_coverage for service in instance.services):
+            raise InputError("cover can't aim at a total distance. Use kind = 'coverage' with a radius.")
+        target = None if self.cover.target is None and (self.cover.share or 1) == 1 else self.target(instance)
+        options: dict[str, Any] = {"seed": self.seeds[0], "time_limit": self.solver.time_limit, "progress": progress}
+        return cover(instance.f, target, costs=instance.costs, c=instance.c, **options)
+
+
+@contextlib.contextmanager
+def _blamed(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _gains_from_a_device(parts: list[SetFunction], samples: int) -> bool:
+    entries = sum(tensor.numel() for f in parts for tensor in tensors_of(f) if tensor.is_floating_point())
+    return entries + samples * parts[0].n >= _LEAST_FOR_A_DEVICE or any(f.for_sketching() for f in parts)
+
+
+def choose_device(name: str, local_rank: int = 0) -> torch.device:
+    """ "auto" offers CUDA if there is any. Without a number, each rank on a machine takes its own."""
+    name = name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(f"cuda:{local_rank}" if name == "cuda" else name)
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"device is {name!r}, which can't be used here: {str(error).splitlines()[0]}") from None
+    return device

@@ -1,0 +1,60 @@
+"""What the search and the pruning ask of an objective. Each answer is put together here from those of its terms.
+
+All of it is in f's working precision, for an f that is `detached`. No claim rests on it.
+"""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchsubmod._core.matrices import Matrix
+from torchsubmod._kernels.swaps import Offers
+from torchsubmod.objectives.base import SetFunction, Term, weighted_sum
+
+
+def pass_size(f: SetFunction) -> float:
+    """About how many numbers are read for all gains at one set."""
+    return sum(term.f._pass_size() for term in f._terms())
+
+
+def singles_of(f: SetFunction) -> Tensor:
+    """The gains at the empty set, `(n,)`."""
+
+    def own(term: Term) -> Tensor:
+        if term.given is None:
+            return term.f._singles()
+        # Unlike `gains`, these are not drowned by what the given elements are worth.
+        return term.without_given(term.f.for_bounding().gains_and_errors(term.given)[0].to(term.f.dtype))
+
+    return weighted_sum(terms := f._terms(), map(own, terms))
+
+
+def gain_from_adding(f: SetFunction, masks: Tensor, elements: Tensor) -> Tensor:
+    """f(S + i) − f(S) for sets `(rows, n)`, each with one element `(rows,)` from outside it."""
+    terms = f._terms()
+    return weighted_sum(
+        terms, (own.without_given(own.f._gain_from_adding(own.with_given(masks), elements), elements) for own in terms)
+    )
+
+
+def neighbourhood_gains(f: SetFunction, masks: Tensor, elements: Tensor) -> Callable[[Tensor], Tensor]:
+    """What gives the gains of only `elements` `(rows, width)`, from which of them are in, beside the `masks`."""
+    terms = f._terms()
+    parts = [(term, term.f._neighbourhood_gains(term.with_given(masks), elements)) for term in terms]
+    return lambda chosen: weighted_sum(
+        terms, (term.without_given(gains(term.with_given(chosen, elements)), elements) for term, gains in parts)
+    )
+
+
+def links_of(f: SetFunction, mask: Tensor) -> list[Matrix]:
+    """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
+    return [links for term in f._terms() for links in term.f._links(term.with_given(mask))]
+
+
+def has_swaps(f: SetFunction) -> bool:
+    """Whether f is facility location, and so has `swap_offers`."""
+    return f._has_swaps
+
+
+def swap_offers(f: SetFunction, mask: Tensor, usable: Tensor) -> Offers:
+    return f._swap_offers(mask, usable)

@@ -1,0 +1,110 @@
+"""The moves that improve a set, and how they share the time: swaps, annealing and large neighbourhood search."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from torchsubmod._core.cache import lazy
+from torchsubmod._core.memory import OutOfRoom
+from torchsubmod._core.stopping import StoppingCriterion
+from torchsubmod.objectives.inspection import has_kernels
+from torchsubmod.search.elite_pool import ElitePool
+from torchsubmod.search.large_neighbourhoods import LargeNeighbourhoodSearch
+from torchsubmod.search.problem import Problem
+from torchsubmod.search.starts import anneal_and_refill
+from torchsubmod.search.swaps import SwapSearch
+
+#: Large neighbourhood search is one move for each of these numbers of freed elements.
+WIDTHS: tuple[int, ...] = 24, 64, 192
+_TURNS = 24
+# With fewer sweeps, annealing is no better than a quench. Setting it up takes about so long.
+_FEWEST_SWEEPS, _ANNEALING_SET_UP = 50, 0.004
+# The quick start takes this share of its stage, and ends early once so many shakes in a row have failed.
+_QUICK_SHARE, _QUICK_FAILURES = 0.125, 6
+
+
+@dataclass
+class _Move:
+    run: Callable[[StoppingCriterion], None]
+    #: The moves get time in proportion to these.
+    weight: float = 1.0
+    used: float = 0.0
+
+
+class LocalSearch:
+    """Its two searches are generators that pause after every move, so that the caller can report or end them."""
+
+    def __init__(self, problem: Problem, pool: ElitePool) -> None:
+        self._problem, self._pool, self.swaps = problem, pool, SwapSearch(problem, pool)
+        # What the quick start's annealing reached, if that beat greedy.
+        self._annealed = -math.inf
+
+    def has_quick_start(self, stop: StoppingCriterion) -> bool:
+        """Whether a move makes a good set of any other, about as fast as greedy would."""
+        problem = self._problem
+        return self.swaps.applies or (problem.rows.counts_only and not problem.is_monotone and self.can_anneal(stop))
+
+    def quick_start(self, stop: StoppingCriterion) -> Iterator[None]:
+        """A short run of annealing, or swaps for as long as they succeed."""
+        pool, before, failures = self._pool, self._pool.best, 0
+        if not self.swaps.applies:
+            # If there is time for one run only, it gets most.
+            share = 2 * self._least_annealing(stop)
+            reached = self._anneal(stop, share if share <= _QUICK_SHARE else 0.85)
+            self._annealed = reached if reached > before else -math.inf
+            return
+        self.swaps.descend(stop)
+        end = max(_QUICK_SHARE * stop.total, 0.1 if stop.is_timed else 0)
+        while stop.used < end and not stop() and failures < _QUICK_FAILURES:
+            yield
+            before = pool.best
+            self.swaps.shake(stop)
+            failures = 0 if pool.best > before else failures + 1
+
+    def search(self, stop: StoppingCriterion) -> Iterator[None]:
+        """Annealing gets most of the time if it found the best set, or keeps up in a trial. The rest is for turns."""
+        pool, turn = self._pool, stop.left / _TURNS
+        share = 0.9 if self._annealed >= pool.best else 0.0
+        if not share and self.can_anneal(stop):
+            start, trial = pool.best, max(0.05, self._least_annealing(stop))
+            yield from self._take_turns(stop.part(0.05), turn)
+            rival = pool.best
+            share = 0.6 if self._anneal(stop, trial) >= rival - (rival - start) / 10 else 0.0
+            yield
+        if share:
+            self._anneal(stop, share)
+            yield
+        yield from self._take_turns(stop, turn)
+
+    def can_anneal(self, stop: StoppingCriterion) -> bool:
+        f = self._problem.f
+        suits = f.has_closed_form and has_kernels(f) and not (f.is_modular or self.swaps.applies)
+        return suits and self._least_annealing(stop) < 0.3
+
+    def _least_annealing(self, stop: StoppingCriterion) -> float:
+        """The share of what is left that a run needs."""
+        if not (passes := self._problem.passes_in(stop)):
+            return math.inf
+        return _FEWEST_SWEEPS / passes + _ANNEALING_SET_UP / (stop.until_deadline or 1e-9)
+
+    def _anneal(self, stop: StoppingCriterion, share: float) -> float:
+        # A reversible copy of f may need more memory than all other moves.
+        with stop.part(share, patience=2) as part, contextlib.suppress(OutOfRoom):
+            return anneal_and_refill(self._problem, self._pool, part)
+        return -math.inf
+
+    @lazy
+    def _moves(self) -> list[_Move]:
+        search, usable = LargeNeighbourhoodSearch(self._problem, self._pool), int(self._problem.rows.usable.sum())
+        shaking = [_Move(lambda stop: self.swaps.shake(stop, stop.left), weight=8)] if self.swaps.applies else []
+        return shaking + [_Move(partial(search.run, width)) for width in sorted({min(own, usable) for own in WIDTHS})]
+
+    def _take_turns(self, stop: StoppingCriterion, turn: float) -> Iterator[None]:
+        """The move that has had least goes next. A turn that improves the best set counts for a quarter."""
+        while left := stop.left:
+            move, before = min(self._moves, key=lambda move: move.used / move.weight), self._pool.best
+            move.run(part := stop.part(min(turn / left, 1)))
+            move.used += part.used / (4 if self._pool.best > before else 1)
+            yield
