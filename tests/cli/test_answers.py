@@ -129,9 +129,9 @@ def test_the_team(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("share", [1, 0.7])
-@pytest.mark.parametrize("has_costs", [False, True])
-def test_the_fewest_tests(share, has_costs, tmp_path, capsys):
-    changes = "--set", f"cover.share={share}", *["--set", "cover.costs=seconds"] * has_costs
+@pytest.mark.parametrize("has_penalties", [False, True])
+def test_the_fewest_tests(share, has_penalties, tmp_path, capsys):
+    changes = "--set", f"cover.share={share}", *["--set", "cover.costs=seconds"] * has_penalties
     run, tests = example("cover", "tests", tmp_path, capsys, *changes)
 
     def reach(rows):
@@ -139,7 +139,7 @@ def test_the_fewest_tests(share, has_costs, tmp_path, capsys):
 
     subsets = (rows for size in range(13) for rows in itertools.combinations(tests, size))
     costs = [
-        sum(float(row["seconds"]) if has_costs else 1 for row in rows)
+        sum(float(row["seconds"]) if has_penalties else 1 for row in rows)
         for rows in subsets
         if reach(rows) >= share * reach(tests)
     ]

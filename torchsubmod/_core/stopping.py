@@ -62,6 +62,10 @@ class StoppingCriterion:
             part._deadline = min(part._start + patience * allowed, self._deadline)
         return part
 
+    def within(self, seconds: float) -> "StoppingCriterion":
+        """For a block that doesn't ask, and that the clock may end after so many seconds."""
+        return self.part(0, seconds)
+
     def __call__(self) -> bool:
         return not self.left
 

@@ -49,7 +49,7 @@ class Certifier:
 
     def test_majorant(self, constant: Tensor, slopes: Tensor, masks: Tensor, values: Tensor) -> None:
         """One that rests on a user's promise must at least lie above the sets that are known."""
-        if not (self._problem.is_proved or self.refutation):
+        if not (self._problem.is_known_submodular or self.refutation):
             excess = values - self._problem.bounding.value_errors(masks, values) - (constant + masks.double() @ slopes)
             if (excess > _MOST_NOISE * values.abs().max()).any():
                 self.refutation = "f is not submodular, or its own bound is wrong: a majorant lies below a set's value."
@@ -68,9 +68,6 @@ class Certifier:
             reach += float((gains - errors).relu().max())
         self._is_noisy = noise > _MOST_NOISE * reach
 
-    def rounded(self, bound: float) -> float:
-        return float(math.floor(bound)) if abs(bound) < 2**52 and self.is_whole else bound
-
     def is_optimal(self, mask: Tensor, value: float, bound: float) -> bool:
         """Whether a bound on all other sets proves it."""
         # This much spares most calls a pass over the data.
@@ -87,7 +84,7 @@ class Certifier:
     def _tolerance(self, mask: Tensor, value: float) -> float:
         problem = self._problem
         # What a user's function returns is its value, however it was rounded.
-        error = self.error(mask, value) if problem.is_proved else 0.0
+        error = self.error(mask, value) if problem.is_known_submodular else 0.0
         gains, errors = problem.anchors.gains(mask)
         outside, whole = problem.rows.usable & ~mask, abs(value - self._problem.value_of_nothing)
         tolerance = OPTIMAL_GAP * min(whole, _at_stake(gains, errors, outside))
@@ -104,8 +101,8 @@ class Certifier:
     def judge(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
         """`claims` for the quick solvers, which test a user's promises only before they call a set optimal."""
         self.note_noise(mask, value)
-        if bound - value < 1:
-            bound = self.rounded(bound)
+        if bound - value < 1 and self.is_whole:
+            bound = rounded_down(bound)
         if self.is_optimal(mask, value, bound):
             self.test_premises(mask, _QUICK_TESTS)
             status = "optimal"
@@ -114,7 +111,9 @@ class Certifier:
     def claims(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
         """What the solver found, less all that its premises no longer support."""
         if self.refutation is None and value > bound and value - self.error(mask, value) > bound:
-            culprit = "The constraint is not what it declares" if self._problem.is_proved else "f is not submodular"
+            culprit = (
+                "The constraint is not what it declares" if self._problem.is_known_submodular else "f is not submodular"
+            )
             self.refutation = f"{culprit}: a feasible set is worth {value:g}, where the bound allows at most {bound:g}."
         if self.refutation:
             _warn(f"{self.refutation} The solution is feasible, but has no bound and no guarantee.")
@@ -127,10 +126,14 @@ class Certifier:
             guarantee = None
         elif doubt and not guarantee:
             notes.append(doubt)
-        if self._problem.is_checked and (caveat := self._problem.bounding.caveat(mask)):
+        if self._problem.has_read_data and (caveat := self._problem.bounding.caveat(mask)):
             _warn(caveat)
             notes.append(caveat)
         return Claims(bound, guarantee, status, tuple(notes))
+
+
+def rounded_down(bound: float) -> float:
+    return float(math.floor(bound)) if abs(bound) < 2**52 else bound
 
 
 def _at_stake(gains: Tensor, errors: Tensor, outside: Tensor) -> float:

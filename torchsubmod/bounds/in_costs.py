@@ -28,7 +28,7 @@ def with_cost(problem: Problem, found: Solution, seconds: float = math.inf) -> S
 
     Any other solution is returned as it is.
     """
-    if not problem.is_checked:
+    if not problem.has_read_data:
         return replace(found, cost=None)
     bounding = problem.bounding
     if seconds == math.inf:

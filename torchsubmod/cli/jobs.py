@@ -57,7 +57,7 @@ def _describe_choice(config: Config, instance: Instance, best: Solution, common:
     if figure := draw_map(instance.items, indices, services[0] if services else None):
         pictures.append(Picture("Where they are", "svg+xml", svg_bytes(figure)))
     if common["command"] == "cover":
-        record |= {"target": config.target(instance), "has_costs": instance.costs is not None}
+        record |= {"target": config.target(instance), "has_penalties": instance.costs is not None}
     else:
         figure, axes = one_panel()
         draw_progress(axes, best, in_costs=True)

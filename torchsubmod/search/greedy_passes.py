@@ -167,7 +167,7 @@ class Greedy:
         return self._simultaneous_ratio()
 
     def distorted(self) -> None:
-        """For a problem that `has_costs`. The least costs that leave a monotone rest give the strongest promise."""
+        """For a problem that `has_penalties`. The least costs that leave a monotone rest give the strongest promise."""
         problem, selection = self.problem, self._begin()
         costs = problem.anchors.least_gains(False).neg().relu()
         distorted_greedy(selection, costs, self._largest_size() - len(selection.order))
@@ -221,7 +221,7 @@ class Greedy:
         return ratio if ratio and self.problem.is_nonnegative else None
 
 
-def has_costs(problem: Problem) -> bool:
+def has_penalties(problem: Problem) -> bool:
     """Whether f is a sum of monotone functions, less a cost for each element."""
     terms = [term.f for term in terms_of(problem.precise)]
     return not (problem.is_monotone or problem.f.is_modular) and all(f.is_modular or f.monotone for f in terms)

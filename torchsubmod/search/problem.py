@@ -37,7 +37,7 @@ _COUNTED_ELEMENTS = 40, 1400
 _ITERATION_READS, _READS_PER_SECOND = 5e5, 1e9
 # A guess for asking a constraint whether one element fits.
 _TEST_READS = 500
-_NOISE_POOL = 2**16
+_SPARE_NOISE = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
 _FLOAT32_RANGE, _SHARP = 1e15, 1e-3
 
@@ -57,7 +57,7 @@ class Problem:
         if on_host and self.device != HOST and has_kernels(f) and is_proved(f) and f.for_sketching() is None:
             self.device = HOST
         self._rough_singles: Tensor | None = None
-        self._pool = torch.empty(0, dtype=torch.float32, device=self.device)
+        self._noise = torch.empty(0, dtype=torch.float32, device=self.device)
 
     # What takes time is made on first use, and so within a time limit.
 
@@ -84,8 +84,8 @@ class Problem:
         return self if self.device == self.as_given.device else self._on_device
 
     @property
-    def is_checked(self) -> bool:
-        """Whether there has been time to read f's data."""
+    def has_read_data(self) -> bool:
+        """Whether there has been time to read f's data, which `precise` is the first to do."""
         return "precise" in vars(self)
 
     def under(self, c: Constraint) -> "Problem":
@@ -212,7 +212,7 @@ class Problem:
         return self.completable.rest.for_greedy() if self.completable else Structure()
 
     @lazy
-    def is_proved(self) -> bool:
+    def is_known_submodular(self) -> bool:
         """Whether f is submodular by our own formulas."""
         return is_proved(self.precise)
 
@@ -235,7 +235,7 @@ class Problem:
         if self._rough_singles is not None:
             return self._rough_singles
         # A user's function is asked only once, for greedy and for the bound.
-        gains = singles_of(f) if self.is_proved else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
+        gains = singles_of(f) if self.is_known_submodular else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
         check_range("f.gains", gains)
         return gains
 
@@ -275,13 +275,13 @@ class Problem:
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=torch.float32)
 
     def noise(self, *shape: int) -> Tensor:
-        """Standard normal numbers that must not be written to. Drawing is slow, so they are a slice of a pool."""
+        """Standard normal numbers that must not be written to. Drawing is slow, so they are a slice of earlier ones."""
         count = torch.Size(shape).numel()
-        if len(self._pool) < count + _NOISE_POOL:
-            size = 2 * (count + _NOISE_POOL)
-            self._pool = torch.randn(size, generator=self.generator, device=self.device, dtype=torch.float32)
-        start = int(self.draws.integers(len(self._pool) - count))
-        return self._pool[start : start + count].view(shape)
+        if len(self._noise) < count + _SPARE_NOISE:
+            size = 2 * (count + _SPARE_NOISE)
+            self._noise = torch.randn(size, generator=self.generator, device=self.device, dtype=torch.float32)
+        start = int(self.draws.integers(len(self._noise) - count))
+        return self._noise[start : start + count].view(shape)
 
 
 def positive(costs: Tensor) -> Tensor:

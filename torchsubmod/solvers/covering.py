@@ -137,7 +137,7 @@ def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
         with uninterrupted():
             if not _offer(goal, run, selection.chosen()):
                 _offer(goal, run, goal.extended(selection.chosen()))
-    if not problem.is_proved:
+    if not problem.is_known_submodular:
         run.certifier.test_premises(selection.chosen(), stages.PREMISE_TESTS[0])
     for anchor in selection.chosen() & False, selection.chosen():
         _prove_by(goal, run, *problem.anchors.majorant(anchor, is_quick=True))

@@ -100,7 +100,7 @@ def _status(run: Run) -> str:
     """The proof may need a pass over the data, for which there may be no time."""
     try:
         with run.stop:
-            if not run.is_interrupted and run.is_proved:
+            if not run.is_interrupted and run.is_solved:
                 return "optimal"
     except KeyboardInterrupt:
         run.is_interrupted = True

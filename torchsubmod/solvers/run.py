@@ -12,7 +12,7 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.collectives import Team
 from torchsubmod._core.memory import OutOfRoom, shortage_in
 from torchsubmod._core.stopping import StoppingCriterion, uninterrupted
-from torchsubmod.bounds.certificate import Certifier
+from torchsubmod.bounds.certificate import Certifier, rounded_down
 from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.objectives.inspection import team_of
 from torchsubmod.search.elite_pool import ElitePool
@@ -75,7 +75,7 @@ class Run:
         self.runner_up = math.inf
         #: Greedy's passes, for as long as they are not in the pool.
         self.passes: list[Selection] = []
-        #: Its last picks, if it ran out of time.
+        #: Its last picks, if it began and ran out of time.
         self.unfinished: list[int] | None = None
         self.guarantees: list[float | None] = []
         self.pipeline: Attempt | None = None
@@ -116,7 +116,7 @@ class Run:
 
     def prove(self, bound: float) -> None:
         if not self.certifier.refutation:
-            self.bound = min(self.bound, float(math.floor(bound)) if self.is_whole and abs(bound) < 2**52 else bound)
+            self.bound = min(self.bound, rounded_down(bound) if self.is_whole else bound)
 
     def offer_passes(self) -> None:
         """A pass stays listed until it is in the pool, so that Ctrl-C loses nothing even here."""
@@ -127,7 +127,7 @@ class Run:
                 del self.passes[0]
 
     @property
-    def is_proved(self) -> bool:
+    def is_solved(self) -> bool:
         """Whether the incumbent is optimal, or the question of the `target` is answered."""
         if self.target is not None:
             return not self.pool.best < self.target <= self.bound
@@ -135,7 +135,7 @@ class Run:
 
     @property
     def is_done(self) -> bool:
-        return self.is_ended_by_rival or self.is_proved or self.runner_up < math.inf or self.stop()
+        return self.is_ended_by_rival or self.is_solved or self.runner_up < math.inf or self.stop()
 
     def enough(self) -> float:
         """A bound at or below this ends the run."""

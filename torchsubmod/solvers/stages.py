@@ -11,10 +11,11 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.masks import numbered_masks
 from torchsubmod._core.stopping import StoppingCriterion, in_lockstep, uninterrupted
 from torchsubmod.bounds.branching import NODES_PER_SECOND, Branching, fix_by_reduced_costs
+from torchsubmod.bounds.certificate import rounded_down
 from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
-from torchsubmod.search.greedy_passes import Greedy, has_costs
+from torchsubmod.search.greedy_passes import Greedy, has_penalties
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
 from torchsubmod.solvers.call import GRACE
@@ -40,21 +41,30 @@ def _always(run: Run) -> bool:
 
 
 def _greedy(run: Run, stop: StoppingCriterion) -> None:
-    problem, pool, greedy = run.problem, run.pool, Greedy(run.problem)
-    run.passes, note = greedy.passes, _GREEDY_RAN_OUT
+    greedy, gives_way = Greedy(run.problem), False
+    run.passes = greedy.passes
+    # If time is up before the data is read, there is nothing to fill either.
     with stop:
-        # Greedy's sets must be valued even if time is up. So prepare for that, and keep back what it takes.
-        pool.judge(pool.masks)
-        if (seconds := stop.until_deadline) < math.inf:
-            pool.judge(pool.masks)
-            seconds -= 4 * (seconds - stop.until_deadline)
-            if run.local_search.has_quick_start(run.stop):
-                hurried = max(run.stop.total / 10, GRACE / 3 * (problem.size < 3e5))
-                seconds, note = min(seconds, hurried), _GREEDY_GAVE_WAY
-        with stop.part(0, seconds):
+        seconds = _seconds_before_valuing(run, stop)
+        if gives_way := stop.is_timed and run.local_search.has_quick_start(run.stop):
+            is_small = run.problem.size < 3e5
+            seconds = min(seconds, max(run.stop.total / 10, GRACE / 3 * is_small))
+        with stop.within(seconds):
             run.guarantees.append(greedy.lazy())
-        run.unfinished = None if run.guarantees else greedy.passes[-1].order if greedy.passes else []
-    run.notes += [note] * (not run.guarantees)
+            return
+        run.unfinished = greedy.passes[-1].order if greedy.passes else []
+    run.notes.append(_GREEDY_GAVE_WAY if gives_way else _GREEDY_RAN_OUT)
+
+
+def _seconds_before_valuing(run: Run, stop: StoppingCriterion) -> float:
+    """Greedy's sets must be valued even if time is up, so the time for three is kept back."""
+    # The first call prepares the data, and the second is timed.
+    run.pool.judge(run.pool.masks)
+    if not stop.is_timed:
+        return math.inf
+    started = stop.used
+    run.pool.judge(run.pool.masks)
+    return stop.until_deadline - 3 * (stop.used - started)
 
 
 def _fill(run: Run, stop: StoppingCriterion) -> None:
@@ -76,15 +86,16 @@ def _first_bound(run: Run, stop: StoppingCriterion) -> None:
     for bound in quick_bounds(run.problem, run.pool.incumbent):
         run.prove(bound)
     run.certifier.note_noise(run.pool.incumbent, run.pool.best)
-    run.is_whole = run.certifier.is_whole
-    run.prove(run.bound)
+    # This may take a pass over the data, and so it comes last.
+    if run.certifier.is_whole:
+        run.is_whole, run.bound = True, rounded_down(run.bound)
 
 
 def _relax_and_round(run: Run, stop: StoppingCriterion) -> None:
     problem = run.problem
     # Under a short limit the grace would take the search's time, which only a first guarantee is worth.
-    may_earn_first = not any(run.guarantees) and problem.is_checked and problem.is_nonnegative
-    with stop.part(0, stop.until_deadline - GRACE / 2 * (not may_earn_first)) as part:
+    may_earn_first = not any(run.guarantees) and problem.has_read_data and problem.is_nonnegative
+    with stop.within(stop.until_deadline - GRACE / 2 * (not may_earn_first)) as part:
         if not problem.completable or part.until_deadline < _pipeline_seconds(problem):
             return
         run.pipeline = within_limits(problem.wide, partial(run_pipeline, options=_pipeline_options(problem, stop)))
@@ -114,7 +125,7 @@ def _pipeline_options(problem: Problem, stop: StoppingCriterion) -> Options:
 def _can_enumerate(run: Run) -> bool:
     n = run.problem.c.n
     is_small = n <= ALWAYS_ENUMERATED or (n <= EVER_ENUMERATED and 6 * 2**n < run.problem.values_in(run.stop))
-    return is_small and not run.is_proved
+    return is_small and not run.is_solved
 
 
 def _enumerate(run: Run, stop: StoppingCriterion) -> None:
@@ -128,7 +139,7 @@ def _enumerate(run: Run, stop: StoppingCriterion) -> None:
         pool.offer(masks, values)
         highest = values + problem.bounding.value_errors(masks, values)
         ceiling = max([ceiling, *highest.topk(min(len(masks), 1)).values.tolist()])
-        heights = torch.cat([heights, highest if problem.is_proved else values])
+        heights = torch.cat([heights, highest if problem.is_known_submodular else values])
         heights, order = heights.topk(min(len(heights), 2))
         leaders = torch.cat([leaders, masks])[order]
     run.prove(ceiling)
@@ -154,7 +165,7 @@ def _bound(run: Run, stop: StoppingCriterion) -> None:
         _take_bound(run, methods[-1])
     for method in sorted(methods, key=_the_bound):
         if not run.is_done:
-            with stop.part((1 if has_swaps else 0.7) / min(len(methods), 2)) as part:
+            with stop.part((1 if has_swaps else 0.6) / min(len(methods), 2)) as part:
                 _descend(run, method, part)
 
 
@@ -234,18 +245,18 @@ QUICK_START = StageSpec(
     _quick_start,
     0.8,
     GRACE / 2,
-    lambda run: run.problem.is_checked and run.local_search.has_quick_start(run.stop),
+    lambda run: run.problem.has_read_data and run.local_search.has_quick_start(run.stop),
 )
-PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: not run.problem.is_proved)
+PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: not run.problem.is_known_submodular)
 FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, _always, _the_bound)
 RELAX_AND_ROUND = StageSpec("relax and round", _relax_and_round, 0.13, GRACE / 2, _always)
 ENUMERATE = StageSpec("enumerate", _enumerate, 0.5, GRACE / 2, _can_enumerate)
 DISTORTED_GREEDY = StageSpec(
-    "distorted greedy", _distorted_greedy, 0.3, when=lambda run: not run.is_done and has_costs(run.problem)
+    "distorted greedy", _distorted_greedy, 0.3, when=lambda run: not run.is_done and has_penalties(run.problem)
 )
-BOUND = StageSpec("bound", _bound, 0.38, reports=_the_bound)
+BOUND = StageSpec("bound", _bound, 0.36, reports=_the_bound)
 ROUND_AND_REFILL = StageSpec(
-    "round and refill", _round_and_refill, 0.12, when=lambda run: not (run.is_done or run.local_search.swaps.applies)
+    "round and refill", _round_and_refill, 0.1, when=lambda run: not (run.is_done or run.local_search.swaps.applies)
 )
 BRANCH_AND_BOUND = StageSpec("branch and bound", _branch_and_bound, 0.8, when=_can_branch)
 SEARCH = StageSpec("search", _search)

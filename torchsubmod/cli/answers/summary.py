@@ -45,7 +45,7 @@ def _achievement(record: Record) -> str:
     if not cost:
         return reach
     if record["command"] == "cover":
-        return f"{reach}, at a cost of {number(cost['value'])}" if record["has_costs"] else reach
+        return f"{reach}, at a cost of {number(cost['value'])}" if record["has_penalties"] else reach
     if own and own["served"] < own["clients"] and not _is_finite(cost["value"]):
         return f"leaves {own['clients'] - own['served']:,} of {counted(own['clients'], 'client')} unserved"
     if not own:
@@ -61,8 +61,8 @@ def _proof(record: Record) -> str:
     if cost and not _is_finite(cost["value"]):
         return f"{others} serves all." if not _is_finite(cost["lower_bound"]) else "Another choice may serve all."
     if record["status"] == "optimal":
-        return f"{others} is {'better' if not is_cover else 'cheaper' if record['has_costs'] else 'smaller'}."
-    if cost and is_cover and not record["has_costs"]:
+        return f"{others} is {'better' if not is_cover else 'cheaper' if record['has_penalties'] else 'smaller'}."
+    if cost and is_cover and not record["has_penalties"]:
         return f"{others} has fewer than {number(cost['lower_bound'])}."
     if cost:
         return f"{others} gets below {number(cost['lower_bound'])}, so at most {percent(cost['gap'])} can be saved."
