@@ -19,6 +19,7 @@ from benchmark_rivals import MEDIANS
 import torchsubmod as ts
 from torchsubmod.cli.loading import load
 from torchsubmod.cli.reports import markdown_header, markdown_row
+from torchsubmod.search.problem import ITERATIONS_PER_ELEMENT
 
 #: Maps a seed to the shortfall from the best known value, and the proved gap.
 Question = Callable[[int], tuple[float, float]]
@@ -32,7 +33,7 @@ def never(*_: object) -> bool:
 WITHOUT: dict[str, tuple[str, object]] = {
     "Quick start": ("solvers.stages.QUICK_START.when", never),
     "Relax and round": ("solvers.stages.RELAX_AND_ROUND.when", never),
-    "Distorted greedy": ("solvers.stages.DISTORTED_GREEDY.when", never),
+    "Exchanges": ("search.local_search.LocalSearch.can_exchange", never),
     "Bound": ("solvers.stages.BOUND.when", never),
     "Round and refill": ("solvers.stages.ROUND_AND_REFILL.when", never),
     "Branch and bound": ("solvers.stages.BRANCH_AND_BOUND.when", never),
@@ -53,6 +54,7 @@ def main() -> None:
     parser.add_argument("config", type=Path, help="as for benchmark_maximize.py")
     parser.add_argument("--data", type=Path, required=True, help="the folder of the families and best_known.csv")
     parser.add_argument("--every", type=int, default=3, help="take only every so-manyth instance of a family")
+    parser.add_argument("--share", type=float, default=0.25, help="of the default number of iterations")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--without", nargs="*", choices=WITHOUT, default=list(WITHOUT), metavar="PART")
     arguments = parser.parse_args()
@@ -65,6 +67,8 @@ def main() -> None:
     print(markdown_header("Without", *families))
     for part in "Nothing", *arguments.without:
         with contextlib.ExitStack() as stack:
+            iterations = arguments.share * ITERATIONS_PER_ELEMENT
+            stack.enter_context(patch("torchsubmod.search.problem.ITERATIONS_PER_ELEMENT", iterations))
             if part in WITHOUT:
                 stack.enter_context(patch(f"torchsubmod.{WITHOUT[part][0]}", WITHOUT[part][1]))
             print(markdown_row(part, *(cell(own, arguments.seeds) for own in families.values())), flush=True)

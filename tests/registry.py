@@ -111,7 +111,7 @@ class RootOfScore(ts.SetFunction):
     def __init__(self, scores):
         super().__init__()
         self.n = len(scores)
-        self.register_buffer("scores", torch.tensor(scores, device="cpu"))
+        self.register_buffer("scores", torch.as_tensor(scores, device="cpu"))
 
     def forward(self, mask):
         return (mask * self.scores).sum(-1).sqrt()

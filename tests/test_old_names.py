@@ -5,6 +5,7 @@ import pickle
 
 import pytest
 
+import torchsubmod as ts
 from torchsubmod._old_names import MOVED, MOVED_FOLDERS
 from torchsubmod.cli.main import main
 
@@ -90,6 +91,14 @@ def test_every_successor_exists():
 
 def test_the_command_of_an_earlier_installation_still_starts():
     assert importlib.import_module("torchsubmod.experiments.cli").main is main
+
+
+def test_an_objective_that_tells_its_costs_still_works():
+    costing = importlib.import_module("torchsubmod.objectives.protocols.costing")
+    f = ts.Oracle(lambda masks: masks.sum(-1), 3)
+    f.for_costing = lambda: costing.Workload(value=costing.work_of(entries=3), gains=costing.work_of(entries=15))
+    assert f.for_costing().value == 0
+    assert ts.maximize(f).value == 3
 
 
 def test_a_name_that_never_existed_is_refused():

@@ -43,6 +43,7 @@ MOVED = {
     "objectives.graph_cut.kernels": "objectives.graph_cut.arithmetic",
     "objectives.log_determinant": "objectives.log_determinant.function",
     "objectives.log_determinant.from_features": "objectives.log_determinant.sources",
+    "objectives.protocols.costing": "",
     "objectives.saturated_coverage": "objectives.concave.function",
     "objectives.sharded": "objectives.combinations.sharded",
     "objectives.similarity": "objectives.similarity.building",
@@ -119,7 +120,9 @@ class _FlooredPolytope:
         self.__class__, self.__dict__ = type(region), vars(region)
 
 
-_GONE = {"Floors": SimpleNamespace, "Limits": SimpleNamespace, "FlooredPolytope": _FlooredPolytope}
+_GONE: dict[str, Any] = {"Floors": SimpleNamespace, "Limits": SimpleNamespace, "FlooredPolytope": _FlooredPolytope}
+# The second manual built the answer of `for_costing` from these. Solvers no longer ask for it.
+_GONE |= {"Workload": SimpleNamespace, "work_of": lambda **sizes: 0.0}
 
 
 def _with_client_weights(f: Any, state: dict[str, Any]) -> None:

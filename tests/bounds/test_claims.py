@@ -1,5 +1,6 @@
 """Inputs on which a claim is easily false, each with the right result."""
 
+import copy
 import itertools
 import math
 from fractions import Fraction
@@ -181,7 +182,8 @@ def test_a_written_parameter_against_the_formula(device):
 def test_a_state_dict_loaded_in_inference_mode(name):
     case, x = OBJECTIVES[name], np.linspace(0, 1, OBJECTIVES[name].n)
     with torch.inference_mode():
-        f = case.build()
+        # A user's class may share the registry's arrays.
+        f = copy.deepcopy(case.build())
         for tensor in f.state_dict().values():
             tensor.zero_() if tensor.is_floating_point() else None
         f.gains(all_sets(case.n)), ts.MultilinearExtension(f)(x)

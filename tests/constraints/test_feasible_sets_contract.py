@@ -1,4 +1,4 @@
-"""Constraints that need no scheme against enumeration: what they tell the solvers, and what the solvers make of it."""
+"""Constraints of any kind against enumeration: what they tell the solvers, and what the solvers make of it."""
 
 import pickle
 
@@ -10,6 +10,7 @@ from shortcuts import switch_off
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod.constraints.reduction import is_down_closed
 
 
 @pytest.fixture(params=FEASIBLE_SETS)
@@ -32,6 +33,18 @@ def test_the_rows_and_the_polytope_hold_every_feasible_set(case):
     assert is_within[case.feasible].all()
     assert rows.tests or np.array_equal(is_within, case.feasible)
     assert relaxation.region.contains(sets[case.feasible] / (1 + relaxation.overrun())).all()
+
+
+def test_a_scheme_keeps_feasible_subsets_or_is_refused(case):
+    c, sets = case.build(), all_sets(case.n)
+    x = sets[case.feasible].mean(0) / 2
+    if not is_down_closed(c):
+        with pytest.raises(ts.InputError, match="lower limits"):
+            c.scheme(x, 0.5)
+        return
+    kept = host(c.scheme(x, 0.5)(torch.tensor(sets)))
+    assert case.feasible[numbers_of(kept)].all()
+    assert (kept <= sets).all()
 
 
 def test_the_solvers_without_enumeration(case, device, monkeypatch, short_pipeline):

@@ -105,7 +105,8 @@ def test_sampled_extension(case, device, dtype, rows):
 def test_copies_and_state_dicts_after_use(case):
     f, masks = case.build(), all_sets(case.n)
     ts.MultilinearExtension(f).estimate(points(case.n)[0])
-    blank = case.build()
+    # A user's class may share the registry's arrays.
+    blank = copy.deepcopy(case.build())
     for tensor in blank.state_dict().values():
         tensor.zero_() if tensor.is_floating_point() else None
     blank.gains(masks)

@@ -151,6 +151,31 @@ def test_kernels_that_describe_another_function_are_refuted(is_wrong_on_leaving)
         assert ts.maximize(Wrong(40), ts.Cardinality(40, 3)).status == "not_submodular"
 
 
+class Allocating(NamedTuple):
+    scores: object
+
+    def gain(self, lane, element, is_member):
+        return (self.scores + self.scores).sum()
+
+    def flip(self, lane, element, holds):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda problems: Allocating(np.ones(3)), "Return Compiled.of"),
+        (lambda problems: Compiled.of((np.ones(3),), 3, problems), "NamedTuple with the methods"),
+        (lambda problems: Compiled.of(Allocating(torch.ones(3)), 3, problems), "Allocating.scores is a Tensor"),
+        (lambda problems: Compiled.of(Allocating(np.ones(3)), 3, problems), "make no array"),
+    ],
+)
+def test_kernels_of_the_wrong_form_are_refused(make, words):
+    wrong = type("Wrong", (RootWithProtocols,), {"for_kernels": lambda _, problems: make(problems)})
+    with pytest.raises(ts.InputError, match=words):
+        ts.greedy(wrong(np.ones(3)))
+
+
 def test_a_user_may_name_data_after_what_solvers_ask():
     f = ts.Oracle(lambda masks: masks.sum(-1).sqrt(), N, monotone=True)
     for name in "growth", "windows", "links", "bounds", "costs", "work", "terms", "team":

@@ -186,6 +186,22 @@ def test_progress_is_silent_unless_watched_or_asked_for(capsys):
     assert "of at most" in printed.err
 
 
+@pytest.mark.parametrize("limit", ["knapsack", "partition"])
+@pytest.mark.parametrize("kind", ["facility", "oracle"])
+def test_exchanges_end_where_no_swap_helps(kind, limit, device, short_pipeline, monkeypatch):
+    switch_off(monkeypatch, "RELAX_AND_ROUND", "BOUND", "ROUND_AND_REFILL", "SEARCH")
+    monkeypatch.setattr(ITERATIONS, 1000)
+    gained = 0
+    for rng in map(np.random.default_rng, range(5)):
+        f, c = KINDS[kind](rng, 40).to(device), LIMITS[limit](rng, 40)
+        best = ts.maximize(f, c)
+        mask, flips = host(best.mask), np.eye(40, dtype=bool)
+        neighbours = (mask ^ flips[mask][:, None] ^ flips[~mask]).reshape(-1, 40)
+        assert (host(f(neighbours))[host(c.is_feasible(neighbours))] <= best.value * (1 + 1e-9)).all()
+        gained += best.value - best.stages[0].value
+    assert gained > 0
+
+
 def test_a_users_constraint(device, short_pipeline):
     f, c, sets = KINDS["facility"](np.random.default_rng(4), 16), NoNeighbours(16), torch.tensor(all_sets(16))
     optimum = float(f(sets[c.is_feasible(sets)]).max())

@@ -18,6 +18,7 @@ FOREIGN = {
     "_is_any_autocast_enabled",
     "_getframe",
     "_replace",
+    "_asdict",
 }
 FOREIGN |= {"_get_privateuse1_backend_name", "_exit", "_dispatcher", "_rebuild", "_reduce"}
 

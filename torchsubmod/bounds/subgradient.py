@@ -49,10 +49,12 @@ class Subgradient:
     def is_settled(self) -> bool:
         return self._step < _SHORTEST_STEP
 
-    def run(self, value: float, enough: float, stop: StoppingCriterion, steps: float = math.inf) -> bool:
+    def run(
+        self, value: float, enough: float, stop: StoppingCriterion, steps: float = math.inf, weight: float = 1
+    ) -> bool:
         """Descend towards the `value` of the best known set, until the bound is `enough` or it is time to stop.
 
-        Returns whether it was the limit on `steps` that ended it.
+        A step counts as `weight` iterations. Returns whether it was the limit on `steps` that ended it.
         """
         self._target, last = value, self._steps + steps
         first, begun = self._steps, stop.progress
@@ -65,7 +67,7 @@ class Subgradient:
                 expected = first + (self._steps - first) * (1 - begun) / (progress - begun)
                 self._patience = math.ceil(min(expected / 100, _PATIENCE))
             self._advance(self._height - value)
-            stop.count(1 if self._region.has_closed_form else 3)
+            stop.count(weight)
             if self._steps % _PROVE_EVERY == 0:
                 self._prove()
         self._prove()

@@ -117,7 +117,7 @@ class ImplicitMatroid(Matroid):
         def could_join(masks: Tensor, elements: Tensor) -> Tensor:
             return self._independence.on(masks.device).could_join(masks, elements)
 
-        return Rows.of_test(could_join, self.polytope.upper() > 0)
+        return Rows.of_test(could_join, self.polytope.upper() > 0, self._independence.host.reads)
 
     def for_bounding(self) -> LinearRelaxation:
         return self._relaxed_to(self.polytope, lambda: 0.0)

@@ -35,6 +35,7 @@ class Rows:
     Attributes:
         names: for error messages, what some rows count.
         most: a shortcut. If it is set, the one row counts the elements, and allows so many.
+        test_reads: asking the tests about one element takes about as long as reading so many numbers.
     """
 
     matrix: SparseMatrix
@@ -43,11 +44,12 @@ class Rows:
     tests: tuple[Test, ...] = ()
     names: Mapping[int, str] = field(default_factory=dict)
     most: int | None = None
+    test_reads: float = 0.0
 
     @staticmethod
-    def of_test(test: Test, usable: Tensor) -> "Rows":
+    def of_test(test: Test, usable: Tensor, reads: float = 500) -> "Rows":
         matrix = SparseMatrix.no_rows(len(usable), usable.device)
-        return Rows(matrix, matrix.values.new_empty(0), usable, (test,))
+        return Rows(matrix, matrix.values.new_empty(0), usable, (test,), test_reads=reads)
 
     @staticmethod
     def joined(parts: Sequence["Rows"]) -> "Rows":
@@ -58,13 +60,15 @@ class Rows:
             functools.reduce(torch.logical_and, (part.usable for part in in_turn(parts))),
             tuple(test for part in parts for test in part.tests),
             {start + row: name for part, start in zip(parts, starts, strict=False) for row, name in part.names.items()},
+            test_reads=sum(part.test_reads for part in parts),
         )
 
     def lifted(self, elements: Tensor, n: int) -> "Rows":
         """The same for the part `elements` of a larger ground set."""
         usable = self.usable.new_ones(n).index_copy_(0, elements, self.usable)
         tests = [functools.partial(_on_part, test, elements, *elements.sort()) for test in self.tests if len(elements)]
-        return Rows(self.matrix.lifted(elements, n), self.limits, usable, tuple(tests))
+        reads = self.test_reads * len(elements) / max(n, 1)
+        return Rows(self.matrix.lifted(elements, n), self.limits, usable, tuple(tests), test_reads=reads)
 
     def to(self, device: torch.device) -> "Rows":
         if device == self.usable.device:

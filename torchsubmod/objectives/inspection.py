@@ -3,9 +3,11 @@
 import copy
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.cache import forget_stale, tensors_of
 from torchsubmod._core.chunks import converted
 from torchsubmod._core.collectives import Team
@@ -14,6 +16,7 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term
+from torchsubmod.objectives.protocols.compiled import Compiled
 from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.sketching import too_large
 
@@ -88,8 +91,38 @@ def check_data(f: SetFunction) -> None:
     for term in f._terms():
         forget_stale(term.f)
         term.f._check_data()
-        if term.f.n and not is_ours(next(owner for owner in type(term.f).__mro__ if "for_growing" in vars(owner))):
+        if _is_users(term.f, "for_kernels"):
+            _check_kernels(term.f.for_kernels(SINGLE), f"{type(term.f).__name__}.for_kernels")
+        if term.f.n and _is_users(term.f, "for_growing"):
             _check_growth(term.f.for_growing(), torch.arange(min(term.f.n, 2), device=term.f.device))
+
+
+def _is_users(f: SetFunction, method: str) -> bool:
+    return not is_ours(next(owner for owner in type(f).__mro__ if method in vars(owner)))
+
+
+def _check_kernels(compiled: object, name: str) -> None:
+    """numba's own errors are long, and name none of the user's fields."""
+    if compiled is None:
+        return
+    if not isinstance(compiled, Compiled):
+        raise InputError(f"{name} returned {type(compiled).__name__}. Return Compiled.of(family, n, problems).")
+    for family, *_ in compiled.terms:
+        if not all(hasattr(family, part) for part in ("_asdict", "gain", "flip")):
+            raise InputError(f"The family from {name} must be a NamedTuple with the methods gain and flip.")
+        for field, value in family._asdict().items():  # type: ignore[attr-defined]
+            if not isinstance(value, np.ndarray | np.number | int | float | tuple):
+                raise InputError(
+                    f"{type(family).__name__}.{field} is a {type(value).__name__}, but must be a NumPy array or a "
+                    "number. Convert a tensor with on_host."
+                )
+    try:
+        _ = compiled.form
+    except Exception as error:
+        raise InputError(
+            f"numba could not compile the family from {name}; its reasons are above. Use only loops, indexing and "
+            "scalar functions in gain and flip, make no array there, and return a number from gain."
+        ) from error
 
 
 def _check_growth(growth: Growth, elements: Tensor) -> None:

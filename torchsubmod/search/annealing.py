@@ -47,7 +47,7 @@ def anneal(problem: Problem, start: Tensor, stop: StoppingCriterion) -> Tensor:
         job = partial(walks.anneal, f.form, budgets, penalty, usable, temperatures, waits, seeds)
         flips = sum(in_threads(job, lanes, len(lanes) * sweeps * sweep_reads)) / len(lanes)
         reads = sweeps * sweep_reads + flips * (f.reads[1] + _BRANCH_READS)
-        stop.count(len(lanes) * reads / problem.size * problem.iterations_per_pass)
+        stop.count(problem.iterations_for(len(lanes) * reads))
         checkpoint()
         before, done = done, (stop.progress - first) / (1 - first)
         pace = max(done - before, 1e-9) / sweeps

@@ -1,5 +1,6 @@
 """The best distinct sets so far."""
 
+import contextlib
 import math
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchsubmod._core.inputs import check_range
 from torchsubmod._core.masks import mask_of
+from torchsubmod._core.stopping import OutOfTime, checkpoint
 from torchsubmod.objectives.inspection import values_of
 from torchsubmod.search.problem import Problem
 
@@ -67,3 +69,21 @@ class ElitePool:
         is_new &= values > -math.inf
         kept = is_new.nonzero()[: self._size, 0]
         self._state = masks[order[kept]], values[kept]
+
+    def merge(self, parents: Tensor, ranks: Tensor, found: Tensor, values: Tensor) -> None:
+        """Each set `found` is a change to the member at its rank. `parents` are the distinct `ranks`.
+
+        The changes are applied, the best first. Each must stand beside those before it.
+        """
+        changes = found != self.masks[ranks]
+        useful, order = (values >= self.values[ranks]) & changes.any(1), values.argsort(descending=True)
+        merged, merged_values = self.masks[parents], self.values[parents]
+        places = torch.searchsorted(parents, ranks).tolist()
+        with contextlib.suppress(OutOfTime):
+            for number in order[useful[order]].tolist():
+                checkpoint()
+                place = places[number]
+                trial = torch.where(changes[number], found[number], merged[place])
+                if (value := self.judge(trial)) >= merged_values[place]:
+                    merged[place], merged_values[place] = trial, value
+        self.offer(merged, merged_values, leaving=parents)

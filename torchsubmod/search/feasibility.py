@@ -16,7 +16,7 @@ from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import all_masks, mask_of
 from torchsubmod._core.matrices import as_scipy
 from torchsubmod._core.numerics import rounding_of
-from torchsubmod._core.stopping import OutOfTime, checkpoint
+from torchsubmod._core.stopping import OutOfTime, checkpoint, part_of_the_time
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.polytopes.duality import largest_loads
 from torchsubmod.constraints.polytopes.group_limits import group_limits
@@ -73,7 +73,7 @@ def feasible_near(c: Constraint, rows: Rows, x: Tensor, weights: Tensor) -> list
         firmness = firmness.masked_fill((x - x.round()).abs() > 1e-6, 0)
         count = min(int((firmness == 0).sum()), 2 * _NEIGHBOURHOOD) + _NEIGHBOURHOOD
         free = mask_of(firmness.argsort(stable=True)[:count].tolist(), mask) & rows.usable
-        found = _solve(rows, weights, mask & ~free, free, lambda program: program.nodes < MOST_NODES / 20)[1]
+        found = _solve(rows, weights, mask & ~free, free, lambda program: program.nodes < MOST_NODES / 20, 0.25)[1]
         mask = mask if found is None else found
     return mask.nonzero()[:, 0].tolist() if c.is_feasible(mask) else None
 
@@ -181,12 +181,18 @@ def _by_integer_programs(c: Constraint, rows: Rows) -> _Verdict:
 
 
 def _solve(
-    rows: Rows, weights: Tensor, inside: Tensor, free: Tensor, goes_on: Callable[[IntegerProgram], bool]
+    rows: Rows,
+    weights: Tensor,
+    inside: Tensor,
+    free: Tensor,
+    goes_on: Callable[[IntegerProgram], bool],
+    share: float = 1.0,
 ) -> tuple[IntegerProgram, Tensor | None]:
-    """The heaviest set that HiGHS finds with all elements `inside`, and any that are `free`."""
+    """The heaviest set with all elements `inside` and any `free` ones that HiGHS finds in a `share` of the time."""
     (matrix, limits), columns = rows.restricted(inside, free), free.nonzero()[:, 0]
     program = IntegerProgram(weights[free].numpy(), as_scipy(matrix)[:, columns.numpy()], limits.numpy(), len(columns))
-    program.solve(None, 0, lambda: goes_on(program))
+    with part_of_the_time(share):
+        program.solve(None, 0, lambda: goes_on(program))
     return program, inside.index_copy(0, columns, torch.from_numpy(program.found[-1])) if program.found else None
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.matrices import Matrix
-from torchsubmod._core.stopping import OutOfTime, StoppingCriterion, checkpoint
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint
 from torchsubmod.objectives.moves import links_of
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
@@ -49,13 +49,14 @@ class LargeNeighbourhoodSearch:
         ranks = (problem.uniform(int(count)).square() * spread).long()
         parents, parent_of = ranks.unique(return_inverse=True)
         checkpoint()
-        stop.count(2 + (len(parents) + count * min(100 * f.n / problem.size, 5)) * problem.iterations_per_pass)
+        stop.count(2 + problem.iterations_for(len(parents) * problem.size + count * min(100 * f.n, 5 * problem.size)))
 
         masks, gains = pool.masks[ranks], f.gains(pool.masks[parents]).double()
         charges = problem.rows.polytope.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
-        self._merge(parents, ranks, tabu_search(problem, masks, elements, unit, stop))
+        found = tabu_search(problem, masks, elements, unit, stop)
+        pool.merge(parents, ranks, found, pool.judge(found))
 
         # Next time, as many neighbourhoods as will just finish in their turn.
         pace = 0.8 * stop.total / max(stop.used, 1e-6)
@@ -86,24 +87,6 @@ class LargeNeighbourhoodSearch:
             if hop and int(mass.count_nonzero()) >= 3 * width * len(seeds):
                 break
         return mass
-
-    def _merge(self, parents: Tensor, ranks: Tensor, found: Tensor) -> None:
-        """Apply the neighbourhoods' changes to their sets, the best first. Each must stand beside those before it."""
-        pool = self._pool
-        values, changes = pool.judge(found), found != pool.masks[ranks]
-        useful, order = (values >= pool.values[ranks]) & changes.any(1), values.argsort(descending=True)
-        merged, merged_values = pool.masks[parents], pool.values[parents]
-        places = torch.searchsorted(parents, ranks).tolist()
-        try:
-            for neighbourhood in order[useful[order]].tolist():
-                checkpoint()
-                place = places[neighbourhood]
-                trial = torch.where(changes[neighbourhood], found[neighbourhood], merged[place])
-                if (value := pool.judge(trial)) >= merged_values[place]:
-                    merged[place], merged_values[place] = trial, value
-        except OutOfTime:
-            pass
-        pool.offer(merged, merged_values, leaving=parents)
 
 
 def _typical(gains: Tensor) -> float:

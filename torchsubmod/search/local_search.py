@@ -1,4 +1,4 @@
-"""The moves that improve a set, and how they share the time: swaps, annealing and large neighbourhood search."""
+"""How the moves share the time: exchanges, swaps, annealing and large neighbourhood search."""
 
 import contextlib
 import math
@@ -11,6 +11,7 @@ from torchsubmod._core.memory import OutOfRoom
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.search.elite_pool import ElitePool
+from torchsubmod.search.exchanges import ExchangeDescent
 from torchsubmod.search.large_neighbourhoods import LargeNeighbourhoodSearch
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.starts import anneal_and_refill
@@ -38,6 +39,8 @@ class LocalSearch:
 
     def __init__(self, problem: Problem, pool: ElitePool) -> None:
         self._problem, self._pool, self.swaps = problem, pool, SwapSearch(problem, pool)
+        self.exchanges = ExchangeDescent(problem, pool)
+        self._exchanging = _Move(self.exchanges.run)
         # What the quick start's annealing reached, if that beat greedy.
         self._annealed = -math.inf
 
@@ -78,6 +81,10 @@ class LocalSearch:
             yield
         yield from self._take_turns(stop, turn)
 
+    def can_exchange(self, stop: StoppingCriterion) -> bool:
+        """Swaps are a quicker way to the same end, and so is tabu search if f is modular."""
+        return not (self.swaps.applies or self._problem.f.is_modular) and self.exchanges.is_worth_trying(stop)
+
     def can_anneal(self, stop: StoppingCriterion) -> bool:
         f = self._problem.f
         suits = f.has_closed_form and has_kernels(f) and not (f.is_modular or self.swaps.applies)
@@ -104,7 +111,8 @@ class LocalSearch:
     def _take_turns(self, stop: StoppingCriterion, turn: float) -> Iterator[None]:
         """The move that has had least goes next. A turn that improves the best set counts for a quarter."""
         while left := stop.left:
-            move, before = min(self._moves, key=lambda move: move.used / move.weight), self._pool.best
+            moves = [self._exchanging, *self._moves] if self.can_exchange(stop) else self._moves
+            move, before = min(moves, key=lambda move: move.used / move.weight), self._pool.best
             move.run(part := stop.part(min(turn / left, 1)))
             move.used += part.used / (4 if self._pool.best > before else 1)
             yield

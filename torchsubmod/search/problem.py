@@ -35,8 +35,6 @@ from torchsubmod.search.feasibility import first_set
 ITERATIONS_PER_ELEMENT, FEWEST_ITERATIONS = 9.0, 200
 _COUNTED_ELEMENTS = 40, 1400
 _ITERATION_READS, _READS_PER_SECOND = 5e5, 1e9
-# A guess for asking a constraint whether one element fits.
-_TEST_READS = 500
 _SPARE_NOISE = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
 _FLOAT32_RANGE, _SHARP = 1e15, 1e-3
@@ -250,16 +248,15 @@ class Problem:
     def size(self) -> float:
         """About how many numbers a pass reads, which asks each element what it gains and whether it fits."""
         rows, n = self.host_rows, self.c.n
-        return max(pass_size(self.as_given) + len(rows.matrix.values) + n * (10 + _TEST_READS * len(rows.tests)), 1)
+        return max(pass_size(self.as_given) + len(rows.matrix.values) + n * (10 + rows.test_reads), 1)
 
-    @lazy
-    def iterations_per_pass(self) -> float:
+    def iterations_for(self, reads: float) -> float:
         """An iteration is one pass, or on a small problem as many as read `_ITERATION_READS` numbers."""
-        return min(self.size / _ITERATION_READS, 1.0)
+        return reads / max(self.size, _ITERATION_READS)
 
     def passes_in(self, stop: StoppingCriterion) -> float:
         """About how many there is room for."""
-        return stop.left / (self.size / _READS_PER_SECOND if stop.is_timed else self.iterations_per_pass)
+        return stop.left / (self.size / _READS_PER_SECOND if stop.is_timed else self.iterations_for(self.size))
 
     def values_in(self, stop: StoppingCriterion) -> float:
         """The same for values of f."""

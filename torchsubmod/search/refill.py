@@ -56,7 +56,8 @@ def _descend(problem: Problem, masks: Tensor, priorities: Tensor, needs: Array, 
     for _ in range(_MOST_PASSES if may_drop else 1):
         if not _flip(f, budgets, rule, is_open, stop).any() or stop():
             break
-    stop.count(len(masks) * passes_per_refill(problem) * problem.iterations_per_pass)
+    reads = masks.numel() * f.reads[0] + np.count_nonzero(f.chosen) * f.reads[1]
+    stop.count(problem.iterations_for(max(reads, len(masks) * passes_per_refill(problem) * problem.size)))
     return torch.from_numpy(f.chosen).to(masks.device)
 
 
@@ -81,7 +82,7 @@ def _in_strides(
     values, gains = f.value_and_gains(sets := masks)
     for _ in range(2 * f.n):
         checkpoint()
-        stop.count(len(sets) * problem.iterations_per_pass)
+        stop.count(problem.iterations_for(len(sets) * problem.size))
         fixed = Compiled(on_host(gains.double())).move_to(on_host(sets))
         own = rule._replace(costs=rule.costs[on_host(active)], most=strides.astype(np.int64))
         may_flip = is_open[active] & (sets | rows.packing.addable(sets)) if rows.tests else is_open[active]

@@ -69,7 +69,7 @@ class SwapSearch:
         while len(going := np.flatnonzero([not state.is_settled for state in states])):
             reads = _OFFER_READS * sum(in_threads(descend, going, self._reads))
             self._reads = reads if len(states) > 1 else self._reads
-            stop.count(reads / self._problem.size * self._problem.iterations_per_pass)
+            stop.count(self._problem.iterations_for(reads))
             checkpoint()
 
     def _offer(self) -> None:

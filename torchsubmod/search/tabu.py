@@ -43,7 +43,7 @@ def tabu_search(problem: Problem, masks: Tensor, elements: Tensor, unit: float, 
         for span in slices(_STEPS * width, reads):
             job = partial(walks.tabu_search, f.form, state, unit, _PRICE_STEP, noise, span.start, span.stop)
             in_threads(job, lanes, all_reads := reads * (span.stop - span.start))
-            stop.count(all_reads / problem.size * problem.iterations_per_pass)
+            stop.count(problem.iterations_for(all_reads))
             if stop():
                 break
     else:
@@ -58,7 +58,7 @@ def tabu_search(problem: Problem, masks: Tensor, elements: Tensor, unit: float, 
                 barred[on_host(~(chosen | rows.pass_tests(masks.scatter(1, elements, chosen), elements)))] = np.inf
             walks.tabu_search(f.form, state._replace(barred=barred), unit, _PRICE_STEP, noise, step, step + 1, lanes)
             np.copyto(state.barred, barred, where=barred < np.inf)
-            stop.count(0.25 + passes * problem.iterations_per_pass)
+            stop.count(0.25 + bool(rows.tests) / 4 + problem.iterations_for(passes * problem.size))
             if stop():
                 break
     return masks.scatter(1, elements, torch.from_numpy(state.best).to(masks.device))

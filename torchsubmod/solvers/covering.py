@@ -102,6 +102,11 @@ class Goal:
         return torch.zeros_like(mask).index_fill_(0, members[running_sums(self.prices[members], 0) <= budget], True)
 
 
+# Where greedy has found no set at all, trying every one is worth its time for longer.
+_TRY_ALL = replace(stages.ENUMERATE, when=lambda run: run.problem.c.n <= 20 and not run.is_solved)
+_FOR_A_FIRST_SET = stages.GREEDY, stages.BOUND, stages.ROUND_AND_REFILL, _TRY_ALL, stages.SEARCH
+
+
 def stages_of(goal: Goal) -> list[StageSpec]:
     def cost(run: Run) -> float:
         return 0 - run.pool.best
@@ -157,7 +162,7 @@ def _bound(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
 def _search(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
     """Try to save a quarter of the gap, and after each failure a quarter as much."""
     if not len(run.pool.masks) and not _is_done(run, stop):
-        _try_budget(goal, run, math.inf, _FOR_A_SET, stop.part())
+        _try_budget(goal, run, math.inf, _FOR_A_FIRST_SET, stop.part())
     share = 0.25
     while len(run.pool.masks) and not _is_done(run, stop):
         cost = -run.pool.best

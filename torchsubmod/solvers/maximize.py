@@ -27,6 +27,7 @@ STAGES = (
     stages.RELAX_AND_ROUND,
     stages.ENUMERATE,
     stages.DISTORTED_GREEDY,
+    stages.EXCHANGE,
     stages.BOUND,
     stages.ROUND_AND_REFILL,
     stages.BRANCH_AND_BOUND,

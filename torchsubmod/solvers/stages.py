@@ -91,6 +91,15 @@ def _first_bound(run: Run, stop: StoppingCriterion) -> None:
         run.is_whole, run.bound = True, rounded_down(run.bound)
 
 
+def _can_exchange(run: Run) -> bool:
+    return not run.is_done and run.local_search.can_exchange(run.stop)
+
+
+def _exchange(run: Run, stop: StoppingCriterion) -> None:
+    with stop.part(0.5, patience=2) as part:
+        run.local_search.exchanges.run(part)
+
+
 def _relax_and_round(run: Run, stop: StoppingCriterion) -> None:
     problem = run.problem
     # Under a short limit the grace would take the search's time, which only a first guarantee is worth.
@@ -173,10 +182,12 @@ def _descend(run: Run, method: Subgradient, stop: StoppingCriterion) -> None:
     """Where there are swaps, they start anew from its point now and then, for a better set makes for better steps."""
     swaps = run.local_search.swaps
     steps, goes_on = 32 if swaps.applies else math.inf, True
+    # An LP or a matroid's greedy algorithm takes longer than a pass.
+    weight = (1 if run.problem.relaxation.region.has_closed_form else 3) + bool(run.problem.rows.tests)
     while goes_on and not run.is_done:
         started = stop.used
         try:
-            goes_on = method.run(run.pool.best, run.enough(), stop, steps)
+            goes_on = method.run(run.pool.best, run.enough(), stop, steps, weight)
         finally:
             _take_bound(run, method)
         if swaps.applies and not run.is_done:
@@ -251,6 +262,7 @@ PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: no
 FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, _always, _the_bound)
 RELAX_AND_ROUND = StageSpec("relax and round", _relax_and_round, 0.13, GRACE / 2, _always)
 ENUMERATE = StageSpec("enumerate", _enumerate, 0.5, GRACE / 2, _can_enumerate)
+EXCHANGE = StageSpec("exchange", _exchange, 0.6, when=_can_exchange)
 DISTORTED_GREEDY = StageSpec(
     "distorted greedy", _distorted_greedy, 0.3, when=lambda run: not run.is_done and has_penalties(run.problem)
 )

@@ -25,6 +25,8 @@ class Independence(nn.Module, ABC):
     doubt: str | None = None
     #: Whether only a user's word says that it does.
     is_promised = False
+    #: Asking about one element takes about as long as reading so many numbers.
+    reads = 500
 
     @abstractmethod
     def unspanned(self, queue: Tensor, present: Tensor) -> Tensor:

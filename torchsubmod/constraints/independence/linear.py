@@ -32,6 +32,7 @@ class WholeVectors(Stepwise):
     """
 
     residues: Tensor
+    reads = 20_000
 
     def __init__(self, vectors: Tensor) -> None:
         super().__init__()
@@ -72,6 +73,7 @@ class Vectors(Stepwise):
     """
 
     vectors: Tensor
+    reads = 20_000
     doubt = "Vectors of floats are not sure to form a matroid, because some may be nearly dependent."
 
     def __init__(self, vectors: Tensor) -> None:
