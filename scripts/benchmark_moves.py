@@ -1,6 +1,6 @@
 """What each part of `maximize` is worth: the benchmark's instances, with one part switched off at a time.
 
-There is no time limit, so the values depend on neither the machine's speed nor its load.
+By default there is no time limit, so the values depend on neither the machine's speed nor its load.
 """
 
 import argparse
@@ -21,8 +21,8 @@ from torchsubmod.cli.loading import load
 from torchsubmod.cli.reports import markdown_header, markdown_row
 from torchsubmod.search.problem import ITERATIONS_PER_ELEMENT
 
-#: Maps a seed to the shortfall from the best known value, and the proved gap.
-Question = Callable[[int], tuple[float, float]]
+#: Maps a time limit and a seed to the shortfall from the best known value, and the proved gap.
+Question = Callable[[float | None, int], tuple[float, float]]
 
 
 def never(*_: object) -> bool:
@@ -55,6 +55,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of the families and best_known.csv")
     parser.add_argument("--every", type=int, default=3, help="take only every so-manyth instance of a family")
     parser.add_argument("--share", type=float, default=0.25, help="of the default number of iterations")
+    parser.add_argument("--time-limit", type=float, help="in place of iterations")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--without", nargs="*", choices=WITHOUT, default=list(WITHOUT), metavar="PART")
     arguments = parser.parse_args()
@@ -71,7 +72,8 @@ def main() -> None:
             stack.enter_context(patch("torchsubmod.search.problem.ITERATIONS_PER_ELEMENT", iterations))
             if part in WITHOUT:
                 stack.enter_context(patch(f"torchsubmod.{WITHOUT[part][0]}", WITHOUT[part][1]))
-            print(markdown_row(part, *(cell(own, arguments.seeds) for own in families.values())), flush=True)
+            cells = [cell(own, arguments.time_limit, arguments.seeds) for own in families.values()]
+        print(markdown_row(part, *cells), flush=True)
 
 
 def read_families(config: Config, data: Path, every: int) -> dict[str, list[Question]]:
@@ -91,19 +93,20 @@ def read_families(config: Config, data: Path, every: int) -> dict[str, list[Ques
     return families
 
 
-def of_problem(problem: instances.Problem, known: float, seed: int) -> tuple[float, float]:
-    best, offset = ts.maximize(problem.objective(), problem.constraint(), seed=seed), problem.cost_offset
+def of_problem(problem: instances.Problem, known: float, limit: float | None, seed: int) -> tuple[float, float]:
+    best = ts.maximize(problem.objective(), problem.constraint(), seed=seed, time_limit=limit)
+    offset = problem.cost_offset
     ratio = best.value / known if offset is None else known / (offset - best.value)
     return 1 - ratio, gap(best.value, best.upper_bound, offset)
 
 
-def of_limits(case: benchmark_limits.Case, known: float, seed: int) -> tuple[float, float]:
-    chosen, lower_bound = case.solve(None, seed)
+def of_limits(case: benchmark_limits.Case, known: float, limit: float | None, seed: int) -> tuple[float, float]:
+    chosen, lower_bound = case.solve(limit, seed)
     return 1 - known / (cost := float(case.costs @ chosen)), 1 - lower_bound / cost
 
 
-def cell(questions: list[Question], seeds: list[int]) -> str:
-    runs = [question(seed) for question in questions for seed in seeds]
+def cell(questions: list[Question], limit: float | None, seeds: list[int]) -> str:
+    runs = [question(limit, seed) for question in questions for seed in seeds]
     shortfall, proved = (1e4 * statistics.fmean(column) for column in zip(*runs, strict=True))
     return f"{shortfall:.1f} ({proved:.0f})"
 

@@ -104,9 +104,17 @@ class LocalSearch:
 
     @lazy
     def _moves(self) -> list[_Move]:
-        search, usable = LargeNeighbourhoodSearch(self._problem, self._pool), int(self._problem.rows.usable.sum())
         shaking = [_Move(lambda stop: self.swaps.shake(stop, stop.left), weight=8)] if self.swaps.applies else []
-        return shaking + [_Move(partial(search.run, width)) for width in sorted({min(own, usable) for own in WIDTHS})]
+        widths = sorted({min(width, int(self._problem.rows.usable.sum())) for width in WIDTHS})
+        # Where a descent by swaps is long, the set is so large that a neighbourhood sees little of it.
+        return shaking + [_Move(partial(self._in_neighbourhoods, own), used=self.swaps.first_descent) for own in widths]
+
+    @lazy
+    def _neighbourhoods(self) -> LargeNeighbourhoodSearch:
+        return LargeNeighbourhoodSearch(self._problem, self._pool)
+
+    def _in_neighbourhoods(self, width: int, stop: StoppingCriterion) -> None:
+        self._neighbourhoods.run(width, stop)
 
     def _take_turns(self, stop: StoppingCriterion, turn: float) -> Iterator[None]:
         """The move that has had least goes next. A turn that improves the best set counts for a quarter."""

@@ -240,7 +240,13 @@ def _branch_and_bound(run: Run, stop: StoppingCriterion) -> None:
 
 def _search(run: Run, stop: StoppingCriterion) -> None:
     traded, interval = 0.0, min(stop.total / 8, 1.0 if stop.is_timed else math.inf)
+    method = run.subgradient
     for _ in run.local_search.search(stop):
+        if method and not method.is_settled and stop.progress > 0.5:
+            # A better set makes for better steps.
+            with stop.part(0.3) as part:
+                _descend(run, method, part)
+            method = None
         run.report()
         if stop.used - traded > interval:
             run.trade(is_last=False)
