@@ -18,7 +18,7 @@ from torchsubmod.search.starts import anneal_and_refill
 from torchsubmod.search.swaps import SwapSearch
 
 #: Large neighbourhood search is one move for each of these numbers of freed elements.
-WIDTHS: tuple[int, ...] = 24, 64, 192
+WIDTHS: tuple[int, ...] = 24, 64
 _TURNS = 24
 # With fewer sweeps, annealing is no better than a quench. Setting it up takes about so long.
 _FEWEST_SWEEPS, _ANNEALING_SET_UP = 50, 0.004

@@ -182,8 +182,9 @@ def _descend(run: Run, method: Subgradient, stop: StoppingCriterion) -> None:
     """Where there are swaps, they start anew from its point now and then, for a better set makes for better steps."""
     swaps = run.local_search.swaps
     steps, goes_on = 32 if swaps.applies else math.inf, True
-    # An LP or a matroid's greedy algorithm takes longer than a pass.
-    weight = (1 if run.problem.relaxation.region.has_closed_form else 3) + bool(run.problem.rows.tests)
+    # An LP or a matroid's greedy algorithm takes about a millisecond more.
+    is_slow = run.problem.rows.tests or not run.problem.relaxation.region.has_closed_form
+    weight = 1 + run.problem.iterations_for(1e6 if is_slow else 0)
     while goes_on and not run.is_done:
         started = stop.used
         try:
