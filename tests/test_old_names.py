@@ -84,6 +84,18 @@ def test_pickle_finds_each_released_name(module):
         )
 
 
+@pytest.mark.parametrize("module", MOVED)
+def test_every_old_module_can_be_imported(module):
+    assert importlib.import_module(f"torchsubmod.{module}").__name__ == f"torchsubmod.{module}"
+
+
+def test_a_region_with_lower_limits_from_the_second_release():
+    region = object.__new__(importlib.import_module("torchsubmod.polytopes.floored").FlooredPolytope)
+    ones = ts.Cardinality(3, 2).for_searching().matrix
+    region.__setstate__({"_base": ts.Cardinality(3, 2).polytope, "_floors": ones, "_needs": ones.values[:1]})
+    assert region.contains([[0, 0, 0], [1, 0, 0], [1, 1, 1]]).tolist() == [False, True, False]
+
+
 def test_every_successor_exists():
     for new in " ".join([*MOVED.values(), *MOVED_FOLDERS.values()]).split():
         assert importlib.import_module(f"torchsubmod.{new}").__file__

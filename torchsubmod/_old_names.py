@@ -6,6 +6,7 @@ It also keeps the entry point of the command that they installed, `torchsubmod.e
 import functools
 import importlib
 import sys
+from abc import ABC
 from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
@@ -77,6 +78,8 @@ MOVED_FOLDERS = {
 
 def keep_old_names() -> None:
     sys.meta_path.append(_StandIns)
+    # This was a folder, and Python looks for a module only inside one.
+    sys.modules[f"{__package__}.objectives.coverage"].__path__ = []
     for old in MOVED:
         if module := sys.modules.get(f"{__package__}.{old}"):
             _StandIns.exec_module(module)
@@ -111,8 +114,8 @@ def _with_signed_rows(c: Any, state: dict[str, Any]) -> None:
         base.__init__(c, old.rows.with_values(-old.rows.values), -old.needs, old.names, limits.ceilings, limits.allowed)
 
 
-class _FlooredPolytope:
-    """The same for their regions."""
+class _FlooredPolytope(ABC):  # noqa: B024
+    """The same for their regions. It can turn into a `Polytope` only if the two have the same base."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         rows, linear = state["_floors"], _successor("polytopes.linear", "LinearPolytope")
