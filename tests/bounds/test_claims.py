@@ -207,9 +207,11 @@ def test_a_huge_diagonal_changes_no_cut(storage, solve):
     points = np.random.default_rng(0).random((30, 2))
     weights = (1 / (cdist(points, points) + 1e-9)).astype("f")
     found, expected = (solve(ts.GraphCut(storage(w))) for w in (weights, weights * (1 - np.eye(30, dtype="f"))))
-    assert (found.value, found.guarantee) == (expected.value, expected.guarantee)
-    # The diagonal's entries count towards the problem's size, and so change the number of subgradient steps.
-    assert found.upper_bound == pytest.approx(expected.upper_bound, rel=1e-4)
+    assert (found.value, found.upper_bound, found.guarantee) == (
+        expected.value,
+        expected.upper_bound,
+        expected.guarantee,
+    )
     assert found.value > 0
 
 

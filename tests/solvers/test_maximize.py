@@ -81,14 +81,16 @@ def test_random_problems(short_pipeline):
 
 
 @pytest.mark.parametrize(("kind", "limit"), [("facility", "knapsack"), ("cut", "partition"), ("oracle", "matching")])
-def test_it_keeps_the_value_and_the_guarantee_of_both_other_solvers(kind, limit):
+def test_it_keeps_the_value_and_the_guarantee_of_both_other_solvers(kind, limit, monkeypatch):
     rng = np.random.default_rng(1)
     f, c = KINDS[kind](rng, 20), LIMITS[limit](rng, 20)
+    if not f.has_closed_form:
+        # With room for fewer sampled gradients it reaches another point, on which the balance depends.
+        monkeypatch.setattr(ITERATIONS, 200)
     best = ts.maximize(f, c, seed=3)
     for other in ts.greedy(f, c, seed=3), ts.relax_and_round(f, c, seed=3):
         assert other.value <= best.value <= best.upper_bound <= other.upper_bound * (1 + 1e-9)
-        # With sampled gradients, it takes fewer steps and reaches another point, on which the balance depends.
-        assert best.guarantee >= (other.guarantee or 0) * (1 if f.has_closed_form else 0.95)
+        assert best.guarantee >= (other.guarantee or 0)
 
 
 def hard_problem(n=60):

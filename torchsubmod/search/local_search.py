@@ -32,6 +32,7 @@ class _Move:
     #: The moves get time in proportion to these.
     weight: float = 1.0
     used: float = 0.0
+    applies: Callable[[StoppingCriterion], bool] = lambda _: True
 
 
 class LocalSearch:
@@ -40,7 +41,6 @@ class LocalSearch:
     def __init__(self, problem: Problem, pool: ElitePool) -> None:
         self._problem, self._pool, self.swaps = problem, pool, SwapSearch(problem, pool)
         self.exchanges = ExchangeDescent(problem, pool)
-        self._exchanging = _Move(self.exchanges.run)
         # What the quick start's annealing reached, if that beat greedy.
         self._annealed = -math.inf
 
@@ -107,7 +107,8 @@ class LocalSearch:
         shaking = [_Move(lambda stop: self.swaps.shake(stop, stop.left), weight=8)] if self.swaps.applies else []
         widths = sorted({min(width, int(self._problem.rows.usable.sum())) for width in WIDTHS})
         # Where a descent by swaps is long, the set is so large that a neighbourhood sees little of it.
-        return shaking + [_Move(partial(self._in_neighbourhoods, own), used=self.swaps.first_descent) for own in widths]
+        freeing = [_Move(partial(self._in_neighbourhoods, own), used=self.swaps.first_descent) for own in widths]
+        return [_Move(self.exchanges.run, applies=self.can_exchange), *shaking, *freeing]
 
     @lazy
     def _neighbourhoods(self) -> LargeNeighbourhoodSearch:
@@ -119,7 +120,7 @@ class LocalSearch:
     def _take_turns(self, stop: StoppingCriterion, turn: float) -> Iterator[None]:
         """The move that has had least goes next. A turn that improves the best set counts for a quarter."""
         while left := stop.left:
-            moves = [self._exchanging, *self._moves] if self.can_exchange(stop) else self._moves
+            moves = [move for move in self._moves if move.applies(stop)]
             move, before = min(moves, key=lambda move: move.used / move.weight), self._pool.best
             move.run(part := stop.part(min(turn / left, 1)))
             move.used += part.used / (4 if self._pool.best > before else 1)

@@ -34,7 +34,7 @@ from torchsubmod.search.feasibility import first_set
 
 ITERATIONS_PER_ELEMENT, FEWEST_ITERATIONS = 9.0, 200
 _COUNTED_ELEMENTS = 40, 1400
-_ITERATION_READS, _READS_PER_SECOND = 5e5, 1e9
+_ITERATION_READS, READS_PER_SECOND = 5e5, 1e9
 _SPARE_NOISE = 2**16
 # float32 serves while the largest gain is within this factor of 1, and its errors are this share of what matters.
 _FLOAT32_RANGE, _SHARP = 1e15, 1e-3
@@ -256,7 +256,7 @@ class Problem:
 
     def passes_in(self, stop: StoppingCriterion) -> float:
         """About how many there is room for."""
-        return stop.left / (self.size / _READS_PER_SECOND if stop.is_timed else self.iterations_for(self.size))
+        return stop.left / (self.size / READS_PER_SECOND if stop.is_timed else self.iterations_for(self.size))
 
     def values_in(self, stop: StoppingCriterion) -> float:
         """The same for values of f."""

@@ -29,7 +29,7 @@ from torchsubmod.search.problem import Problem, positive
 from torchsubmod.search.refill import fill_up
 from torchsubmod.solvers import stages
 from torchsubmod.solvers.call import GRACE
-from torchsubmod.solvers.run import Run, StageSpec
+from torchsubmod.solvers.run import Run, StageSpec, always
 
 # The sum of greedy's gains is within this share of the value.
 _ROUGH = 1e-4
@@ -112,9 +112,9 @@ def stages_of(goal: Goal) -> list[StageSpec]:
         return 0 - run.pool.best
 
     return [
-        StageSpec("greedy", partial(_greedy, goal), 1, GRACE, lambda _: True, cost, is_optional=False),
-        StageSpec("bound", partial(_bound, goal), 0.25, 0, lambda _: True, lambda run: 0 - run.bound),
-        StageSpec("search", partial(_search, goal), 1, 0, lambda _: True, cost),
+        StageSpec("greedy", partial(_greedy, goal), 1, GRACE, always, cost, is_optional=False),
+        StageSpec("bound", partial(_bound, goal), 0.25, 0, always, lambda run: 0 - run.bound),
+        StageSpec("search", partial(_search, goal), 1, 0, always, cost),
     ]
 
 

@@ -30,6 +30,7 @@ class StageSpec:
     Attributes:
         share: of the time or the iterations that are left.
         grace: seconds that it gets beyond those, even past the time limit, because it is what makes an answer useful.
+        patience: how many times its share may pass before the clock interrupts it.
         when: whether it runs. By default it does unless the run is done.
         reports: the number that `Solution.stages` shows for it.
         is_optional: whether the run goes on without it if memory runs out.
@@ -42,6 +43,11 @@ class StageSpec:
     when: Callable[["Run"], object] = lambda run: not run.is_done
     reports: Callable[["Run"], float] = lambda run: run.pool.best
     is_optional: bool = True
+    patience: float = 1.0
+
+
+def always(_: "Run") -> bool:
+    return True
 
 
 class Run:
@@ -98,7 +104,7 @@ class Run:
         started = seconds_now()
         self.bar.set_description(stage.name, refresh=False)
         try:
-            with self.stop.part(stage.share, stage.grace) as stop:
+            with self.stop.part(stage.share, stage.grace, stage.patience) as stop:
                 stage.work(self, stop)
             self.offer_passes()
         except (OutOfRoom, MemoryError, RuntimeError) as error:

@@ -23,7 +23,7 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.search.starts import filled_at_random
 from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.solution import Solution
-from torchsubmod.solvers.run import Run, StageSpec
+from torchsubmod.solvers.run import Run, StageSpec, always
 
 # `maximize` takes so many rounds after the two of `greedy`, and with a time limit at most so many in all.
 _FURTHER_ROUNDS, _MOST_ROUNDS = 2, 100
@@ -91,7 +91,7 @@ class _Sketches:
                 work(self._sketched(), stop)
             self._size = max(len(self._order), 1)
 
-        return StageSpec(name, on_sketch, when=lambda _: True, reports=lambda _: math.nan, is_optional=False)
+        return StageSpec(name, on_sketch, when=always, reports=lambda _: math.nan, is_optional=False)
 
     def first_rounds(self) -> list[StageSpec]:
         """Greedy's picks, and a descent from them on a sketch that is made around them."""
@@ -158,7 +158,7 @@ class _Sketches:
     def solution(self, run: Run) -> Solution:
         """Its last stage runs whatever the time, since there is no answer without it."""
         run.stop = StoppingCriterion()
-        run.go_through([StageSpec("value", self._value, when=lambda _: True, is_optional=False)])
+        run.go_through([StageSpec("value", self._value, when=always, is_optional=False)])
         if not len(run.pool.masks):
             raise KeyboardInterrupt
         mask, value, status = run.pool.incumbent, run.pool.best, "interrupted" if run.is_interrupted else "completed"

@@ -16,11 +16,11 @@ from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
 from torchsubmod.search.greedy_passes import Greedy, has_penalties
-from torchsubmod.search.problem import Problem
+from torchsubmod.search.problem import READS_PER_SECOND, Problem
 from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
-from torchsubmod.solvers.run import Run, StageSpec
+from torchsubmod.solvers.run import Run, StageSpec, always
 
 #: So many values test a user's function: the first if time is short, and at most the second.
 PREMISE_TESTS = 1000, 10_000
@@ -34,10 +34,6 @@ ALWAYS_ENUMERATED, EVER_ENUMERATED = 12, 24
 _GREEDY_RAN_OUT = "The time limit ended before greedy did, so more time may give a far better set."
 _GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, so the search began without them."
 _the_bound = attrgetter("bound")
-
-
-def _always(run: Run) -> bool:
-    return True
 
 
 def _greedy(run: Run, stop: StoppingCriterion) -> None:
@@ -96,8 +92,7 @@ def _can_exchange(run: Run) -> bool:
 
 
 def _exchange(run: Run, stop: StoppingCriterion) -> None:
-    with stop.part(0.5, patience=2) as part:
-        run.local_search.exchanges.run(part)
+    run.local_search.exchanges.run(stop)
 
 
 def _relax_and_round(run: Run, stop: StoppingCriterion) -> None:
@@ -228,7 +223,7 @@ def _branch_and_bound(run: Run, stop: StoppingCriterion) -> None:
     problem, pool, method = run.problem, run.pool, run.subgradient
     assert method is not None
     if not stop.is_timed:
-        nodes = problem.passes_in(stop) * problem.size / 1e9 * NODES_PER_SECOND
+        nodes = problem.passes_in(stop) * problem.size / READS_PER_SECOND * NODES_PER_SECOND
         stop = StoppingCriterion(iterations=max(nodes, FEWEST_NODES))
     cutoff = run.enough() if run.is_whole else pool.best
     subcube = fix_by_reduced_costs(problem, pool.incumbent, method.constant, method.slopes, cutoff)
@@ -256,7 +251,7 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
             return
 
 
-GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, _always, is_optional=False)
+GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, always, is_optional=False)
 FILL = StageSpec("fill", _fill, 0.2, GRACE / 3, lambda run: run.unfinished is not None and not run.problem.rows.tests)
 QUICK_START = StageSpec(
     "quick start",
@@ -266,10 +261,10 @@ QUICK_START = StageSpec(
     lambda run: run.problem.has_read_data and run.local_search.has_quick_start(run.stop),
 )
 PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: not run.problem.is_known_submodular)
-FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, _always, _the_bound)
-RELAX_AND_ROUND = StageSpec("relax and round", _relax_and_round, 0.13, GRACE / 2, _always)
+FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, always, _the_bound)
+RELAX_AND_ROUND = StageSpec("relax and round", _relax_and_round, 0.13, GRACE / 2, always)
 ENUMERATE = StageSpec("enumerate", _enumerate, 0.5, GRACE / 2, _can_enumerate)
-EXCHANGE = StageSpec("exchange", _exchange, 0.6, when=_can_exchange)
+EXCHANGE = StageSpec("exchange", _exchange, 0.3, when=_can_exchange, patience=2)
 DISTORTED_GREEDY = StageSpec(
     "distorted greedy", _distorted_greedy, 0.3, when=lambda run: not run.is_done and has_penalties(run.problem)
 )

@@ -118,6 +118,12 @@ class GraphCut(FromFeatures, BuiltinFunction, pickled_as="GraphCut"):
         alone, pairs = self._quadratic().alone_and_pairs()
         return alone[elements] - self.tradeoff * pairs.sums_over(elements, masks)
 
+    def _pass_size(self) -> float:
+        # A pass reads no loops.
+        weights = self.weights
+        loops = int((weights.rows == weights.columns).sum()) if isinstance(weights, SparseMatrix) else 0
+        return super()._pass_size() - loops
+
     def _links(self, mask: Tensor) -> list[Matrix]:
         return [self._quadratic().pairs]
 
