@@ -131,3 +131,41 @@ def test_a_parameter_stays_a_parameter(kind):
     f = kind(parameter)
     assert [id(own) for own in f.parameters()] == [id(parameter)]
     assert ts.maximize(f, ts.Cardinality(3, 1)).status == "optimal"
+
+
+def test_losses_alone_bring_a_warning_that_points_to_exactly():
+    scores = torch.tensor(PROBE).log_softmax(0).requires_grad_()
+    with pytest.warns(UserWarning, match=r"Exactly\(n, k\)"):
+        assert not ts.RelaxationLayer(ts.Cardinality(N, 3))(ts.Modular(scores)).any()
+    (ts.RelaxationLayer(ts.Exactly(N, 3))(ts.Modular(scores)) @ torch.arange(N).double()).backward()
+    assert scores.grad.norm() > 0.1
+
+
+GROUPS = np.arange(12) % 3
+
+
+@pytest.mark.parametrize(
+    "c",
+    [
+        ts.Exactly(12, 5),
+        ts.Quotas(GROUPS, [2, 0, 1], [3, 1, 4]),
+        ts.Quotas(GROUPS, 2, 2),
+        ts.Quotas(GROUPS, [2, 0, 1], [3, 1, 4]) & ts.Exactly(12, 5) & ts.Fixed(12, [0], [1]),
+        ts.Quotas(GROUPS, 1) & ts.Cardinality(12, 4),
+    ],
+    ids=repr,
+)
+def test_the_nearest_point_within_counts_is_that_of_cvxpy(c, device, monkeypatch):
+    monkeypatch.delattr(projection.ExplicitPolytope, "_conic_projection")
+    targets = np.random.default_rng(0).normal([[-1], [0], [0.5], [2]], 0.7, (4, 12))
+    data, x = torch.tensor(targets, device=device, requires_grad=True), cp.Variable(12)
+    for target, point in zip(targets, host(points := c.polytope.nearest_points(data)), strict=True):
+        rules = [x >= 0, x <= c.polytope.upper().numpy(), *c.polytope.describe(x)]
+        cp.Problem(cp.Minimize(cp.sum_squares(x - target)), rules).solve("CLARABEL")
+        assert point == pytest.approx(x.value, abs=1e-4)
+    probe, direction = torch.tensor(np.random.default_rng(1).normal(size=(2, 4, 12)), device=device)
+    (points * probe).sum().backward()
+    after, before = (c.polytope.nearest_points(data.detach() + step * direction) for step in (1e-6, -1e-6))
+    assert float((data.grad * direction).sum()) == pytest.approx(
+        float(((after - before) * probe).sum()) / 2e-6, abs=1e-5
+    )

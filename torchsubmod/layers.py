@@ -1,5 +1,6 @@
 """The relaxation as a differentiable layer."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -19,6 +20,10 @@ from torchsubmod.objectives.inspection import check_objective, team_of
 
 # At x_i = 1 the closed forms are exact, but their second derivatives lose all digits.
 _INSET = 1e-3
+_NOTHING_GAINS = (
+    "Every element loses value, as log-probabilities do, so x is 0 and has no gradient. "
+    "To choose k elements all the same, give the layer Exactly(n, k)."
+)
 
 
 class RelaxationLayer(nn.Module, Pickled, pickled_as="RelaxationLayer"):
@@ -70,6 +75,8 @@ class RelaxationLayer(nn.Module, Pickled, pickled_as="RelaxationLayer"):
             points = (x * (1 - _INSET)).to(first.dtype)
             gradients = torch.stack([each.multilinear(point)[1] for each, point in zip(batch, points, strict=True)])
             check_range("The gradient of F", gradients)
+            if not step and self.polytope.down_closed and ((gradients.amax(-1) <= 0) & gradients.any(-1)).any():
+                warnings.warn(_NOTHING_GAINS, stacklevel=2)
             targets = _normalised(as_rows(gradients).double()) / self.regularization
             x = x.lerp(self.polytope.nearest_points(targets).view_as(x), 2 / (step + 2))
         return (x if batch[0] is not f else x[0]).to(first.dtype)

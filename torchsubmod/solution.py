@@ -111,7 +111,10 @@ class Solution:
             *(("note", note) for note in self.notes),
         ]
         if cost := self.cost:
-            lines[:0] = ("cost", f"{cost.value:,.8g}"), ("lower bound", f"{cost.lower_bound:,.8g} (gap {cost.gap:.2%})")
+            bound = (
+                f"{cost.lower_bound:,.8g} (gap {cost.gap:.2%})" if cost.lower_bound or not cost.gap else "no bound yet"
+            )
+            lines[:0] = ("cost", f"{cost.value:,.8g}"), ("lower bound", bound)
         heading = f"Solution: {len(self.indices):,} of {len(self.mask):,} elements, {self.status}"
         return "\n".join([heading, *(f"  {label:<13}{text}" for label, text in lines)])
 

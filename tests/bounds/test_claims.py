@@ -5,6 +5,7 @@ import itertools
 import math
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -16,6 +17,7 @@ from shortcuts import switch_off
 from truth import all_sets, assert_close, chances, gains_of, host, numbers_of, tabulate
 
 import torchsubmod as ts
+from torchsubmod.constraints.polytopes import cvxpy_program
 
 SOLVERS = {"greedy": ts.greedy, "maximize": ts.maximize, "pipeline": ts.relax_and_round}
 every_solver = pytest.mark.parametrize("solve", SOLVERS.values(), ids=SOLVERS)
@@ -431,3 +433,66 @@ def test_rare_events_in_float32_are_not_accused(chance):
     best = ts.maximize(ts.Oracle(lambda masks: 1 - (1 - masks * chances).prod(-1), 40, True), ts.Cardinality(40, 4))
     assert best.upper_bound < math.inf
     assert best.value == pytest.approx(float(chances.topk(4).values.sum()), rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-9, 1, 1e9, 1e12, 1e18])
+def test_the_units_of_a_users_own_variables_change_no_bound(unit):
+    def describe(x):
+        spent = cp.Variable(20)
+        return [x <= spent / unit, cp.sum(spent) <= 3 * unit]
+
+    weights = torch.tensor(np.random.default_rng(0).uniform(1, 12, 20))
+    region, optimum = ts.CvxpyPolytope(20, describe), float(weights.topk(3).values.sum())
+    assert optimum <= float(region.linear_bound(weights)) <= optimum * 1.001
+    assert float(region.maximize_linear(weights) @ weights) == pytest.approx(optimum)
+
+
+def test_a_bound_from_highs_is_checked_against_the_users_numbers(monkeypatch):
+    monkeypatch.setattr(cvxpy_program, "_column_units", lambda rows, fixed: np.ones(rows.shape[1]))
+    spent = cp.Variable(20)
+    region = ts.CvxpyPolytope(20, lambda x: [x <= spent / 1e10, cp.sum(spent) <= 3e10])
+    assert float(region.linear_bound(torch.ones(20))) >= 3
+
+
+@pytest.mark.parametrize("solve", [ts.greedy, ts.maximize, ts.relax_and_round])
+@pytest.mark.parametrize("n", [12, 40])
+def test_a_test_that_refuses_subsets_proves_nothing_false(solve, n):
+    def is_a_short_run(mask):
+        members = mask.nonzero()[:, 0].tolist()
+        return not members or members[-1] - members[0] == len(members) - 1 < 3
+
+    f = ts.Modular([8, 6, 5, 3, 3, 1, 1, 1, 2, 8, 6, 9] + [1] * (n - 12))
+    found = solve(f, ts.OracleMatroid(n, is_a_short_run, batched=False))
+    assert is_a_short_run(found.mask)
+    assert found.upper_bound >= 23
+    assert found.value == 23 or found.status != "optimal"
+
+
+@pytest.mark.parametrize("solve", [ts.greedy, ts.relax_and_round])
+def test_the_quick_solvers_try_a_users_function(solve):
+    weights = torch.linspace(1, 2, 30, dtype=torch.float64)
+    noisy = ts.Oracle(lambda masks: (masks.double() @ weights).sqrt() + 0.3 * (50 * masks.double() @ weights).sin(), 30)
+    with pytest.warns(UserWarning, match="not submodular"):
+        assert solve(noisy, ts.Cardinality(30, 5)).upper_bound == np.inf
+
+
+def test_greedy_heeds_the_gains_that_it_has_seen():
+    weights = torch.linspace(1, 0, 400)
+    f = ts.Oracle(lambda masks: (masks * weights).sum(-1) + 5 * (masks[..., :3].all(-1) & masks[..., 399]), 400, True)
+    with pytest.warns(UserWarning, match="element 399 adds 5 more to a set than alone"):
+        assert ts.greedy(f, ts.Cardinality(400, 3)).upper_bound == np.inf
+
+
+def test_select_is_plain_greedy_for_any_function():
+    weights = torch.linspace(1, 0, 100)
+    f = ts.Oracle(lambda masks: (masks * weights).sum(-1) + 5 * (masks[..., 0] & masks[..., 99]), 100)
+    assert ts.select(f, 2).indices.tolist() == [0, 99]
+
+
+@pytest.mark.parametrize("metric", ["rbf", "cosine", "dot"])
+def test_a_kernel_from_features_stays_definite_beside_a_tiny_regularizer(metric):
+    X = torch.rand(100, 3, generator=torch.Generator().manual_seed(0))
+    X[7] = X[3]
+    rough, precise = (ts.LogDeterminant.from_features(own, metric, regularizer=1e-6) for own in (X, X.double()))
+    found = ts.greedy(rough, ts.Exactly(100, 10))
+    assert found.value == pytest.approx(float(precise(found.mask)), rel=1e-3)

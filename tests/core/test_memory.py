@@ -117,14 +117,15 @@ def test_the_limit_of_an_outer_control_group(kind, membership, names, tmp_path, 
     (job / "step").mkdir(parents=True)
     files = {
         tmp_path / "cgroup": f"9:pids:/other\n{membership}\n",
-        tmp_path / "mountinfo": f"1 0 0:1 / / rw - ext4 /dev/a rw\n2 1 0:2 /pod {job.parent} rw - {kind} none rw\n",
+        tmp_path
+        / "mountinfo": f"1 0 0:1 / /caf\udce9 rw - ext4 /dev/a rw\n2 1 0:2 /pod {job.parent} rw - {kind} none rw\n",
         job / "step" / limit: "max",
         job / limit: "9000000",
         job / use: "5000000",
         job / "memory.stat": f"anon 7\n{returnable} 1000000\n",
     }
     for path, text in files.items():
-        path.write_text(text)
+        path.write_text(text, "utf-8", "surrogateescape")
     monkeypatch.setattr(memory, "_PROCESS", tmp_path)
     assert memory.free_memory(torch.device("cpu")) == 5_000_000
 

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from truth import all_sets, assert_close, host, tabulate
 
 import torchsubmod as ts
+from torchsubmod.objectives.similarity import whole
 
 rng = np.random.default_rng(0)
 X, Y = rng.normal(size=(300, 6)) * (rng.random((300, 6)) < 0.8) + [0, 0, 0, 0, 0, 3], rng.normal(size=(40, 6))
@@ -127,3 +128,10 @@ def test_information_measures_meet_their_definition(form, device):
         table = tabulate(lambda members: information(base, members, query, private), 5)  # noqa: B023
         assert_close(f(all_sets(5)), table)
         assert ts.greedy(f, ts.Cardinality(5, 2)).upper_bound >= table[all_sets(5).sum(1) <= 2].max()
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_distances_in_pieces_are_those_in_one(p, monkeypatch):
+    points = torch.rand(2, 7, 3, generator=torch.Generator().manual_seed(0))
+    monkeypatch.setattr(whole, "_MOST_PAIRS", 20)
+    assert torch.allclose(whole.exact_distances(points, points[0], p), (points[:, :, None] - points[0]).norm(p, -1))

@@ -10,12 +10,15 @@ import pytest
 import torch
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from truth import all_sets
 
 import torchsubmod as ts
-from torchsubmod.objectives.facility_location import sketches
+from torchsubmod._core.draws import Stream
+from torchsubmod.objectives.facility_location import near_pairs, sketches
 from torchsubmod.objectives.similarity import locality, serving
 from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.sklearn import SubsetSelector
+from torchsubmod.solvers import sketched
 
 RNG = np.random.default_rng(0)
 places = partial(ts.FacilityLocation.from_features, dense=False)
@@ -264,3 +267,37 @@ def test_ctrl_c_keeps_the_last_round(monkeypatch):
 def test_refusals(call, message):
     with pytest.raises(ts.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("metric", METRICS[:-1])
+@pytest.mark.parametrize("each", [3, 100])
+@pytest.mark.on_sim(one_for_each="metric")
+def test_the_envelope_lies_above_f_on_every_set(metric, each, device, monkeypatch):
+    monkeypatch.setattr(near_pairs, "_ENTRIES_EACH", (each, each))
+    monkeypatch.setattr(near_pairs, "_SAMPLED_RANK", 2)
+    X, Y = (1.0 * (own > 0.5) if metric == "jaccard" else own for own in (SMALL[:8], OTHERS))
+    f, masks = places(X, metric, represent=Y, weights=WEIGHTS).to(device), torch.tensor(all_sets(8), device=device)
+    constant, g = f.for_sketching().envelope(masks[37], Stream(0, "test").on(f.device), 1.0)
+    assert (constant + g(masks) >= f(masks)).all()
+    assert each < 8 or float(constant + g(masks[37])) == pytest.approx(float(f(masks[37])))
+
+
+def test_with_time_for_all_pairs_there_is_a_real_lower_bound(monkeypatch):
+    monkeypatch.setattr(sketched, "_MOST_ROUNDS", 0)
+    X, c = clusters([60] * 8), ts.Cardinality(480, 12)
+    stored, found = ts.maximize(places(X, dense=True), c), ts.maximize(places(X), c, time_limit=60)
+    assert 0.9 * stored.cost.value < found.cost.lower_bound <= stored.cost.value
+    assert "no bound yet" in repr(ts.greedy(places(X), c))
+
+
+def test_greedys_first_picks_are_a_good_set_by_themselves():
+    X = np.random.default_rng(0).normal(size=(3000, 2))
+    first = ts.greedy(places(X), ts.Cardinality(3000, 200)).indices[:20].tolist()
+    plain = ts.greedy(places(X, dense=True), ts.Cardinality(3000, 20))
+    assert cdist(X, X[first], "sqeuclidean").min(1).sum() < 1.1 * plain.cost.value
+
+
+def test_the_search_improves_on_greedy_under_quotas():
+    X = np.random.default_rng(0).normal(size=(1500, 2))
+    c = ts.PartitionMatroid(np.arange(1500) % 4, 10)
+    assert ts.maximize(places(X), c).cost.value < 0.99 * ts.greedy(places(X), c).cost.value

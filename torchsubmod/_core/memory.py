@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -112,15 +113,17 @@ def _contents(folder: Path, name: str) -> str:
 def _control_groups(process: Path) -> list[tuple[Path, tuple[str, str, str]]]:
     """The process's own groups and all those around them, any of which may hold a limit."""
     try:
-        memberships, mounts = ((process / name).read_text().splitlines() for name in ("cgroup", "mountinfo"))
+        memberships, mounts = (
+            os.fsdecode((process / name).read_bytes()).rstrip("\n").split("\n") for name in ("cgroup", "mountinfo")
+        )
     except OSError:
         return []
     places, groups = {}, []
-    for _, controllers, path in (line.split(":", 2) for line in memberships):
+    for _, controllers, path in (line.split(":", 2) for line in memberships if line):
         if not controllers or "memory" in controllers.split(","):
             places["cgroup" if controllers else "cgroup2"] = Path(path)
-    for line in mounts:
-        (_, _, _, root, mounted_at, *_), (kind, *_) = (half.split() for half in line.split(" - ", 1))
+    for line in filter(None, mounts):
+        (_, _, _, root, mounted_at, *_), (kind, *_) = (half.split(" ") for half in line.split(" - ", 1))
         if kind in places:
             own = places[kind].relative_to(root) if places[kind].is_relative_to(root) else Path()
             groups += [(Path(mounted_at, group), _GROUP_FILES[kind]) for group in (own, *own.parents)]

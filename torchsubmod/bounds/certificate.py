@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import lazy
-from torchsubmod.bounds.premises import refute
+from torchsubmod.bounds.premises import refute, refute_by_gains
 from torchsubmod.search.problem import Problem
 
 #: A set is optimal if no other is better by this share of what is at stake.
 OPTIMAL_GAP = 1e-6
 # A theorem's ratio stands while rounding errors stay below this share of the value.
 _MOST_NOISE = 1e-3
-_QUICK_TESTS, _SAMPLED_GAINS = 500, 2048
+_QUICK_TESTS, _TESTS_OF_A_PROOF, _SAMPLED_GAINS = 125, 500, 2048
 _ROUNDING_DOUBT = "Terms far larger than the value cancel in it, so rounding may have misled the solver."
 _INSIDE = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent))
 
@@ -46,6 +46,15 @@ class Certifier:
 
     def test_premises(self, mask: Tensor, evaluations: int) -> None:
         self.refutation = self.refutation or refute(self._problem.precise, mask, evaluations, self._problem.seed)
+
+    def test_gains(self, mask: Tensor, value: float, picks: Tensor, gains: Tensor) -> None:
+        """What greedy has seen anyway: no pick, and no outsider of its set, may add more than it does alone."""
+        problem = self._problem
+        if problem.is_known_submodular or self.refutation or not len(picks):
+            return
+        later = known[0] if (known := problem.anchors.known_gains(mask)) else problem.singles.double()
+        sizes = abs(value) + abs(problem.value_of_nothing)
+        self.refutation = refute_by_gains(problem.precise, problem.singles, later.index_copy(0, picks, gains), sizes)
 
     def test_majorant(self, constant: Tensor, slopes: Tensor, masks: Tensor, values: Tensor) -> None:
         """One that rests on a user's promise must at least lie above the sets that are known."""
@@ -99,13 +108,13 @@ class Certifier:
         return not mask.any() or bool((problem.anchors.least_gains(problem.is_monotone)[mask] >= 0).all())
 
     def judge(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
-        """`claims` for the quick solvers, which test a user's promises only before they call a set optimal."""
+        """`claims` for the quick solvers, which test a user's promises briefly, and longer for a proof."""
         self.note_noise(mask, value)
         if bound - value < 1 and self.is_whole:
             bound = rounded_down(bound)
-        if self.is_optimal(mask, value, bound):
-            self.test_premises(mask, _QUICK_TESTS)
-            status = "optimal"
+        is_optimal = self.is_optimal(mask, value, bound)
+        self.test_premises(mask, _TESTS_OF_A_PROOF if is_optimal else _QUICK_TESTS)
+        status = "optimal" if is_optimal else status
         return self.claims(mask, value, bound, guarantee, status)
 
     def claims(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:

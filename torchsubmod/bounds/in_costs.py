@@ -64,7 +64,10 @@ def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Sol
     cost = Cost(expense.cost, lower_bound)
     is_blurred = expense.error > _MOST_ROUNDING * cost.value
     is_optimal = cost.gap <= OPTIMAL_GAP + (0 if is_blurred or not cost.value else 2 * expense.error / cost.value)
-    if expense.unserved:
+    if expense.unserved and is_empty and not is_hopeless:
+        notes.append("Nothing was chosen, so the clients are not served.")
+        is_optimal = is_optimal and found.status == "optimal"
+    elif expense.unserved:
         proof = "No feasible set serves them all." if math.isinf(lower_bound) else "A set that serves all may exist."
         notes.append(f"No chosen element can serve {expense.unserved:,} of the clients. {proof}")
         is_optimal = is_optimal and found.status == "optimal"

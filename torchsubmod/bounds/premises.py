@@ -44,6 +44,16 @@ def refute(f: SetFunction, mask: Tensor, evaluations: int, seed: int) -> str | N
     return next(filter(None, itertools.chain.from_iterable(trials)), None)
 
 
+def refute_by_gains(f: SetFunction, alone: Tensor, later: Tensor, sizes: float) -> str | None:
+    """The same from each element's gain at the empty set and at another, where f's values have about these `sizes`."""
+    noise = _LENIENCE * f.roundoff * (sizes + float(alone.abs().sum())) + _SLIGHT * float(alone.abs().mean())
+    rise, element = (later - alone).max(0)
+    return (
+        f"f is not submodular: element {int(element)} adds {rise:.6g} more to a set than alone." * bool(rise > noise)
+        or None
+    )
+
+
 class _Prober:
     def __init__(self, term: Term, generator: torch.Generator) -> None:
         self._f, self._generator = term.f, generator

@@ -10,7 +10,7 @@ from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 
 #: Stored in result.json. Raise it with any correction that could change a stored result, so that those are audited.
-REVISION = 2
+REVISION = 3
 _SECONDS_TO_REFUTE = 1.0
 _TOLERANCE = 1e-9
 
@@ -19,7 +19,7 @@ def objection(record: Record, instance: Instance) -> str | None:
     """Why it must be repeated, if it must."""
     if "ids" not in record:
         # Nothing in a measured balance shows what it was measured on.
-        return "its files can be read in two ways" if instance.notices else None
+        return "its files can be read in two ways" if instance.notices != record.get("notices", []) else None
     ids, f = instance.items.ids, instance.f.detached(torch.float64)
     if record["items"] != len(ids) or record["ids"] != [ids[index] for index in record["indices"]]:
         return "its items were misread"
@@ -29,6 +29,8 @@ def objection(record: Record, instance: Instance) -> str | None:
         return "its set breaks a limit"
     if not math.isclose(value := float(f(mask)), record["value"], rel_tol=_TOLERANCE):
         return f"its set is worth {value:,.10g}, not {record['value']:,.10g}"
+    if record["command"] == "cover":
+        return None
     if record["status"] == "optimal":
         rival, bound = maximize(instance.f, instance.c, time_limit=_SECONDS_TO_REFUTE, progress=False), value
     else:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import operator
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -26,6 +27,7 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import terms_of
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
@@ -105,6 +107,13 @@ class Instance:
     #: What was read from each file, and which of two readings were taken.
     accounts: list[str]
     notices: list[str]
+
+    def with_names(self, text: str) -> str:
+        """The solvers know a client only by its column."""
+        if len(self.services) != 1 or len(terms_of(self.f)) != 1:
+            return text
+        clients = self.services[0].clients
+        return re.sub(r"column (\d+) of f", lambda found: f"the client {clients[int(found[1])]!r}", text)
 
 
 class Config(Section):

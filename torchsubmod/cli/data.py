@@ -1,7 +1,9 @@
 """The `[data]` of a config. Checking it needs no pandas, so the readers are imported when a file is read."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
@@ -27,6 +29,9 @@ Columns = Annotated[list[Column], Field(min_length=1)]
 #: One of the files, or some columns of the items.
 Source = Literal["graph", "pairs", "matrix"] | Columns
 Ids = list[Annotated[str, BeforeValidator(lambda id_: str(id_) if type(id_) is int else id_)]]
+_Value = bool | int | float | str
+#: The rows that have such a value, or one of such values, in each of some columns.
+Marks = Annotated[dict[str, _Value | list[_Value]], Field(min_length=1)]
 End = str | Positive | Annotated[list[str | Positive], Field(min_length=1)]
 
 
@@ -39,6 +44,12 @@ def parts_of_type(value: Any, kind: type) -> Iterator[Any]:
         yield from parts_of_type(part, kind)
 
 
+def _as_range(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z]{1,3}[1-9][0-9]{0,8}(:[A-Za-z]{1,3}([1-9][0-9]{0,8})?)?", text):
+        raise ValueError(f'is {text!r}, but must read like "A5:F15", "A5:F" or "A5"')
+    return text
+
+
 class TableFile(Section):
     file: File
     encoding: str | None = None
@@ -46,11 +57,12 @@ class TableFile(Section):
     decimal: Literal[".", ","] | None = None
     sheet: str | Positive | None = None
     blank: Annotated[float, Field(allow_inf_nan=True, gt=-math.inf)] | None = None
+    range: Annotated[str, AfterValidator(_as_range)] | None = None
 
     def _layout(self, spellings: Spellings) -> "Layout":
         from torchsubmod.cli.files.opening import Layout
 
-        return Layout(self.encoding, self.delimiter, self.decimal, self.sheet, self.blank, spellings)
+        return Layout(self.encoding, self.delimiter, self.decimal, self.sheet, self.blank, spellings, self.range)
 
 
 class ItemsFile(TableFile):
@@ -58,12 +70,15 @@ class ItemsFile(TableFile):
     id: Column | Columns | Literal[False] | None = None
     header: bool = True
     totals: bool | None = None
+    transposed: bool = False
+    where: Marks | None = None
 
     def read(self, wanted: Sequence[str], spellings: Spellings = None) -> "Table":
         from torchsubmod.cli.files.opening import read_table
         from torchsubmod.cli.files.totals import without_totals
 
-        table = read_table(self.file, self._layout(spellings), wanted, self.header)
+        layout = replace(self._layout(spellings), is_transposed=self.transposed)
+        table = read_table(self.file, layout, wanted, self.header)
         return without_totals(table.keyed(self.id) if self.id else table, wanted, self.totals)
 
 

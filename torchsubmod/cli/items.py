@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from scipy import sparse
 
-from torchsubmod.cli.data import Column, Source
+from torchsubmod.cli.data import Column, Marks, Source
 from torchsubmod.cli.files.matrices import Array
 from torchsubmod.cli.files.names import ID, positions_of
 from torchsubmod.cli.files.spellings import Spellings, places_among, unified, why_missing
@@ -93,7 +93,9 @@ class Items:
         usual = dict(zip(spelled, unified(spelled, self.spellings, where, False, known), strict=True))
         return memberships(([usual[tag.strip()] for tag in own] for own in lists), len(cells))
 
-    def places(self, ids: list[str]) -> np.ndarray:
+    def places(self, ids: list[str] | Marks) -> np.ndarray:
+        if isinstance(ids, dict):
+            return np.flatnonzero(self.table.marked(ids))
         places = places_among(ids, self.ids, self.spellings)
         for k in np.flatnonzero(places < 0)[:1]:
             remedy = why_missing(ids[k], self.ids) or f". {suggestion(ids[k], self.ids[:10_000])}"

@@ -38,11 +38,12 @@ class _Balances(NamedTuple):
 
 def _describe_choice(config: Config, instance: Instance, best: Solution, common: Record) -> tuple[Record, Files]:
     indices, mask, ids = best.indices.tolist(), best.mask.cpu().numpy(), instance.items.ids
-    services, parts = served_by(config, instance, indices), zip(config.constraints, instance.constraints, strict=True)
+    services = served_by(config, instance, indices, best.cost is not None and common["command"] == "solve")
+    parts = zip(config.constraints, instance.constraints, strict=True)
     record = {
         **{name: getattr(best, name) for name in ("status", "value", "upper_bound", "gap", "guarantee")},
         "cost": best.cost and {**dataclasses.asdict(best.cost), "gap": best.cost.gap},
-        "notes": list(best.notes),
+        "notes": [instance.with_names(note) for note in best.notes],
         "items": len(mask),
         "ids": [ids[index] for index in indices],
         "indices": indices,

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchsubmod.cli.data import Data, ItemsFile
+from torchsubmod.cli.data import Data, ItemsFile, Marks
 from torchsubmod.cli.files import names
 from torchsubmod.cli.files.links import Links, Relation
 from torchsubmod.cli.files.matrices import read_matrix
@@ -29,6 +29,14 @@ def read_items(data: Data, wanted: Sequence[str]) -> Items:
     if clients and data.clients and data.clients.id is None and pairs:
         clients = _joined_without_id(clients.table, "clients", pairs, 1)
 
+    count, kept = len(own.ids) if own else 0, None
+    if own and data.items and data.items.where:
+        own, kept, dropped = _filtered(own, data.items.where)
+        graph, pairs = graph and graph.without(dropped, 0, 1), pairs and pairs.without(dropped, 0)
+    if clients and data.clients and data.clients.where:
+        clients, _, dropped = _filtered(clients, data.clients.where)
+        pairs = pairs and pairs.without(dropped, 1)
+
     ids, relations = own.ids if own else None, dict[str, Relation]()
     if data.graph and graph:
         relations["graph"] = data.graph.relation(graph, ids)
@@ -42,8 +50,10 @@ def read_items(data: Data, wanted: Sequence[str]) -> Items:
     if data.matrix:
         path = data.matrix.file
         rows, columns = (matrices.setdefault("matrix", read_matrix(path, data.matrix.key))).shape
-        if ids and rows != len(ids):
-            raise InputError(f"{path} has {rows:,} rows, but there are {len(ids):,} items.")
+        if ids and rows != (count := count or len(ids)):
+            raise InputError(f"{path} has {rows:,} rows, but there are {count:,} items.")
+        if kept is not None:
+            matrices["matrix"] = matrices["matrix"][kept]
         if ids and not own:
             notify(
                 f"{path} has no ids, so its rows go with the items {ids[0]!r} to {ids[-1]!r}. Order them in data.items."
@@ -56,6 +66,15 @@ def read_items(data: Data, wanted: Sequence[str]) -> Items:
 def _roster(file: ItemsFile, data: Data, wanted: Sequence[str]) -> Roster:
     table = file.read(wanted, data.spellings)
     return Roster(table, table.distinct_texts(file.id)) if file.id else Roster.by_number(table)
+
+
+def _filtered(roster: Roster, where: Marks) -> tuple[Roster, np.ndarray, list[str]]:
+    """With the places that are kept, and the ids that are not. A row that has no id keeps its number."""
+    is_kept, ids = roster.table.marked(where), np.array(roster.ids, dtype=object)
+    if not is_kept.any():
+        raise InputError(f"{roster.table.path}: no row meets where = {where}. Loosen it.")
+    narrowed = Roster(roster.table.without(~is_kept, "filtered row"), ids[is_kept].tolist())
+    return narrowed, np.flatnonzero(is_kept), ids[~is_kept].tolist()
 
 
 def _id_name(roster: Roster | None) -> str:

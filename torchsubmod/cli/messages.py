@@ -13,7 +13,8 @@ from torchsubmod._core.progress import HiddenBar, watching
 
 #: Says what was assumed about a file, and how a run is getting on. The command line shows it on standard error.
 log = logging.getLogger("torchsubmod")
-_LISTED = 12
+# The choices for any key or kind of a config all fit into the second number.
+_LISTED, _CHOICES = 12, 30
 _NOTICES: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 # The pauses between two lines double, from the first number of seconds to the second.
 FIRST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
@@ -47,10 +48,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str], most: int = _LISTED) -> str:
     """The first few, in quotes."""
     names = list(names)
-    return ", ".join(map(repr, names[:_LISTED])) + f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
+    return ", ".join(map(repr, names[:most])) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def suggestion(wrong: str, known: Iterable[str]) -> str:
@@ -58,7 +59,11 @@ def suggestion(wrong: str, known: Iterable[str]) -> str:
     names = {name.casefold(): name for name in known}
     if near := difflib.get_close_matches(wrong.casefold(), names, n=1):
         return f"Did you mean {names[near[0]]!r}?"
-    return f"The choices are {listed(names.values())}." if names else "There are none."
+    return (
+        f"The choices are {listed(names.values(), _CHOICES if len(names) <= _CHOICES else _LISTED)}."
+        if names
+        else "There are none."
+    )
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The one writer of results: whole files or none, and users' text as text."""
 
+import contextlib
 import csv
 import io
 import json
@@ -13,7 +14,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsubmod.cli.messages import printable
+from torchsubmod.cli.messages import log, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,11 +114,27 @@ def write_folder(folder: Path, files: Mapping[str, bytes], overwrite: bool) -> P
         for name, content in files.items():
             _write(draft / name, content)
         if overwrite and folder.is_dir():
-            # Files that the user has added stay. The last one marks a run as done, so it goes first and comes last.
-            (folder / list(files)[-1]).unlink(missing_ok=True)
-            for name in files:
-                (draft / name).replace(folder / name)
-            return folder
+            with contextlib.suppress(PermissionError):
+                _replace_files(folder, draft, list(files))
+                return folder
+            log.warning(f"A file in {folder} is open in another program, or read-only. The new run is saved beside it.")
         return draft.rename(unused_name(folder))
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def _replace_files(folder: Path, draft: Path, names: list[str]) -> None:
+    """All or none, since Windows can't move a file that is open. Files that the user has added stay."""
+    (old := _beside(folder)).mkdir()
+    # The last file marks a run as done, so it goes first and comes last.
+    moves = [(folder / name, old / name) for name in names[::-1] if (folder / name).exists()]
+    moves += [(draft / name, folder / name) for name in names]
+    for done, (source, target) in enumerate(moves):
+        try:
+            source.replace(target)
+        except OSError:
+            for earlier, later in moves[:done][::-1]:
+                later.replace(earlier)
+            old.rmdir()
+            raise
+    shutil.rmtree(old, ignore_errors=True)

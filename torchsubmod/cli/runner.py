@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import platform
-import re
 import tempfile
 from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
@@ -171,10 +170,7 @@ def _in_the_configs_terms(config: Config, instance: Instance) -> Iterator[None]:
         text = str(error)
         for number, (spec, built) in enumerate(zip(config.constraints, instance.constraints, strict=True)):
             text = text.replace(repr(built.constraint), f"constraints.{number} ({spec.kind})", 1)
-        if len(instance.services) == 1 == len(config.objectives):
-            clients = instance.services[0].clients
-            text = re.sub(r"column (\d+) of f", lambda found: f"the client {clients[int(found[1])]!r}", text)
-        raise type(error)(text) from None
+        raise type(error)(instance.with_names(text)) from None
 
 
 def local_rank() -> int:

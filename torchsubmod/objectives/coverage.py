@@ -95,6 +95,9 @@ class CoverageBounding(SumBounding):
     def is_whole(self) -> bool:
         return are_whole(self._incidence.values, self._weights)
 
+    def out_of_reach(self) -> list[int]:
+        return ((self._weights > 0) & (self._incidence.column_sums() == 0)).nonzero()[:, 0].tolist()
+
     def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
         if logarithms_of(self._incidence):
             return None

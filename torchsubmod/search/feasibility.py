@@ -15,23 +15,26 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import all_masks, mask_of
 from torchsubmod._core.matrices import as_scipy
-from torchsubmod._core.numerics import rounding_of
-from torchsubmod._core.stopping import OutOfTime, checkpoint, part_of_the_time
+from torchsubmod._core.stopping import OutOfTime, checkpoint, part_of_the_time, seconds_left
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.constraints.polytopes.duality import largest_loads
-from torchsubmod.constraints.polytopes.group_limits import group_limits
 from torchsubmod.constraints.polytopes.integer_program import IntegerProgram
+from torchsubmod.constraints.polytopes.linear import LinearPolytope
+from torchsubmod.constraints.polytopes.packing import PackingPolytope
 from torchsubmod.constraints.reduction import down_closed_part, is_down_closed, matroids_beside_counts
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.modular import Modular
+from torchsubmod.search.conflicts import loosening, plain_reason
 from torchsubmod.search.greedy import Selection
+from torchsubmod.search.mending import mended, pruned, with_exact_sum
 
 #: Up to this n, every set is tried in place of an integer program.
 ENUMERATED = 14
-#: HiGHS may visit so many nodes in all, and get so many cuts for what its rows don't tell.
+#: Without a time limit, HiGHS may visit so many nodes in all, and get so many cuts for what its rows don't tell.
 MOST_NODES, MOST_CUTS = 2_000, 300
-# So many rows are each held against the down-closed part alone, and one proposal gets so many cuts.
+# One proposal gets so many cuts.
 _FEW = 16
 # In rounding a point, HiGHS may change so many elements beside the fractional ones.
 _NEIGHBOURHOOD = 64
@@ -45,11 +48,18 @@ class _Verdict(NamedTuple):
     reason: str = ""
 
 
-def first_set(c: Constraint) -> list[int]:
-    """A feasible set that uses little of the budgets."""
+class Guide(NamedTuple):
+    """What the objective gains from each element. Unless that is exact, it is asked only if a set is hard to find."""
+
+    gains: Callable[[], Tensor]
+    is_exact: bool
+
+
+def first_set(c: Constraint, guide: Guide | None = None) -> list[int]:
+    """A feasible set that loses little and uses little of the budgets. With a guide, it may take all the time."""
     verdict = _Verdict()
     with contextlib.suppress(OutOfTime):
-        verdict = _decide(c)
+        verdict = _decide(c, guide)
     if verdict.elements is not None:
         return verdict.elements
     if not verdict.is_impossible:
@@ -58,24 +68,35 @@ def first_set(c: Constraint) -> list[int]:
             "Loosen a limit, or raise time_limit if it is set."
         )
     parts, reason = _clash(c, verdict.reason)
+    clash = functools.reduce(operator.and_, parts)
+    reason += loosening(down_closed_part(clash), clash.for_searching())
     named = repr(parts[0]) if len(parts) == 1 else f"{', '.join(map(repr, parts[:-1]))} and {parts[-1]!r} together"
     raise InfeasibleError(f"No set meets {named}. {reason}Loosen or drop {'it' if len(parts) == 1 else 'one of them'}.")
 
 
 def feasible_near(c: Constraint, rows: Rows, x: Tensor, weights: Tensor) -> list[int] | None:
-    """A feasible set that agrees with x on most elements, and is otherwise heavy by `weights`, if one is found.
+    """A feasible set that agrees with x on most elements, and is otherwise heavy by `weights`, if one is found."""
+    if c.is_feasible(mask := x > 0.5):
+        return mask.nonzero()[:, 0].tolist()
+    return _near(c, rows, x, weights, rows.polytope) if rows.has_mixed_signs else None
 
-    HiGHS decides on the fractional elements and on those of the smallest reduced costs, as in RENS (Berthold 2014).
-    """
-    mask = x > 0.5
-    if not c.is_feasible(mask) and rows.has_mixed_signs:
-        firmness = (weights - rows.polytope.charges(weights)).abs().where(rows.usable, math.inf)
-        firmness = firmness.masked_fill((x - x.round()).abs() > 1e-6, 0)
-        count = min(int((firmness == 0).sum()), 2 * _NEIGHBOURHOOD) + _NEIGHBOURHOOD
-        free = mask_of(firmness.argsort(stable=True)[:count].tolist(), mask) & rows.usable
-        found = _solve(rows, weights, mask & ~free, free, lambda program: program.nodes < MOST_NODES / 20, 0.25)[1]
-        mask = mask if found is None else found
-    return mask.nonzero()[:, 0].tolist() if c.is_feasible(mask) else None
+
+def _near(
+    c: Constraint, rows: Rows, x: Tensor, weights: Tensor, region: LinearPolytope | PackingPolytope
+) -> list[int] | None:
+    """It changes only the fractional elements and those of the smallest reduced costs, as in RENS (Berthold 2014)."""
+    if c.is_feasible(mask := x > 0.5):
+        return mask.nonzero()[:, 0].tolist()
+    firmness = (weights - region.charges(weights)).abs().where(rows.usable, math.inf)
+    firmness = firmness.masked_fill((x - x.round()).abs() > 1e-6, 0)
+    order = firmness.argsort(stable=True)[: int(rows.usable.sum())]
+    count = min(int((firmness == 0).sum()), 2 * _NEIGHBOURHOOD) + _NEIGHBOURHOOD
+    hits = [with_exact_sum(rows, weights, start, order) for start in (mask, rows.forced)]
+    if not (found := [hit for hit in hits if hit is not None and c.is_feasible(hit)]):
+        free = mask_of(order[:count].tolist(), mask)
+        hit = _solve(rows, weights, mask & ~free, free, lambda program: program.nodes < MOST_NODES / 20, 0.25)[1]
+        found = [hit] if hit is not None and c.is_feasible(hit) else []
+    return max(found, key=lambda own: float(weights[own].sum())).nonzero()[:, 0].tolist() if found else None
 
 
 def _clash(c: Constraint, reason: str) -> tuple[list[Constraint], str]:
@@ -89,19 +110,45 @@ def _clash(c: Constraint, reason: str) -> tuple[list[Constraint], str]:
     return parts, reason
 
 
-def _decide(c: Constraint) -> _Verdict:
+def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
     if is_down_closed(c):
         return _Verdict([])
     rows = c.for_searching()
+    if not rows.tests and c.is_feasible(mask := mended(rows, losses := _losses(rows, guide))):
+        with contextlib.suppress(OutOfTime):
+            mask = smaller if c.is_feasible(smaller := pruned(rows, losses, mask)) else mask
+        return _Verdict(mask.nonzero()[:, 0].tolist())
     if c.is_feasible(mask_of(elements := _first_fit(rows), rows.usable)):
         return _Verdict(elements)
-    if (reason := _plain_reason(down_closed_part(c), rows)) is not None:
+    if (reason := plain_reason(down_closed_part(c), rows)) is not None:
         return _Verdict(is_impossible=True, reason=reason)
     if c.n <= ENUMERATED:
         return _by_enumeration(c, rows)
     if rows.tests and len(matroids := matroids_beside_counts(c, rows)) == 2:
         return _by_matroid_intersection(c, matroids, elements, rows.usable)
-    return _by_integer_programs(c, rows)
+    weights = guide.gains() if guide else -rows.costs
+    if (found := _by_rounding(c, rows, weights)) is not None:
+        return _Verdict(found)
+    # The costs lead HiGHS to a set with room to spare. Where they fail, the objective may narrow the search.
+    verdict = _by_integer_programs(c, rows, -rows.costs, MOST_NODES, MOST_CUTS)
+    if verdict == _Verdict() and guide and seconds_left() < math.inf:
+        return _by_integer_programs(c, rows, weights, math.inf, math.inf)
+    return verdict
+
+
+def _losses(rows: Rows, guide: Guide | None) -> Tensor:
+    """All are positive. The use of the budgets breaks ties."""
+    own = guide.gains().neg().relu() if guide and guide.is_exact else torch.zeros_like(rows.costs)
+    return (own / own.max()).nan_to_num(0) + 1e-9 * (rows.costs / rows.costs.max()).nan_to_num(0) + 1e-18
+
+
+def _by_rounding(c: Constraint, rows: Rows, weights: Tensor) -> list[int] | None:
+    """Of a vertex of the LP. For a matching or a flow, that is whole already."""
+    region = LinearPolytope(rows.matrix, largest_loads(rows.matrix, rows.limits), rows.usable.double(), warm=True)
+    with part_of_the_time(0.5), contextlib.suppress(OutOfTime, SolverError, EmptyRegion):
+        x = region.maximize_linear(weights)
+        return _near(c, rows, x, weights, region)
+    return None
 
 
 def _blind_selection(rows: Rows) -> Selection:
@@ -132,28 +179,6 @@ def _first_fit(rows: Rows) -> list[int]:
     return selection.order
 
 
-def _plain_reason(down_closed: Constraint, rows: Rows) -> str | None:
-    """What a bound or a count proves without any search. It is None if they prove nothing."""
-    matrix, relaxation = rows.matrix, down_closed.for_bounding()
-    needs = -largest_loads(matrix, rows.limits)
-    most = matrix.where(rows.usable[matrix.columns]).signed_sums()[1] * (1 + rounding_of(matrix.m))
-    tightest = (most / needs).where(needs > 0, math.inf).argsort()[: min(_FEW, int((needs > 0).sum()))]
-    amounts, widening = -matrix.dense_rows(tightest), 1 + relaxation.overrun()
-    for region in relaxation.region.outer_regions():
-        most[tightest] = most[tightest].minimum(region.linear_bound(amounts) * widening)
-    if len(short := (most < needs).nonzero()):
-        row = int(short[0])
-        reach = math.floor(most[row]) if matrix.whole_rows()[row] else float(most[row])
-        return f"It takes {-float(rows.limits[row]):,.10g} {rows.names[row]}, and at most {reach:,.10g} can be had. "
-    forced, counts = rows.forced, group_limits(matrix, rows.limits, rows.usable, rows.forced)[0]
-    if not down_closed.is_feasible(forced):
-        return f"The {int(forced.sum()):,} elements that every set must hold don't fit. "
-    if counts.is_empty:
-        least, room = (int(forced.sum()) + count for count in (counts.least, counts.most))
-        return f"It takes at least {least:,} elements, and there is room for {room:,}. " if least > room else ""
-    return None
-
-
 def _by_enumeration(c: Constraint, rows: Rows) -> _Verdict:
     masks = all_masks(c.n, HOST)
     masks = masks[c.is_feasible(masks)]
@@ -162,11 +187,10 @@ def _by_enumeration(c: Constraint, rows: Rows) -> _Verdict:
     return _Verdict(masks[(masks.double() @ rows.costs).argmin()].nonzero()[:, 0].tolist())
 
 
-def _by_integer_programs(c: Constraint, rows: Rows) -> _Verdict:
+def _by_integer_programs(c: Constraint, rows: Rows, weights: Tensor, nodes: float, cuts: float) -> _Verdict:
     """HiGHS gets slightly looser rows, and no tests. So what it proposes is checked, and cut off if it fails."""
-    # The costs only lead it to a set with room to spare. Any set will do.
-    down_closed, weights, nodes, first_cut = down_closed_part(c), -rows.costs, MOST_NODES, len(rows.limits)
-    while nodes > 0 and len(rows.limits) - first_cut < MOST_CUTS:
+    down_closed, first_cut = down_closed_part(c), len(rows.limits)
+    while nodes > 0 and len(rows.limits) - first_cut < cuts:
         goes_on = functools.partial(lambda most, program: program.nodes < most and not program.found, nodes)
         program, mask = _solve(rows, weights, torch.zeros_like(rows.usable), rows.usable, goes_on)
         if mask is None:

@@ -232,7 +232,7 @@ def new_selection(problem: Problem, on_pick: OnPick = lambda: None, feasible: li
     if problem.is_down_closed:
         return Selection(problem.f, problem.rows, problem.singles, on_pick)
     start = problem.start if feasible is None else feasible
-    return ReservedSelection(problem.f, problem.rows, problem.singles, on_pick, start)
+    return ReservedSelection(problem.f, problem.rows, problem.singles, on_pick, start, problem.completable is not None)
 
 
 def pad(problem: Problem, selection: Selection) -> None:

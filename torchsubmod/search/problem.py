@@ -30,7 +30,7 @@ from torchsubmod.objectives.inspection import (
 from torchsubmod.objectives.moves import pass_size, singles_of
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
 from torchsubmod.objectives.protocols.sketching import Sketching
-from torchsubmod.search.feasibility import first_set
+from torchsubmod.search.feasibility import Guide, first_set
 
 ITERATIONS_PER_ELEMENT, FEWEST_ITERATIONS = 9.0, 200
 _COUNTED_ELEMENTS = 40, 1400
@@ -151,7 +151,12 @@ class Problem:
     @lazy
     def start(self) -> list[int]:
         """Some feasible set."""
-        return first_set(self.c)
+        return first_set(
+            self.c, None if self.as_given.for_sketching() else Guide(self._guiding_gains, self.as_given.is_modular)
+        )
+
+    def _guiding_gains(self) -> Tensor:
+        return self.singles.cpu().double()
 
     @lazy
     def completable(self) -> Completable | None:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -18,26 +18,35 @@ from torchsubmod.search.lazy import Leaders
 
 #: An element's entries with their rows, and its index if a test could tell it from others with the same entries.
 Kind = tuple[tuple[tuple[float, int], ...], int]
+# Unless it must be exact, a pick is held against so many kinds of the reserve in each row, which take turns.
+_MOST_TRIED = 32
 
 
 class ReservedSelection(Selection):
-    """Picks that are feasible together with the reserve, of which no single element is spare.
+    """Picks that are feasible together with the reserve, which sheds what they make spare.
 
     An element may join if that stays so, perhaps in exchange for one of the reserve. Where the sets that can be
-    completed form a matroid, this allows exactly those.
+    completed form a matroid, this allows exactly those, provided that it `is_exact`.
     """
 
-    def __init__(self, f: SetFunction, rows: Rows, singles: Tensor, on_pick: OnPick, feasible: list[int]) -> None:
+    def __init__(
+        self, f: SetFunction, rows: Rows, singles: Tensor, on_pick: OnPick, feasible: list[int], is_exact: bool
+    ) -> None:
         super().__init__(f, rows, singles, on_pick)
+        self._most_tried, self._kinds = f.n if is_exact else _MOST_TRIED, Counter[Kind]()
         self._reserve: dict[int, Kind] = {}
         # For each row, the elements of the reserve that have a negative entry in it, by kind, the most costly first.
-        self._helpers: defaultdict[int, dict[Kind, dict[int, None]]] = defaultdict(dict)
+        self._helpers: defaultdict[int, OrderedDict[Kind, dict[int, None]]] = defaultdict(OrderedDict)
         costs = rows.costs[torch.tensor(feasible, dtype=torch.long, device=f.device)].tolist()
         for _, element in in_turn(sorted(zip(costs, feasible, strict=True), reverse=True)):
             self._reserve[element] = kind = self._kind_of(element)
             self._count(kind, 1)
+            self._kinds[kind] += 1
             for row in _rows_of(kind, -1):
                 self._helpers[row].setdefault(kind, {})[element] = None
+        self.release_spare()
+
+    def release_spare(self) -> None:
         for element, kind in list(self._reserve.items()):
             if element in self._reserve and self._can_lose(kind):
                 self._release(element, [])
@@ -68,7 +77,7 @@ class ReservedSelection(Selection):
 
     @property
     def is_cramped(self) -> bool:
-        return super().is_cramped and self._refusals > self._patience * (len({*self._reserve.values()}) + 1)
+        return super().is_cramped and self._refusals > self._patience * (len(self._kinds) + 1)
 
     def addable(self, must_replace: bool = False) -> Tensor:
         self._refusals, whole = 0, self.chosen()
@@ -94,6 +103,9 @@ class ReservedSelection(Selection):
         """Take an element out of the reserve, and after it whatever is spare in the rows that were `eased`."""
         while element is not None:
             self._count(kind := self._reserve.pop(element), -1)
+            self._kinds[kind] -= 1
+            if not self._kinds[kind]:
+                del self._kinds[kind]
             for row in _rows_of(kind, -1):
                 del self._helpers[row][kind][element]
                 if not self._helpers[row][kind]:
@@ -104,7 +116,10 @@ class ReservedSelection(Selection):
     def _spare(self, eased: Iterable[int], broken: list[int]) -> Iterator[int]:
         """The elements of the reserve that some `eased` rows no longer need, and whose leaving mends the `broken`."""
         for helpers in sorted((self._helpers[row] for row in eased if self._room[row] > 0), key=len):
-            for kind, elements in helpers.items():
+            takes_turns = len(helpers) > self._most_tried
+            for kind, elements in list(itertools.islice(helpers.items(), self._most_tried)):
+                if takes_turns:
+                    helpers.move_to_end(kind)
                 if self._can_lose(kind):
                     sizes = {row: size for size, row in kind[0]}
                     if all(self._room[row] + sizes.get(row, 0) >= 0 for row in broken):
@@ -159,5 +174,6 @@ def complete(selection: ReservedSelection, singles: Tensor, in_matroid: bool) ->
             leaders.outdate()
         elif selection.is_cramped:
             leaders.keep_only(selection.addable(in_matroid))
+    selection.release_spare()
     # Under mixed signs, some of the reserve may only make up for the rest of it.
     pick_in_order(selection, selection.chosen() & selection.outside)

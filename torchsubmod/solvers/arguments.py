@@ -6,10 +6,13 @@ import torch
 
 from torchsubmod._core.inputs import as_number, check_same_ground_set, check_type
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.linear import Fixed
 from torchsubmod.constraints.quotas import Cardinality
+from torchsubmod.constraints.reduction import down_closed_part, is_down_closed
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import check_objective
+from torchsubmod.objectives.inspection import check_objective, given_throughout, terms_of
+from torchsubmod.search.conflicts import plain_reason
 from torchsubmod.solution import Solution
 
 
@@ -18,7 +21,20 @@ def checked_constraint(f: SetFunction, c: Constraint | None) -> Constraint:
     c = Cardinality(f.n, f.n) if c is None else c
     check_type("c", c, Constraint, "For at most k elements, pass Cardinality(n, k)")
     check_same_ground_set("The objective and the constraint", f.n, c.n)
-    return c
+    return c if is_down_closed(c) or all(term.given is None for term in terms_of(f)) else _without_given(f, c)
+
+
+class _NewElements(Fixed):
+    def __repr__(self) -> str:
+        return "the rule that what f was given is not chosen again"
+
+
+def _without_given(f: SetFunction, c: Constraint) -> Constraint:
+    """A lower limit would else be met by elements that add nothing. They stay only if it plainly needs them."""
+    if not (given := given_throughout(f).cpu() & ~c.for_searching().forced).any():
+        return c
+    narrowed = c & _NewElements(f.n, exclude=given)
+    return c if plain_reason(down_closed_part(narrowed), narrowed.for_searching()) is not None else narrowed
 
 
 def checked_time_limit(time_limit: float | None) -> float | None:

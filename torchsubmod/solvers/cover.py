@@ -19,6 +19,7 @@ from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_stored, team_of, values_of
 from torchsubmod.objectives.modular import Modular
+from torchsubmod.search.mending import pruned
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
@@ -28,6 +29,7 @@ from torchsubmod.solvers.maximize import solve as maximize_within
 
 # A value may miss the target by this share of it, which is what summing in another order can do.
 _SLACK = 2.0**-40
+_NAMED = 10
 
 
 class Covered(NamedTuple):
@@ -94,14 +96,21 @@ def _cover(problem: Problem, call: Call, prices: Tensor, target: float | None) -
     )
     status = "optimal" if cost.gap <= OPTIMAL_GAP else "interrupted" if found.is_interrupted else "completed"
     value = float(problem.precise(found.mask))
+    claims = certifier.claims(found.mask, value, ceiling, None, status)
     return Solution(
         indices=found.mask.nonzero()[:, 0],
         mask=found.mask,
         value=value,
-        **vars(certifier.claims(found.mask, value, ceiling, None, status)),
+        **vars(replace(claims, notes=(*claims.notes, *_left_out(problem.bounding.out_of_reach())))),
         stages=tuple(found.stages),
         cost=cost,
     )
+
+
+def _left_out(columns: list[int]) -> list[str]:
+    named = ", ".join(f"column {column} of f" for column in columns[:_NAMED])
+    more = f" and {len(columns) - _NAMED:,} more" * (len(columns) > _NAMED)
+    return [f"No element reaches {named}{more}, so no set does."] * bool(columns)
 
 
 def _by_budgets(goal: Goal, certifier: Certifier, call: Call) -> Covered:
@@ -125,7 +134,11 @@ def _by_budgets(goal: Goal, certifier: Certifier, call: Call) -> Covered:
 def _as_lower_limits(goal: Goal, needs: Constraint, call: Call) -> Covered:
     """Where the target is a set of linear needs, this is `maximize` for the negated costs."""
     problem = goal.problem
-    found = maximize_within(Problem(Modular(-goal.prices), needs & problem.c, problem.seed), call)
+    linear = Problem(Modular(-goal.prices), needs & problem.c, problem.seed)
+    found = maximize_within(linear, call)
     stages = [replace(stage, value=0 - stage.value) for stage in found.stages]
     lower_bound = goal.lower_bound(max(0.0, -found.upper_bound))
-    return Covered(goal.pruned(found.mask, needs.is_feasible), lower_bound, stages, found.status == "interrupted")
+    # This does at once what would take a check of all rows for each spare element.
+    mask = pruned(linear.host_rows, goal.prices.cpu() + math.ulp(0), found.mask.cpu()).to(problem.device)
+    mask = mask if linear.c.is_feasible(mask) else found.mask
+    return Covered(goal.pruned(mask, needs.is_feasible), lower_bound, stages, found.status == "interrupted")

@@ -73,9 +73,12 @@ def greedy(
     ending = "completed" if best.is_full or not best.addable().any() else "no_gain"
     picked = seconds_now()
     bound = min(quick_bounds(problem, mask, is_maximal=ending == "completed", is_brief=True))
-    claims = Certifier(problem).judge(mask, value, bound, guarantee, ending)
+    picks = torch.tensor(best.order, dtype=torch.long, device=mask.device)
+    gains = torch.tensor(best.gains, dtype=torch.float64, device=mask.device)
+    (certifier := Certifier(problem)).test_gains(mask, value, picks, gains)
+    claims = certifier.judge(mask, value, bound, guarantee, ending)
     found = Solution(
-        indices=torch.tensor(best.order, dtype=torch.long, device=mask.device),
+        indices=picks,
         mask=mask,
         value=value,
         **vars(claims),
@@ -83,7 +86,7 @@ def greedy(
             Stage("greedy", value, picked - started),
             Stage("bound", claims.upper_bound, seconds_now() - picked),
         ),
-        gains=torch.tensor(best.gains, dtype=torch.float64, device=mask.device),
+        gains=gains,
     )
     return moved(with_cost(problem, found), f.device)
 

@@ -26,6 +26,7 @@ STAGES = (
     stages.FIRST_BOUND,
     stages.RELAX_AND_ROUND,
     stages.ENUMERATE,
+    stages.SERVE_ALL,
     stages.DISTORTED_GREEDY,
     stages.EXCHANGE,
     stages.BOUND,

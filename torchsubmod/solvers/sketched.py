@@ -13,31 +13,39 @@ from torchsubmod._core.matrices import maxima
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import bound_over
+from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import SolverError
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.greedy import Selection
 from torchsubmod.search.greedy_passes import Greedy, best_pass
-from torchsubmod.search.problem import Problem
+from torchsubmod.search.local_search import LocalSearch
+from torchsubmod.search.problem import FEWEST_ITERATIONS, Problem
 from torchsubmod.search.starts import filled_at_random
 from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.run import Run, StageSpec, always
+from torchsubmod.solvers.select import select
 
 # `maximize` takes so many rounds after the two of `greedy`, and with a time limit at most so many in all.
 _FURTHER_ROUNDS, _MOST_ROUNDS = 2, 100
 # If no row tells the size of the set, the first round reckons with at most this one.
 _UNLIMITED_SIZE = 1000
+# Each sketch ranks so many times as many members as the one before, and the last at most so many.
+_RANK_FACTOR, _MOST_RANKED = 3, 1000
+_SEARCH_FACTOR = 3
 _SKETCHED = (
-    "f keeps only its features, so the set was chosen on sketches of it. Its bound is loose, and it has no guarantee."
+    "f keeps only its features, so the set was chosen on sketches of it, and has no guarantee. Its bound is loose, "
+    "unless a time limit lets maximize compare all pairs of points."
 )
 _RAN_OUT = "The time limit ended before greedy did on the first sketch, so more time may give a far better set."
 
 
 def greedy_on_sketches(run: Run, choose: Callable[[Problem], Selection]) -> Solution:
     sketches = _Sketches(run.problem, choose)
-    run.go_through(sketches.first_rounds())
+    run.go_through([*sketches.first_rounds(), sketches.ranking()])
     if run.is_interrupted:
         raise KeyboardInterrupt
     return replace(sketches.solution(run), history=())
@@ -50,7 +58,9 @@ def maximize_on_sketches(run: Run) -> Solution:
     if whole.is_timed:
         # Valuing the set on all the data must fit into the limit too.
         run.stop = whole.part(1, grace=-sketches.value_seconds())
-        run.go_through([search, *[replace(search, when=lambda run: not run.stop())] * _MOST_ROUNDS])
+        again = replace(search, when=lambda run: not run.stop())
+        bound = StageSpec("bound", sketches.bound, 0.9, when=again.when, reports=lambda run: run.bound)
+        run.go_through([search, again, again, bound, *[again] * _MOST_ROUNDS])
     else:
         run.stop = StoppingCriterion(clock=whole.clock)
         run.go_through([*sketches.first_rounds(), *[search] * _FURTHER_ROUNDS])
@@ -103,6 +113,37 @@ class _Sketches:
         pick = self.round("greedy on a sketch", lambda sketch, _: self._pick(sketch))
         return [pick, self.round("refining on a sketch", refine)]
 
+    def ranking(self) -> StageSpec:
+        return StageSpec(
+            "ranking", self._rank, when=lambda _: not self._sketching.ranks_well, reports=lambda _: math.nan
+        )
+
+    def _rank(self, run: Run, stop: StoppingCriterion) -> None:
+        """Put greedy's choice among the members first: ever more of them, each time on a sketch for so many."""
+        members, ranked = self._mask(self._order), self._order[:0]
+        sizes = (len(self._order) // _RANK_FACTOR**step for step in range(12, 0, -1))
+        for size in (size for size in sizes if 1 < size <= _MOST_RANKED):
+            sketch = self._sketching.sketch(members, size, self._generator)
+            assert isinstance(sketch, SetFunction)
+            picks = select(sketch.given(ranked.tolist()), size - len(ranked), allowed=members).indices
+            ranked = torch.cat([ranked, picks])
+        self._order = torch.cat([ranked, self._order[~self._mask(ranked)[self._order]]])
+        self._greedy = None
+
+    def bound(self, run: Run, stop: StoppingCriterion) -> None:
+        """Subgradient steps on a stored function above f, if there is time to make one."""
+        mask, relaxation = self._mask(self._order), self._problem.relaxation
+        if not (len(self._order) and (above := self._sketching.envelope(mask, self._generator, stop.left / 2))):
+            return
+        constant, g = above
+        assert isinstance(g, SetFunction)
+        value, family = float(g(mask)), g.for_bounding().majorants(mask, mask.double() * 0)[0]
+        method = Subgradient(family, relaxation.region.remembering(), relaxation.overrun(), 0.5, mask.device)
+        try:
+            method.run(value, value, stop.part(0.4))
+        finally:
+            run.prove(math.nextafter(constant + method.bound, math.inf))
+
     def _mask(self, order: Tensor) -> Tensor:
         return torch.zeros_like(self._problem.rows.usable).index_fill_(0, order, True)
 
@@ -124,20 +165,25 @@ class _Sketches:
             self._order, self._has_set = order, True
 
     def improve(self, sketch: Problem, stop: StoppingCriterion, shaking: float) -> None:
-        """By swaps where they apply, with `shaking` times as long for shakes. Else, or if there is room, by greedy."""
+        """By swaps where they apply, with `shaking` times as long for shakes. If there is room, by greedy.
+
+        Elsewhere by greedy, and if it may shake, by the search.
+        """
         pool = ElitePool(sketch, 1)
         swaps, has_set = SwapSearch(sketch, pool), self._has_set
         if not (swaps.applies and has_set) or sketch.rows.addable(self._mask(self._order)[None]).any():
             self._pick(sketch)
-        if not (swaps.applies and has_set):
-            return
+        if not (has_set and (swaps.applies or (shaking and has_kernels(sketch.f)))):
+            return None
         pool.offer((before := self._mask(self._order))[None])
         try:
+            if not swaps.applies:
+                return _search(sketch, pool, stop, stop.used)
             swaps.descend(stop)
             if shaking:
                 swaps.shake(stop, shaking * swaps.first_descent)
         finally:
-            if (after := pool.incumbent).sum() == len(self._order):
+            if (after := pool.incumbent).sum() == len(self._order) or not swaps.applies:
                 self._order = torch.cat([self._order[after[self._order]], (after & ~before).nonzero()[:, 0]])
 
     def _value(self, run: Run, stop: StoppingCriterion) -> None:
@@ -167,6 +213,17 @@ class _Sketches:
         stages, history = tuple(run.stages), tuple(run.history)
         found = Solution(indices=self._order, mask=mask, value=value, **vars(claims), stages=stages, history=history)
         return with_cost(run.problem, found)
+
+
+def _search(sketch: Problem, pool: ElitePool, stop: StoppingCriterion, spent: float) -> None:
+    """For a few times what the round has taken so far. Longer, it would fit the set to this one sketch."""
+    part = (
+        stop.within(max(_SEARCH_FACTOR * spent, stop.left / 8))
+        if stop.is_timed
+        else StoppingCriterion(iterations=FEWEST_ITERATIONS)
+    )
+    for _ in LocalSearch(sketch, pool).search(part):
+        pass
 
 
 def _chances(rows: Rows) -> Tensor:

@@ -1,5 +1,6 @@
 """The stages of `maximize`, in their order. `cover` uses some of them too."""
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import partial
@@ -8,15 +9,19 @@ from operator import attrgetter
 import torch
 
 from torchsubmod._core.chunks import spans
-from torchsubmod._core.masks import numbered_masks
+from torchsubmod._core.masks import mask_of, numbered_masks
 from torchsubmod._core.stopping import StoppingCriterion, in_lockstep, uninterrupted
 from torchsubmod.bounds.branching import NODES_PER_SECOND, Branching, fix_by_reduced_costs
 from torchsubmod.bounds.certificate import rounded_down
 from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.bounds.subgradient import Subgradient
+from torchsubmod.constraints.linear import AtLeast
+from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
+from torchsubmod.search.feasibility import Guide, first_set
 from torchsubmod.search.greedy_passes import Greedy, has_penalties
 from torchsubmod.search.problem import READS_PER_SECOND, Problem
+from torchsubmod.search.refill import refill
 from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
@@ -85,6 +90,24 @@ def _first_bound(run: Run, stop: StoppingCriterion) -> None:
     # This may take a pass over the data, and so it comes last.
     if run.certifier.is_whole:
         run.is_whole, run.bound = True, rounded_down(run.bound)
+
+
+def _leaves_clients_out(run: Run) -> bool:
+    problem = run.problem
+    if run.is_done or in_lockstep() or (needs := problem.bounding.service_needs()) is None:
+        return False
+    return not needs.times(run.pool.incumbent[None].to(needs.values.dtype)).all()
+
+
+def _serve_all(run: Run, stop: StoppingCriterion) -> None:
+    """Where the limits barely suffice, few sets serve every client, and moves by distance rarely lead to one."""
+    problem = run.problem
+    sparing = Guide(lambda: -problem.host_rows.costs, is_exact=True)
+    with contextlib.suppress(InfeasibleError, SolverError):
+        members = first_set(problem.c & AtLeast(problem.bounding.service_needs(), 1), sparing)
+        masks = mask_of(members, run.pool.incumbent)[None]
+        run.pool.offer(masks)
+        run.pool.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32), stop))
 
 
 def _can_exchange(run: Run) -> bool:
@@ -264,6 +287,7 @@ PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: no
 FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, always, _the_bound)
 RELAX_AND_ROUND = StageSpec("relax and round", _relax_and_round, 0.13, GRACE / 2, always)
 ENUMERATE = StageSpec("enumerate", _enumerate, 0.5, GRACE / 2, _can_enumerate)
+SERVE_ALL = StageSpec("serve all", _serve_all, 0.5, when=_leaves_clients_out)
 EXCHANGE = StageSpec("exchange", _exchange, 0.3, when=_can_exchange, patience=2)
 DISTORTED_GREEDY = StageSpec(
     "distorted greedy", _distorted_greedy, 0.3, when=lambda run: not run.is_done and has_penalties(run.problem)

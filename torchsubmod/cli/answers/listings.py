@@ -70,9 +70,9 @@ class Served:
         return [*columns, ("weight", self.weights[rows].tolist())]
 
 
-def served_by(config: Config, instance: Instance, indices: list[int]) -> list[Served]:
+def served_by(config: Config, instance: Instance, indices: list[int], has_cost: bool) -> list[Served]:
     (first, *others) = config.objectives
-    is_plain = not others and first.factor == 1 and not first.given
+    is_plain = not others and first.factor == 1 and (has_cost or not first.given)
     return [Served(service, service.assign(indices), is_plain) for service in instance.services]
 
 

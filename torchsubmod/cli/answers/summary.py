@@ -62,6 +62,8 @@ def _proof(record: Record) -> str:
         return f"{others} serves all." if not _is_finite(cost["lower_bound"]) else "Another choice may serve all."
     if record["status"] == "optimal":
         return f"{others} is {'better' if not is_cover else 'cheaper' if record['has_penalties'] else 'smaller'}."
+    if cost and not cost["lower_bound"]:
+        return "There is no bound yet on what can be saved."
     if cost and is_cover and not record["has_penalties"]:
         return f"{others} has fewer than {number(cost['lower_bound'])}."
     if cost:
@@ -81,7 +83,8 @@ def figures(record: Record) -> dict[str, str]:
     """The cost or the value, with its bound."""
     if cost := record.get("cost"):
         gap = _gap(record, cost["gap"]) if _is_finite(cost["value"]) else ""
-        shown = {"cost": number(cost["value"]), "lower bound": number(cost["lower_bound"]) + gap}
+        least = "no bound yet" if cost["lower_bound"] == 0 != cost["value"] else number(cost["lower_bound"]) + gap
+        shown = {"cost": number(cost["value"]), "lower bound": least}
         reached = {"value": f"{number(record['value'])}, for a target of {number(record.get('target'))}"}
         return shown | (reached if record["command"] == "cover" else {})
     value, bound, guarantee = record["value"], record["upper_bound"], record["guarantee"]

@@ -51,6 +51,13 @@ class Links:
             self.table.refuse(row, self.ends[side], cause)
         return places
 
+    def without(self, ids: list[str], *sides: int) -> "Links":
+        """Less those that have one of the ids at one of these ends."""
+        ends = [places_among(self.table.texts(self.ends[side]), ids, self.table.spellings) for side in sides]
+        if (is_dropped := np.max(ends, 0) >= 0).all():
+            raise InputError(f"{self.table.path} has no link between the rows that where keeps. Loosen it.")
+        return replace(self, table=self.table.without(is_dropped, "filtered row"))
+
     def merged(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray, repeats: str) -> pd.Series:
         """One of `values` for each distinct pair."""
         groups = pd.Series(values).groupby([rows, columns])

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsubmod.cli.files.cells import BLANKS, TOP_ROWS, find_delimiter, read_cells, trimmed
+from torchsubmod.cli.files.extent import has_gaps, in_range, turned, without_markdown, without_notes
 from torchsubmod.cli.files.formats import PARQUET, WORKBOOK, binary_format, refuse_other_formats
 from torchsubmod.cli.files.names import matches
 from torchsubmod.cli.files.numbers import is_number
@@ -29,6 +30,8 @@ class Layout:
     sheet: str | int | None = None
     blank: float | None = None
     spellings: Spellings = None
+    range: str | None = None
+    is_transposed: bool = False
 
 
 def read_table(
@@ -39,6 +42,8 @@ def read_table(
     header: list[str] = []
     if layout.sheet is not None and kind != WORKBOOK:
         raise InputError(f"{path} is no workbook, so it has no sheet {layout.sheet!r}. Leave that key out.")
+    if kind == PARQUET and (layout.range or layout.is_transposed):
+        raise InputError(f"{path} is {PARQUET}, which takes neither range nor transposed. Leave those keys out.")
     if kind == PARQUET:
         cells, header = read_parquet(path)
     elif kind == WORKBOOK:
@@ -46,16 +51,28 @@ def read_table(
         cells = trimmed(cells)
     else:
         refuse_other_formats(path, text := read_text(path, layout.encoding))
+        text, bar = without_markdown(path, text)
         text = _with_plain_weights(_without_comments(text)) if has_comments else text
-        delimiter = layout.delimiter or find_delimiter(text, lambda row: _score(row, wanted) * has_header)
+        delimiter = bar or layout.delimiter or find_delimiter(text, lambda row: _score(row, wanted) * has_header)
         cells = read_cells(path, text, delimiter)
     empty = int(cells.index[-1]) - len(cells) if len(cells) else 0
+    if layout.range and len(cells):
+        cells, empty = in_range(path, cells, layout.range), 0
+    if layout.is_transposed and len(cells):
+        cells, numbers = (
+            turned(cells.set_axis(cells.columns + (kind != WORKBOOK), axis=1)),
+            None if numbers is None else numbers.T,
+        )
     skipped = [counted(empty, "blank or comment row" if has_comments else "blank row")] * bool(empty)
     table = Table(
         path, cells, header, delimiter, layout.decimal, layout.blank, layout.spellings, tuple(skipped), numbers
     )
-    if has_header and len(cells) and kind != PARQUET:
-        table = _below_header(table, wanted)
+    table = replace(table, is_transposed=layout.is_transposed)
+    if len(cells) and kind != PARQUET:
+        table = _below_header(table, wanted) if has_header else table
+        if not (layout.range or layout.is_transposed):
+            table = without_notes(table)
+            table = replace(table, has_gaps=has_gaps(table.cells))
     if not len(table.cells):
         raise InputError(f"{path} has no rows{' below its header' * bool(table.header)}.")
     return table
@@ -106,5 +123,6 @@ def _below_header(table: Table, wanted: Sequence[str]) -> Table:
     width = max(position for position, name in enumerate(table.header) if name) + 1
     if table.delimiter != TYPED and (is_long := (table.cells.iloc[:, width:] != "").any(axis=1)).any():
         cause = f"it has more cells than the header's {width}. Put cells that hold {table.delimiter!r} in quotes"
+        cause += ", or set range to the table alone" * has_gaps(table.cells)
         raise InputError(f"{table.path}, row {is_long.idxmax()}: {cause}.")
     return table

@@ -1,6 +1,7 @@
 """A column of text as numbers: which decimal mark it has, which unit, and what an empty cell means."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -70,6 +71,9 @@ class Quantities:
             return shown.pop() if shown else "."
         is_settled = len(elsewhere := self.marks_elsewhere()) == 1
         decimal = next(iter(elsewhere)) if is_settled else self.usual_mark
+        # Where dollars and pounds lead the number, commas mark thousands.
+        if not is_settled and all(re.fullmatch(r"[-(]?[A-Z]{0,2}[$£][^.]*", texts[row]) for row in unclear):
+            decimal = "."
         for row in unclear:
             # Money seldom has three decimals, and a plain number seldom has marked thousands.
             is_money = read.units[row] not in ("", PERCENT)

@@ -1,11 +1,11 @@
 """A table of cells, whose errors name the file, the row and the column."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from torchsubmod.errors import InputError
 Column = str | int
 #: An id may be made of several columns.
 Key = Column | Sequence[Column]
+#: For some columns, a value or a list of values. True stands for any tick, and False for all else.
+Marks = Mapping[str, Any]
 #: In place of a delimiter, for a file that knows which cells are numbers.
 TYPED = ""
 _TICKS = {"1", "1.0", "x", "✓", "✔", "true", "yes", "y"}
@@ -47,6 +49,10 @@ class Table:
     key: tuple[int, ...] = ()
     #: The positions from 0 of the columns that have been asked for.
     used: set[int] = field(default_factory=set)
+    #: Whether its rows are the file's columns.
+    is_transposed: bool = False
+    #: Whether it may be several tables.
+    has_gaps: bool = False
 
     def rows(self, positions: np.ndarray) -> "Table":
         return replace(self, cells=self.cells.iloc[positions])
@@ -73,12 +79,17 @@ class Table:
 
     def place(self, key: Key) -> str:
         """For messages."""
-        return f"{self.path}, column {' + '.join(repr(self.name(self.find(column))) for column in columns_of(key))}"
+        names = " + ".join(repr(self.name(self.find(column))) for column in columns_of(key))
+        return f"{self.path}, {'row' if self.is_transposed else 'column'} {names}"
 
     def refuse(self, row: int, key: Key, cause: str) -> NoReturn:
         """`row` counts the items from 0."""
         column = self.place(key).removeprefix(f"{self.path}, ")
-        raise InputError(f"{self.path}, row {self.cells.index[row]}, {column}: {cause}.")
+        line = f"{'column' if self.is_transposed else 'row'} {self.cells.index[row]}"
+        raise InputError(f"{self.path}, {line}, {column}: {cause}.{self._hint()}")
+
+    def _hint(self) -> str:
+        return ' If the file holds more than this table, set range, such as "A5:F15".' * self.has_gaps
 
     def has(self, name: str) -> bool:
         return any(plain(own) == plain(name) for own in self.header)
@@ -93,7 +104,8 @@ class Table:
         if not found:
             raise InputError(f"{self.path} has no column {column!r}. {suggestion(column, filter(None, self.header))}")
         if len(found) > 1:
-            raise InputError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both {column!r}. Rename one.")
+            both = f"columns {found[0] + 1} and {found[1] + 1} are both {column!r}"
+            raise InputError(f"{self.path}: {both}. Rename one.{self._hint()}")
         return found[0]
 
     def expand(self, columns: Sequence[Column]) -> list[int]:
@@ -133,6 +145,22 @@ class Table:
         if not may_be_empty and "" in texts:
             self.refuse(texts.index(""), key, "the cell is empty. Fill it in, or delete the row")
         return texts
+
+    def marked(self, marks: Marks) -> np.ndarray:
+        """Which rows have one of the wanted values in each of some columns. Letter case doesn't count."""
+        result = np.ones(len(self.cells), dtype=bool)
+        for column, wanted in marks.items():
+            texts = pd.Series(self.texts(column, may_be_empty=True), dtype=object)
+            plain_texts, has_one = texts.str.casefold().str.removesuffix(".0"), np.zeros_like(result)
+            for value in wanted if isinstance(wanted, list) else [wanted]:
+                if isinstance(value, bool):
+                    has_one |= plain_texts.isin(_TICKS).to_numpy() == value
+                else:
+                    has_one |= (plain_texts == as_text(value).casefold().removesuffix(".0")).to_numpy()
+            if not has_one.any():
+                notify(f"{self.place(column)}: no row has {wanted!r}. {suggestion(str(wanted), texts.unique()[:999])}")
+            result &= has_one
+        return result
 
     def labels(self, column: Column, known: Collection[str] = ()) -> list[str]:
         """The names of groups."""

@@ -7,7 +7,7 @@ from pydantic import Field
 from scipy import sparse
 
 from torchsubmod._core.trees import numbered_tree, route
-from torchsubmod.cli.data import Column, Columns, EdgesFile, Ids, Source
+from torchsubmod.cli.data import Column, Columns, EdgesFile, Ids, Marks, Source
 from torchsubmod.cli.items import Items, memberships
 from torchsubmod.cli.kinds.limits import Built, Capacities, Limits, LinearUses, all_of, each, groups_of
 from torchsubmod.cli.loading import Amount, Count, Section
@@ -56,8 +56,8 @@ class AtLeastSpec(LinearUses):
 
 class FixedSpec(Section):
     kind: Literal["fixed"]
-    include: Ids = []
-    exclude: Ids = []
+    include: Ids | Marks = []
+    exclude: Ids | Marks = []
 
     def build(self, items: Items) -> Built:
         masks = np.zeros((2, len(items.ids)), dtype=bool)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
-from torchsubmod.cli.data import Columns, Ids, Source
+from torchsubmod.cli.data import Columns, Ids, Marks, Source
 from torchsubmod.cli.files.names import EAST, NORTH
 from torchsubmod.cli.items import Items
 from torchsubmod.cli.kinds.distances import on_the_globe
@@ -26,7 +26,7 @@ class Term(NamedTuple):
 class Objective(Section):
     has_clients: ClassVar[bool] = False
     factor: Amount = 1.0
-    given: Ids = []
+    given: Ids | Marks = []
 
     @abstractmethod
     def _build(self, items: Items) -> Term: ...

@@ -11,7 +11,7 @@ from torchsubmod._core.inputs import HOST, ArrayLike, require
 from torchsubmod._core.user_functions import ask, ask_neighbours
 from torchsubmod.constraints.independence.base import Step, Stepwise
 
-_TRIED = 32
+_TRIED, _SHRUNK = 32, 8
 
 
 class Tested(Stepwise):
@@ -37,6 +37,14 @@ class Tested(Stepwise):
             step(elements, torch.ones_like(elements, dtype=torch.bool))
         if len(chosen.sum(1).unique()) > 1:
             self.doubt = "is_independent defines no matroid: how many of a set it accepts depends on their order."
+        # Nor is any subset of such a set refused.
+        for members in chosen[:_SHRUNK]:
+            leaving = tried[members[tried]][:, None]
+            if (
+                len(leaving)
+                and not self.is_independent(members.repeat(len(leaving), 1).scatter_(1, leaving, False)).all()
+            ):
+                self.doubt = "is_independent defines no matroid: it accepts a set, but not all of its subsets."
 
     def is_independent(self, masks: Tensor) -> Tensor:
         verdicts = ask("is_independent", self._test, masks, self._batched)

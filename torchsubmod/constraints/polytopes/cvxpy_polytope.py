@@ -84,12 +84,12 @@ class CvxpyPolytope(ExplicitPolytope, Pickled, pickled_as="CvxpyPolytope"):
             raise
 
     def _bound(self, w: Tensor) -> Tensor:
+        box = box_bound(w, self.upper(w.device))
         try:
-            x = self._program.maximize(w)
+            # This allows for far more than the solver's error, since Clarabel's answer is not checked.
+            return torch.fmin(self._program.bound(w) + TOLERANCE * w.abs().sum(1), box)
         except SolverError:
-            return box_bound(w, self.upper(w.device))
-        # A user's constraints have no duals that we can check, so allow for far more than the solver's error.
-        return (w * x).sum(1) + TOLERANCE * w.abs().sum(1)
+            return box
 
     def _satisfies(self, x: Tensor) -> Tensor:
         return torch.tensor([self._holds_at(point) for point in x.cpu().numpy()], device=x.device)

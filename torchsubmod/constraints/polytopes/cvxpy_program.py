@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.waiting import check_time, holding, importing, interruptibly
 from torchsubmod.constraints.polytopes.highs import HIGHS_OPTIONS, TOLERANCES, Compressed, Model, unit_costs
@@ -18,6 +19,8 @@ from torchsubmod.errors import InputError, SolverError
 _CVXPY_LOCK = threading.RLock()
 # A row whose entries all lie beyond this factor from 1 is brought near 1.
 _FAR = 2.0**10
+# A smaller price is noise. A variable without bounds must have its charges cancel to this share.
+_LEAST_PRICE, _CANCELLED = 1e-14, 1e-9
 Description = Callable[[Any], list[Any]]
 
 
@@ -45,28 +48,57 @@ class StandardForm:
         self._lower, self._upper = data.get("lower_bounds"), data.get("upper_bounds")
         self._statuses, self._solver = statuses, solver
         if solver == "HIGHS":
-            self._A, self._b = _in_moderate_units(self._A.tocsr(), self._b)
+            self._A = self._A.tocsr()
+            self._units = _column_units(self._A, self._places)
+            self._rows, self._limits, self._row_units = _in_moderate_units(
+                self._A.multiply(self._units).tocsr(), self._b
+            )
+            free = np.full(self._length, np.inf)
+            self._lower, self._upper = (
+                -free if self._lower is None else self._lower,
+                free if self._upper is None else self._upper,
+            )
 
     def minimize(self, costs: np.ndarray) -> np.ndarray | None:
         """An optimal x, or None if there is no feasible one. Nothing is kept, so no earlier solve decides a tie."""
-        padded = np.zeros(self._length)
-        padded[self._places] = costs
-        ending, z = self._by_highs(padded) if self._solver == "HIGHS" else self._by_clarabel(padded)
+        found = self._solved(self._padded(costs))
+        return None if found is None else found[0][self._places]
+
+    def least(self, costs: np.ndarray) -> float:
+        """A lower bound on the costs. HiGHS's is checked against the user's own numbers, and −inf if it fails."""
+        if (found := self._solved(padded := self._padded(costs))) is None:
+            raise EmptyRegion
+        z, prices = found
+        if self._solver != "HIGHS":
+            return float(padded @ z)
+        # By weak duality, c·z ≥ (c + Aᵀy)·z − y·b, for any prices that are ≥ 0 on the inequalities.
+        rest = padded + prices @ self._A
+        ends = np.where(rest > 0, self._lower, self._upper)
+        is_cancelled = np.abs(rest) <= _CANCELLED * (np.abs(prices) @ abs(self._A))
+        return float(rest @ np.where(np.isinf(ends) & is_cancelled, z, ends) - prices @ self._b)
+
+    def _padded(self, costs: np.ndarray) -> np.ndarray:
+        return np.bincount(self._places, costs, self._length)
+
+    def _solved(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """An optimal z with the rows' prices."""
+        ending, z, prices = self._by_highs(costs) if self._solver == "HIGHS" else self._by_clarabel(costs)
         checkpoint()
         status = self._statuses.get(ending, ending)
         if status not in ("optimal", "infeasible"):
             raise SolverError(f"{self._solver} ended the linear oracle with the status {status!r}.")
-        return z[self._places] if status == "optimal" else None
+        return (z, prices) if status == "optimal" else None
 
-    def _by_highs(self, costs: np.ndarray) -> tuple[str, np.ndarray]:
-        b, lower, upper = self._b, self._lower, self._upper
-        free = np.full(len(costs), np.inf)
-        model = Model(-free if lower is None else lower, free if upper is None else upper, HIGHS_OPTIONS)
-        model.add_rows(self._A, np.where(np.arange(len(b)) < self._cones.zero, b, -np.inf), b)
+    def _by_highs(self, costs: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+        is_equation = np.arange(len(self._b)) < self._cones.zero
+        model = Model(self._lower / self._units, self._upper / self._units, HIGHS_OPTIONS)
+        model.add_rows(self._rows, np.where(is_equation, self._limits, -np.inf), self._limits)
         model.set_costs(costs)
-        return model.solve(), model.solution()[0]
+        ending, (z, prices) = model.solve(), model.solution()
+        is_clear = np.where(is_equation, np.abs(prices), prices) > _LEAST_PRICE
+        return ending, z * self._units, prices * is_clear * self._row_units
 
-    def _by_clarabel(self, costs: np.ndarray) -> tuple[str, np.ndarray]:
+    def _by_clarabel(self, costs: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
         import clarabel  # type: ignore[import-untyped]
         from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
         from scipy.sparse import csc_array
@@ -84,7 +116,7 @@ class StandardForm:
             return solver.solve()
 
         solution = interruptibly(solve)
-        return str(solution.status), np.array(solution.x)
+        return str(solution.status), np.array(solution.x), np.array(solution.z)
 
 
 def standard_form(x: Any, constraints: list[Any]) -> StandardForm:
@@ -117,8 +149,23 @@ def _translation_seconds(nodes: list[Any]) -> float:
     return seconds
 
 
-def _in_moderate_units(rows: Any, limits: np.ndarray) -> tuple[Any, np.ndarray]:
-    """HiGHS drops tiny entries, and refuses huge ones."""
+def _column_units(rows: Any, fixed: np.ndarray) -> np.ndarray:
+    """Powers of two that, with one for each row, bring the entries nearest to 1 (Curtis and Reid 1972)."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.linalg import lsqr
+
+    rows.eliminate_zeros()
+    entries, (m, n) = rows.tocoo(), rows.shape
+    sizes, numbers = np.log2(np.abs(entries.data)), np.arange(rows.nnz)
+    if len(fixed) == n or not (np.abs(sizes) > np.log2(_FAR)).any():
+        return np.ones(n)
+    weights = np.r_[np.ones(rows.nnz), ~np.isin(entries.col, fixed)]
+    sums = coo_array((weights, (np.r_[numbers, numbers], np.r_[entries.row, m + entries.col])), (rows.nnz, m + n))
+    return np.exp2(lsqr(sums, -sizes, iter_lim=200)[0][m:].round().clip(-300, 300))
+
+
+def _in_moderate_units(rows: Any, limits: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+    """With each row's factor. HiGHS drops tiny entries, and refuses huge ones."""
     rows.eliminate_zeros()
     lengths, shifts = np.diff(rows.indptr), np.zeros(len(limits), dtype=int)
     sizes, starts = np.abs(rows.data), rows.indptr[:-1][lengths > 0]
@@ -126,7 +173,7 @@ def _in_moderate_units(rows: Any, limits: np.ndarray) -> tuple[Any, np.ndarray]:
     shifts[lengths > 0] = -np.frexp(np.where(most < 1 / _FAR, most, np.where(least > _FAR, least, 0)))[1]
     rows.data = np.ldexp(rows.data, shifts.repeat(lengths))
     with np.errstate(over="ignore"):
-        return rows, np.ldexp(limits, shifts)
+        return rows, np.ldexp(limits, shifts), np.ldexp(1.0, shifts)
 
 
 class EmptyRegion(InputError):
@@ -175,6 +222,11 @@ class Program:
         """An optimum for each of `w` `(rows, n)`."""
         points = np.stack([self._solve(row) for row in w.cpu().numpy()])
         return torch.from_numpy(points).to(w.device)
+
+    def bound(self, w: Tensor) -> Tensor:
+        """On the same maxima, but for the solver's and float64's errors."""
+        scaled = (unit_costs(row, self._upper.numpy()) for row in in_turn(w.cpu().numpy()))
+        return w.new_tensor([-scale * self._form().least(-costs) for costs, scale in scaled])
 
     def _solve(self, w: np.ndarray) -> np.ndarray:
         checkpoint()

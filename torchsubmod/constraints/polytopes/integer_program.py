@@ -61,7 +61,11 @@ class IntegerProgram:
         highs.addRows(len(lower), lower, self._limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
         if start is not None:
             highs.setSolution(self._whole, columns[: self._whole], start.astype(float))
-        interruptibly(lambda should_stop: self._run(highs, lambda: should_stop() or not goes_on()))
+        try:
+            interruptibly(lambda should_stop: self._run(highs, lambda: should_stop() or not goes_on()))
+        finally:
+            # If it still runs, this also reaches the steps that read its clock but never call back, such as presolve.
+            highs.setOptionValue("time_limit", 0.0)
 
     def _run(self, highs: Any, should_stop: Callable[[], bool]) -> None:
         def look(event: Any) -> None:

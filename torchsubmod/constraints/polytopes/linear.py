@@ -18,7 +18,7 @@ from torchsubmod.constraints.polytopes.duality import box_bound, charges_at
 from torchsubmod.constraints.polytopes.group_limits import GroupLimits, group_limits
 from torchsubmod.constraints.polytopes.packing import QUICK_LP, PackingPolytope
 from torchsubmod.constraints.polytopes.packing_program import KeptProgram
-from torchsubmod.constraints.polytopes.projection import ExplicitPolytope
+from torchsubmod.constraints.polytopes.projection import ExplicitPolytope, onto_group_limits
 from torchsubmod.errors import SolverError
 
 # The first solve takes so many steps, and each later one goes on from the last for so many.
@@ -189,6 +189,11 @@ class LinearPolytope(ExplicitPolytope):
         if self.has_closed_form:
             return self._closed_form(w.device).charges(w)
         return charges_at(self._prices(w.cpu()[None]), self._rows)[0].to(w.device)
+
+    def nearest_points(self, targets: Tensor) -> Tensor:
+        if self.has_closed_form:
+            return onto_group_limits(targets, self._closed_form(targets.device))
+        return super().nearest_points(targets)
 
     def _satisfies(self, x: Tensor) -> Tensor:
         limits = self._limits + TOLERANCE * (self._limits.abs() + (self._rows.signed_sums()[1] > 0))

@@ -1,9 +1,9 @@
-"""The nearest point of a region, with its gradient: by cvxpylayers, or in closed form for disjoint budgets."""
+"""The nearest point of a region, with its gradient: by cvxpylayers, or in closed form for budgets and counts."""
 
 import contextlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, cast
 
@@ -15,11 +15,12 @@ from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod.constraints.polytopes.base import Polytope
 from torchsubmod.constraints.polytopes.cvxpy_program import using_cvxpy
+from torchsubmod.constraints.polytopes.group_limits import GroupLimits
 from torchsubmod.errors import SolverError
 
 # At its default accuracy, SCS gives gradients that are wrong in the first digit.
 _SOLVER_ARGUMENTS = {"eps": 1e-9, "max_iters": 200_000}
-_OPTIMALITY, _BISECTIONS = 1e-5, 64
+_OPTIMALITY, _BISECTIONS, _AT_A_BOUND = 1e-5, 64, 1e-12
 
 
 class ExplicitPolytope(Polytope):
@@ -117,11 +118,7 @@ def onto_disjoint_budgets(targets: Tensor, rows: SparseMatrix, capacities: Tenso
         rates = (targets / costs).index_select(1, rows.columns)
         high = low.scatter_reduce(1, rows.rows.expand_as(rates), rates, "amax")
         binds = loads(at(low)) > capacities
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_over = loads(at(middle)) > capacities
-            low, high = torch.where(is_over, middle, low), torch.where(is_over, high, middle)
-        prices = high * binds
+        prices = _threshold(lambda own: loads(at(own)) > capacities, low, high) * binds
         points = at(prices)
         is_free = (points > 0) & (points < upper)
         stiffness = loads(is_free * costs)
@@ -130,3 +127,42 @@ def onto_disjoint_budgets(targets: Tensor, rows: SparseMatrix, capacities: Tenso
     price_change = loads(change) * (binds / stiffness.clamp(min=torch.finfo(stiffness.dtype).tiny))
     groups = rows.rows.new_zeros(rows.m).index_copy_(0, rows.columns, rows.rows)
     return points + change - price_change.index_select(1, groups) * costs * is_free
+
+
+def onto_group_limits(targets: Tensor, limits: GroupLimits) -> Tensor:
+    """clamp(target − price). A group has the total's price, unless its own limits need a higher or a lower one."""
+    groups, is_open = for_autograd(limits.groups), for_autograd(limits.is_free)
+
+    def at(prices: Tensor) -> Tensor:
+        return (targets - prices.index_select(1, groups)).clamp(0, 1) * is_open
+
+    def loads(points: Tensor) -> Tensor:
+        return points.new_zeros(len(points), len(limits.lows)).index_add(1, groups, points)
+
+    with torch.no_grad():
+        reach = targets.abs().amax(1, keepdim=True) + 2
+        each = reach.expand(-1, len(limits.lows))
+        least = _threshold(lambda own: loads(at(own)) > limits.highs, -each, each)
+        most = _threshold(lambda own: loads(at(own)) >= limits.lows, -each, each)
+
+        def total(price: Tensor) -> Tensor:
+            return at(price.clamp(least, most)).sum(1, keepdim=True)
+
+        price = _threshold(lambda own: total(own) > limits.most, -reach, reach).relu()
+        price = price.minimum(_threshold(lambda own: total(own) >= limits.least, -reach, reach))
+        points, is_held = at(price.clamp(least, most)), price.clamp(least, most) != price
+        is_free = (points > _AT_A_BOUND) & (points < 1 - _AT_A_BOUND)
+        counts = loads(is_free.double())
+    # The free coordinates follow their targets, less the mean change of those with which they share a tight limit.
+    changes = loads(change := (targets - targets.detach()) * is_free)
+    shared = (changes * ~is_held).sum(1, keepdim=True) / (counts * ~is_held).sum(1, keepdim=True).clamp(min=1)
+    means = torch.where(is_held, changes / counts.clamp(min=1), shared * (price != 0))
+    return points + limits.forced + change - means.index_select(1, groups) * is_free
+
+
+def _threshold(is_too_low: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """The least prices in a range that are not too low, by bisection."""
+    for _ in range(_BISECTIONS):
+        is_below = is_too_low(middle := (low + high) / 2)
+        low, high = torch.where(is_below, middle, low), torch.where(is_below, high, middle)
+    return high

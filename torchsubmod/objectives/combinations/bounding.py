@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsubmod._core.numerics import EPSILON, rounding_of
 from torchsubmod.objectives.base import SetFunction, Term, weighted_sum
-from torchsubmod.objectives.protocols.bounding import Bounding
+from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.majorants import Majorants
 from torchsubmod.objectives.protocols.programs import Program, Subcube
 from torchsubmod.objectives.redefined import values_beyond
@@ -61,6 +61,21 @@ class TermBounding(Bounding):
 
     def caveat(self, mask: Tensor) -> str | None:
         return next(filter(None, (bounding.caveat(term.with_given(mask)) for term, bounding in self._parts)), None)
+
+    def out_of_reach(self) -> list[int]:
+        """In a sum, a column's number would not say whose it is."""
+        return self._parts[0][1].out_of_reach() if len(self._parts) == 1 else []
+
+    def expense(self, mask: Tensor) -> Expense | None:
+        """Of one term with given elements, which serve beside the set."""
+        (term, bounding), *others = self._parts
+        if others or term.factor != 1 or term.given is None:
+            return None
+        worth = term.f(term.given).double()
+        if (own := bounding.expense(term.with_given(mask))) is None or own.stand_in:
+            return None
+        error = own.error + float(bounding.value_errors(term.given, worth))
+        return own._replace(offset=own.offset - float(worth), error=error)
 
     def is_whole(self) -> bool:
         return all(term.factor.is_integer() and bounding.is_whole() for term, bounding in self._parts)

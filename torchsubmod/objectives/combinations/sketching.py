@@ -20,6 +20,7 @@ class TermSketching(Sketching):
         self._terms, self._combine = terms, combine
         # What a term takes as given makes its sets larger.
         self._parts = [(own, sketching_of(own.f), 0 if own.given is None else int(own.given.sum())) for own in terms]
+        self.ranks_well = all(part.ranks_well for _, part, _ in self._parts)
 
     def pool_size(self, size: int) -> int:
         return min(part.pool_size(size + more) for _, part, more in self._parts)

@@ -123,6 +123,13 @@ class RiseBounding(TangentBounding):
         gains = form.for_each_element(lambda own, columns: form.rise(totals[columns] - own, own, columns))
         return gains, self.f.roundoff * gains
 
+    def out_of_reach(self) -> list[int]:
+        form = self._form
+        if form.caps is None:
+            return []
+        counts = form.caps > 0 if form.weights is None else (form.caps > 0) & (form.weights > 0)
+        return (counts & (form.amounts.column_sums() == 0)).nonzero()[:, 0].tolist()
+
     def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
         form = self._form
         if form.caps is None:

@@ -56,10 +56,11 @@ class ServiceBounding(SumBounding):
         expense: Callable[[Tensor], Expense | None],
         spreads: Tensor | None,
         has_neighbours: bool,
+        must_serve_all: bool,
     ) -> None:
         """`spreads` is as in `Levels`. `has_neighbours` if the offers are known to be each client's best few."""
         self.f, self._similarity, self._expense, self._spreads = f, offers, expense, spreads
-        self._has_neighbours = has_neighbours
+        self._has_neighbours, self._must_serve_all = has_neighbours, must_serve_all
 
     def caveat(self, mask: Tensor) -> str | None:
         """A square matrix with equally many entries in each column is taken for a neighbour graph too."""
@@ -81,6 +82,13 @@ class ServiceBounding(SumBounding):
 
     def expense(self, mask: Tensor) -> Expense | None:
         return self._expense(mask)
+
+    def service_needs(self) -> SparseMatrix | None:
+        if not self._must_serve_all:
+            return None
+        offers = as_sparse(self._similarity)
+        offers = offers.where(offers.values > 0).transposed()
+        return offers.with_values(torch.ones_like(offers.values)).take_rows(offers.row_starts().diff() > 0)
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         return [Levels(self._similarity, mask, self._spreads)]

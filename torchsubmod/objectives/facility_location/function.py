@@ -313,7 +313,9 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
     def for_bounding(self) -> Bounding:
         self._refresh()
         spreads = self._distances.longest * self._float64_weights() if self._distances else None
-        return ServiceBounding(self, self._offers, self._expense, spreads, self._has_neighbours)
+        # Only where some pairs can't serve is the shift a penalty beyond all distances.
+        has_penalty = self._distances is not None and self._distances.shift > 2 * self._distances.longest
+        return ServiceBounding(self, self._offers, self._expense, spreads, self._has_neighbours, has_penalty)
 
     def _float64_weights(self) -> Tensor:
         if self.client_weights is None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, totals
 from torchsubmod._core.numerics import rounding_of
 from torchsubmod._core.stopping import uninterrupted
+from torchsubmod.objectives.facility_location.near_pairs import near_pairs, pass_seconds
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.sketching import Sketching, by_lot, by_rank
 from torchsubmod.objectives.similarity.locality import Locality
@@ -41,6 +42,9 @@ _TIMED_PAIRS, _TIMED_STRIDE = 2**26, 16
 
 
 class ServiceSketching(Sketching):
+    # A client lists only candidates near it, so the sketch for a large set doesn't know what serves many at once.
+    ranks_well = False
+
     def __init__(self, space: Space, weights: Tensor, build: Callable[[Matrix], Evaluable]) -> None:
         """`weights` are in float64. `build` makes facility location on a similarity."""
         self._space, self._weights, self._build = space, weights, build
@@ -167,9 +171,18 @@ class ServiceSketching(Sketching):
         return clients, weights[clients] / chances[clients].clamp(min=1e-300)
 
     def ceiling(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        """Every client served from no distance. A tighter bound would have to compare all pairs."""
+        """Every client served from no distance. A tighter bound has to compare all pairs."""
         top = math.inf if callable(self._space.metric) else self._space.top * (1 + rounding_of(self._m))
         return top * self._weights.sum(), self._weights.new_zeros(self._n)
+
+    def envelope(self, mask: Tensor, generator: torch.Generator, seconds: float) -> tuple[float, Evaluable] | None:
+        space, weights = self._space, self._weights
+        is_dense = isinstance(space.candidates, DenseMatrix) and isinstance(space.clients, DenseMatrix)
+        if callable(space.metric) or not is_dense or pass_seconds(space) > seconds:
+            return None
+        free, offers = near_pairs(space, weights, mask.nonzero()[:, 0], generator)
+        padding = rounding_of(self._m) * space.top * float(weights.sum())
+        return float((free + space.top).relu() @ weights) + padding, self._build(offers)
 
     def value_seconds(self, size: int) -> float:
         """From an even sample of the clients, less what does not grow with their number."""

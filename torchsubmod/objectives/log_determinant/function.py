@@ -128,7 +128,7 @@ class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
         kernel = kernel_from_features(X, metric, gamma, quality, validate)
         if isinstance(kernel, UnbuiltKernel) and cls.__init__ is not LogDeterminant.__init__:
             # A subclass's own constructor expects a tensor.
-            kernel = kernel.built()
+            kernel = kernel.built(options.get("regularizer", 1.0))
         # That constructor need not know the option either.
         options |= {} if validate else {"validate": False}
         return cls(kernel, **options, _is_semidefinite=metric in SEMIDEFINITE_METRICS)
@@ -157,7 +157,7 @@ class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
     def _build(self) -> None:
         """Replace the features by their kernel, which from then on is the data."""
         if unbuilt := self._features():
-            kernel = unbuilt.built()
+            kernel = unbuilt.built(self.regularizer)
             self._trusted = _trust_in(kernel)
             # New dictionaries, because another thread may be reading the old ones.
             self._buffers = {"kernel": kernel, **self._buffers}
@@ -230,7 +230,7 @@ class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
 
     def _factors(self, indices: Tensor, filled: Tensor) -> Tensor:
         if (unbuilt := self._features()) and indices.numel() * indices.shape[-1] < self.n**2:
-            block = unbuilt.among(indices)
+            block = unbuilt.among(indices, self.regularizer)
         elif self.batch_shape:
             block = self.kernel[(*problem_numbers(self.kernel, 3), indices[..., None], indices[..., None, :])]
         else:

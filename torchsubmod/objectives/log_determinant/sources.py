@@ -24,6 +24,8 @@ from torchsubmod.objectives.similarity.whole import check_squares, directions, i
 SEMIDEFINITE_METRICS = ("rbf", "cosine", "dot")
 # However many points there are, a chunk has enough rows for a fast matrix product.
 _WIDEST = 2**15
+# A regularizer must be so many times the rounding of a kernel.
+_CLEAR = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,20 +161,26 @@ class UnbuiltKernel(nn.Module, Pickled, pickled_as="kernel of features"):
             self.metric, points, None if self.quality is None else self.quality.double(), self.gamma
         )
 
+    def _precision(self, regularizer: float) -> torch.dtype:
+        """That of the features, unless rounding a kernel with a diagonal of 1 to it could outweigh the regularizer."""
+        dtype = self.points.dtype
+        return torch.float64 if 0 < regularizer < _CLEAR * torch.finfo(dtype).eps * self.n**0.5 else dtype
+
     @entry_point
-    def built(self) -> Tensor:
+    def built(self, regularizer: float = 1.0) -> Tensor:
         """Computed in float64 and rounded once. It has the features' graph, whatever mode the first asker is in."""
-        size = self.batch_shape.numel() * self.n**2 * self.points.element_size() + 16 * self.points.numel()
+        dtype = self._precision(regularizer)
+        size = self.batch_shape.numel() * self.n**2 * dtype.itemsize + 16 * self.points.numel()
         remedy = f"{FEWER_ROWS}. select(f, k) needs no kernel"
         check_memory(size, self.points.device, f"X has {self.n:,} rows, so its dense kernel", remedy)
         with torch.inference_mode(False), torch.enable_grad():
-            return self._precise_source().whole(self.points.dtype)
+            return self._precise_source().whole(dtype)
 
-    def among(self, elements: Tensor) -> Tensor:
+    def among(self, elements: Tensor, regularizer: float) -> Tensor:
         """The entries that `built` would have, among each of some lists `(*batch, sets, size)`."""
         part = self._precise_source().part(elements.movedim(-2, 0))
         entries = part.against(part).diagonal_scatter(part.diagonal(), 0, -2, -1)
-        return entries.movedim(0, -3).to(self.points.dtype)
+        return entries.movedim(0, -3).to(self._precision(regularizer))
 
 
 def kernel_from_features(

@@ -106,6 +106,14 @@ class Bounding:
         """A warning, if the answer shows that f is unlikely to be what the user means."""
         return None
 
+    def out_of_reach(self) -> list[int]:
+        """The clients that count, and that no element covers."""
+        return []
+
+    def service_needs(self) -> SparseMatrix | None:
+        """A such that a set's cost is finite just if A·1_S ≥ 1, if some elements can't serve some clients."""
+        return None
+
     def saturation(self) -> tuple[SparseMatrix, Tensor] | None:
         """A and b such that a set is worth as much as everything just if A·1_S ≥ b, if f is of that kind."""
         return None

@@ -14,9 +14,12 @@ _SAY = 0.25
 class Sketching:
     """A solver goes in rounds. Each takes a pool of promising elements, and solves a sketch of f on those alone.
 
-    It serves one call, and may remember the last `promise`. Only `ceiling` carries a claim. This version is for a
-    part of a sum that is small enough to be its own sketch.
+    It serves one call, and may remember the last `promise`. Only `ceiling` and `envelope` carry a claim. This
+    version is for a part of a sum that is small enough to be its own sketch.
     """
+
+    #: Whether the order of greedy's picks on one sketch for the whole set is a fair ranking.
+    ranks_well = True
 
     def __init__(self, f: Evaluable, bounding: Bounding) -> None:
         self._f, self._bounding = f, bounding
@@ -36,6 +39,13 @@ class Sketching:
     def ceiling(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The constant and the slopes of a modular function above f, in float64."""
         return Anchors(self._bounding).majorant(mask, self._f.monotone)
+
+    def envelope(self, mask: Tensor, generator: torch.Generator, seconds: float) -> tuple[float, Evaluable] | None:
+        """A constant and a stored function whose sum lies above f, if they can be had in about so many seconds.
+
+        They are near f around the good set `mask`, which is not empty.
+        """
+        return None
 
     def value_seconds(self, size: int) -> float:
         """About how long f takes for one set on this machine."""

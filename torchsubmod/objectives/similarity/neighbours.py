@@ -24,7 +24,7 @@ from torchsubmod.objectives.similarity.distances import (
 )
 from torchsubmod.objectives.similarity.metrics import scores_for, unit_rows
 from torchsubmod.objectives.similarity.space import BY_PRODUCT, Space
-from torchsubmod.objectives.similarity.whole import directions, negated_distances
+from torchsubmod.objectives.similarity.whole import directions, exact_distances, negated_distances
 
 #: Up to this dimension, a spatial tree beats comparing all pairs.
 TREE_DIMENSIONS = 10
@@ -167,10 +167,9 @@ def _in_one_piece(metric: str, first: Tensor, second: Tensor, radius: float, val
 def _euclidean(first: Tensor, second: Tensor, radius: float) -> tuple[Tensor, float]:
     """Distances and the radius in a unit near it, so that no square that matters overflows or vanishes."""
     if not radius:
-        return torch.cdist(first, second, p=1), 0.0
+        return exact_distances(first, second, 1), 0.0
     unit = 2.0 ** min(max(math.floor(math.log2(radius)), -100), 100)
-    # A product would be quicker, but far from the origin it cancels the digits that decide.
-    return torch.cdist(first / unit, second / unit, compute_mode="donot_use_mm_for_euclid_dist"), radius / unit
+    return exact_distances(first / unit, second / unit, 2), radius / unit
 
 
 def _within_by_tree(metric: str, candidates: Matrix, clients: Matrix, radius: float) -> tuple[Tensor, Tensor, Tensor]:

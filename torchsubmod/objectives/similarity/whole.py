@@ -14,6 +14,8 @@ from torchsubmod.objectives.similarity.distances import distances_between
 _SAFE_LENGTH = 1e15
 # From this many features, copying half of a symmetric product is quicker than computing it, in strips of so many rows.
 _LONG_ROWS, _STRIP = 256, 160
+# On CUDA, cdist starts a block of threads for each pair, and a grid has fewer than 2³¹ of them.
+_MOST_PAIRS = 2**30
 
 
 class Pairs(NamedTuple):
@@ -51,6 +53,14 @@ def check_squares(points: Tensor) -> None:
         require(is_safe, "The features' spread", spread, "float32 can't square it. Scale them, or give them in float64")
 
 
+def exact_distances(first: Tensor, second: Tensor, p: int) -> Tensor:
+    """In the p-norm, and without a matrix product, which far from the origin cancels digits."""
+    problems = max(first.shape[:-2].numel(), second.shape[:-2].numel(), 1)
+    if problems * first.shape[-2] * second.shape[-2] <= _MOST_PAIRS or first.shape[-2] < 2:
+        return torch.cdist(first, second, p, "donot_use_mm_for_euclid_dist")
+    return torch.cat([exact_distances(half, second, p) for half in first.chunk(2, -2)], -2)
+
+
 def negated_distances(metric: str, first: Tensor, second: Tensor) -> Pairs:
     """For any of `DISTANCES`. The error leaves out the rounding of the result itself."""
     if metric == "haversine":
@@ -63,7 +73,7 @@ def negated_distances(metric: str, first: Tensor, second: Tensor) -> Pairs:
         return Pairs((shared - union) / union.clamp(min=1))
     share = (first.shape[-1] + 8) * torch.finfo(first.dtype).eps
     if metric == "manhattan":
-        distances = torch.cdist(first, second, p=1)
+        distances = exact_distances(first, second, 1)
         return Pairs(-distances, share * _largest(distances.flatten(-2)))
     negated, lengths = _negated_squares(first, second)
     if metric == "sqeuclidean":
