@@ -34,6 +34,7 @@ WITHOUT: dict[str, tuple[str, object]] = {
     "Quick start": ("solvers.stages.QUICK_START.when", never),
     "Relax and round": ("solvers.stages.RELAX_AND_ROUND.when", never),
     "Exchanges": ("search.local_search.LocalSearch.can_exchange", never),
+    "Ruin and recreate": ("search.local_search.LocalSearch.can_ruin", never),
     "Bound": ("solvers.stages.BOUND.when", never),
     "Round and refill": ("solvers.stages.ROUND_AND_REFILL.when", never),
     "Branch and bound": ("solvers.stages.BRANCH_AND_BOUND.when", never),

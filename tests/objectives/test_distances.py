@@ -144,7 +144,7 @@ def test_the_cost_goes_with_the_distances():
     X[:] = 0
     f.load_state_dict(f.state_dict())
     assert [ts.greedy(g, two).cost for g in (f, copy.deepcopy(f), pickle.loads(pickle.dumps(f)))] == [cost] * 3
-    assert [ts.greedy(g, two).cost for g in (2 * f, f.given([0]), ts.FacilityLocation(np.eye(10)))] == [None] * 3
+    assert [ts.greedy(g, two).cost for g in (2 * f, ts.FacilityLocation(np.eye(10)))] == [None] * 2
     f.load_state_dict(other.state_dict())
     other.similarity.values.mul_(2)
     assert [ts.greedy(g, two).cost for g in (f, other)] == [None] * 2

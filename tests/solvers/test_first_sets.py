@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import LinearConstraint, linear_sum_assignment, milp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial.distance import cdist
 
 import torchsubmod as ts
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.search import reserve
+from torchsubmod.search.elite_pool import ElitePool
+from torchsubmod.search.exchanges import ruin_and_recreate
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.starts import mend_and_fill
 
 
 def first_mask(f, c):
@@ -37,12 +41,15 @@ def test_greedy_solves_an_assignment():
     assert found.value == pytest.approx(weights[linear_sum_assignment(weights, maximize=True)].sum())
 
 
-def test_the_first_perfect_matching_in_a_sparse_graph_is_the_best():
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_the_first_perfect_matching_in_a_sparse_graph_is_the_best(is_shuffled):
+    """In the order given, the first pairs are a matching that is easy to find, and poor."""
     rng, k = np.random.default_rng(0), 1300
     ends = np.c_[
         np.r_[np.arange(k), rng.integers(k, size=3 * k)], np.r_[rng.permutation(k), rng.integers(k, size=3 * k)]
     ]
-    left, right = rng.permutation(np.unique(ends, axis=0)).T
+    ends = ends[np.sort(np.unique(ends, axis=0, return_index=True)[1])]
+    left, right = (rng.permutation(ends) if is_shuffled else ends).T
     weights = 1 + rng.random(len(left))
     graph = sparse.csr_array((weights, (left.astype(np.int32), right.astype(np.int32))))
     mask = first_mask(ts.Modular(weights), ts.Quotas(left, 1, 1) & ts.Quotas(right, 1, 1))
@@ -67,8 +74,7 @@ def test_greedy_under_needs_does_little_for_each_pick(monkeypatch):
     rng, n = np.random.default_rng(0), 5000
     uses = rng.random((3, n))
     found = ts.greedy(ts.Modular(-rng.random(n)), ts.AtLeast(uses, 0.2 * uses.sum(1)))
-    # Holding each pick against all of the reserve would take about a thousand.
-    assert len(asked) < 300 * len(found.indices)
+    assert len(asked) < 100 * len(found.indices)
 
 
 def test_all_clients_are_served_where_k_barely_suffices():
@@ -122,3 +128,57 @@ def test_cover_names_a_client_that_nobody_reaches(chance):
     f = ts.Coverage(chance * torch.tensor([[1.0, 0, 0, 0], [1, 1, 0, 0]]), [1, 1, 1, 0])
     assert ts.cover(f).notes == ("No element reaches column 2 of f, so no set does.",)
     assert not ts.cover(ts.Coverage([[1, 0], [1, 1]])).notes
+
+
+def test_an_exact_sum_is_filled_by_gain_per_cost():
+    rng, n = np.random.default_rng(0), 3000
+    sizes, profits = rng.integers(1, 1000, n), rng.uniform(1, 100, n)
+    total, order = sizes[:300].sum(), np.argsort(-profits / sizes)
+    problem = Problem(ts.Modular(profits), ts.Linear(sizes[None], total, total), 0)
+    (pool := ElitePool(problem)).offer_start()
+    mend_and_fill(problem, pool, StoppingCriterion())
+    assert sizes[pool.incumbent].sum() == total
+    assert pool.best > 0.998 * np.interp(total, sizes[order].cumsum(), profits[order].cumsum())
+
+
+def test_ruin_and_recreate_improves_on_greedy():
+    covers = np.random.default_rng(0).random((1000, 600)) < 0.01
+    problem = Problem(f := ts.Coverage(covers), c := ts.Cardinality(1000, 60), 0)
+    (pool := ElitePool(problem)).offer((plain := ts.greedy(f, c)).mask[None])
+    ruin_and_recreate(problem, pool, StoppingCriterion(iterations=400))
+    assert pool.incumbent.sum() <= 60
+    assert covers[pool.incumbent].any(0).sum() == pool.best > plain.value
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_modular_cover_under_an_exact_sum_is_the_integer_programs(seed):
+    rng = np.random.default_rng(seed)
+    sizes, prices = rng.integers(1, 1000, 80), rng.integers(1, 100, 80)
+    total = sizes[:8].sum()
+    best = milp(prices, constraints=LinearConstraint(sizes[None], total, total), integrality=1, bounds=(0, 1))
+    found = ts.cover(ts.Modular(sizes), total, costs=prices, c=ts.Knapsack(sizes, total))
+    assert found.cost.value == pytest.approx(best.fun)
+
+
+def test_cover_meets_lower_limits_by_price():
+    rng = np.random.default_rng(0)
+    prices, f = rng.permutation(400) + 1, ts.FeatureBased(rng.random((400, 5)))
+    found = ts.cover(f, 1, costs=prices, c=ts.Exactly(400, 50))
+    assert found.stages[0].value == found.cost.value == sum(range(51))
+
+
+def test_what_was_given_stays_out_beside_scores():
+    rng = np.random.default_rng(0)
+    diversity = ts.LogDeterminant.from_features(rng.normal(size=(50, 8)), regularizer=1e-6).given([5, 6, 7])
+    scores = ts.Modular(np.isin(np.arange(50), [5, 6, 7]) * 10.0)
+    for c in ts.Exactly(50, 3), ts.Cardinality(50, 3):
+        assert not ts.greedy(diversity + scores, c).mask[5:8].any()
+
+
+def test_equal_points_are_covered_together():
+    rng = np.random.default_rng(0)
+    X, weights, members = rng.integers(3, size=(9000, 2)).astype(float), rng.random(9000), [4, 77]
+    f = ts.Coverage.from_features(X, 1, weights=weights)
+    assert len(f.incidence.values) <= 5 * 9000
+    covered = cdist(X[members], X).min(0) <= 1
+    assert float(f(torch.from_numpy(np.isin(np.arange(9000), members)))) == pytest.approx(weights[covered].sum())

@@ -13,6 +13,7 @@ from shortcuts import switch_off
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod.objectives.inspection import given_throughout
 from torchsubmod.search import feasibility
 from torchsubmod.search.problem import Problem
 from torchsubmod.sklearn import SubsetSelector
@@ -41,6 +42,8 @@ def check_mixture(seed, device="cpu", has_mixed_signs=False):
             with pytest.raises(ts.InfeasibleError, match="No set meets"):
                 solve(f, c)
         return 0
+    is_new = ~(all_sets(n) & host(given_throughout(f)) & ~host(c.for_searching().forced)).any(1)
+    feasible = feasible & is_new if (feasible & is_new).any() else feasible
     optimum = table[feasible].max()
     for solve in solvers:
         try:

@@ -96,8 +96,8 @@ def test_the_quick_start_improves_on_greedy_and_the_run_ends_at_the_optimum(c, d
     offers = offers_of(5, 2)
     optimum = max(offers[list(three)].max(0).sum() for three in itertools.combinations(range(N), 3))
     best = ts.maximize(ts.FacilityLocation(offers).to(device), c)
-    assert [stage.name for stage in best.stages[:2]] == ["greedy", "quick start"]
-    assert best.stages[1].value > best.stages[0].value
+    values = {stage.name: stage.value for stage in best.stages}
+    assert values["quick start"] > values["greedy"]
     assert best.value == pytest.approx(optimum, rel=1e-12)
 
 
@@ -113,6 +113,8 @@ def test_a_set_is_full_even_if_greedy_has_no_time_to_finish(c, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Selection, "append", two_picks)
+    monkeypatch.setattr(stages.MEND, "when", lambda _: False)
+    monkeypatch.setattr(stages, "_can_mend", lambda _: False)
     monkeypatch.setattr(stages.QUICK_START, "work", stop)
     monkeypatch.setattr(stages.FIRST_BOUND, "work", stop)
     best = ts.maximize(ts.FacilityLocation(offers_of(6, 2)), c, time_limit=1000)

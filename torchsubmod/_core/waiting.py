@@ -14,6 +14,7 @@ Result = TypeVar("Result")
 #: Gets a function that says whether to stop, and asks it as often as it can. It releases the interpreter's lock.
 Job = Callable[[Callable[[], bool]], Result]
 
+SOLVER_THREAD = "torchsubmod solver"
 _GLANCE_SECONDS = 0.02
 
 
@@ -61,7 +62,7 @@ def interruptibly(job: Job[Result]) -> Result:
 
     try:
         # Not a daemon: compiled code that calls back into an interpreter that is exiting aborts the process.
-        threading.Thread(target=on_this_clock(work), name="torchsubmod solver", daemon=False).start()
+        threading.Thread(target=on_this_clock(work), name=SOLVER_THREAD, daemon=False).start()
         while not is_done.wait(_GLANCE_SECONDS):
             checkpoint()
     finally:

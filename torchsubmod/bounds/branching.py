@@ -21,7 +21,7 @@ from torchsubmod.search.problem import Problem
 #: HiGHS visits about so many nodes of a small program in a second. A program may rest on one of f's numbers for each.
 NODES_PER_SECOND = 6000
 # Unless f is modular, at most so many elements or half of all may be free, or else the program must be this small.
-_FEW_FREE, _SMALL_PROGRAM = 64, 4000
+_FEW_FREE, SMALL_PROGRAM = 64, 4000
 # After a trial of this share of its time, the search must close the gap at half the pace that would finish the proof.
 # After this share, its bound must have fallen lately at a pace that would, in so many times the time that is left.
 _TRIAL, _PATIENCE, _HOPE = 0.12, 0.45, 2.5
@@ -69,7 +69,7 @@ class Branching:
         most_entries = int(self._stop.left * (NODES_PER_SECOND if self._stop.is_timed else 1))
         is_narrow = len(self._free) <= max(_FEW_FREE, int(problem.rows.usable.sum()) / 2)
         if not (is_narrow or problem.f.is_modular):
-            most_entries = min(most_entries, _SMALL_PROGRAM)
+            most_entries = min(most_entries, SMALL_PROGRAM)
         while self.bound > enough() and self._is_on_course(self._pool.best, self.bound):
             checkpoint()
             if (program := problem.bounding.program(subcube, self._sets, most_entries)) is None:

@@ -12,12 +12,14 @@ from torchsubmod.constraints.protocols import LinearRelaxation
 _BISECTIONS = 12
 
 
-def least_cost(linear: LinearRelaxation, costs: Tensor, constant: Tensor, slopes: Tensor, target: float) -> float:
+def least_cost(
+    linear: LinearRelaxation, costs: Tensor, constant: Tensor, slopes: Tensor, target: float, is_quick: bool = False
+) -> float:
     """min {costs·x : constant + slopes·x ≥ target} over the relaxation, from below, or ∞ if there is no such x.
 
     For every price λ ≥ 0 of the target, that is at least λ·(target − constant) − max (λ·slopes − costs)·x.
     """
-    region, overrun = linear.region.outer_regions()[-1], linear.overrun()
+    region, overrun = linear.region.outer_regions()[0 if is_quick else -1], linear.overrun()
     if not (constant + slopes.abs().sum()).isfinite():
         return 0.0
     if bound_over(region, constant, slopes, overrun) < target:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from torchsubmod.cli.messages import log, printable
-from torchsubmod.cli.signals import Stops, stoppable
+from torchsubmod.cli.signals import Stops, exit_without_waiting, stoppable
 from torchsubmod.errors import InputError, SolverError
 
 FAILURE, MISTAKE = 1, 2
@@ -111,7 +111,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.ERROR if not speaks else logging.WARNING if arguments.quiet else logging.INFO)
     try:
         with stoppable() as stops:
-            return _exit_code(arguments, speaks, stops)
+            code = _exit_code(arguments, speaks, stops)
+            if argv is None and stops.numbers:
+                exit_without_waiting(code)
+            return code
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

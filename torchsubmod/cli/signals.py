@@ -1,10 +1,14 @@
 """SIGTERM stops a command as Ctrl-C does, and neither cuts the saving of a result short."""
 
 import contextlib
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+
+from torchsubmod._core.waiting import SOLVER_THREAD
 
 
 @dataclass
@@ -50,3 +54,10 @@ def undisturbed() -> Iterator[None]:
         yield
     finally:
         _STOPS.is_held = False
+
+
+def exit_without_waiting(code: int) -> None:
+    """If a solver's thread is left. HiGHS can take seconds to notice that it should stop, and all is saved by now."""
+    if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(code)

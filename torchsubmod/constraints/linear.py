@@ -201,7 +201,7 @@ class Target(AtLeast):
         super().__init__(rows, needs)
 
     def _name(self, row: int) -> str:
-        return f"for column {row} of f"
+        return f"for column {row} of f" if self._row_count > 1 else "in value"
 
     def __repr__(self) -> str:
         return f"the target {self._target:,.10g}"

@@ -26,7 +26,7 @@ from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.growing import BatchGrowth, RowGrowth
 from torchsubmod.objectives.protocols.majorants import Majorants
 from torchsubmod.objectives.protocols.programs import Program, Subcube
-from torchsubmod.objectives.similarity.neighbours import within_radius
+from torchsubmod.objectives.similarity.neighbours import RADIUS_METRICS, first_copies, within_radius
 
 # exp(−this) is below all rounding error.
 _CERTAIN = 50.0
@@ -164,7 +164,13 @@ class Coverage(BuiltinFunction, pickled_as="Coverage"):
             represent: `(m, d)`, the points to be covered. By default they are the rows of X.
             weights: `(m,)`, ≥ 0, one for each of those.
         """
-        incidence = within_radius(X, radius, metric, represent, validate)
+        firsts = first_copies(X, metric, represent) if validate and metric in RADIUS_METRICS else None
+        incidence = within_radius(X, radius, metric, represent, validate, None if firsts is None else firsts.unique())
+        if firsts is not None:
+            # Equal points are covered together, so the first of them stands for all.
+            own = incidence.values.new_ones(incidence.m) if weights is None else weights
+            own = as_vectors("weights", own, incidence.m, low=0).to(firsts.device)
+            weights = torch.zeros_like(own).index_add(-1, firsts, own)
         if weights is not None and isinstance(incidence, SparseMatrix) and as_tensor("weights", weights).dim() > 1:
             size = incidence.n * incidence.m * incidence.values.element_size()
             check_memory(size, incidence.values.device, "A dense incidence", "Pass one problem's weights at a time")

@@ -74,9 +74,10 @@ def team_of(f: SetFunction) -> Team | None:
 
 
 def given_throughout(f: SetFunction) -> Tensor:
-    """The elements that every part of f takes as given."""
+    """The elements that every part of f takes as given. Beside other parts, scores for single elements don't count."""
     nothing = torch.zeros(f.n, dtype=torch.bool, device=f.device)
-    return functools.reduce(torch.logical_and, (nothing if term.given is None else term.given for term in f._terms()))
+    terms = [term for term in f._terms() if not term.f.is_modular] or f._terms()
+    return functools.reduce(torch.logical_and, (nothing if term.given is None else term.given for term in terms))
 
 
 def working_dtype(f: SetFunction) -> torch.dtype:

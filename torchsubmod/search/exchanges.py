@@ -1,16 +1,20 @@
-"""Descent by exchanges, for any objective and constraint: a member leaves, and greedy fills the room."""
+"""Moves for any objective and constraint, in which members leave and greedy fills the room."""
 
 import math
 
 import torch
+from torch import Tensor
 
 from torchsubmod._core.stopping import StoppingCriterion
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.refill import fill_up, passes_per_refill
 
 # So many members are tried at once, each in a set of its own.
 _BATCH = 8
+# A ruin takes up to this share of the members, and the costs then get up to so much noise.
+_MOST_RUINED, _MOST_NOISE = 0.2, 0.1
 
 
 class ExchangeDescent:
@@ -43,3 +47,34 @@ class ExchangeDescent:
             pool.merge(ranks[:1], ranks, found, values.where(values > pool.best, -math.inf))
             self._next, self._failures = self._next + len(masks), self._failures + len(masks)
             stop.count(2)
+
+
+def is_too_large_to_exchange(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> bool:
+    """Whether all of `stop` would not do to try each member."""
+    passes = problem.passes_in(stop) * stop.total / (stop.left or 1)
+    is_large = int(pool.incumbent.sum()) * passes_per_refill(problem) > passes
+    return is_large and has_kernels(problem.f) and not problem.rows.tests
+
+
+def ruin_and_recreate(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> None:
+    """Several members leave at once (Schrimpf and others 2000)."""
+    first = torch.zeros(1, dtype=torch.long, device=problem.device)
+    while not stop():
+        priorities = 1 / shaken(problem, problem.costs).float()
+        found = fill_up(problem, ruined(problem, pool.incumbent, problem.costs)[None], priorities[None], stop)
+        pool.merge(first, first, found, pool.judge(found))
+        stop.count(2)
+
+
+def ruined(problem: Problem, mask: Tensor, costs: Tensor) -> Tensor:
+    """Without some members, mostly those that bring least for their cost."""
+    members, draws = mask.nonzero()[:, 0], problem.draws
+    places = (problem.f.gains(mask) / costs)[members].argsort(stable=True).argsort()
+    keys = (places + 1).log() + 4 * draws.random() * problem.noise(len(members))
+    count = 1 + math.ceil((_MOST_RUINED * len(members)) ** draws.random())
+    return mask.index_fill(0, members[keys.argsort()[:count]], False)
+
+
+def shaken(problem: Problem, costs: Tensor) -> Tensor:
+    """So that greedy doesn't just undo a ruin."""
+    return costs * (_MOST_NOISE * problem.draws.random() ** 2 * problem.noise(len(costs))).exp()

@@ -38,6 +38,8 @@ MOST_NODES, MOST_CUTS = 2_000, 300
 _FEW = 16
 # In rounding a point, HiGHS may change so many elements beside the fractional ones.
 _NEIGHBOURHOOD = 64
+# The simplex method is quadratic in the length of a row.
+_LONGEST_ROW = 2**13
 
 
 class _Verdict(NamedTuple):
@@ -72,6 +74,11 @@ def first_set(c: Constraint, guide: Guide | None = None) -> list[int]:
     reason += loosening(down_closed_part(clash), clash.for_searching())
     named = repr(parts[0]) if len(parts) == 1 else f"{', '.join(map(repr, parts[:-1]))} and {parts[-1]!r} together"
     raise InfeasibleError(f"No set meets {named}. {reason}Loosen or drop {'it' if len(parts) == 1 else 'one of them'}.")
+
+
+def is_impossible(c: Constraint) -> bool:
+    """Whether a short search proves that no set meets c."""
+    return _decide(c).is_impossible
 
 
 def feasible_near(c: Constraint, rows: Rows, x: Tensor, weights: Tensor) -> list[int] | None:
@@ -114,11 +121,11 @@ def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
     if is_down_closed(c):
         return _Verdict([])
     rows = c.for_searching()
-    if not rows.tests and c.is_feasible(mask := mended(rows, losses := _losses(rows, guide))):
-        with contextlib.suppress(OutOfTime):
-            mask = smaller if c.is_feasible(smaller := pruned(rows, losses, mask)) else mask
-        return _Verdict(mask.nonzero()[:, 0].tolist())
-    if c.is_feasible(mask_of(elements := _first_fit(rows), rows.usable)):
+    elements = _by_mending(c, rows, guide) or _first_fit(rows)
+    is_found = c.is_feasible(mask_of(elements, rows.usable))
+    if guide and _is_assignment(rows) and (found := _by_rounding(c, rows, guide.gains(), 0.5 if is_found else 0.95)):
+        return _Verdict(found)
+    if is_found:
         return _Verdict(elements)
     if (reason := plain_reason(down_closed_part(c), rows)) is not None:
         return _Verdict(is_impossible=True, reason=reason)
@@ -127,7 +134,7 @@ def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
     if rows.tests and len(matroids := matroids_beside_counts(c, rows)) == 2:
         return _by_matroid_intersection(c, matroids, elements, rows.usable)
     weights = guide.gains() if guide else -rows.costs
-    if (found := _by_rounding(c, rows, weights)) is not None:
+    if (found := _by_rounding(c, rows, weights, 0.5)) is not None:
         return _Verdict(found)
     # The costs lead HiGHS to a set with room to spare. Where they fail, the objective may narrow the search.
     verdict = _by_integer_programs(c, rows, -rows.costs, MOST_NODES, MOST_CUTS)
@@ -136,16 +143,32 @@ def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
     return verdict
 
 
+def _is_assignment(rows: Rows) -> bool:
+    """Whether they limit counts from both sides in two kinds of groups. Single exchanges rarely keep those."""
+    matrix, has_both = rows.matrix, rows.matrix.columns.bincount(minlength=1) > 2
+    is_short = int(matrix.row_starts().diff().max()) <= _LONGEST_ROW and len(matrix.values) <= 4 * matrix.m
+    return not rows.tests and is_short and bool(has_both.any() and matrix.even_rows().all())
+
+
+def _by_mending(c: Constraint, rows: Rows, guide: Guide | None) -> list[int] | None:
+    losses = _losses(rows, guide)
+    if rows.tests or not c.is_feasible(mask := mended(rows, losses, torch.zeros_like(rows.usable))):
+        return None
+    with contextlib.suppress(OutOfTime):
+        mask = smaller if c.is_feasible(smaller := pruned(rows, losses, mask)) else mask
+    return mask.nonzero()[:, 0].tolist()
+
+
 def _losses(rows: Rows, guide: Guide | None) -> Tensor:
     """All are positive. The use of the budgets breaks ties."""
     own = guide.gains().neg().relu() if guide and guide.is_exact else torch.zeros_like(rows.costs)
     return (own / own.max()).nan_to_num(0) + 1e-9 * (rows.costs / rows.costs.max()).nan_to_num(0) + 1e-18
 
 
-def _by_rounding(c: Constraint, rows: Rows, weights: Tensor) -> list[int] | None:
+def _by_rounding(c: Constraint, rows: Rows, weights: Tensor, share: float) -> list[int] | None:
     """Of a vertex of the LP. For a matching or a flow, that is whole already."""
     region = LinearPolytope(rows.matrix, largest_loads(rows.matrix, rows.limits), rows.usable.double(), warm=True)
-    with part_of_the_time(0.5), contextlib.suppress(OutOfTime, SolverError, EmptyRegion):
+    with part_of_the_time(share), contextlib.suppress(OutOfTime, SolverError, EmptyRegion):
         x = region.maximize_linear(weights)
         return _near(c, rows, x, weights, region)
     return None

@@ -104,7 +104,7 @@ class Greedy:
         f, rows, is_monotone = problem.f, problem.rows, problem.is_monotone
         is_tangled = not problem.completable and bool((rows.matrix.values > 0).any())
         if is_tangled and (x := rows.quick_optimum(singles := problem.singles.double())) is not None:
-            self.follow(x, singles)
+            self.follow(x, feasible_near(problem.c, problem.host_rows, x.cpu(), singles.cpu()))
         lazy_greedy(self._begin())
         if self._costs_differ():
             self._by_gain_per_cost()
@@ -174,10 +174,12 @@ class Greedy:
         lazy_greedy(selection)
         self._finish()
 
-    def follow(self, x: Tensor, weights: Tensor) -> None:
-        """Pick what a fractional point uses. It foresees where early picks would use up room that other rows need."""
+    def follow(self, x: Tensor, near: list[int] | None) -> None:
+        """Pick what a fractional point uses. It foresees where early picks would use up room that other rows need.
+
+        `near` is a feasible set that is close to it, if one is known.
+        """
         problem = self.problem
-        near = feasible_near(problem.c, problem.host_rows, x.cpu(), weights.cpu())
         pick_by_mass(selection := self._begin(near), x)
         lazy_greedy(selection)
         pad(problem, selection)

@@ -4,12 +4,14 @@ A neighbourhood's cost hardly depends on n, and on a large set many neighbourhoo
 """
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchsubmod._core.matrices import Matrix
-from torchsubmod._core.stopping import StoppingCriterion, checkpoint
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint, seconds_left
+from torchsubmod.constraints.polytopes.packing import PackingPolytope
 from torchsubmod.objectives.moves import links_of
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
@@ -24,6 +26,8 @@ _SPREAD, _PATIENCE = 400, 50
 FIRMNESS, DISTANCE = 4.0, 10.0
 # Nearness is measured by a random walk of at most so many steps.
 _MOST_HOPS = 6
+# With less time than this for each entry of the rows, their prices come from a looser region, in place of a large LP.
+_LP_SECONDS = 1e-5
 
 
 class LargeNeighbourhoodSearch:
@@ -31,6 +35,9 @@ class LargeNeighbourhoodSearch:
         self._problem, self._pool, rows = problem, pool, problem.rows
         self._record, self._idle = pool.best, 0
         self._counts: dict[int, float] = {}
+        self._region = rows.polytope
+        if rows.is_down_closed and seconds_left() < _LP_SECONDS * len(rows.matrix.values):
+            self._region = cast(PackingPolytope, rows.polytope.outer_regions()[-1])
         # A budget that most elements share says nothing about which of them belong together.
         is_local = rows.matrix.row_starts().diff() <= problem.f.n / 4
         in_rows = rows.by_element.where(is_local[rows.by_element.columns])
@@ -52,7 +59,7 @@ class LargeNeighbourhoodSearch:
         stop.count(2 + problem.iterations_for(len(parents) * problem.size + count * min(100 * f.n, 5 * problem.size)))
 
         masks, gains = pool.masks[ranks], f.gains(pool.masks[parents]).double()
-        charges = problem.rows.polytope.charges(gains[0])
+        charges = self._region.charges(gains[0])
         elements = self._choose(masks, (gains - charges)[parent_of], width)
         unit = _typical(gains[parent_of[:, None], elements]) or _typical(problem.singles) or 1.0
         found = tabu_search(problem, masks, elements, unit, stop)

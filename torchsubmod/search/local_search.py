@@ -11,7 +11,7 @@ from torchsubmod._core.memory import OutOfRoom
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.search.elite_pool import ElitePool
-from torchsubmod.search.exchanges import ExchangeDescent
+from torchsubmod.search.exchanges import ExchangeDescent, is_too_large_to_exchange, ruin_and_recreate
 from torchsubmod.search.large_neighbourhoods import LargeNeighbourhoodSearch
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.starts import anneal_and_refill
@@ -85,6 +85,10 @@ class LocalSearch:
         """Swaps are a quicker way to the same end, and so is tabu search if f is modular."""
         return not (self.swaps.applies or self._problem.f.is_modular) and self.exchanges.is_worth_trying(stop)
 
+    def can_ruin(self, stop: StoppingCriterion) -> bool:
+        problem = self._problem
+        return not (self.swaps.applies or problem.rows.is_free) and is_too_large_to_exchange(problem, self._pool, stop)
+
     def can_anneal(self, stop: StoppingCriterion) -> bool:
         f = self._problem.f
         suits = f.has_closed_form and has_kernels(f) and not (f.is_modular or self.swaps.applies)
@@ -108,7 +112,8 @@ class LocalSearch:
         widths = sorted({min(width, int(self._problem.rows.usable.sum())) for width in WIDTHS})
         # Where a descent by swaps is long, the set is so large that a neighbourhood sees little of it.
         freeing = [_Move(partial(self._in_neighbourhoods, own), used=self.swaps.first_descent) for own in widths]
-        return [_Move(self.exchanges.run, applies=self.can_exchange), *shaking, *freeing]
+        ruining = _Move(partial(ruin_and_recreate, self._problem, self._pool), applies=self.can_ruin)
+        return [_Move(self.exchanges.run, applies=self.can_exchange), ruining, *shaking, *freeing]
 
     @lazy
     def _neighbourhoods(self) -> LargeNeighbourhoodSearch:

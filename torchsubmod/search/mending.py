@@ -22,9 +22,9 @@ _MOST_PAIRED, _MOST_READS = 1000, 2**25
 _NARROW = 0.01
 
 
-def mended(rows: Rows, losses: Tensor) -> Tensor:
+def mended(rows: Rows, losses: Tensor, mask: Tensor) -> Tensor:
     """Add what loses least for the share of the broken rows that it mends (Chvátal 1979). Some may stay broken."""
-    return _flipped(rows, losses, torch.zeros_like(rows.usable), rows.usable, on_host(rows.units))
+    return _flipped(rows, losses, mask, rows.usable & ~mask, on_host(rows.units))
 
 
 def pruned(rows: Rows, losses: Tensor, mask: Tensor) -> Tensor:

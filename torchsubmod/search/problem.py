@@ -46,6 +46,7 @@ class Problem:
     Attributes:
         f: the objective in its working precision.
         precise: the objective in float64, which decides what is kept.
+        guide: what the first feasible set looks at, if that is not f.
     """
 
     def __init__(self, f: SetFunction, c: Constraint, seed: int, on_host: bool = False) -> None:
@@ -54,6 +55,7 @@ class Problem:
         self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
         if on_host and self.device != HOST and has_kernels(f) and is_proved(f) and f.for_sketching() is None:
             self.device = HOST
+        self.guide: Guide | None = None
         self._rough_singles: Tensor | None = None
         self._noise = torch.empty(0, dtype=torch.float32, device=self.device)
 
@@ -89,7 +91,7 @@ class Problem:
     def under(self, c: Constraint) -> "Problem":
         """The same objective, and all that is known of it, under another constraint."""
         twin = Problem(self._checked, c, self.seed)
-        for name in "generator", "draws", "precise", "f", "singles", "bounding", "anchors", "is_monotone":
+        for name in "generator", "draws", "precise", "f", "singles", "bounding", "anchors", "is_monotone", "guide":
             setattr(twin, name, getattr(self, name))
         return twin
 
@@ -151,12 +153,9 @@ class Problem:
     @lazy
     def start(self) -> list[int]:
         """Some feasible set."""
-        return first_set(
-            self.c, None if self.as_given.for_sketching() else Guide(self._guiding_gains, self.as_given.is_modular)
-        )
-
-    def _guiding_gains(self) -> Tensor:
-        return self.singles.cpu().double()
+        f = self.as_given
+        own = None if f.for_sketching() else Guide(lambda: self.singles.cpu().double(), f.is_modular)
+        return first_set(self.c, self.guide or own)
 
     @lazy
     def completable(self) -> Completable | None:

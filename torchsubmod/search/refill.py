@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.batches import SINGLE
+from torchsubmod._core.masks import mask_of
 from torchsubmod._core.stopping import StoppingCriterion, checkpoint
 from torchsubmod._kernels.greedy import Rule
 from torchsubmod._kernels.queue import CLOSED
@@ -42,6 +44,19 @@ def fill_up(problem: Problem, masks: Tensor, priorities: Tensor, stop: StoppingC
     if not problem.is_down_closed:
         masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), on_host(problem.rows.units), stop)
     return refill(problem, masks, priorities, stop)
+
+
+def grown(problem: Problem, mask: Tensor, costs: Tensor, wanted: float, most: int) -> Tensor:
+    """With at most so many picks by gain per cost, until they have gained what is `wanted`. f must have kernels."""
+    f = problem.precise.for_kernels(SINGLE)
+    assert f
+    rule = Rule(on_host(costs.double())[None], 0.0, np.array([most]), np.empty(0))
+    bounds = np.where(on_host(problem.rows.usable & ~mask), math.inf, CLOSED)[None]
+    greedy = LazyGreedy(f.move_to(on_host(mask)[None]), budgets_of(problem.rows, mask[None]), rule, bounds)
+    for _ in greedy.calls():
+        pass
+    picks, gains = (own[0, : greedy.counts[0]] for own in (greedy.picks, greedy.gains))
+    return mask | mask_of(picks[gains.cumsum() - gains < wanted].tolist(), mask)
 
 
 def _descend(problem: Problem, masks: Tensor, priorities: Tensor, needs: Array, stop: StoppingCriterion) -> Tensor:

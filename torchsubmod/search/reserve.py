@@ -19,7 +19,7 @@ from torchsubmod.search.lazy import Leaders
 #: An element's entries with their rows, and its index if a test could tell it from others with the same entries.
 Kind = tuple[tuple[tuple[float, int], ...], int]
 # Unless it must be exact, a pick is held against so many kinds of the reserve in each row, which take turns.
-_MOST_TRIED = 32
+_MOST_TRIED = 12
 
 
 class ReservedSelection(Selection):
@@ -70,7 +70,7 @@ class ReservedSelection(Selection):
             self._count(kind, -1)
             self._refusals += 1
             return False
-        self._release(leaving, _rows_of(kind, -1))
+        self._release(leaving, None if leaving == element else _rows_of(kind, -1))
         # Last, because whoever is told of the pick may look at `chosen`.
         self.append(element, gain)
         return True
@@ -99,8 +99,11 @@ class ReservedSelection(Selection):
     def _can_lose(self, kind: Kind) -> bool:
         return all(self._room[row] + size >= 0 for size, row in kind[0] if size < 0)
 
-    def _release(self, element: int | None, eased: list[int]) -> None:
-        """Take an element out of the reserve, and after it whatever is spare in the rows that were `eased`."""
+    def _release(self, element: int | None, eased: list[int] | None) -> None:
+        """Take an element out of the reserve, and after it whatever is spare in the rows that were `eased`.
+
+        None says that it has become a pick, which changes no load.
+        """
         while element is not None:
             self._count(kind := self._reserve.pop(element), -1)
             self._kinds[kind] -= 1
@@ -110,6 +113,8 @@ class ReservedSelection(Selection):
                 del self._helpers[row][kind][element]
                 if not self._helpers[row][kind]:
                     del self._helpers[row][kind]
+            if eased is None:
+                return
             eased = [*dict.fromkeys([*eased, *(row for row in _rows_of(kind, 1) if row in self._helpers)])]
             element = next(self._spare(eased, []), None)
 

@@ -5,15 +5,18 @@ from dataclasses import replace
 import torch
 
 from torchsubmod._core.inputs import as_number, check_same_ground_set, check_type
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Fixed
 from torchsubmod.constraints.quotas import Cardinality
-from torchsubmod.constraints.reduction import down_closed_part, is_down_closed
+from torchsubmod.constraints.reduction import is_down_closed
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_objective, given_throughout, terms_of
-from torchsubmod.search.conflicts import plain_reason
+from torchsubmod.search.feasibility import is_impossible
 from torchsubmod.solution import Solution
+
+_PROOF_SECONDS = 0.2
 
 
 def checked_constraint(f: SetFunction, c: Constraint | None) -> Constraint:
@@ -30,11 +33,14 @@ class _NewElements(Fixed):
 
 
 def _without_given(f: SetFunction, c: Constraint) -> Constraint:
-    """A lower limit would else be met by elements that add nothing. They stay only if it plainly needs them."""
+    """A lower limit would else be met by elements that add nothing. They stay only if it is shown to need them."""
     if not (given := given_throughout(f).cpu() & ~c.for_searching().forced).any():
         return c
     narrowed = c & _NewElements(f.n, exclude=given)
-    return c if plain_reason(down_closed_part(narrowed), narrowed.for_searching()) is not None else narrowed
+    with StoppingCriterion(_PROOF_SECONDS):
+        if is_impossible(narrowed):
+            return c
+    return narrowed
 
 
 def checked_time_limit(time_limit: float | None) -> float | None:

@@ -12,6 +12,7 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_number, as_vector
+from torchsubmod._core.matrices import DenseMatrix, as_sparse
 from torchsubmod.bounds.certificate import OPTIMAL_GAP, Certifier
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Target
@@ -19,6 +20,8 @@ from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_stored, team_of, values_of
 from torchsubmod.objectives.modular import Modular
+from torchsubmod.objectives.moves import singles_of
+from torchsubmod.search.feasibility import Guide
 from torchsubmod.search.mending import pruned
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution, Stage
@@ -89,7 +92,11 @@ def _cover(problem: Problem, call: Call, prices: Tensor, target: float | None) -
         raise InfeasibleError(f"target is {target:,.10g}, but all elements together are worth {most:,.10g}. Lower it.")
     if target >= most and (needs := problem.bounding.saturation()):
         found = _as_lower_limits(goal, Target(*needs, target), call)
+    elif problem.f.is_modular and problem.is_known_submodular and target > 0 == problem.value_of_nothing:
+        row = as_sparse(DenseMatrix(singles_of(problem.precise)[None]))
+        found = _as_lower_limits(goal, Target(row, prices.new_full((1,), target), target), call)
     else:
+        problem.guide = Guide(lambda: -prices.cpu(), is_exact=True)
         found = _by_budgets(goal, certifier, call)
     cost = Cost(
         goal.cost_of(found.mask), 0.0 if certifier.refutation else min(found.lower_bound, goal.cost_of(found.mask))

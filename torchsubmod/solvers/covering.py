@@ -5,6 +5,7 @@ The run maximises the negated cost. Its pool holds sets that reach the target, a
 
 import bisect
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.cache import lazy
+from torchsubmod._core.masks import mask_of
 from torchsubmod._core.numerics import running_sums
 from torchsubmod._core.progress import HiddenBar
 from torchsubmod._core.stopping import StoppingCriterion, checkpoint, uninterrupted
@@ -22,11 +24,13 @@ from torchsubmod.bounds.least_cost import least_cost
 from torchsubmod.constraints.packing import Knapsack
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.builtin import are_whole
-from torchsubmod.objectives.inspection import has_own_gains, values_of
-from torchsubmod.search.greedy import lazy_greedy
+from torchsubmod.objectives.inspection import has_kernels, has_own_gains, values_of
+from torchsubmod.search.exchanges import ruined, shaken
+from torchsubmod.search.greedy import OnPick, Selection, lazy_greedy, pick_listed
 from torchsubmod.search.greedy_passes import new_selection
+from torchsubmod.search.mending import mended
 from torchsubmod.search.problem import Problem, positive
-from torchsubmod.search.refill import fill_up
+from torchsubmod.search.refill import fill_up, grown
 from torchsubmod.solvers import stages
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.run import Run, StageSpec, always
@@ -34,9 +38,12 @@ from torchsubmod.solvers.run import Run, StageSpec, always
 # The sum of greedy's gains is within this share of the value.
 _ROUGH = 1e-4
 _BOUND_ROUNDS = 4
+# A smaller set is better served by the search within budgets.
+_FEWEST_RUINED = 20
 
 _FOR_A_BOUND = stages.GREEDY, stages.ENUMERATE, replace(stages.BOUND, share=1)
-_FOR_A_SET = stages.GREEDY, stages.ENUMERATE, stages.BOUND, stages.ROUND_AND_REFILL, stages.SEARCH
+_FROM_THE_BOUND = stages.BOUND, stages.ROUND_AND_REFILL, stages.FOLLOW
+_FOR_A_SET = stages.MEND, stages.GREEDY, stages.ENUMERATE, *_FROM_THE_BOUND, stages.SEARCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,15 +111,20 @@ class Goal:
 
 # Where greedy has found no set at all, trying every one is worth its time for longer.
 _TRY_ALL = replace(stages.ENUMERATE, when=lambda run: run.problem.c.n <= 20 and not run.is_solved)
-_FOR_A_FIRST_SET = stages.GREEDY, stages.BOUND, stages.ROUND_AND_REFILL, _TRY_ALL, stages.SEARCH
+_FOR_A_FIRST_SET = stages.MEND, stages.GREEDY, *_FROM_THE_BOUND, _TRY_ALL, stages.SEARCH
 
 
 def stages_of(goal: Goal) -> list[StageSpec]:
     def cost(run: Run) -> float:
         return 0 - run.pool.best
 
+    def can_recreate(run: Run) -> bool:
+        suits = len(run.pool.masks) and has_kernels(goal.problem.f) and not goal.problem.rows.tests
+        return bool(suits and run.pool.incumbent.sum() >= _FEWEST_RUINED) and not _is_done(run, run.stop)
+
     return [
         StageSpec("greedy", partial(_greedy, goal), 1, GRACE, always, cost, is_optional=False),
+        StageSpec("ruin and recreate", partial(_recreate, goal), 0.3, 0, can_recreate, cost, patience=2),
         StageSpec("bound", partial(_bound, goal), 0.25, 0, always, lambda run: 0 - run.bound),
         StageSpec("search", partial(_search, goal), 1, 0, always, cost),
     ]
@@ -123,29 +135,59 @@ class _Reached(Exception):
 
 
 def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
-    """By gain per price until the target is reached (Wolsey 1982)."""
-    problem, estimate = goal.problem, goal.problem.value_of_nothing
+    """Under lower limits it runs twice: on from the first feasible set, and with that set only in reserve."""
+    problem = goal.problem
+    if not problem.is_down_closed:
+        on_top = partial(Selection, problem.f, problem.rows.packing, problem.singles)
+        _grow(goal, run, on_top, problem.start, stop.part(0.6))
+    mask = _grow(goal, run, partial(new_selection, problem), [], stop.part(0.1 if len(run.pool.masks) else 0.75))
+    if not len(run.pool.masks):
+        # Time may have run out, or gains that are too small for the working precision may still be needed.
+        with uninterrupted():
+            _offer(goal, run, goal.extended(mask))
+    if not problem.is_known_submodular:
+        run.certifier.test_premises(mask, stages.PREMISE_TESTS[0])
+    with stop.part(0.1, GRACE / 3):
+        for is_quick, anchor in itertools.product((True, False), (mask & False, mask)):
+            _prove_by(goal, run, *problem.anchors.majorant(anchor, is_quick=True), is_quick)
+
+
+def _grow(
+    goal: Goal, run: Run, begin: Callable[[OnPick], Selection], start: list[int], stop: StoppingCriterion
+) -> Tensor:
+    """From `start`, by gain per price until the target is reached (Wolsey 1982). The set is offered and returned."""
+    estimate, nearly = goal.problem.value_of_nothing, goal.target - _ROUGH * abs(goal.target)
 
     def on_pick() -> None:
         nonlocal estimate
         estimate += selection.gains[-1]
         # The gains may be rough, so near the target the value decides.
-        if estimate >= goal.target - _ROUGH * abs(goal.target) and goal.is_reached(selection.chosen()):
+        if estimate >= nearly and len(selection.order) >= len(start) and goal.is_reached(selection.chosen()):
             raise _Reached
 
     with uninterrupted():
-        selection = new_selection(problem, on_pick)
-    if not _offer(goal, run, selection.chosen()):
-        with stop.part(0.75), contextlib.suppress(_Reached):
+        selection = begin(on_pick)
+    if not _offer(goal, run, mask := selection.chosen() | mask_of(start, goal.prices > 0)):
+        with stop, contextlib.suppress(_Reached):
+            pick_listed(selection, start)
             lazy_greedy(selection, positive(goal.prices))
-        # Time may have run out, or gains that are too small for the working precision may still be needed.
         with uninterrupted():
-            if not _offer(goal, run, selection.chosen()):
-                _offer(goal, run, goal.extended(selection.chosen()))
-    if not problem.is_known_submodular:
-        run.certifier.test_premises(selection.chosen(), stages.PREMISE_TESTS[0])
-    for anchor in selection.chosen() & False, selection.chosen():
-        _prove_by(goal, run, *problem.anchors.majorant(anchor, is_quick=True))
+            _offer(goal, run, mask := selection.chosen())
+    return mask
+
+
+def _recreate(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
+    """Some members leave. Then the lower limits are met again, and greedy goes on to the target."""
+    problem, prices, failures = goal.problem, positive(goal.prices), 0
+    while not stop() and failures < run.pool.incumbent.sum():
+        stop.count(6)
+        before = run.pool.best
+        mask, costs = ruined(problem, run.pool.incumbent, prices), shaken(problem, prices)
+        if not problem.is_down_closed:
+            mask = mended(problem.host_rows, costs.cpu(), mask.cpu()).to(mask.device)
+        lacking, room = goal.target - float(problem.precise(mask)), 2 * int((run.pool.incumbent & ~mask).sum()) + 1
+        _offer(goal, run, grown(problem, mask, costs, lacking, room))
+        failures = 0 if run.pool.best > before else failures + 1
 
 
 def _bound(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
@@ -224,5 +266,5 @@ def _offer(goal: Goal, run: Run, mask: Tensor) -> bool:
     return True
 
 
-def _prove_by(goal: Goal, run: Run, constant: Tensor, slopes: Tensor) -> None:
-    run.prove(-least_cost(goal.problem.relaxation, goal.prices, constant, slopes, goal.target))
+def _prove_by(goal: Goal, run: Run, constant: Tensor, slopes: Tensor, is_quick: bool = False) -> None:
+    run.prove(-least_cost(goal.problem.relaxation, goal.prices, constant, slopes, goal.target, is_quick))

@@ -19,6 +19,7 @@ from torchsubmod.solvers.run import Run
 from torchsubmod.solvers.sketched import maximize_on_sketches
 
 STAGES = (
+    stages.MEND,
     stages.GREEDY,
     stages.FILL,
     stages.QUICK_START,
@@ -31,6 +32,7 @@ STAGES = (
     stages.EXCHANGE,
     stages.BOUND,
     stages.ROUND_AND_REFILL,
+    stages.FOLLOW,
     stages.BRANCH_AND_BOUND,
     stages.SEARCH,
 )

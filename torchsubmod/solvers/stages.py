@@ -11,18 +11,19 @@ import torch
 from torchsubmod._core.chunks import spans
 from torchsubmod._core.masks import mask_of, numbered_masks
 from torchsubmod._core.stopping import StoppingCriterion, in_lockstep, uninterrupted
-from torchsubmod.bounds.branching import NODES_PER_SECOND, Branching, fix_by_reduced_costs
+from torchsubmod.bounds.branching import NODES_PER_SECOND, SMALL_PROGRAM, Branching, fix_by_reduced_costs
 from torchsubmod.bounds.certificate import rounded_down
 from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.constraints.linear import AtLeast
 from torchsubmod.errors import InfeasibleError, SolverError
+from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
 from torchsubmod.search.feasibility import Guide, first_set
 from torchsubmod.search.greedy_passes import Greedy, has_penalties
 from torchsubmod.search.problem import READS_PER_SECOND, Problem
 from torchsubmod.search.refill import refill
-from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
+from torchsubmod.search.starts import filled_at_random, follow, mend_and_fill, round_and_refill
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
 from torchsubmod.solvers.run import Run, StageSpec, always
@@ -41,6 +42,15 @@ _GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, s
 _the_bound = attrgetter("bound")
 
 
+def _can_mend(run: Run) -> bool:
+    problem = run.problem
+    return not (problem.is_down_closed or problem.rows.tests) and has_kernels(problem.f)
+
+
+def _mend(run: Run, stop: StoppingCriterion) -> None:
+    mend_and_fill(run.problem, run.pool, stop if stop.is_timed else StoppingCriterion())
+
+
 def _greedy(run: Run, stop: StoppingCriterion) -> None:
     greedy, gives_way = Greedy(run.problem), False
     run.passes = greedy.passes
@@ -50,8 +60,13 @@ def _greedy(run: Run, stop: StoppingCriterion) -> None:
         if gives_way := stop.is_timed and run.local_search.has_quick_start(run.stop):
             is_small = run.problem.size < 3e5
             seconds = min(seconds, max(run.stop.total / 10, GRACE / 3 * is_small))
+        elif gives_way := stop.is_timed and _can_mend(run):
+            # The stage before has done much the same.
+            seconds = min(seconds, run.stop.total / (3 if run.problem.completable else 5))
         with stop.within(seconds):
             run.guarantees.append(greedy.lazy())
+            return
+        if gives_way and not run.problem.completable:
             return
         run.unfinished = greedy.passes[-1].order if greedy.passes else []
     run.notes.append(_GREEDY_GAVE_WAY if gives_way else _GREEDY_RAN_OUT)
@@ -227,8 +242,6 @@ def _round_and_refill(run: Run, stop: StoppingCriterion) -> None:
     problem, points = run.problem, []
     if method := run.subgradient:
         points += [(method.x, 1.0), (method.x, 0.9)]
-        if not problem.is_down_closed:
-            follow(problem, run.pool, method.x, method.slopes)
     if run.pipeline and (relaxation := run.pipeline.relaxation) and relaxation.b:
         points.append((relaxation.x.to(problem.device).double() / relaxation.b, 1.0))
     for number, (x, b) in enumerate(points):
@@ -237,9 +250,22 @@ def _round_and_refill(run: Run, stop: StoppingCriterion) -> None:
                 round_and_refill(problem, run.pool, x, b, part)
 
 
+def _follow(run: Run, stop: StoppingCriterion) -> None:
+    assert run.subgradient
+    follow(run.problem, run.pool, run.subgradient.x, run.subgradient.slopes)
+
+
+def _can_follow(run: Run) -> bool:
+    return not (run.is_done or run.problem.is_down_closed or run.local_search.swaps.applies) and bool(run.subgradient)
+
+
 def _can_branch(run: Run) -> bool:
-    is_linear = not run.problem.rows.tests and not in_lockstep()
-    return not run.is_done and is_linear and run.subgradient is not None and math.isfinite(run.bound)
+    problem, method = run.problem, run.subgradient
+    if run.is_done or problem.rows.tests or in_lockstep() or method is None or not math.isfinite(run.bound):
+        return False
+    # Reduced costs can't bridge a wider gap, and finding them may take an LP.
+    may_fix = run.bound - run.pool.best < 4 * float(method.slopes.abs().max())
+    return may_fix or problem.f.is_modular or problem.f.n <= SMALL_PROGRAM
 
 
 def _branch_and_bound(run: Run, stop: StoppingCriterion) -> None:
@@ -274,6 +300,7 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
             return
 
 
+MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, _can_mend)
 GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, always, is_optional=False)
 FILL = StageSpec("fill", _fill, 0.2, GRACE / 3, lambda run: run.unfinished is not None and not run.problem.rows.tests)
 QUICK_START = StageSpec(
@@ -296,5 +323,6 @@ BOUND = StageSpec("bound", _bound, 0.36, reports=_the_bound)
 ROUND_AND_REFILL = StageSpec(
     "round and refill", _round_and_refill, 0.1, when=lambda run: not (run.is_done or run.local_search.swaps.applies)
 )
+FOLLOW = StageSpec("follow", _follow, 0.2, when=_can_follow)
 BRANCH_AND_BOUND = StageSpec("branch and bound", _branch_and_bound, 0.8, when=_can_branch)
 SEARCH = StageSpec("search", _search)

@@ -33,6 +33,7 @@ from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.similarity.building import similarity
 from torchsubmod.objectives.similarity.distances import DISTANCES
+from torchsubmod.objectives.similarity.neighbours import within_radius
 
 
 class _Serving(Objective, Informed):
@@ -169,7 +170,9 @@ class CoverageSpec(_Serving, Tagged):
         )
 
         def offers_of(members: np.ndarray) -> Offers:
-            offers = stored_offers(f.incidence, members)
+            # f may list only the first of equal clients.
+            near = within_radius(points.items[members], self.radius or 0, points.metric, points.clients, True)
+            offers = stored_offers(near, np.arange(len(members)))
             return with_distances(points, members, *offers[:2]) if points.metric in DISTANCES else offers
 
         return f, Service(

@@ -15,6 +15,7 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.similarity.distances import (
     DISTANCES,
     EARTH,
+    are_dense,
     as_points,
     distances_between,
     in_one_precision,
@@ -28,6 +29,8 @@ from torchsubmod.objectives.similarity.whole import directions, exact_distances,
 
 #: Up to this dimension, a spatial tree beats comparing all pairs.
 TREE_DIMENSIONS = 10
+RADIUS_METRICS = *DISTANCES, "cosine"
+_EQUAL_PAIRS = 2**22
 # Below so many pairs, comparing all takes less time than loading the tree.
 _FEW_PAIRS = 2**24
 # The links of each point in faiss's graph, and how many candidates a search follows at least.
@@ -125,9 +128,25 @@ def _shift(space: Space) -> float:
     return -float(space.worth(torch.stack([block.amin() for _, block in blocks]).amin()))
 
 
-def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike | None, validate: bool) -> Matrix:
-    """Ones `(n, m)` in X's precision, for the pairs of a candidate and a client that are at most `radius` apart."""
-    if metric not in (*DISTANCES, "cosine"):
+def first_copies(X: ArrayLike, metric: str, represent: ArrayLike | None) -> Tensor | None:
+    """For each client, the first one with the same features. It is None unless equal clients form very many pairs."""
+    candidates, clients = as_points(X, represent, metric, True)
+    if not are_dense(candidates, clients) or takes_one_piece(candidates, clients, True) or clients.n**2 < _EQUAL_PAIRS:
+        return None
+    points = np.ascontiguousarray(clients.values.detach().cpu().numpy())
+    rows = points.view(f"V{points.strides[0]}")[:, 0] if clients.m else np.zeros(clients.n)
+    _, firsts, kinds, counts = np.unique(rows, return_index=True, return_inverse=True, return_counts=True)
+    return torch.from_numpy(firsts[kinds]).to(clients.values.device) if counts @ (counts - 1) >= _EQUAL_PAIRS else None
+
+
+def within_radius(
+    X: ArrayLike, radius: float, metric: str, represent: ArrayLike | None, validate: bool, only: Tensor | None = None
+) -> Matrix:
+    """Ones `(n, m)` in X's precision, for the pairs of a candidate and a client that are at most `radius` apart.
+
+    With `only`, the columns of the other clients stay empty.
+    """
+    if metric not in RADIUS_METRICS:
         raise InputError(f"metric is {metric!r}, but a radius needs one of {', '.join(DISTANCES)} or cosine.")
     radius, sides = as_number("radius", radius) * (1 + _SLACK), as_points(X, represent, metric, validate)
     device, dtype = sides[0].values.device, sides[0].values.dtype
@@ -139,12 +158,13 @@ def within_radius(X: ArrayLike, radius: float, metric: str, represent: ArrayLike
         # For unit vectors, 1 − cos is half the squared distance.
         candidates, clients = unit_rows("X", candidates), unit_rows("represent", clients)
         metric, radius = "sqeuclidean", 2 * radius + _SLACK**2
+    count, clients = clients.n, clients if only is None else DenseMatrix(clients.values[only])
     has_tree = metric != "jaccard" and 0 < candidates.m <= TREE_DIMENSIONS and candidates.n * clients.n
     rows, columns, is_sure = (_within_by_tree if has_tree else _by_blocks)(metric, candidates, clients, radius)
     unsure = (~is_sure).nonzero()[:, 0]
     is_sure[unsure] = paired_distances(metric, candidates, clients, rows[unsure], columns[unsure]) <= radius
-    rows, columns = rows[is_sure], columns[is_sure]
-    return SparseMatrix.from_entries(rows, columns, torch.ones_like(rows, dtype=dtype), candidates.n, clients.n)
+    rows, columns = rows[is_sure], columns[is_sure] if only is None else only[columns[is_sure]]
+    return SparseMatrix.from_entries(rows, columns, torch.ones_like(rows, dtype=dtype), candidates.n, count)
 
 
 def _in_one_piece(metric: str, first: Tensor, second: Tensor, radius: float, validate: bool) -> Matrix:

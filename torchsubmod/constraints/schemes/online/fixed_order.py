@@ -18,6 +18,8 @@ _EXACT_BITS, _SAMPLED_BISECTIONS = 30, 8
 # A step on so many numbers takes little longer than on one.
 _CHEAP_ENTRIES = 2**11
 _BUILDING_STREAMS, _CERTIFYING_STREAMS = 2**15, 2**18
+# Beyond so many elements, the bisection and the certificate take fewer streams, by up to these factors.
+_LONG_STREAM, _THINNEST_TRIAL, _THINNEST_CERTIFICATE = 256, 16, 4
 
 
 class _Thresholds(Policy):
@@ -110,16 +112,18 @@ class Simulated(_Thresholds):
         super().__init__(budgets, sign=-1 if budgets.width == 1 else 0)
         self._generator, low = generator, 0.0
         self._contending = budgets.is_limited.nonzero()[:, 0]
+        thinning = max(len(self._contending) // _LONG_STREAM, 1)
         for step in range(1, _SAMPLED_BISECTIONS + 1):
-            if self._calibrate(low + 0.5**step, may_give_up=True):
+            if self._calibrate(low + 0.5**step, _BUILDING_STREAMS // min(thinning, _THINNEST_TRIAL), may_give_up=True):
                 low += 0.5**step
-        self._calibrate(low, may_give_up=False)
-        self.balance = torch.ones_like(budgets.x).index_copy_(0, self._contending, self._certified())
+        self._calibrate(low, _BUILDING_STREAMS, may_give_up=False)
+        certified = self._certified(_CERTIFYING_STREAMS // min(thinning, _THINNEST_CERTIFICATE))
+        self.balance = torch.ones_like(budgets.x).index_copy_(0, self._contending, certified)
 
-    def _calibrate(self, balance: float, may_give_up: bool) -> bool:
+    def _calibrate(self, balance: float, count: int, may_give_up: bool) -> bool:
         """Whether every element fits in so many streams."""
         x, lowest = self._budgets.x, torch.iinfo(self._bars.dtype).min
-        streams, wanted = Loads(self._budgets, _BUILDING_STREAMS), max(round(balance * _BUILDING_STREAMS), 1)
+        streams, wanted = Loads(self._budgets, count), max(round(balance * count), 1)
         for element in in_turn(self._contending.tolist()):
             spare = streams.spare(arrival := Common(element))
             fits, keys = spare >= 0, self._sign * spare
@@ -134,13 +138,13 @@ class Simulated(_Thresholds):
             streams.take(arrival, less(draws, (x[element] * (above + at * chance)).float()))
         return True
 
-    def _certified(self) -> Tensor:
+    def _certified(self, count: int) -> Tensor:
         x, hits, arrivals = self._budgets.x, torch.zeros_like(self._contending), self._contending.tolist()
-        for size in sizes(_CERTIFYING_STREAMS, (len(x) + 8 * self._budgets.rows.n) // 32, x.device):
+        for size in sizes(count, (len(x) + 8 * self._budgets.rows.n) // 32, x.device):
             streams, active = self.start(size, self._generator), Sampler(x).draw(size, self._generator).T
             everywhere, counts = active.new_ones(size), []
             for arrival in in_turn(map(Common, arrivals)):
                 counts.append((welcome := streams.welcome(arrival, everywhere)).count_nonzero())
                 streams.take(arrival, welcome & arrival.own(active))
             hits += torch.stack(counts)
-        return binomial_interval(hits, torch.full_like(hits, _CERTIFYING_STREAMS), 2 * RISK / len(hits))[0]
+        return binomial_interval(hits, torch.full_like(hits, count), 2 * RISK / len(hits))[0]
