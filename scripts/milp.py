@@ -1,8 +1,10 @@
 """The rival: each benchmark problem as a mixed-integer program, solved by SciPy's HiGHS."""
 
+import contextlib
 import math
 import multiprocessing
 import time
+from multiprocessing.pool import Pool
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.optimize import LinearConstraint, milp
 
 # HiGHS looks at its clock rarely on large models. It may take this many times the limit before it is stopped.
 OVERTIME = 3
+Program = tuple[np.ndarray, sparse.csr_array, np.ndarray]
 
 
 class Answer(NamedTuple):
@@ -20,20 +23,40 @@ class Answer(NamedTuple):
     seconds: float
 
 
-def solve(problem: Problem, time_limit: float) -> Answer:
-    """Building the model and starting its process are not counted."""
-    model = _model(problem)
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(math.isfinite, (0,))
+class Worker(contextlib.AbstractContextManager["Worker"]):
+    """A process for HiGHS, which is replaced if it has to be stopped."""
+
+    _pool: Pool | None = None
+
+    def solve(self, program: Program, n: int, time_limit: float, patience: float) -> Answer:
+        """Starting the process is not counted. An answer that takes longer than `patience` is none."""
+        if self._pool is None:
+            context = multiprocessing.get_context("forkserver")
+            # So that a new process need not import anything.
+            context.set_forkserver_preload(["__main__", "instances", "scipy.optimize"])
+            self._pool = context.Pool(1)
+            self._pool.apply(_solve, (np.ones(1), sparse.csr_array((1, 1)), np.ones(1), 1, 1.0))
         try:
-            return pool.apply_async(_solve, (*model, problem.data.shape[0], time_limit)).get(OVERTIME * time_limit + 5)
+            return self._pool.apply_async(_solve, (*program, n, time_limit)).get(patience)
         except multiprocessing.TimeoutError:
+            self.__exit__()
             return Answer(None, math.inf, math.inf)
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool is not None:
+            self._pool.terminate()
+        self._pool = None
+
+
+def solve(problem: Problem, time_limit: float) -> Answer:
+    """Building the model is not counted."""
+    with Worker() as worker:
+        return worker.solve(model(problem), problem.data.shape[0], time_limit, OVERTIME * time_limit + 5)
 
 
 def relaxation(problem: Problem) -> float:
     """The optimum of the same model without whole numbers."""
-    profits, A, b = _model(problem)
+    profits, A, b = model(problem)
     return -milp(-profits, constraints=LinearConstraint(A, ub=b), bounds=(0, 1)).fun
 
 
@@ -46,7 +69,7 @@ def _solve(profits: np.ndarray, A: sparse.csr_array, b: np.ndarray, n: int, time
     return Answer(result.x[:n] > 0.5, -result.mip_dual_bound, time.perf_counter() - started)
 
 
-def _model(problem: Problem) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+def model(problem: Problem) -> Program:
     """max profits·z over A·z ≤ b in the unit cube. The first n variables are the elements."""
     if problem.kind == "modular":
         return problem.data.astype(float), problem.A, problem.b

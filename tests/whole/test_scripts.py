@@ -76,3 +76,10 @@ def test_select_is_timed_at_the_value_of_its_rival(script, monkeypatch):
     monkeypatch.setattr(measuring, "_late_in_a_turn", lambda job, turn: in_a_turn(job, turn / 50))
     printed = script("benchmark_select", "--device", "cpu", "--repeats", "1", "--only", "1 × 100")
     assert len(re.findall(r"Plain loop, .* ms \| .*× \| +\| 1\.000000 \|", printed)) == 2
+
+
+@pytest.mark.slow
+def test_drawn_problems_bring_no_false_claim(script):
+    printed = script("benchmark_cross", "--count", 12, "--largest", 80, "--time-limit", 0.2, "--no-rival")
+    assert "Of 12 problems" in printed
+    assert "false claim 0" in printed
