@@ -174,15 +174,25 @@ def classifiers(seeds: int) -> None:
             print(markdown_row(name, f"{share:.0%}", *cells), flush=True)
 
 
+def proved_gap(n: int, skew: float, k: int, time_limit: float) -> None:
+    f = ts.FacilityLocation.from_features(clustered(n, skew), dense=False)
+    best, seconds = timed(lambda: ts.maximize(f, ts.Cardinality(n, k), time_limit=time_limit))
+    assert best.cost is not None
+    costs = (f"{own:,.0f}" for own in (best.cost.value, best.cost.lower_bound))
+    print(markdown_header("Points", "k", "Cost", "Lower bound", "Gap", "Time"))
+    print(markdown_row(f"{n:,}", k, *costs, f"{best.cost.gap:.2%}", f"{seconds:.0f} s"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=1_000_000)
     parser.add_argument("--skew", type=float, default=1, help="0 gives clusters of equal size")
-    parser.add_argument("--tables", nargs="+", default=["k-means", "growth", "dense", "stream", "classifiers"])
+    parser.add_argument("--tables", nargs="+", default=["k-means", "gap", "growth", "dense", "stream", "classifiers"])
     arguments = parser.parse_args()
     n, skew = arguments.points, arguments.skew
     tables = {
         "k-means": partial(against_k_means, n, skew, {100: 40, 10_000: 105}),
+        "gap": partial(proved_gap, 100_000, skew, 500, 90),
         "growth": partial(growth, n, skew, [100, 10_000]),
         "dense": partial(against_dense, 20_000),
         "stream": partial(against_apricot, 100_000, 10, 100),

@@ -50,7 +50,9 @@ def test_chance_seldom_makes_nested_sums():
     assert sum(len(_nested_sums([[values]], values > 0)) > 0 for values in tables) <= 2
 
 
-@pytest.mark.parametrize("note", ["Source: finance", " / Notes: / estimated", "* figures are estimates", "Quelle: Amt"])
+@pytest.mark.parametrize(
+    "note", ["Source: finance", " / Notes: / estimated", "* figures are estimates", "Quelle: Amt", "1) our estimate"]
+)
 @pytest.mark.parametrize("keys", [(), ("blank = 0",)])
 def test_notes_below_a_table_are_no_items(note, keys, folder):
     folder.write(items=f"name,worth / a,-1 / b,-2 / {note}")
@@ -168,3 +170,26 @@ def test_a_file_that_is_open_elsewhere_loses_neither_run(tmp_path, monkeypatch):
     new = write_folder(old, dict.fromkeys(names, b"new"), overwrite=True)
     assert sorted(tmp_path.iterdir()) == [old, new]
     assert [(own / name).read_bytes() for own in (old, new) for name in names] == [b"old"] * 4 + [b"new"] * 4
+
+
+def test_a_group_of_one_row_has_a_subtotal_too(folder):
+    folder.write(items="name,worth / a,3 / b,4 / IT subtotal,7 / c,5 / HR subtotal,5 / Total,12")
+    assert folder.run(items(), WORTH, ONE)["items"] == 3
+
+
+def test_bold_cells_are_plain_text(folder):
+    folder.write(items="| name | worth | / |---|---| / | **a** | 3 | / | b | 2 | / | **Total** | **5** |")
+    assert folder.run(items(), WORTH, ONE)["ids"] == ["a"]
+
+
+def test_each_value_of_a_filter_is_looked_for(folder):
+    folder.write(items="name,worth,status / a,1,open / b,2,planned")
+    assert "'planned'?" in notices(folder.run(items('where = { status = ["open", "planed"] }'), WORTH, ONE))
+
+
+def test_the_weights_of_a_turned_grid_are_no_site(folder):
+    folder.write(items="town,people,north,south / x,1,5,20 / y,2,25,4")
+    clients = 'data.clients = { file = "items", id = "town" }'
+    serving = 'objectives = [{ kind = "facility_location", matrix = ["*"], distances = true, weights = "people" }]'
+    run = folder.run(items("transposed = true"), clients, serving, ONE)
+    assert (run["ids"], run["items"]) == (["south"], 2)

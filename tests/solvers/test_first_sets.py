@@ -14,7 +14,7 @@ from torchsubmod.search import reserve
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.exchanges import ruin_and_recreate
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.starts import mend_and_fill
+from torchsubmod.search.refill import mend_and_fill
 
 
 def first_mask(f, c):
@@ -182,3 +182,50 @@ def test_equal_points_are_covered_together():
     assert len(f.incidence.values) <= 5 * 9000
     covered = cdist(X[members], X).min(0) <= 1
     assert float(f(torch.from_numpy(np.isin(np.arange(9000), members)))) == pytest.approx(weights[covered].sum())
+
+
+def test_the_first_cover_keeps_a_tight_count():
+    rng = np.random.default_rng(0)
+    covers, costs = rng.random((1000, 300)) < 0.04, rng.uniform(1, 100, 1000)
+
+    def plain(prices):
+        left, picks = covers.any(0), []
+        while left.any():
+            picks.append(((covers & left).sum(1) / prices).argmax())
+            left = left & ~covers[picks[-1]]
+        return picks
+
+    blended = plain(costs + 100)
+    assert len(blended) < 0.8 * len(plain(costs))
+    mask = first_mask(ts.Modular(-costs), ts.AtLeast(covers.T, covers.any(0)) & ts.Cardinality(1000, len(blended)))
+    assert mask.sum() <= len(blended)
+    assert costs[mask].sum() <= 1.1 * costs[blended].sum()
+
+
+def test_a_perfect_matching_with_odd_cycles_starts_near_the_best():
+    rng, vertices = np.random.default_rng(0), 400
+    edges = np.r_[np.arange(vertices).reshape(-1, 2), rng.integers(vertices, size=(4 * vertices, 2))]
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    weights, ends = rng.random(len(edges)), (edges[:, :, None] == np.arange(vertices)).any(1).T
+    best = milp(-weights, constraints=LinearConstraint(ends, 1, 1), integrality=1, bounds=(0, 1))
+    mask = first_mask(ts.Modular(weights), ts.Matching(edges) & ts.Exactly(len(edges), vertices // 2))
+    assert weights[mask].sum() >= -0.98 * best.fun
+
+
+def test_greedy_fills_an_exact_sum_by_gain_per_cost():
+    rng = np.random.default_rng(0)
+    sizes, profits = rng.integers(1, 1000, 2000), rng.integers(1, 100, 2000)
+    total, order = sizes[:600].sum(), np.argsort(-profits / sizes)
+    found = ts.greedy(ts.Modular(profits), ts.Linear(sizes[None], total, total))
+    assert sizes[found.mask].sum() == total
+    assert found.value > 0.998 * np.interp(total, sizes[order].cumsum(), profits[order].cumsum())
+
+
+def test_cover_names_a_client_that_no_site_can_serve():
+    found = ts.cover(ts.FacilityLocation.from_distances([[1, 2, np.inf], [2, 1, np.inf]]))
+    assert "column 2" in found.notes[0]
+
+
+def test_a_test_that_favours_a_run_of_indices_is_no_matroid():
+    c = ts.OracleMatroid(14, lambda mask: (mask.sum(-1) <= 3) | ~mask[..., 5:].any(-1))
+    assert ts.greedy(ts.Modular([10] * 5 + [11] * 9), c).upper_bound >= 50

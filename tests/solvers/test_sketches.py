@@ -301,3 +301,9 @@ def test_the_search_improves_on_greedy_under_quotas():
     X = np.random.default_rng(0).normal(size=(1500, 2))
     c = ts.PartitionMatroid(np.arange(1500) % 4, 10)
     assert ts.maximize(places(X), c).cost.value < 0.99 * ts.greedy(places(X), c).cost.value
+
+
+def test_a_budget_goes_to_the_cheap_candidates():
+    rng = np.random.default_rng(0)
+    X, c = rng.normal(size=(6000, 8)), ts.Knapsack(rng.integers(1, 21, 6000), 100)
+    assert ts.greedy(places(X), c).cost.value < 1.04 * ts.greedy(places(X, dense=True), c).cost.value

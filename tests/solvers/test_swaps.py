@@ -113,8 +113,7 @@ def test_a_set_is_full_even_if_greedy_has_no_time_to_finish(c, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Selection, "append", two_picks)
-    monkeypatch.setattr(stages.MEND, "when", lambda _: False)
-    monkeypatch.setattr(stages, "_can_mend", lambda _: False)
+    monkeypatch.setattr(stages, "can_mend", lambda _: False)
     monkeypatch.setattr(stages.QUICK_START, "work", stop)
     monkeypatch.setattr(stages.FIRST_BOUND, "work", stop)
     best = ts.maximize(ts.FacilityLocation(offers_of(6, 2)), c, time_limit=1000)

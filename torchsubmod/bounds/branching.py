@@ -136,7 +136,8 @@ class Branching:
         """After a trial, the gap must close at a fair pace, and later at one that could finish the proof."""
         progress, gap = self._stop.progress, bound - value
         self._course.append((progress, bound))
-        if progress < _TRIAL:
+        # HiGHS is quick on an assignment once it has got going, and the search is not.
+        if progress < (1 if self._problem.f.is_modular and self._problem.rows.is_assignment else _TRIAL):
             return True
         halfway = self._course[bisect_right(self._course, progress / 2, key=itemgetter(0)) - 1][1]
         is_in_sight = gap * progress / 2 <= _HOPE * (1 - progress) * (halfway - bound)

@@ -74,11 +74,13 @@ class ItemsFile(TableFile):
     where: Marks | None = None
 
     def read(self, wanted: Sequence[str], spellings: Spellings = None) -> "Table":
+        from torchsubmod.cli.files.extent import without_named_lines
         from torchsubmod.cli.files.opening import read_table
         from torchsubmod.cli.files.totals import without_totals
 
         layout = replace(self._layout(spellings), is_transposed=self.transposed)
         table = read_table(self.file, layout, wanted, self.header)
+        table = without_named_lines(table, wanted) if self.transposed else table
         return without_totals(table.keyed(self.id) if self.id else table, wanted, self.totals)
 
 

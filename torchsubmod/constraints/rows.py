@@ -120,6 +120,14 @@ class Rows:
         is_full = len(matrix.values) == int(matrix.row_starts().diff().count_nonzero()) * int(self.usable.sum())
         return not self.tests and is_full and bool(matrix.even_rows().all())
 
+    @lazy
+    def is_assignment(self) -> bool:
+        """Whether they limit counts from both sides in two kinds of groups. Single exchanges rarely keep those."""
+        matrix, groups = self.matrix, self.packing.matrix
+        groups = groups.take_rows(groups.row_starts().diff() < self.usable.sum())
+        is_crossed = not self.is_down_closed and bool((groups.columns.bincount(minlength=1) > 1).any())
+        return is_crossed and not self.tests and len(matrix.values) <= 4 * matrix.m and bool(matrix.even_rows().all())
+
     # What they ask of each element.
 
     @lazy

@@ -1,5 +1,6 @@
 """Find some set that meets rows of any signs, or prove that there is none. On the host."""
 
+import bisect
 import contextlib
 import functools
 import math
@@ -38,8 +39,7 @@ MOST_NODES, MOST_CUTS = 2_000, 300
 _FEW = 16
 # In rounding a point, HiGHS may change so many elements beside the fractional ones.
 _NEIGHBOURHOOD = 64
-# The simplex method is quadratic in the length of a row.
-_LONGEST_ROW = 2**13
+_SURCHARGES = [2 ** (step / 2) for step in range(-16, 15)]
 
 
 class _Verdict(NamedTuple):
@@ -95,15 +95,23 @@ def _near(
     if c.is_feasible(mask := x > 0.5):
         return mask.nonzero()[:, 0].tolist()
     firmness = (weights - region.charges(weights)).abs().where(rows.usable, math.inf)
-    firmness = firmness.masked_fill((x - x.round()).abs() > 1e-6, 0)
+    firmness = firmness.masked_fill((x - x.round()).abs() > 1e-6, -1)
     order = firmness.argsort(stable=True)[: int(rows.usable.sum())]
-    count = min(int((firmness == 0).sum()), 2 * _NEIGHBOURHOOD) + _NEIGHBOURHOOD
+    count = min(int((firmness <= 0).sum()), 2 * _NEIGHBOURHOOD) + _NEIGHBOURHOOD
     hits = [with_exact_sum(rows, weights, start, order) for start in (mask, rows.forced)]
-    if not (found := [hit for hit in hits if hit is not None and c.is_feasible(hit)]):
-        free = mask_of(order[:count].tolist(), mask)
-        hit = _solve(rows, weights, mask & ~free, free, lambda program: program.nodes < MOST_NODES / 20, 0.25)[1]
+    found = [hit for hit in hits if hit is not None and c.is_feasible(hit)]
+    # An assignment's LP is nearly whole, so it is worth freeing more for as long as HiGHS proves those too few.
+    for factor in () if found else (1, 4, 16, 64) if rows.is_assignment else (1,):
+        free = mask_of(order[: factor * count].tolist(), mask)
+        program, hit = _solve(rows, weights, mask & ~free, free, _is_young, 0.9 if rows.is_assignment else 0.25)
         found = [hit] if hit is not None and c.is_feasible(hit) else []
+        if not program.is_infeasible:
+            break
     return max(found, key=lambda own: float(weights[own].sum())).nonzero()[:, 0].tolist() if found else None
+
+
+def _is_young(program: IntegerProgram) -> bool:
+    return program.nodes < MOST_NODES / 20
 
 
 def _clash(c: Constraint, reason: str) -> tuple[list[Constraint], str]:
@@ -123,8 +131,10 @@ def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
     rows = c.for_searching()
     elements = _by_mending(c, rows, guide) or _first_fit(rows)
     is_found = c.is_feasible(mask_of(elements, rows.usable))
-    if guide and _is_assignment(rows) and (found := _by_rounding(c, rows, guide.gains(), 0.5 if is_found else 0.95)):
-        return _Verdict(found)
+    if guide and rows.is_assignment:
+        share = 0.5 if is_found and not guide.is_exact else 0.9
+        if (found := _by_rounding(c, rows, guide.gains(), share)) is not None:
+            return _Verdict(found)
     if is_found:
         return _Verdict(elements)
     if (reason := plain_reason(down_closed_part(c), rows)) is not None:
@@ -143,26 +153,25 @@ def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
     return verdict
 
 
-def _is_assignment(rows: Rows) -> bool:
-    """Whether they limit counts from both sides in two kinds of groups. Single exchanges rarely keep those."""
-    matrix, has_both = rows.matrix, rows.matrix.columns.bincount(minlength=1) > 2
-    is_short = int(matrix.row_starts().diff().max()) <= _LONGEST_ROW and len(matrix.values) <= 4 * matrix.m
-    return not rows.tests and is_short and bool(has_both.any() and matrix.even_rows().all())
-
-
 def _by_mending(c: Constraint, rows: Rows, guide: Guide | None) -> list[int] | None:
-    losses = _losses(rows, guide)
-    if rows.tests or not c.is_feasible(mask := mended(rows, losses, torch.zeros_like(rows.usable))):
+    """By each element's loss, with about the least surcharge for its use of the budgets that keeps them."""
+    if rows.tests:
         return None
-    with contextlib.suppress(OutOfTime):
-        mask = smaller if c.is_feasible(smaller := pruned(rows, losses, mask)) else mask
-    return mask.nonzero()[:, 0].tolist()
-
-
-def _losses(rows: Rows, guide: Guide | None) -> Tensor:
-    """All are positive. The use of the budgets breaks ties."""
     own = guide.gains().neg().relu() if guide and guide.is_exact else torch.zeros_like(rows.costs)
-    return (own / own.max()).nan_to_num(0) + 1e-9 * (rows.costs / rows.costs.max()).nan_to_num(0) + 1e-18
+    own, uses = ((part / part.max()).nan_to_num(0) for part in (own, rows.costs))
+    found: list[Tensor] = []
+
+    def is_enough(surcharge: float) -> bool:
+        losses = own + surcharge * uses + 1e-18
+        if is_feasible := bool(c.is_feasible(mask := mended(rows, losses, torch.zeros_like(rows.usable)))):
+            found.append(mask)
+            found.extend([smaller] if c.is_feasible(smaller := pruned(rows, losses, mask)) else [])
+        return is_feasible
+
+    with contextlib.suppress(OutOfTime):
+        if not is_enough(1e-9) and own.any() and uses.any() and is_enough(1e3):
+            bisect.bisect(_SURCHARGES, False, key=is_enough)
+    return min(reversed(found), key=lambda mask: float(own @ mask.double())).nonzero()[:, 0].tolist() if found else None
 
 
 def _by_rounding(c: Constraint, rows: Rows, weights: Tensor, share: float) -> list[int] | None:

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.draws import Stream
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.objectives.inspection import terms_of
+from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.feasibility import feasible_near
 from torchsubmod.search.greedy import (
     OnPick,
@@ -27,7 +29,7 @@ from torchsubmod.search.greedy_variants import (
     stochastic_greedy,
 )
 from torchsubmod.search.problem import Problem
-from torchsubmod.search.refill import refill
+from torchsubmod.search.refill import can_mend, mend_and_fill, refill
 from torchsubmod.search.reserve import ReservedSelection, complete
 
 METHODS = ("lazy", "stochastic", "random", "simultaneous")
@@ -187,6 +189,19 @@ class Greedy:
             # With that set as its reserve, greedy can reach what it could never build up one by one.
             pick_listed(self._begin(near), near)
             lazy_greedy(self._begin(near))
+
+    def mend(self) -> None:
+        """One more pass, if meeting the lower limits and filling up in turn beats those so far."""
+        problem, pool = self.problem, ElitePool(self.problem, 1)
+        if can_mend(problem) and not problem.completable:
+            mend_and_fill(problem, pool, StoppingCriterion())
+        if len(pool.masks) and pool.best > self._best_value():
+            order = problem.singles.argsort(descending=True, stable=True)
+            members = order[pool.incumbent[order]].tolist()
+            selection = self._begin(members)
+            # Under mixed signs, a member may fit only once others have joined.
+            pick_listed(selection, pick_listed(selection, [own for own in members if not problem.rows.forced[own]]))
+            pad(problem, selection)
 
     def stochastic(self, epsilon: float) -> float | None:
         problem, size, generator = self.problem, self._largest_size(), self._generator("stochastic greedy")

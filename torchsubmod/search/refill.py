@@ -14,7 +14,9 @@ from torchsubmod._kernels.queue import CLOSED
 from torchsubmod._kernels.rows import Array, Budgets
 from torchsubmod.objectives.inspection import has_kernels, is_slow_on_large_sets
 from torchsubmod.objectives.protocols.compiled import Compiled, on_host
+from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.lazy import LazyGreedy, budgets_of
+from torchsubmod.search.mending import with_exact_sum
 from torchsubmod.search.problem import Problem
 
 _LEAST_PRIORITY = 1e-20
@@ -22,6 +24,8 @@ _LEAST_PRIORITY = 1e-20
 _MOST_PASSES = 32
 # Several changes at once stand if they keep this share of what they promised one by one.
 _KEPT_SHARE = 0.8
+# So many elements may be flipped to hit an exact sum.
+_MARGINAL = 200
 
 
 def passes_per_refill(problem: Problem) -> int:
@@ -44,6 +48,32 @@ def fill_up(problem: Problem, masks: Tensor, priorities: Tensor, stop: StoppingC
     if not problem.is_down_closed:
         masks = _descend(problem, masks, priorities.clamp(min=_LEAST_PRIORITY), on_host(problem.rows.units), stop)
     return refill(problem, masks, priorities, stop)
+
+
+def can_mend(problem: Problem) -> bool:
+    return not (problem.is_down_closed or problem.rows.tests) and has_kernels(problem.f)
+
+
+def mend_and_fill(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> None:
+    """Meet the lower limits and add what gains, in both orders: by gain per cost, and by gain."""
+    start, ones = problem.rows.forced[None], torch.ones_like(problem.costs, dtype=torch.float32)[None]
+    rates = [1 / problem.costs.float()[None], ones][: 1 + bool(problem.costs.min() < 1)]
+    for priorities in rates:
+        pool.offer(fill_up(problem, start, priorities, stop))
+    for priorities in () if problem.rows.counts_only else rates:
+        pool.offer(masks := fill_up(problem, refill(problem, start, priorities, stop), priorities, stop))
+        if not problem.c.is_feasible(mask := masks[0]):
+            gains = problem.f.gains(mask).double().cpu()
+            candidates = _marginal_first(gains * priorities[0].cpu(), mask.cpu(), problem.host_rows.usable)
+            if (hit := with_exact_sum(problem.host_rows, gains, mask.cpu(), candidates[:_MARGINAL])) is not None:
+                pool.offer(hit[None].to(problem.device))
+
+
+def _marginal_first(rates: Tensor, mask: Tensor, usable: Tensor) -> Tensor:
+    """The usable elements, where the worst members take turns with the best outsiders."""
+    order = rates.where(mask, -rates).argsort(stable=True)
+    order = order[usable[order]]
+    return order[torch.where(mask[order], mask[order].cumsum(0), (~mask[order]).cumsum(0)).argsort(stable=True)]
 
 
 def grown(problem: Problem, mask: Tensor, costs: Tensor, wanted: float, most: int) -> Tensor:

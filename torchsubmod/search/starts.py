@@ -14,15 +14,12 @@ from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.feasibility import feasible_near
 from torchsubmod.search.greedy import LEAST_MASS
 from torchsubmod.search.greedy_passes import Greedy
-from torchsubmod.search.mending import with_exact_sum
 from torchsubmod.search.problem import Problem, positive
 from torchsubmod.search.refill import fill_up, passes_per_refill, refill
 
 _MOST_SAMPLES, _MOST_REFILLS = 1024, 64
 # After rounding, the costs are shaken by up to this much noise.
 _NOISE = 0.3
-# So many elements may be flipped to hit an exact sum.
-_MARGINAL = 200
 
 
 def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
@@ -64,28 +61,6 @@ def follow(problem: Problem, pool: ElitePool, x: Tensor, weights: Tensor) -> Non
     (greedy := Greedy(problem)).follow(x, near)
     masks = torch.stack([selection.chosen() for selection in greedy.passes])
     pool.offer(refill(problem, masks, torch.ones_like(masks, dtype=torch.float32)))
-
-
-def mend_and_fill(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> None:
-    """Meet the lower limits and add what gains, in both orders: by gain per cost, and by gain."""
-    start, ones = problem.rows.forced[None], torch.ones_like(problem.costs, dtype=torch.float32)[None]
-    rates = [1 / problem.costs.float()[None], ones][: 1 + bool(problem.costs.min() < 1)]
-    for priorities in rates:
-        pool.offer(fill_up(problem, start, priorities, stop))
-    for priorities in () if problem.rows.counts_only else rates:
-        pool.offer(masks := fill_up(problem, refill(problem, start, priorities, stop), priorities, stop))
-        if not problem.c.is_feasible(mask := masks[0]):
-            gains = problem.f.gains(mask).double().cpu()
-            candidates = _marginal_first(gains * priorities[0].cpu(), mask.cpu(), problem.host_rows.usable)
-            if (hit := with_exact_sum(problem.host_rows, gains, mask.cpu(), candidates[:_MARGINAL])) is not None:
-                pool.offer(hit[None].to(problem.device))
-
-
-def _marginal_first(rates: Tensor, mask: Tensor, usable: Tensor) -> Tensor:
-    """The usable elements, where the worst members take turns with the best outsiders."""
-    order = rates.where(mask, -rates).argsort(stable=True)
-    order = order[usable[order]]
-    return order[torch.where(mask[order], mask[order].cumsum(0), (~mask[order]).cumsum(0)).argsort(stable=True)]
 
 
 def filled_at_random(problem: Problem, picks: list[int], promise: Tensor | None = None) -> Tensor:

@@ -70,16 +70,18 @@ class Goal:
 
     def pruned(self, mask: Tensor, reaches: Callable[[Tensor], object] | None = None) -> Tensor:
         """Without each element that it can spare, the dearest first."""
-        problem, given, mask = self.problem, mask, mask.clone()
+        problem, given = self.problem, mask
         waiting = self._maybe_spare(mask, self.prices.argsort(descending=True, stable=True))
+        step = 1
         while len(waiting):
             checkpoint()
-            element, waiting = int(waiting[0]), waiting[1:]
-            mask[element] = False
-            if not ((reaches or self.is_reached)(mask) and (problem.is_down_closed or problem.c.is_feasible(mask))):
-                mask[element] = True
-                if len(waiting) > (4 if has_own_gains(problem.f) else problem.f.n):
-                    waiting = self._maybe_spare(mask, waiting)
+            trial = mask.index_fill(0, waiting[:step], False)
+            if (reaches or self.is_reached)(trial) and (problem.is_down_closed or problem.c.is_feasible(trial)):
+                mask, waiting, step = trial, waiting[step:], 2 * step
+            elif step > 1:
+                step //= 2
+            elif len(waiting := waiting[1:]) > (4 if has_own_gains(problem.f) else problem.f.n):
+                waiting = self._maybe_spare(mask, waiting)
         # Only under mixed signs can one element's leaving make another spare.
         return self.pruned(mask, reaches) if problem.rows.has_mixed_signs and (mask != given).any() else mask
 
@@ -124,6 +126,7 @@ def stages_of(goal: Goal) -> list[StageSpec]:
 
     return [
         StageSpec("greedy", partial(_greedy, goal), 1, GRACE, always, cost, is_optional=False),
+        replace(stages.PREMISES, when=lambda run: len(run.pool.masks) and stages.PREMISES.when(run), reports=cost),
         StageSpec("ruin and recreate", partial(_recreate, goal), 0.3, 0, can_recreate, cost, patience=2),
         StageSpec("bound", partial(_bound, goal), 0.25, 0, always, lambda run: 0 - run.bound),
         StageSpec("search", partial(_search, goal), 1, 0, always, cost),

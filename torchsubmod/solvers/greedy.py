@@ -103,6 +103,8 @@ def _picked(
         "simultaneous": run.simultaneous,
     }
     guarantee = methods[method]()
+    if method == "lazy":
+        run.mend()
     best = best_pass(problem, run.passes)
     if fill:
         pick_in_order(best, best.addable() & problem.fresh(), least_gain=0)

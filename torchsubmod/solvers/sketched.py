@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.draws import Stream
-from torchsubmod._core.matrices import maxima
+from torchsubmod._core.matrices import maxima, totals
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.bounds.modular import bound_over
@@ -227,9 +227,13 @@ def _search(sketch: Problem, pool: ElitePool, stop: StoppingCriterion, spent: fl
 
 
 def _chances(rows: Rows) -> Tensor:
-    """How likely each element is to be chosen, if each row's limit is shared evenly among its elements."""
+    """How likely each element is to be chosen, if each row's limit is shared among its elements."""
     matrix = rows.matrix.where(rows.usable[rows.matrix.columns])
-    shares, n = (rows.limits / matrix.row_starts().diff())[matrix.rows] / matrix.values, len(rows.usable)
-    allowed = 1 / maxima(matrix.columns, (1 / shares).where(rows.is_packing[matrix.rows], 0), n).clamp(min=1)
+    n, lengths = len(rows.usable), matrix.row_starts().diff()
+    shares = (rows.limits / lengths)[matrix.rows] / matrix.values
     needed = maxima(matrix.columns, shares * (matrix.values < 0), n).clamp(max=1)
+    # Where many elements are alike, a budget goes mostly to the cheapest.
+    leaning = shares.clamp(1e-30, 1) ** 2
+    shares = shares * (leaning * (lengths / totals(matrix.rows, leaning, matrix.n))[matrix.rows]).clamp(min=0.1)
+    allowed = 1 / maxima(matrix.columns, (1 / shares).where(rows.is_packing[matrix.rows], 0), n).clamp(min=1)
     return (allowed.maximum(needed) * rows.usable).float()

@@ -17,13 +17,12 @@ from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.constraints.linear import AtLeast
 from torchsubmod.errors import InfeasibleError, SolverError
-from torchsubmod.objectives.inspection import has_kernels
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
 from torchsubmod.search.feasibility import Guide, first_set
 from torchsubmod.search.greedy_passes import Greedy, has_penalties
 from torchsubmod.search.problem import READS_PER_SECOND, Problem
-from torchsubmod.search.refill import refill
-from torchsubmod.search.starts import filled_at_random, follow, mend_and_fill, round_and_refill
+from torchsubmod.search.refill import can_mend, mend_and_fill, refill
+from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
 from torchsubmod.solvers.run import Run, StageSpec, always
@@ -42,11 +41,6 @@ _GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, s
 _the_bound = attrgetter("bound")
 
 
-def _can_mend(run: Run) -> bool:
-    problem = run.problem
-    return not (problem.is_down_closed or problem.rows.tests) and has_kernels(problem.f)
-
-
 def _mend(run: Run, stop: StoppingCriterion) -> None:
     mend_and_fill(run.problem, run.pool, stop if stop.is_timed else StoppingCriterion())
 
@@ -60,7 +54,7 @@ def _greedy(run: Run, stop: StoppingCriterion) -> None:
         if gives_way := stop.is_timed and run.local_search.has_quick_start(run.stop):
             is_small = run.problem.size < 3e5
             seconds = min(seconds, max(run.stop.total / 10, GRACE / 3 * is_small))
-        elif gives_way := stop.is_timed and _can_mend(run):
+        elif gives_way := stop.is_timed and can_mend(run.problem):
             # The stage before has done much the same.
             seconds = min(seconds, run.stop.total / (3 if run.problem.completable else 5))
         with stop.within(seconds):
@@ -300,7 +294,7 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
             return
 
 
-MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, _can_mend)
+MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, lambda run: can_mend(run.problem))
 GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, always, is_optional=False)
 FILL = StageSpec("fill", _fill, 0.2, GRACE / 3, lambda run: run.unfinished is not None and not run.problem.rows.tests)
 QUICK_START = StageSpec(

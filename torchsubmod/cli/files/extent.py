@@ -1,21 +1,25 @@
 """Where a table lies in its file: in a range of cells, in Markdown, or above some notes."""
 
+import itertools
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchsubmod.cli.files.cells import trimmed
+from torchsubmod.cli.files.names import matches
 from torchsubmod.cli.files.table import Table
 from torchsubmod.cli.messages import notify
 from torchsubmod.errors import InputError
 
 _FENCE = re.compile(r"(?m)^ *(```|~~~)[`~]*[ \w-]*$")
 _RULE = re.compile(r"(?m)^(?=.*\|) *\|? *:?-+:? *(\| *:?-+:? *)*\|? *$")
+_BOLD = re.compile(r"^(\*\*|__)(.+)\1$")
 _NOTE = re.compile(
     r"(?i)(data )?(sources?|notes?|footnotes?|quellen?|hinweis|anmerkung(en)?|fuente|fonte|bron|notas?"
-    r"|(last )?updated|as of|generated|exported|stand)\b\s*(:|\son\s|\s\d)|(\*+|[†‡©]|\(\d\)|\[\d\])\s*\S+\s+\S"
+    r"|(last )?updated|as of|generated|exported|stand)\b\s*(:|\son\s|\s\d)|(\*+|[†‡©]|\(?\d\)|\[\d\])\s*\S+\s+\S"
 )
 _MOST_NOTES = 20
 
@@ -37,7 +41,7 @@ def without_markdown(path: Path, text: str) -> tuple[str, str | None]:
 
 def _as_csv(line: str) -> str:
     cells = re.split(r"(?<!\\)\|", re.sub(r"^\s*\||(?<!\\)\|\s*$", "", line))
-    return "|".join('"' + cell.strip().replace("\\|", "|").replace('"', '""') + '"' for cell in cells)
+    return "|".join('"' + _BOLD.sub(r"\2", cell.strip()).replace("\\|", "|").replace('"', '""') + '"' for cell in cells)
 
 
 def in_range(path: Path, cells: pd.DataFrame, area: str) -> pd.DataFrame:
@@ -65,6 +69,15 @@ def turned(cells: pd.DataFrame) -> pd.DataFrame:
     is_wide = (cells != "").sum(axis=1) > 1
     cells = cells[is_wide.cummax() & is_wide[::-1].cummax()[::-1]]
     return trimmed(cells.T)
+
+
+def without_named_lines(table: Table, wanted: Sequence[str]) -> Table:
+    """A turned grid has no item in a column that the config names, such as that of the clients' weights."""
+    labels = [str(label) for label in table.cells.iloc[:, 0]]
+    is_named = np.array([any(matches(label, name) for name in wanted if "*" not in name) for label in labels])
+    for label in itertools.compress(labels, is_named):
+        notify(f"{table.path}: the config names the column {label!r}, so it is no item.")
+    return table.without(is_named, "named column")
 
 
 def without_notes(table: Table) -> Table:

@@ -154,11 +154,14 @@ class Table:
             plain_texts, has_one = texts.str.casefold().str.removesuffix(".0"), np.zeros_like(result)
             for value in wanted if isinstance(wanted, list) else [wanted]:
                 if isinstance(value, bool):
-                    has_one |= plain_texts.isin(_TICKS).to_numpy() == value
+                    has_it = plain_texts.isin(_TICKS).to_numpy() == value
                 else:
-                    has_one |= (plain_texts == as_text(value).casefold().removesuffix(".0")).to_numpy()
-            if not has_one.any():
-                notify(f"{self.place(column)}: no row has {wanted!r}. {suggestion(str(wanted), texts.unique()[:999])}")
+                    has_it = (plain_texts == as_text(value).casefold().removesuffix(".0")).to_numpy()
+                if not has_it.any():
+                    notify(
+                        f"{self.place(column)}: no row has {value!r}. {suggestion(str(value), texts.unique()[:999])}"
+                    )
+                has_one |= has_it
             result &= has_one
         return result
 

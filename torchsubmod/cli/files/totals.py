@@ -13,7 +13,7 @@ from torchsubmod.cli.messages import listed, notify
 # So many columns of numbers are added up, and so many of text searched for such a name.
 _NUMBERS, _TEXTS, _NOTICES = 8, 3, 5
 # A row that is called a total may be off by this share, as rounded figures are. Any other must match closely.
-_ROUNDED, _EXACT = 0.01, 1e-9
+_ROUNDED, _EXACT = 0.02, 1e-9
 # Sums without a name are looked for in at most so many rows.
 _MOST_NESTED = 100_000
 
@@ -119,5 +119,8 @@ def _sums_up(values: np.ndarray, is_named: np.ndarray) -> np.ndarray:
     sums, sizes = (np.bincount(parts, own * ~is_named) for own in (values, np.ones_like(values)))
     result = np.isclose(values, total, _ROUNDED, 0) | _is_sum_of_the_rest(values, _ROUNDED)
     for side in parts - 1, parts:
-        result |= np.isclose(values, sums[side], _ROUNDED, 0) & (sizes[side] > 1)
+        is_sum = np.isclose(values, sums[side], _ROUNDED, 0)
+        # Among other subtotals, a group may have a single row.
+        has_subtotals = (is_sum & is_named & (sizes[side] > 1) & (sizes[side] < sizes.sum())).any()
+        result |= is_sum & (sizes[side] > 1 - has_subtotals)
     return result & (values != 0)

@@ -29,9 +29,10 @@ class Tested(Stepwise):
         refused = bisect.bisect(range(self._n + 1), False, key=lambda size: not self.is_independent(places < size))
         start = max(min(refused - _TRIED // 4, self._n - _TRIED), 0)
         tried = order[start : start + _TRIED]
-        # Each of them goes first once.
+        # Each of them goes first once. A test may also favour runs of indices, which random orders break up.
         keys = torch.rand(len(tried), len(tried), generator=generator, device=HOST).fill_diagonal_(-1)
-        chosen = (places < start).repeat(len(tried), 1)
+        keys = torch.cat([keys, torch.stack([tried, -tried]).to(keys.dtype)])
+        chosen = (places < start).repeat(len(keys), 1)
         step = self._stepper(chosen)
         for elements in tried[keys.argsort(1)].T:
             step(elements, torch.ones_like(elements, dtype=torch.bool))

@@ -83,6 +83,9 @@ class ServiceBounding(SumBounding):
     def expense(self, mask: Tensor) -> Expense | None:
         return self._expense(mask)
 
+    def out_of_reach(self) -> list[int]:
+        return (self._similarity.column_sums() == 0).nonzero()[:, 0].tolist() if self._must_serve_all else []
+
     def service_needs(self) -> SparseMatrix | None:
         if not self._must_serve_all:
             return None

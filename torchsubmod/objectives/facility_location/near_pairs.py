@@ -11,6 +11,8 @@ from torchsubmod.objectives.similarity.space import Space
 
 # About so many pairs are kept in all, but a number in this range for each client.
 _ENTRIES, _ENTRIES_EACH = 2**24, (16, 512)
+# Sorting them and the first steps on them must fit into the time too.
+_ENTRIES_PER_SECOND = 5e5
 # A client keeps what is nearer than the so-manyth nearest of a sample of the candidates.
 _SAMPLED_RANK = 8
 _BYTES_PER_ENTRY, _CLIENTS_AT_ONCE = 100, 2**15
@@ -22,7 +24,7 @@ def pass_seconds(space: Space) -> float:
 
 
 def near_pairs(
-    space: Space, weights: Tensor, members: Tensor, generator: torch.Generator
+    space: Space, weights: Tensor, members: Tensor, generator: torch.Generator, seconds: float
 ) -> tuple[Tensor, SparseMatrix]:
     """Each client's `worth` for free, and what its nearest candidates offer beyond that, times its weight.
 
@@ -30,7 +32,7 @@ def near_pairs(
     """
     n, m, device = space.candidates.n, space.clients.n, weights.device
     error, everyone = 8 * rounding_of(space.candidates.m) * space.extent().longest, torch.arange(m, device=device)
-    each = min(max(_ENTRIES // m, _ENTRIES_EACH[0]), _ENTRIES_EACH[1])
+    each = min(max(int(min(_ENTRIES, _ENTRIES_PER_SECOND * seconds)) // m, _ENTRIES_EACH[0]), _ENTRIES_EACH[1])
     sample = torch.randperm(n, generator=generator, device=device)[: n * _SAMPLED_RANK // each + 1]
 
     def ranked_score(targets: Tensor, rank: int) -> Tensor:

@@ -180,7 +180,7 @@ class ServiceSketching(Sketching):
         is_dense = isinstance(space.candidates, DenseMatrix) and isinstance(space.clients, DenseMatrix)
         if callable(space.metric) or not is_dense or pass_seconds(space) > seconds:
             return None
-        free, offers = near_pairs(space, weights, mask.nonzero()[:, 0], generator)
+        free, offers = near_pairs(space, weights, mask.nonzero()[:, 0], generator, seconds)
         padding = rounding_of(self._m) * space.top * float(weights.sum())
         return float((free + space.top).relu() @ weights) + padding, self._build(offers)
 
