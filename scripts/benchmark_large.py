@@ -180,7 +180,7 @@ def proved_gap(n: int, skew: float, k: int, time_limit: float) -> None:
     assert best.cost is not None
     costs = (f"{own:,.0f}" for own in (best.cost.value, best.cost.lower_bound))
     print(markdown_header("Points", "k", "Cost", "Lower bound", "Gap", "Time"))
-    print(markdown_row(f"{n:,}", k, *costs, f"{best.cost.gap:.2%}", f"{seconds:.0f} s"))
+    print(markdown_row(f"{n:,}", str(k), *costs, f"{best.cost.gap:.2%}", f"{seconds:.0f} s"))
 
 
 def main() -> None:
