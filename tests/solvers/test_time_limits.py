@@ -158,3 +158,11 @@ def test_greedy_asks_a_function_no_more_for_its_bound_than_for_its_picks(k, monk
     assert ts.greedy(ts.Oracle(lambda mask: counted(mask) + 1e6, 400, batched=False), ts.Cardinality(400, k)).gap < 1e-3
     for_picks, for_bound = asked
     assert for_bound <= for_picks
+
+
+def test_a_call_with_no_time_left_does_not_read_the_constraint(monkeypatch):
+    asked, read = [], ts.PartitionMatroid.for_bounding
+    monkeypatch.setattr(ts.PartitionMatroid, "for_bounding", lambda own: asked.append(0) or read(own))
+    monkeypatch.setattr("torchsubmod.solvers.maximize.STAGES", ())
+    found = ts.maximize(ts.Modular([1, 2, 3, 4]), ts.PartitionMatroid([0, 0, 1, 1], 1), time_limit=1)
+    assert (found.upper_bound, asked) == (float("inf"), [])

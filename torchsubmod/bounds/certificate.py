@@ -128,7 +128,9 @@ class Certifier:
             _warn(f"{self.refutation} The solution is feasible, but has no bound and no guarantee.")
             return Claims(math.inf, None, "not_submodular", (self.refutation,))
         notes, bound = [], max(bound, value)
-        doubt = self._problem.doubt or (_ROUNDING_DOUBT if self._is_noisy else None)
+        # If nothing is claimed, time may have ended before c was read.
+        doubt = self._problem.doubt if guarantee or bound < math.inf else None
+        doubt = doubt or (_ROUNDING_DOUBT if self._is_noisy else None)
         # A certificate is a guarantee, whatever became of the theorem.
         if guarantee and doubt and status != "optimal" and not value >= guarantee * bound:
             notes.append(f"{doubt} The bound does not confirm the ratio {guarantee:.3g}, so there is no guarantee.")
