@@ -10,6 +10,7 @@ from torchsubmod.constraints.linear import AtLeast, Exactly, Fixed, Linear, Quot
 from torchsubmod.constraints.matchoid import Matchoid
 from torchsubmod.constraints.matroid import GraphicMatroid, LinearMatroid, OracleMatroid
 from torchsubmod.constraints.packing import Knapsack, Packing
+from torchsubmod.constraints.pairs import Conflicts, Requires
 from torchsubmod.constraints.polytopes.cvxpy_polytope import CvxpyPolytope
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
 from torchsubmod.constraints.schemes.base import Scheme
@@ -22,10 +23,11 @@ from torchsubmod.objectives.combinations.sharded import Sharded
 from torchsubmod.objectives.concave.function import FeatureBased, SaturatedCoverage
 from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
-from torchsubmod.objectives.graph_cut.function import GraphCut
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.oracle import Oracle
+from torchsubmod.objectives.quadratic.function import Quadratic
+from torchsubmod.objectives.quadratic.graph_cut import GraphCut
 from torchsubmod.objectives.similarity.building import similarity
 from torchsubmod.relaxation.balance import measure_balance, strict_scheme
 from torchsubmod.relaxation.correlation import concave_closure, correlation_gap
@@ -47,6 +49,7 @@ __all__ = [
     "AtLeast",
     "Cardinality",
     "ColumnRestricted",
+    "Conflicts",
     "Constraint",
     "Coverage",
     "CvxpyPolytope",
@@ -71,8 +74,10 @@ __all__ = [
     "OracleMatroid",
     "Packing",
     "PartitionMatroid",
+    "Quadratic",
     "Quotas",
     "RelaxationLayer",
+    "Requires",
     "SaturatedCoverage",
     "Scheme",
     "SetFunction",

@@ -1,7 +1,7 @@
 """What the solvers return."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -49,6 +49,12 @@ class Cost:
 
     value: float
     lower_bound: float
+    opening: float = field(default=0.0, repr=False)
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """What the chosen elements cost themselves, and what it costs to serve the clients from them."""
+        return {"opening": self.opening, "service": self.value - self.opening}
 
     @property
     def gap(self) -> float:
@@ -114,7 +120,8 @@ class Solution:
             bound = (
                 f"{cost.lower_bound:,.8g} (gap {cost.gap:.2%})" if cost.lower_bound or not cost.gap else "no bound yet"
             )
-            lines[:0] = ("cost", f"{cost.value:,.8g}"), ("lower bound", bound)
+            parts = " (opening {opening:,.8g} and service {service:,.8g})".format(**cost.parts)
+            lines[:0] = ("cost", f"{cost.value:,.8g}{parts * all(cost.parts.values())}"), ("lower bound", bound)
         heading = f"Solution: {len(self.indices):,} of {len(self.mask):,} elements, {self.status}"
         return "\n".join([heading, *(f"  {label:<13}{text}" for label, text in lines)])
 

@@ -73,7 +73,7 @@ def test_the_bound_of_a_cut_reaches_the_sdp():
 
 
 def test_shifts_that_are_too_small_are_not_believed(monkeypatch):
-    monkeypatch.setattr("torchsubmod.objectives.graph_cut.bounding._SWEEPS", 1)
+    monkeypatch.setattr("torchsubmod.objectives.quadratic.eigenvalues._SWEEPS", 1)
     graph = (EDGES + EDGES.T)[:14, :14]
     f = ts.GraphCut(graph)
     assert descended(f, ts.Cardinality(14, 14)) >= f(all_sets(14)).max()

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from torchsubmod._kernels.compiling import kernel
-from torchsubmod._kernels.queue import CLOSED, NOBODY, PICKS, Queue, replay
+from torchsubmod._kernels.compiling import inlined, kernel
+from torchsubmod._kernels.queue import CLOSED, NOBODY, PICKS, ROOT, UNPLAYED, Queue, replay
 from torchsubmod._kernels.rows import Array, Budgets
 from torchsubmod._kernels.terms import Objective, change, toggle
 
@@ -25,9 +25,47 @@ class Rule(NamedTuple):
     needs: Array
 
 
+class Rises(NamedTuple):
+    """Whose scores may rise as an element is flipped, so that their old ones are no bounds.
+
+    Attributes:
+        others: those of each element, from its place in `starts`. If it is empty, all may.
+        is_open: `(lanes, n)`, what may yet be flipped. If it is empty, no score rises.
+    """
+
+    others: Array
+    starts: Array
+    is_open: Array
+
+
+@inlined
+def _reopen(rises: Rises, queue: Queue, lane: int, flipped: int) -> int:
+    """Returns about how many elements that took."""
+    bounds, winners, is_open = queue.bounds[lane], queue.winners[lane], rises.is_open[lane]
+    is_open[flipped] = False
+    if not len(rises.others):
+        for element in range(len(bounds)):
+            bounds[element] = math.inf if is_open[element] else CLOSED
+        winners[ROOT] = UNPLAYED
+        return len(bounds) // 16
+    for element in rises.others[rises.starts[flipped] : rises.starts[flipped + 1]]:
+        if is_open[element]:
+            bounds[element] = math.inf
+            replay(bounds, winners, queue.block, element)
+    return rises.starts[flipped + 1] - rises.starts[flipped]
+
+
 @kernel
 def lazy_greedy(
-    f: Objective, budgets: Budgets, rule: Rule, queue: Queue, picks: Array, gains: Array, allowance: int, lanes: Array
+    f: Objective,
+    budgets: Budgets,
+    rule: Rule,
+    rises: Rises,
+    queue: Queue,
+    picks: Array,
+    gains: Array,
+    allowance: int,
+    lanes: Array,
 ) -> int:
     """In each of the lanes, flip the open element of the best score that fits, again and again, and each only once.
 
@@ -52,6 +90,8 @@ def lazy_greedy(
                 picks[lane, count], gains[lane, count] = leader, change(f, lane, leader)
                 toggle(f, lane, leader)
                 winners[PICKS], bounds[leader], best, asked = count + 1, CLOSED, CLOSED, asked + 2
+                if rises.is_open.size:
+                    asked += _reopen(rises, queue, lane, leader)
                 continue
 
             # The leader first, and then whatever in its block could still beat the best score.

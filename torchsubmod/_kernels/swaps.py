@@ -1,6 +1,7 @@
 """Swaps for facility location. What each is worth follows from the clients' two best offers (Resende, Werneck 2007).
 
-The first swap that helps is made at once, as in FasterPAM (Schubert and Rousseeuw 2021).
+The first swap that helps is made at once, as in FasterPAM (Schubert and Rousseeuw 2021). Where the size may change,
+either side of a swap may be nobody.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from torchsubmod._kernels.compiling import kernel
 from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 #: The places in `Medians.counters`.
-CURSOR, IDLE, SWAPS = 0, 1, 2
+CURSOR, IDLE, SWAPS, SIZE = range(4)
 # A swap must gain this share of what the members are worth, or rounding could undo and redo it for ever.
 _LEAST_GAIN = 1e-13
 
@@ -22,12 +23,14 @@ class Offers(NamedTuple):
     rows: dense, or only the offers above the `thresholds`, which each client is taken to get in any case.
     by_client: sparse rows, transposed.
     homes: for each candidate, the client that it offers most, or m if it has no offer or is not usable.
+    scores: `(n + 1,)`, what each candidate is worth beside its offers, such as its negated opening cost.
     """
 
     rows: CompressedRows
     by_client: CompressedRows
     thresholds: Array
     homes: Array
+    scores: Array
 
     @staticmethod
     def of(rows: CompressedRows, thresholds: Array, usable: Array) -> "Offers":
@@ -35,22 +38,22 @@ class Offers(NamedTuple):
         homes = np.full(n, m)
         for span in slices(n, 5 + rows.length):
             _find_homes(rows, homes, span.start, span.stop)
-        return Offers(
-            rows, rows.transposed(n, m) if len(rows.columns) else rows, thresholds, np.where(usable, homes, m)
-        )
+        by_client = rows.transposed(n, m) if len(rows.columns) else rows
+        return Offers(rows, by_client, thresholds, np.where(usable, homes, m), np.zeros(n + 1))
 
 
 class Medians(NamedTuple):
     """A set, on its way to a local optimum. A candidate is tried again once the service at its home has changed.
 
     Attributes:
+        seats: the members, and then room for more.
         best: each client's best offer, which its `owner` makes, and then the `second`. Nobody has the number n.
         losses: `(n + 1,)`, what each member would lose by leaving.
         gains: what each outsider added, when it was `tried`. That and `changed` `(m + 1,)` count in swaps.
-        counters: the next candidate, how many in a row brought nothing, and the swaps so far.
+        counters: the next candidate, how many in a row brought nothing, the swaps so far, and the set's size.
     """
 
-    members: Array
+    seats: Array
     holds: Array
     best: Array
     second: Array
@@ -70,15 +73,22 @@ class Medians(NamedTuple):
             _serve(offers.rows, members[span], best, second, owner)
         changed = np.zeros(m + 1, np.int64)
         changed[:m] = (best != near.best) | (second != near.second) if near else 1
-        losses, gains = np.bincount(owner, best - second, n + 1), near.gains.copy() if near else np.zeros(n)
-        tried, counters = np.zeros(n, np.int64), np.array([0, 0, 1])
-        return Medians(members, holds.copy(), best, second, owner, losses, gains, tried, changed, counters)
+        losses = np.bincount(owner, best - second, n + 1) + offers.scores
+        gains = near.gains.copy() if near else np.zeros(n)
+        tried, counters = np.zeros(n, np.int64), np.array([0, 0, 1, len(members)])
+        return Medians(
+            np.resize(members, n), holds.copy(), best, second, owner, losses, gains, tried, changed, counters
+        )
+
+    @property
+    def members(self) -> Array:
+        return self.seats[: self.counters[SIZE]]
 
     @property
     def is_settled(self) -> bool:
         return bool(self.counters[IDLE] >= len(self.holds))
 
-    def parts(self, other: "Medians") -> tuple[Array, Array]:
+    def parts(self, other: "Medians", scores: Array) -> tuple[Array, Array]:
         """A label for each element, and what this set gains by following the other within each label.
 
         Following it within several labels gains at least their sum.
@@ -88,7 +98,8 @@ class Medians(NamedTuple):
         is_link = is_lost & differs[other.owner]
         _join(self.owner[is_link], other.owner[is_link], labels)
         causes = labels[np.where(is_lost, self.owner, other.owner)]
-        return labels[:-1], np.bincount(causes, other.best - self.best, len(labels))[:-1]
+        own = np.bincount(labels[:-1], scores[:-1] * (1.0 * other.holds - self.holds), len(labels))
+        return labels[:-1], (own + np.bincount(causes, other.best - self.best, len(labels)))[:-1]
 
 
 @kernel
@@ -126,47 +137,59 @@ def _join(first: Array, second: Array, labels: Array) -> None:
 
 
 @kernel
-def swap_down(offers: Offers, state: Medians, spared: Array, allowance: int) -> int:
+def swap_down(offers: Offers, state: Medians, fewest: int, most: int, spared: Array, allowance: int) -> int:
     """Swap until the set is settled, or so many offers are read. Returns how many were. `spared` is n + 1 zeros."""
-    members, holds, best, second, owner, losses, gains, tried, changed, counters = state
-    n, read, cheapest, least, enough = len(holds), 0, 0, -1.0, 0.0
+    seats, holds, best, second, owner, losses, gains, tried, changed, counters = state
+    n, read, cheapest, least, enough, members = len(holds), 0, 0, np.nan, 0.0, seats[: counters[SIZE]]
     for member in members:
-        enough += _LEAST_GAIN * losses[member]
+        enough += _LEAST_GAIN * (losses[member] - offers.scores[member] + abs(offers.scores[member]))
     while counters[IDLE] < n and read < allowance:
-        joining = counters[CURSOR]
+        joining = leaving = counters[CURSOR]
         counters[CURSOR], counters[IDLE], read = joining + 1 if joining + 1 < n else 0, counters[IDLE] + 1, read + 1
-        if changed[offers.homes[joining]] <= tried[joining] or holds[joining]:
+        if holds[leaving]:
+            joining, gain, loss = n, 0.0, losses[leaving] if len(members) > fewest else 0.0
+        elif changed[offers.homes[joining]] <= tried[joining]:
             continue
-        if losses[cheapest] != least or not holds[cheapest]:
-            least, read = np.inf, read + len(members) // 2
-            for member in members:
-                if losses[member] < least:
-                    cheapest, least = member, losses[member]
+        else:
+            if losses[cheapest] != least or not holds[cheapest]:
+                least, read = np.inf, read + len(members) // 2
+                for member in members:
+                    if losses[member] < least:
+                        cheapest, least = member, losses[member]
 
-        # What the candidate adds, and how much of each member's loss it would spare.
-        (values, columns), gain = row(offers.rows, 0, joining), 0.0
-        for entry in range(len(values)):
-            client, offer = column(columns, entry), np.float64(values[entry])
-            if offer > second[client]:
-                matched = offer if offer < best[client] else best[client]
-                gain += offer - matched
-                spared[np.uint64(owner[client])] += matched - second[client]
-        gains[joining], tried[joining], read = gain, counters[SWAPS], read + 2 * len(values)
-        leaving, loss, is_short = cheapest, least, len(values) < len(members)
-        for place in range(len(values) if is_short else len(members)):
-            member = owner[column(columns, place)] if is_short else members[place]
-            if member < n and losses[member] - spared[member] < loss:
-                leaving, loss = member, losses[member] - spared[member]
-            spared[member] = 0
-        if not gain - loss > enough + _LEAST_GAIN * gain:
+            # What the candidate adds, and how much of each member's loss it would spare.
+            (values, columns), gain = row(offers.rows, 0, joining), offers.scores[joining]
+            for entry in range(len(values)):
+                client, offer = column(columns, entry), np.float64(values[entry])
+                if offer > second[client]:
+                    matched = offer if offer < best[client] else best[client]
+                    gain += offer - matched
+                    spared[np.uint64(owner[client])] += matched - second[client]
+            gains[joining], tried[joining] = gain - offers.scores[joining], counters[SWAPS]
+            read += 2 * len(values)
+            leaving, loss = (n, 0.0) if len(members) < most and least >= 0 else (cheapest, least)
+            is_short = len(values) < len(members)
+            for place in range(len(values) if is_short else len(members)):
+                member = owner[column(columns, place)] if is_short else members[place]
+                if member < n and losses[member] - spared[member] < loss:
+                    leaving, loss = member, losses[member] - spared[member]
+                spared[member] = 0
+        if not gain - loss > enough + _LEAST_GAIN * abs(gain):
             continue
 
         place = 0
-        while members[place] != leaving:
+        while place < len(members) and members[place] != leaving:
             place += 1
-        members[place], holds[leaving], holds[joining], read = joining, False, True, read + place // 2
+        seats[place], read = joining if joining < n else members[-1], read + place // 2
+        counters[SIZE] += (joining < n) - (leaving < n)
+        members = seats[: counters[SIZE]]
+        for element in leaving, joining:
+            if element < n:
+                holds[element] = element == joining
         counters[IDLE], counters[SWAPS] = 0, counters[SWAPS] + 1
         for element in leaving, joining:
+            if element == n:
+                continue
             values, columns = row(offers.rows, 0, element)
             for entry in range(len(values)):
                 client = column(columns, entry)
@@ -192,5 +215,5 @@ def swap_down(offers: Offers, state: Medians, spared: Array, allowance: int) -> 
                 best[client], second[client], owner[client], changed[client] = high, low, giver, counters[SWAPS]
                 losses[giver] += high - low
                 read += 4 + stop - start
-        losses[leaving] = 0
+        losses[leaving] = offers.scores[leaving]
     return read

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsubmod._kernels.chains import Chains, chain_from, flip_within, settle
 from torchsubmod._kernels.compiling import inlined, kernel
 from torchsubmod._kernels.rows import Array, Budgets
 from torchsubmod._kernels.terms import Objective, change, toggle
@@ -116,38 +117,90 @@ class Penalty(NamedTuple):
     rate: float
 
 
+#: An annealing walker. Its `value` and its `record` count from where it began, and so many budgets are `broken`.
+ANNEALER = np.dtype(
+    [("value", np.float64), ("record", np.float64), *((name, np.int64) for name in ("broken", "logged", "seed"))]
+)
+
+
+class Records(NamedTuple):
+    """The walkers' `best` sets within the budgets. Their `logs` have the flips since, which spares copying the sets."""
+
+    walkers: Array
+    best: Array
+    logs: Array
+
+
+@inlined
+def _penalty_of(f: Objective, budgets: Budgets, penalty: Penalty, lane: int, element: int) -> float:
+    """By how much a flip raises it."""
+    (sizes, numbers, starts, _), sign, total = budgets.uses, 1 - 2 * f.chosen[lane, element], 0.0
+    for entry in range(starts[element], starts[element + 1]):
+        old = penalty.margins[lane, numbers[entry]] - budgets.room[lane, numbers[entry]]
+        new = old + sign * sizes[entry]
+        total += penalty.stiffness[numbers[entry]] * (new * new * (new > 0) - old * old * (old > 0))
+    return total
+
+
+@inlined
+def _log(records: Records, chosen: Array, lane: int, flips: Array) -> None:
+    walker, best, log = records.walkers[lane], records.best[lane], records.logs[lane]
+    for element in flips:
+        log[walker.logged % len(log)] = element
+        walker.logged += 1
+    if not walker.broken and walker.value > walker.record:
+        for place in range(walker.logged if walker.logged < len(log) else len(log)):
+            element = log[place] if walker.logged < len(log) else place
+            best[element] = chosen[element]
+        walker.record, walker.logged = walker.value, 0
+
+
 @kernel
 def anneal(
     f: Objective,
     budgets: Budgets,
     penalty: Penalty,
+    chains: Chains,
+    records: Records,
     usable: Array,
     temperatures: Array,
     waits: Array,
-    seeds: Array,
     lanes: Array,
 ) -> int:
     """A Metropolis sweep over the elements at each temperature. `waits` are standard exponential. Counts the flips."""
-    (sizes, numbers, starts, _), flips = budgets.uses, 0
+    has_budgets, has_chains, count = len(budgets.uses.values) > 0, len(chains.implied) > 0, 0
     for lane in lanes:
-        room, margins = budgets.room[lane], penalty.margins[lane]
+        walker, chosen, flips = records.walkers[lane], f.chosen[lane], chains.flips[lane]
         for temperature in temperatures:
-            seeds[lane] = _next_seed(seeds[lane])
-            own = waits[(seeds[lane] >> 16) % (len(waits) - len(usable)) :]
+            walker.seed = _next_seed(walker.seed)
+            own = waits[(walker.seed >> 16) % (len(waits) - len(usable)) :]
+            # Long chains rarely pay, so a sweep allows twice the length with a quarter of the chance.
+            longest = min(int(2 * math.exp(own[len(usable)] / 2)), len(flips))
             for element in range(len(usable)):
-                gain = change(f, lane, element)
-                if len(sizes):
-                    sign = 1 - 2 * f.chosen[lane, element]
-                    for entry in range(starts[element], starts[element + 1]):
-                        old = margins[numbers[entry]] - room[numbers[entry]]
-                        new = old + sign * sizes[entry]
-                        gain -= penalty.stiffness[numbers[entry]] * (new * new * (new > 0) - old * old * (old > 0))
-                if gain > -temperature * own[element] and usable[element]:
-                    for entry in range(starts[element] if len(sizes) else 0, starts[element + 1] if len(sizes) else 0):
-                        room[numbers[entry]] -= (1 - 2 * f.chosen[lane, element]) * sizes[entry]
-                    toggle(f, lane, element)
-                    flips += 1
-            for budget in range(len(room)):
-                margin = margins[budget] - penalty.rate * room[budget]
-                margins[budget] = margin if margin > 0 else 0.0
-    return flips
+                size, gain, cost, broken = 1, 0.0, 0.0, 0
+                blocks = chains.blocks[lane, 2 * element + 1 - chosen[element]] if has_chains else 0
+                if blocks:
+                    size = chain_from(chains, chosen, usable, lane, element, longest) if blocks < longest else 0
+                    if not size:
+                        continue
+                    for other in flips[1:size]:
+                        gain, cost = gain + change(f, lane, other), cost + _penalty_of(f, budgets, penalty, lane, other)
+                        broken += flip_within(f, budgets, lane, other)
+                    count += size - 1
+                gain += change(f, lane, element)
+                if has_budgets:
+                    cost += _penalty_of(f, budgets, penalty, lane, element)
+                if gain - cost > -temperature * own[element] and usable[element]:
+                    broken, count = broken + flip_within(f, budgets, lane, element), count + 1
+                    if has_budgets or has_chains:
+                        flips[0], walker.value, walker.broken = element, walker.value + gain, walker.broken + broken
+                        for place in range(size if has_chains else 0):
+                            settle(chains, chosen, lane, flips[place])
+                        _log(records, chosen, lane, flips[:size])
+                else:
+                    for place in range(1, size):
+                        flip_within(f, budgets, lane, flips[place])
+            for budget in range(budgets.room.shape[1]):
+                margin = penalty.margins[lane, budget] - penalty.rate * budgets.room[lane, budget]
+                penalty.margins[lane, budget] = margin if margin > 0 else 0.0
+    return count

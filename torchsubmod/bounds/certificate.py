@@ -50,7 +50,7 @@ class Certifier:
     def test_gains(self, mask: Tensor, value: float, picks: Tensor, gains: Tensor) -> None:
         """What greedy has seen anyway: no pick, and no outsider of its set, may add more than it does alone."""
         problem = self._problem
-        if problem.is_known_submodular or self.refutation or not len(picks):
+        if problem.is_built_in or self.refutation or not len(picks):
             return
         later = known[0] if (known := problem.anchors.known_gains(mask)) else problem.singles.double()
         sizes = abs(value) + abs(problem.value_of_nothing)
@@ -58,7 +58,7 @@ class Certifier:
 
     def test_majorant(self, constant: Tensor, slopes: Tensor, masks: Tensor, values: Tensor) -> None:
         """One that rests on a user's promise must at least lie above the sets that are known."""
-        if not (self._problem.is_known_submodular or self.refutation):
+        if not (self._problem.is_built_in or self.refutation):
             excess = values - self._problem.bounding.value_errors(masks, values) - (constant + masks.double() @ slopes)
             if (excess > _MOST_NOISE * values.abs().max()).any():
                 self.refutation = "f is not submodular, or its own bound is wrong: a majorant lies below a set's value."
@@ -93,11 +93,14 @@ class Certifier:
     def _tolerance(self, mask: Tensor, value: float) -> float:
         problem = self._problem
         # What a user's function returns is its value, however it was rounded.
-        error = self.error(mask, value) if problem.is_known_submodular else 0.0
+        error = self.error(mask, value) if problem.is_built_in else 0.0
         gains, errors = problem.anchors.gains(mask)
         outside, whole = problem.rows.usable & ~mask, abs(value - self._problem.value_of_nothing)
-        tolerance = OPTIMAL_GAP * min(whole, _at_stake(gains, errors, outside))
-        if float((gains + errors)[outside].relu().sum()) <= tolerance and self._loses_nothing_by_keeping(mask):
+        if problem.has_opening_costs and (expense := problem.bounding.expense(mask)):
+            whole = min(whole, expense.cost)
+        tolerance = OPTIMAL_GAP * min(whole, _at_stake(gains, errors, outside if outside.any() else mask))
+        most = gains + errors + problem.bounding.synergies()
+        if float(most[outside].relu().sum()) <= tolerance and self._loses_nothing_by_keeping(mask):
             return OPTIMAL_GAP * whole
         if tolerance <= error < 0.5 and self.is_whole:
             return 0.0
@@ -120,9 +123,7 @@ class Certifier:
     def claims(self, mask: Tensor, value: float, bound: float, guarantee: float | None, status: str) -> Claims:
         """What the solver found, less all that its premises no longer support."""
         if self.refutation is None and value > bound and value - self.error(mask, value) > bound:
-            culprit = (
-                "The constraint is not what it declares" if self._problem.is_known_submodular else "f is not submodular"
-            )
+            culprit = "The constraint is not what it declares" if self._problem.is_built_in else "f is not submodular"
             self.refutation = f"{culprit}: a feasible set is worth {value:g}, where the bound allows at most {bound:g}."
         if self.refutation:
             _warn(f"{self.refutation} The solution is feasible, but has no bound and no guarantee.")

@@ -7,6 +7,7 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.bounds.certificate import OPTIMAL_GAP
 from torchsubmod.bounds.modular import bound_over
+from torchsubmod.errors import InfeasibleError
 from torchsubmod.objectives.protocols.bounding import Anchors, Expense
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution
@@ -60,8 +61,10 @@ def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Sol
         return replace(found, cost=None, notes=tuple(dict.fromkeys([*found.notes, changed])))
     least = expense.offset - bound - expense.error
     is_hopeless = expense.unserved and (has_no_choice or least > expense.dearest)
+    if is_hopeless and expense.opening is not None:
+        raise InfeasibleError(_why_unserved(problem))
     lower_bound = math.inf if is_hopeless else min(max(least, 0.0), expense.cost)
-    cost = Cost(expense.cost, lower_bound)
+    cost = Cost(expense.cost, lower_bound, expense.opening or 0.0)
     is_blurred = expense.error > _MOST_ROUNDING * cost.value
     is_optimal = cost.gap <= OPTIMAL_GAP + (0 if is_blurred or not cost.value else 2 * expense.error / cost.value)
     if expense.unserved and is_empty and not is_hopeless:
@@ -80,3 +83,9 @@ def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Sol
     if status in ("optimal", "completed", "no_gain"):
         status = "optimal" if is_optimal else "completed" if status == "optimal" else status
     return replace(found, cost=cost, status=status, notes=tuple(dict.fromkeys([*found.notes, *notes])))
+
+
+def _why_unserved(problem: Problem) -> str:
+    if columns := problem.bounding.out_of_reach():
+        return f"No element can serve column {columns[0]} of f. Give it a finite distance, or drop it."
+    return f"No set that meets {problem.c!r} serves every client. Loosen a limit, or allow more of the distances."

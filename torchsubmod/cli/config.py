@@ -38,6 +38,7 @@ Share = Annotated[float, Field(gt=0, le=1)]
 
 # A guess: the CPU reads this many numbers in about the time that a step takes to launch on a GPU and wait for it.
 _LEAST_FOR_A_DEVICE = 2**22
+_IN_A_RULE = r"element (\d+)(?= needs| conflicts| is [a-z]+cluded)|(?:(?<=needs )|(?<=conflicts with ))element (\d+)"
 
 
 class Maximize(Section):
@@ -109,8 +110,9 @@ class Instance:
     notices: list[str]
 
     def with_names(self, text: str) -> str:
-        """The solvers know a client only by its column."""
-        if len(self.services) != 1 or len(terms_of(self.f)) != 1:
+        """The solvers know an item only by its index, and a client by its column."""
+        text = re.sub(_IN_A_RULE, lambda found: repr(self.items.ids[int(found[1] or found[2])]), text)
+        if len(self.services) != 1 or sum(not term.f.is_modular for term in terms_of(self.f)) != 1:
             return text
         clients = self.services[0].clients
         return re.sub(r"column (\d+) of f", lambda found: f"the client {clients[int(found[1])]!r}", text)
@@ -137,8 +139,9 @@ class Config(Section):
         # Checking a config should not wait for pandas.
         from torchsubmod.cli.joining import read_items
 
+        is_signed = any(objective.kind == "quadratic" for objective in self.objectives)
         with kept_notices() as notices:
-            items = read_items(self.data, list(parts_of_type(self, ColumnName)))
+            items = read_items(self.data, list(parts_of_type(self, ColumnName)), is_signed)
             terms, built = [], []
             for number, objective in enumerate(self.objectives):
                 with _blamed(f"objectives.{number} ({objective.kind})"):

@@ -65,7 +65,9 @@ class Items:
         return self.relations.get(source) if isinstance(source := self.source(source), str) else None
 
     def matrix(self, source: Source | None, low: float = -math.inf) -> Array:
-        source = self.source(source)
+        source, relation = self.source(source), self.relation(source)
+        if relation and relation.links.weight and relation.links.least_weight < low:
+            relation.links.table.numbers(relation.links.weight, low)
         return self.matrices[source] if isinstance(source, str) else self.table.matrix(source, low)
 
     def names(self, source: Source | None) -> list[str]:

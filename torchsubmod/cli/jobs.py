@@ -42,7 +42,7 @@ def _describe_choice(config: Config, instance: Instance, best: Solution, common:
     parts = zip(config.constraints, instance.constraints, strict=True)
     record = {
         **{name: getattr(best, name) for name in ("status", "value", "upper_bound", "gap", "guarantee")},
-        "cost": best.cost and {**dataclasses.asdict(best.cost), "gap": best.cost.gap},
+        "cost": best.cost and {name: getattr(best.cost, name) for name in ("value", "lower_bound", "gap", "parts")},
         "notes": [instance.with_names(note) for note in best.notes],
         "items": len(mask),
         "ids": [ids[index] for index in indices],

@@ -1,6 +1,8 @@
 """Read the files of a config, and join them by their ids."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +19,13 @@ from torchsubmod.cli.messages import notify
 from torchsubmod.errors import InputError
 
 
-def read_items(data: Data, wanted: Sequence[str]) -> Items:
-    """The first of items, graph, pairs and matrix decides the ground set, and the others join it."""
+def read_items(data: Data, wanted: Sequence[str], is_signed: bool = False) -> Items:
+    """The first of items, graph, pairs and matrix decides the ground set. If `is_signed`, an edge may be negative."""
     own, clients = (_roster(file, data, wanted) if file else None for file in (data.items, data.clients))
     own = Roster.by_number(_digits()) if data.dataset else own
     stated = set(own.ids) if own and own.table.key else set()
     graph = data.graph and data.graph.read(data.spellings, Known(stated))
+    graph = replace(graph, least_weight=-math.inf) if graph and is_signed else graph
     pairs = data.pairs and data.pairs.read(data.spellings, Known(stated, _id_name(own), _id_name(clients)))
     if own and data.items and data.items.id is None and (links := graph or pairs):
         own = _joined_without_id(own.table, "items", links, 0)

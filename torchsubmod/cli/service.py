@@ -55,6 +55,7 @@ class Service:
     points: Points | None = None
     #: Items that serve without being chosen.
     given: tuple[int, ...] = ()
+    has_opening_costs: bool = False
 
     @property
     def unit(self) -> str:

@@ -19,7 +19,7 @@ from torchsubmod._core.user_functions import ask_neighbours
 from torchsubmod._pickles import Data, Pickled
 from torchsubmod.constraints.polytopes.base import Polytope
 from torchsubmod.constraints.polytopes.packing import PackingPolytope
-from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.protocols import Clauses, LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.constraints.schemes.base import Scheme
 from torchsubmod.constraints.schemes.combinations import Thinning
@@ -182,6 +182,9 @@ class Constraint(Pickled, ABC):
 
     def _down_closed_parts(self) -> "tuple[list[Constraint], Tensor] | None":
         """All but the rows that a subset can break, and the elements that it allows. None if that is itself."""
+        return None
+
+    def _clauses(self) -> "Clauses[Constraint] | None":
         return None
 
     def _could_join(self, masks: Tensor, elements: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torchsubmod._pickles import Data
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.packing import Packing, as_capacities, slack_of
 from torchsubmod.constraints.polytopes.linear import LinearPolytope
-from torchsubmod.constraints.protocols import LinearRelaxation, Residuals, RoundingAids, Structure
+from torchsubmod.constraints.protocols import Clauses, LinearRelaxation, Residuals, RoundingAids, Structure
 from torchsubmod.constraints.quotas import Capacities, Cardinality, PartitionMatroid, membership
 from torchsubmod.constraints.reduction import intersection_of
 from torchsubmod.constraints.rows import Rows
@@ -110,6 +110,11 @@ class Linear(SignedRows, pickled_as="Linear"):
             raise InputError("lower and upper are both None, so A limits nothing. Pass at least one of them.")
         given = _on_host(as_matrix("A", A, "Correct it", low=-math.inf))
         lows, highs = _as_bounds("lower", lower, given.n, -math.inf), _as_bounds("upper", upper, given.n, math.inf)
+        for row in (lows > highs).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"lower[{row}] is {lows[row]:g} and upper[{row}] is {highs[row]:g}, but lower must not be above upper. "
+                "Swap them, or leave one side open."
+            )
         matrix, limits = stack_rows([given, _negated(given)]), torch.cat([highs, -lows])
         names = [f"{side}in row {row} of A" for side in ("below zero ", "") for row in range(given.n)]
         is_packing = (limits >= 0) & (matrix.signed_sums()[1] == 0)
@@ -224,6 +229,19 @@ class Fixed(SignedRows, pickled_as="Fixed"):
         allowed = torch.ones(n, dtype=torch.bool, device=HOST).index_fill_(0, outside, False)
         super().__init__(*_at_least(inside, n, len(inside)), ["included elements"], allowed=allowed)
         self._keep_arguments(n=n, include=inside, exclude=outside)
+
+    def _clauses(self) -> Clauses[Constraint] | None:
+        if not self._has_data():
+            return None
+        inside, outside = (self._to_data()[name] for name in ("include", "exclude"))
+        elements, count = torch.cat([inside, outside]), len(inside)
+
+        def only(kept: Tensor) -> Constraint:
+            return Fixed(self.n, elements[kept[kept < count]], elements[kept[kept >= count]])
+
+        return Clauses(
+            len(elements), only, lambda k: f"element {int(elements[k])} is {'in' if k < count else 'ex'}cluded"
+        )
 
     def __repr__(self) -> str:
         return f"Fixed({self.n}, {self._shown})"

@@ -85,3 +85,17 @@ class Residuals(Generic[Family]):
     after: Callable[[Tensor, Tensor], Family]
     shares: Tensor
     budget_count: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Clauses(Generic[Family]):
+    """A constraint as so many separate rules, of which an error can name the few that clash.
+
+    Attributes:
+        only: the constraint of the rules with these numbers.
+        words: one rule, for the user.
+    """
+
+    count: int
+    only: Callable[[Tensor], Family]
+    words: Callable[[int], str]

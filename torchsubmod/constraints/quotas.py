@@ -31,16 +31,17 @@ Capacities = int | Sequence[int] | Mapping[Any, int]
 
 
 class _Quotas(PackingRows):
-    def __init__(self, sets: SparseMatrix, capacities: Iterable[tuple[str, Any]]) -> None:
-        """`sets` has a row for each, and each capacity comes with its name."""
-        counts = [min(as_count(name, capacity), sets.m) for name, capacity in capacities]
-        super().__init__(sets, sets.values.new_tensor(counts))
+    def __init__(self, sets: SparseMatrix, capacities: Tensor | Iterable[tuple[str, Any]]) -> None:
+        """`sets` has a row for each. A capacity that a user gave comes with its name."""
+        if not isinstance(capacities, Tensor):
+            capacities = sets.values.new_tensor([min(as_count(*named), sets.m) for named in capacities])
+        super().__init__(sets, capacities)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, quotas={self._rows.host.n})"
 
 
-class _Pivoted(_Quotas):
+class Pivoted(_Quotas):
     """Quotas that may overlap in any way. Each is a uniform matroid."""
 
     def for_greedy(self) -> Structure[Constraint]:
@@ -73,7 +74,7 @@ class _Nested(_Quotas, Matroid):
         return PipageRounding(x, self._paths.to(x.device), self._capacities.to(x.device))
 
 
-class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
+class Cardinality(Pivoted, _Nested, pickled_as="Cardinality"):
     """The sets of at most k of the n elements."""
 
     def __init__(self, n: int, k: int) -> None:
@@ -95,7 +96,7 @@ class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
         return f"Cardinality({self.n}, {self._k})"
 
 
-class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
+class PartitionMatroid(Pivoted, _Nested, pickled_as="PartitionMatroid"):
     """The sets with at most a given number of elements from each group.
 
     Args:
@@ -134,7 +135,7 @@ class LaminarMatroid(_Nested, pickled_as="LaminarMatroid"):
         self._keep_arguments(n=n, sets=members, capacities=self._capacities)
 
 
-class Matching(_Pivoted, pickled_as="Matching"):
+class Matching(Pivoted, pickled_as="Matching"):
     """The sets of edges in which no vertex has more than its capacity.
 
     The polytope has one inequality for each vertex, as for any matchoid, and none for odd cycles.
@@ -164,20 +165,19 @@ def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[T
     plain = [(elements, part) for elements, part in parts if _is_plain(part)]
     if len(plain) < 2:
         return parts
-    sets, members = [], []
-    capacities: list[float] = []
+    sets, members, capacities, count = [], [], [], 0
     for elements, part in plain:
         rows, closed = part._rows.host, elements[part._unusable.host]
-        sets += [rows.rows + len(capacities), torch.full_like(closed, len(capacities) + rows.n)]
+        sets += [rows.rows + count, torch.full_like(closed, count + rows.n)]
         members += [elements[rows.columns], closed]
-        capacities += [*part._capacities.tolist(), 0]
-    joined = membership(torch.cat(sets), torch.cat(members), len(capacities), n)
-    merged = _Pivoted(joined, (("capacity", capacity) for capacity in capacities))
+        capacities += [part._capacities, part._capacities.new_zeros(1)]
+        count += rows.n + 1
+    merged = Pivoted(membership(torch.cat(sets), torch.cat(members), count, n), torch.cat(capacities))
     return [(torch.arange(n, device=HOST), merged), *(pair for pair in parts if not _is_plain(pair[1]))]
 
 
-def _is_plain(part: Constraint) -> TypeGuard[_Pivoted]:
-    return isinstance(part, _Pivoted) and not part._is_redefined and type(part).scheme is _Pivoted.scheme
+def _is_plain(part: Constraint) -> TypeGuard[Pivoted]:
+    return isinstance(part, Pivoted) and not part._is_redefined and type(part).scheme is Pivoted.scheme
 
 
 def membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:

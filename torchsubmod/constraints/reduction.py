@@ -17,7 +17,7 @@ from torchsubmod.constraints.matroid import ImplicitMatroid, Matroid
 from torchsubmod.constraints.polytopes.duality import largest_loads
 from torchsubmod.constraints.polytopes.group_limits import GroupLimits, group_limits
 from torchsubmod.constraints.polytopes.linear import LinearPolytope
-from torchsubmod.constraints.protocols import LinearRelaxation
+from torchsubmod.constraints.protocols import Clauses, LinearRelaxation
 from torchsubmod.constraints.quotas import Cardinality, PartitionMatroid
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InputError
@@ -39,6 +39,10 @@ def is_down_closed(c: Constraint) -> bool:
     return c._is_down_closed
 
 
+def clauses_of(c: Constraint) -> Clauses[Constraint] | None:
+    return None if c._is_redefined else c._clauses()
+
+
 def down_closed_part(c: Constraint) -> Constraint:
     """All but the rows that a subset of a feasible set can break."""
     return intersection_of(*found) if (found := c._down_closed_parts()) else c
@@ -54,7 +58,8 @@ def relaxation_of(down_closed: Constraint, rows: Rows) -> LinearRelaxation:
     """Of a constraint, from its down-closed part and its rows."""
     own = down_closed.for_bounding()
     if rows.is_down_closed:
-        return own
+        is_large = len(rows.limits) > 1 and not rows.tests and rows.polytope.is_rough
+        return replace(own, region=rows.polytope) if is_large else own
     if not rows.tests:
         return LinearRelaxation(rows.polytope, lambda: 0.0, own.doubt)
     # A set that overruns that part's region is in it only once it is scaled down, and its loads with it.

@@ -16,6 +16,8 @@ from torchsubmod._core.masks import as_numbers
 from torchsubmod._core.matrices import DenseMatrix, SparseMatrix, as_sparse, listed_rows, stack_rows, totals
 from torchsubmod._core.numerics import rounding_of
 from torchsubmod._core.stopping import OutOfTime
+from torchsubmod._kernels.rows import Array
+from torchsubmod.constraints.implications import cliques_among, implications_of
 from torchsubmod.constraints.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.constraints.polytopes.duality import largest_loads
 from torchsubmod.constraints.polytopes.linear import LinearPolytope
@@ -160,11 +162,30 @@ class Rows:
         return torch.zeros_like(self.usable).index_fill_(0, matrix.columns[-matrix.values > spare[matrix.rows]], True)
 
     @lazy
+    def _is_clique(self) -> Tensor:
+        return cliques_among(self.matrix, self.limits)
+
+    @lazy
+    def has_implications(self) -> bool:
+        return self.most is None and not self.tests and bool(self._is_clique.any())
+
+    @lazy
+    def implications(self) -> tuple[Array, Array]:
+        """What each flip forces, as `implications_of` has it."""
+        return implications_of(self.matrix, self._is_clique)
+
+    @lazy
+    def priced(self) -> "Rows":
+        """The rows that those don't stand for."""
+        is_other = ~self._is_clique
+        return Rows(self.matrix.take_rows(is_other), self.limits[is_other], self.usable, self.tests)
+
+    @lazy
     def polytope(self) -> PackingPolytope | LinearPolytope:
         """Of the rows alone, for one run of a solver. It holds every set whose loads float64 sums within the limits."""
         own = self.to(HOST)
         if self.is_down_closed:
-            return PackingPolytope(own.matrix, own.limits, own.usable.double(), warm=True)
+            return PackingPolytope(own.matrix, own.limits, own.usable.double()).for_searching()
         return LinearPolytope(own.matrix, largest_loads(own.matrix, own.limits), own.usable.double(), True, True)
 
     def quick_optimum(self, w: Tensor) -> Tensor | None:

@@ -76,6 +76,8 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     _is_own: bool = False
     # As in `Term`.
     _is_proved: bool = False
+    # It is False only where our own formula shows that, and then `Bounding.synergies` answers.
+    _is_submodular: bool = True
     _has_stale_parent: bool = False
     # Whether a set of most elements costs far more than a pass over the data.
     _is_slow_on_large_sets: bool = False
@@ -286,6 +288,21 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
 
         return Mixture([self, other], [1.0, 1.0]) if isinstance(other, SetFunction) else NotImplemented
 
+    def __sub__(self, other: "SetFunction") -> "SetFunction":
+        return self + other._checked_negation() if isinstance(other, SetFunction) else NotImplemented
+
+    def _negated(self) -> "SetFunction | None":
+        """−f, if it is one of our families too."""
+        return None
+
+    def _checked_negation(self) -> "SetFunction":
+        if self._is_redefined or (negated := self._negated()) is None:
+            raise InputError(
+                f"In f - g, g holds a {type(self).__name__}, but may hold only a Modular, a GraphCut or a Quadratic "
+                "whose values are not redefined. No bound is known for other differences."
+            )
+        return negated
+
     def __radd__(self, other: int) -> "SetFunction":
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -312,7 +329,7 @@ class Term(NamedTuple):
 
     @property
     def is_proved(self) -> bool:
-        """Whether its submodularity follows from our own formula, and not from a user's promise."""
+        """Whether what its bounds assume follows from our own formula, and not from a user's promise."""
         return self.f._is_proved
 
     def with_given(self, masks: Tensor, elements: Tensor | slice = slice(None)) -> Tensor:

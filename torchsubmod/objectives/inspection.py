@@ -27,8 +27,21 @@ def terms_of(f: SetFunction) -> list[Term]:
 
 
 def is_proved(f: SetFunction) -> bool:
-    """Whether all of f is submodular by our own formulas."""
+    """Whether all of f is by our own formulas, so that no claim rests on a user's promise."""
     return all(term.is_proved for term in f._terms())
+
+
+def is_submodular(f: SetFunction) -> bool:
+    """Whether every part of f is so, or is promised to be."""
+    return all(term.f._is_submodular for term in f._terms() if term.factor)
+
+
+def check_submodular(f: SetFunction, asker: str) -> None:
+    if not is_submodular(f):
+        raise InputError(
+            f"f has a pair of elements that are worth more together than apart, so it is not submodular, as {asker} "
+            "needs. Use maximize, or greedy with its default method."
+        )
 
 
 def _is_redefined(f: SetFunction) -> bool:

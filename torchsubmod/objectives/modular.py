@@ -14,7 +14,7 @@ from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.compiled import Compiled, per_lane
 from torchsubmod.objectives.protocols.evaluating import Evaluable
 from torchsubmod.objectives.protocols.growing import BatchGrowth
-from torchsubmod.objectives.protocols.majorants import Blends, Majorants
+from torchsubmod.objectives.protocols.majorants import Exact, Majorants
 from torchsubmod.objectives.protocols.programs import Program, Subcube
 
 
@@ -41,6 +41,9 @@ class Modular(BuiltinFunction, pickled_as="Modular"):
 
     def _check_data(self) -> None:
         check_range("weights", self.weights)
+
+    def _negated(self) -> "Modular":
+        return NegatedScores(self)
 
     def _refresh(self) -> None:
         """Nothing is kept."""
@@ -72,6 +75,30 @@ class Modular(BuiltinFunction, pickled_as="Modular"):
         return _ExactBounding(self, self.weights)
 
 
+class NegatedScores(Modular, pickled_as="negated scores"):
+    """−g in `f - g`. It follows g's data."""
+
+    _pickled_attributes = ("original",)
+
+    def __init__(self, original: Modular, validate: bool = True) -> None:
+        BuiltinFunction.__init__(self, original.n, 0, original.batch_shape, original._validates)
+        self.original = original
+
+    @property
+    def weights(self) -> Tensor:  # type: ignore[override]
+        return -self.original.weights
+
+    def _negated(self) -> Modular:
+        return self.original
+
+
+class OpeningCosts(Modular, pickled_as="opening costs"):
+    """Its weights are the negated costs, which count towards the cost of the distances that it is added to."""
+
+    def for_bounding(self) -> Bounding:
+        return _OpeningBounding(self, self.weights)
+
+
 class _FixedGrowth(BatchGrowth):
     def __init__(self, weights: Tensor) -> None:
         self._weights = weights
@@ -90,7 +117,7 @@ class _ExactBounding(Bounding):
         self.f, self._weights = f, weights
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
-        return [Blends(self._weights.new_zeros(1), self._weights[None])]
+        return [Exact(self._weights.double())]
 
     def program(self, subcube: Subcube, sets: Tensor, most_entries: int) -> Program | None:
         return Program.linear(self._weights, subcube)
@@ -108,3 +135,8 @@ class _ExactBounding(Bounding):
 
     def is_whole(self) -> bool:
         return are_whole(self._weights)
+
+
+class _OpeningBounding(_ExactBounding):
+    def opening_cost(self, mask: Tensor) -> float:
+        return 0 - float(self._weights.double() @ mask.double())

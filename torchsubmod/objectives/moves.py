@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsubmod._core.matrices import Matrix
 from torchsubmod._kernels.swaps import Offers
 from torchsubmod.objectives.base import SetFunction, Term, weighted_sum
+from torchsubmod.objectives.protocols.compiled import on_host
 
 
 def pass_size(f: SetFunction) -> float:
@@ -52,9 +53,15 @@ def links_of(f: SetFunction, mask: Tensor) -> list[Matrix]:
 
 
 def has_swaps(f: SetFunction) -> bool:
-    """Whether f is facility location, and so has `swap_offers`."""
-    return f._has_swaps
+    """Whether f is facility location, perhaps with a score for each element, and so has `swap_offers`."""
+    terms = f._terms()
+    others = [term for term in terms if not (term.f.is_modular and term.is_proved)]
+    return len(others) == 1 and others[0].f._has_swaps and others[0].given is None and others[0].factor > 0
 
 
 def swap_offers(f: SetFunction, mask: Tensor, usable: Tensor) -> Offers:
-    return f._swap_offers(mask, usable)
+    service = next(term for term in f._terms() if term.f._has_swaps)
+    offers = service.f._swap_offers(mask, usable)
+    for term in (term for term in f._terms() if term.f.is_modular):
+        offers.scores[:-1] += term.factor / service.factor * on_host(term.without_given(term.f._singles()).double())
+    return offers

@@ -18,7 +18,7 @@ from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.polytopes.cvxpy_program import solve_lp
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import check_data, check_objective, values_of
+from torchsubmod.objectives.inspection import check_data, check_objective, check_submodular, values_of
 from torchsubmod.objectives.protocols.bounding import Anchors
 from torchsubmod.relaxation.balance import measure_balance
 from torchsubmod.relaxation.extension import MultilinearExtension
@@ -58,6 +58,7 @@ def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
     if len(free) <= EXACT_UP_TO:
         sets = sets_around(x)
         return Interval.at(_best_distribution(values_of(f, sets), sets[:, free], x[free])[0])
+    check_submodular(f, "the bound on its concave closure")
 
     generator = Stream(seed, "closure").on(x.device)
     # The level sets alone can already be mixed to x.

@@ -9,7 +9,7 @@ from torchsubmod._core.inputs import ArrayLike, as_mask
 from torchsubmod._core.masks import less, members, narrowest_integer
 from torchsubmod._core.stopping import checkpoint
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import check_objective, working_dtype
+from torchsubmod.objectives.inspection import check_objective, check_submodular, working_dtype
 from torchsubmod.objectives.moves import gain_from_adding
 
 
@@ -21,6 +21,7 @@ def prune(f: SetFunction, mask: ArrayLike) -> Tensor:
     This is η_f of Chekuri, Vondrák and Zenklusen, Theorem 1.3. It never lowers the value.
     """
     check_objective(f)
+    check_submodular(f, "prune")
     f, mask = f.detached(working_dtype(f)), as_mask("mask", mask, f.n).to(f.device)
     return map_rows(lambda sets: _pruned(f, sets), mask, f.n) if mask.numel() else mask.clone()
 

@@ -9,7 +9,7 @@ from torchsubmod._core.inputs import as_count, as_number, check_same_ground_set,
 from torchsubmod._pickles import pickled_record
 from torchsubmod.constraints.polytopes.base import Polytope
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.inspection import check_data, check_objective
+from torchsubmod.objectives.inspection import check_data, check_objective, check_submodular
 from torchsubmod.relaxation.algorithms import ALGORITHMS, candidates
 from torchsubmod.relaxation.extension import MultilinearExtension
 from torchsubmod.relaxation.frank_wolfe import Settings, Status, origin
@@ -68,6 +68,7 @@ def relax(
     check_objective(F.f)
     check_same_ground_set("The objective and the region", F.f.n, polytope.n)
     check_data(F.f)
+    check_submodular(F.f, "relax")
     found = relax_on_trust(F, polytope, algorithm, b, steps, tolerance, progress)
     return replace(found, guarantee=None) if polytope.doubt else found
 
@@ -96,7 +97,7 @@ def relax_on_trust(
         _check_inside(polytope.scaled(b), run.x, name)
 
     finished = run.status not in ("stalled", "step_limit")
-    guarantee = ratio(b) if ratio and finished and F.f.is_nonnegative() else None
+    guarantee = ratio(b) if ratio and finished and not polytope.is_rough and F.f.is_nonnegative() else None
     return Relaxation(run.x.to(F.f.dtype), run.value, run.gap, run.status, name, b, guarantee, run.history)
 
 

@@ -58,10 +58,11 @@ def is_too_large_to_exchange(problem: Problem, pool: ElitePool, stop: StoppingCr
 
 def ruin_and_recreate(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> None:
     """Several members leave at once (Schrimpf and others 2000)."""
-    first = torch.zeros(1, dtype=torch.long, device=problem.device)
+    first, choices = torch.zeros(1, dtype=torch.long, device=problem.device), problem.cost_choices or [problem.costs]
     while not stop():
-        priorities = 1 / shaken(problem, problem.costs).float()
-        found = fill_up(problem, ruined(problem, pool.incumbent, problem.costs)[None], priorities[None], stop)
+        costs = choices[problem.draws.integers(len(choices))]
+        priorities = 1 / shaken(problem, costs).float()
+        found = fill_up(problem, ruined(problem, pool.incumbent, costs)[None], priorities[None], stop)
         pool.merge(first, first, found, pool.judge(found))
         stop.count(2)
 

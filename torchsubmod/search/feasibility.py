@@ -27,8 +27,8 @@ from torchsubmod.constraints.reduction import down_closed_part, is_down_closed, 
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.modular import Modular
-from torchsubmod.search.conflicts import loosening, plain_reason
 from torchsubmod.search.greedy import Selection
+from torchsubmod.search.infeasibility import clashing_rules, loosening, plain_reason
 from torchsubmod.search.mending import mended, pruned, with_exact_sum
 
 #: Up to this n, every set is tried in place of an integer program.
@@ -71,7 +71,7 @@ def first_set(c: Constraint, guide: Guide | None = None) -> list[int]:
         )
     parts, reason = _clash(c, verdict.reason)
     clash = functools.reduce(operator.and_, parts)
-    reason += loosening(down_closed_part(clash), clash.for_searching())
+    reason += clashing_rules(parts, is_impossible) or loosening(down_closed_part(clash), clash.for_searching())
     named = repr(parts[0]) if len(parts) == 1 else f"{', '.join(map(repr, parts[:-1]))} and {parts[-1]!r} together"
     raise InfeasibleError(f"No set meets {named}. {reason}Loosen or drop {'it' if len(parts) == 1 else 'one of them'}.")
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.batches import SINGLE
+from torchsubmod._core.cache import lazy
 from torchsubmod._core.masks import mask_of
 from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.threads import slices
@@ -15,7 +16,7 @@ from torchsubmod._kernels import greedy as kernels
 from torchsubmod._kernels.rows import Budgets
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import has_kernels, has_own_gains, is_slow_on_large_sets
+from torchsubmod.objectives.inspection import has_kernels, has_own_gains, is_slow_on_large_sets, is_submodular
 from torchsubmod.objectives.moves import neighbourhood_gains, pass_size
 from torchsubmod.objectives.protocols.compiled import Compiled, on_host
 from torchsubmod.objectives.protocols.growing import CompiledGrowth, Growth
@@ -55,6 +56,11 @@ class Selection:
         self.gains.append(gain)
         self.order.append(element)
         self._on_pick()
+
+    def recount(self) -> None:
+        """Take the room of all that was appended."""
+        rows = self.rows
+        self._room = rows.room(self._mask)[0].tolist() if rows.most is None else [rows.most - len(self.order)]
 
     @property
     def growth(self) -> Growth:
@@ -127,9 +133,15 @@ class Selection:
             return gains, torch.where(gains > 0, gains if costs is None else gains / costs[elements], -math.inf)
 
         block = _READS_PER_QUESTION * self.f.n / max(pass_size(self.f), 1)
-        return Leaders(ask, self._bounds(costs), int(min(max(block, 1), FIRST_BLOCK)))
+        return Leaders(ask, self._bounds(costs), int(min(max(block, 1), FIRST_BLOCK)), self.has_synergies)
+
+    @lazy
+    def has_synergies(self) -> bool:
+        return not is_submodular(self.f)
 
     def _bounds(self, costs: Tensor | None) -> Tensor:
+        if self.has_synergies:
+            return torch.where(self.outside, math.inf, -math.inf).double()
         singles = self.singles.double() * _ROOM_FOR_ROUNDING
         return torch.where(singles > 0, singles if costs is None else singles / costs, -math.inf)
 
@@ -195,15 +207,14 @@ def double_greedy(f: SetFunction, usable: Tensor, draws: "np.random.Generator") 
     return sets[0]
 
 
-def pick_all(selection: Selection, mask: Tensor) -> None:
-    """`pick_in_order` for a new selection under no limit."""
-    if not (f := selection.f.for_kernels(SINGLE)):
-        return pick_in_order(selection, mask)
-    elements = on_host(mask).nonzero()[0]
-    f.flip(np.zeros_like(elements), elements, gains := np.empty(len(elements)))
-    for pick in zip(elements.tolist(), gains.tolist(), strict=True):
-        selection.append(*pick)
-    return None
+def pick_all(selection: Selection, elements: Tensor) -> None:
+    """A whole feasible set, in this order, for a new selection. Its first few needn't be feasible."""
+    listed = on_host(elements)
+    if f := selection.f.for_kernels(SINGLE):
+        f.flip(np.zeros_like(listed), listed, gains := np.empty(len(listed)))
+    for place, element in enumerate(listed.tolist()):
+        selection.append(element, float(gains[place] if f else selection.growth.gains(elements[place, None])))
+    selection.recount()
 
 
 def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.inf) -> None:

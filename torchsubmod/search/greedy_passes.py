@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsubmod._core.draws import Stream
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.objectives.inspection import terms_of
+from torchsubmod.search.bundles import has_bundles, offer_bundles
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.feasibility import feasible_near
 from torchsubmod.search.greedy import (
@@ -110,17 +111,19 @@ class Greedy:
         lazy_greedy(self._begin())
         if self._costs_differ():
             self._by_gain_per_cost()
+            for costs in problem.cost_choices[1:]:
+                lazy_greedy(self._begin(), costs)
         if rows.is_free and not is_monotone and not f.is_modular and rows.usable.any():
             mask = double_greedy(f, rows.usable, Stream(problem.seed, "double greedy").for_arrays())
             if f(mask) > f(self.passes[0].chosen()):
-                pick_all(self._begin(), mask)
+                pick_all(self._begin(), mask.nonzero()[:, 0])
         self._finish()
         if rows.is_free:
-            return self._if_nonnegative(1.0 if is_monotone or f.is_modular else 0.5)
+            return self._if_proved(1.0 if is_monotone or f.is_modular else 0.5)
         if not is_monotone:
             return self._earn_ratio(keeps_picks)
         ratio = problem.structure.greedy_ratio(f.is_modular)
-        return self._if_nonnegative(ratio or (0.5 if self._is_knapsack() else None))
+        return self._if_proved(ratio or (0.5 if self._is_knapsack() else None))
 
     def _is_knapsack(self) -> bool:
         reduced = self.problem.completable
@@ -142,7 +145,7 @@ class Greedy:
     def _simultaneous_ratio(self) -> float | None:
         if (count := self.problem.structure.matroid_count) is None or not self._is_reduced():
             return None
-        return self._if_nonnegative(max(count, 1) / (max(count, 1) + 1) ** 2)
+        return self._if_proved(max(count, 1) / (max(count, 1) + 1) ** 2)
 
     def _earn_ratio(self, keeps_picks: bool) -> float | None:
         """That of `simultaneous`, which need not run if a bound shows that the passes so far have reached it."""
@@ -191,17 +194,21 @@ class Greedy:
             lazy_greedy(self._begin(near))
 
     def mend(self) -> None:
-        """One more pass, if meeting the lower limits and filling up in turn beats those so far."""
+        """One more pass, if meeting the lower limits and filling up in turn, or adding bundles, beats those so far."""
         problem, pool = self.problem, ElitePool(self.problem, 1)
         if can_mend(problem) and not problem.completable:
             mend_and_fill(problem, pool, StoppingCriterion())
+        if has_bundles(problem):
+            offer_bundles(problem, pool, StoppingCriterion())
         if len(pool.masks) and pool.best > self._best_value():
-            order = problem.singles.argsort(descending=True, stable=True)
-            members = order[pool.incumbent[order]].tolist()
-            selection = self._begin(members)
-            # Under mixed signs, a member may fit only once others have joined.
-            pick_listed(selection, pick_listed(selection, [own for own in members if not problem.rows.forced[own]]))
-            pad(problem, selection)
+            self._replay(pool.incumbent)
+
+    def _replay(self, mask: Tensor) -> None:
+        """A feasible set as a pass. What every set holds comes first."""
+        problem = self.problem
+        order = problem.singles.masked_fill(problem.rows.forced, math.inf).argsort(descending=True, stable=True)
+        self.passes.append(selection := Selection(problem.f, problem.rows, problem.singles, self.on_pick))
+        pick_all(selection, order[mask[order]])
 
     def stochastic(self, epsilon: float) -> float | None:
         problem, size, generator = self.problem, self._largest_size(), self._generator("stochastic greedy")
@@ -211,7 +218,7 @@ class Greedy:
             self._best_single()
         self._finish()
         ratio = 1 - 1 / math.e - epsilon
-        return self._if_nonnegative(ratio if self._limits_only_size() and problem.is_monotone and ratio > 0 else None)
+        return self._if_proved(ratio if self._limits_only_size() and problem.is_monotone and ratio > 0 else None)
 
     def random(self) -> float | None:
         problem, selection = self.problem, self._begin()
@@ -222,7 +229,7 @@ class Greedy:
             self._best_single()
         self._finish()
         ratio = 1 - 1 / math.e if problem.is_monotone else 1 / math.e
-        return self._if_nonnegative(ratio if self._limits_only_size() else None)
+        return self._if_proved(ratio if self._limits_only_size() else None)
 
     def _best_single(self) -> None:
         """Cheap elements that were drawn first may have blocked it."""
@@ -234,8 +241,8 @@ class Greedy:
         if gain > 0:
             selection.try_adding(int(element), float(gain))
 
-    def _if_nonnegative(self, ratio: float | None) -> float | None:
-        return ratio if ratio and self.problem.is_nonnegative else None
+    def _if_proved(self, ratio: float | None) -> float | None:
+        return ratio if ratio and self.problem.is_submodular and self.problem.is_nonnegative else None
 
 
 def has_penalties(problem: Problem) -> bool:

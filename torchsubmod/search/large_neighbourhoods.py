@@ -36,7 +36,7 @@ class LargeNeighbourhoodSearch:
         self._record, self._idle = pool.best, 0
         self._counts: dict[int, float] = {}
         self._region = rows.polytope
-        if rows.is_down_closed and seconds_left() < _LP_SECONDS * len(rows.matrix.values):
+        if rows.is_down_closed and not self._region.is_rough and seconds_left() < _LP_SECONDS * len(rows.matrix.values):
             self._region = cast(PackingPolytope, rows.polytope.outer_regions()[-1])
         # A budget that most elements share says nothing about which of them belong together.
         is_local = rows.matrix.row_starts().diff() <= problem.f.n / 4

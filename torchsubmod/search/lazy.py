@@ -1,5 +1,6 @@
 """Lazy greedy's two ways to its next pick: in a kernel, or by asking an objective that only Python can ask."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.threads import SLICE, in_threads
-from torchsubmod._kernels.greedy import Rule, lazy_greedy
+from torchsubmod._kernels.chains import Chains
+from torchsubmod._kernels.greedy import Rises, Rule, lazy_greedy
 from torchsubmod._kernels.queue import CLOSED, NOBODY, PICKS, ROOT, UNPLAYED, Queue, renew
 from torchsubmod._kernels.rows import IN_ORDER, Array, Budgets, CompressedRows
 from torchsubmod.constraints.rows import Rows
@@ -20,6 +22,8 @@ from torchsubmod.objectives.protocols.compiled import Compiled, on_host, rows_of
 FIRST_BLOCK = 32
 # For each gain.
 _QUEUE_READS = 60
+_LONGEST_CHAIN = 256
+_NO_RISES = Rises(IN_ORDER, IN_ORDER, np.empty((0, 0), np.bool_))
 
 
 def no_budgets(lanes: int, n: int) -> Budgets:
@@ -37,6 +41,20 @@ def budgets_of(rows: Rows, masks: Tensor) -> Budgets:
     return Budgets(uses_of(rows, len(masks)), on_host(rows.room(masks)))
 
 
+def chains_of(rows: Rows, masks: Tensor) -> Chains:
+    return Chains.of(*rows.implications, on_host(masks), _LONGEST_CHAIN)
+
+
+def _rises_of(synergies: list[CompressedRows], bounds: Array) -> Rises:
+    if not synergies:
+        return _NO_RISES
+    if not all(len(pairs.columns) for pairs in synergies):
+        return Rises(IN_ORDER, IN_ORDER, bounds > CLOSED)
+    owners = np.concatenate([np.arange(bounds.shape[1]).repeat(np.diff(pairs.starts)) for pairs in synergies])
+    others = np.concatenate([pairs.columns for pairs in synergies])[owners.argsort(kind="stable")]
+    return Rises(others, np.sum([pairs.starts for pairs in synergies], 0), bounds > CLOSED)
+
+
 class LazyGreedy:
     """The kernel, for all lanes. Between its calls, a time limit or Ctrl-C may end the work.
 
@@ -47,6 +65,7 @@ class LazyGreedy:
     def __init__(self, f: Compiled, budgets: Budgets, rule: Rule, bounds: Array) -> None:
         """`bounds` `(lanes, n)` are on the scores, or `CLOSED`. They are written to."""
         self._f, self._budgets, self._rule, self._queue = f, budgets, rule, Queue.of(bounds)
+        self._rises = _rises_of(f.synergies, bounds)
         shape = len(bounds), int(rule.most.max())
         self.picks, self.gains, self.counts = np.full(shape, -1), np.zeros(shape), self._queue.winners[:, PICKS]
 
@@ -60,8 +79,8 @@ class LazyGreedy:
                 self._rule._replace(most=np.minimum(self._rule.most, self.counts + spare)) if spare < n else self._rule
             )
             each = f.reads[0] + _QUEUE_READS
-            arguments = f.form, self._budgets, rule, self._queue, self.picks, self.gains, int(SLICE / each) + 1
-            in_threads(partial(lazy_greedy, *arguments), going, len(going) * n * each)
+            arguments = f.form, self._budgets, rule, self._rises, self._queue, self.picks, self.gains
+            in_threads(partial(lazy_greedy, *arguments, int(SLICE / each) + 1), going, len(going) * n * each)
             going = ((self.counts < self._rule.most) & (self._queue.winners[:, ROOT] != NOBODY)).nonzero()[0]
             yield
             checkpoint()
@@ -71,11 +90,20 @@ class Leaders:
     """The best of some elements, for a set that grows. It asks in blocks, and only about those that could be best."""
 
     def __init__(
-        self, ask: Callable[[Tensor], tuple[Tensor, Tensor]], bounds: Tensor, first_block: int = FIRST_BLOCK
+        self,
+        ask: Callable[[Tensor], tuple[Tensor, Tensor]],
+        bounds: Tensor,
+        first_block: int = FIRST_BLOCK,
+        may_rise: bool = False,
     ) -> None:
-        """`ask` gives some elements' gains and scores. Scores only fall, lie below `bounds`, and at −inf close."""
-        self._ask, self._device, self._first_block, n = ask, bounds.device, first_block, len(bounds)
+        """`ask` gives some elements' gains and scores, which lie below `bounds`. A score of −inf closes.
+
+        If scores `may_rise`, all that were open at first are asked anew after each pick.
+        """
+        self._ask, self._device, n = ask, bounds.device, len(bounds)
         self._queue = Queue.of(np.array(on_host(bounds), np.float64)[None])
+        self._is_open, self._may_rise = self._queue.bounds[0] > CLOSED, may_rise
+        self._first_block = n if may_rise else first_block
         self._gains, self._asked, self._scores = np.empty(n), np.empty(n, np.int64), np.empty(n)
 
     def best(self) -> tuple[int, float] | None:
@@ -90,12 +118,15 @@ class Leaders:
         return None if leader == NOBODY else (leader, float(self._gains[leader]))
 
     def close(self, element: int) -> None:
-        self._asked[0], self._scores[0] = element, CLOSED
+        self._asked[0], self._scores[0], self._is_open[element] = element, CLOSED, False
         renew(self._queue, self._asked, self._scores, 1, 0)
 
     def keep_only(self, mask: Tensor) -> None:
+        self._is_open &= on_host(mask)
         self._queue.bounds[0, ~on_host(mask)], self._queue.winners[0, ROOT] = CLOSED, UNPLAYED
 
     def outdate(self) -> None:
         """The set has grown."""
         self._queue.winners[0, PICKS] += 1
+        if self._may_rise:
+            self._queue.bounds[0, self._is_open], self._queue.winners[0, ROOT] = math.inf, UNPLAYED

@@ -20,8 +20,8 @@ from torchsubmod.search.swaps import SwapSearch
 #: Large neighbourhood search is one move for each of these numbers of freed elements.
 WIDTHS: tuple[int, ...] = 24, 64
 _TURNS = 24
-# With fewer sweeps, annealing is no better than a quench. Setting it up takes about so long.
-_FEWEST_SWEEPS, _ANNEALING_SET_UP = 50, 0.004
+# With fewer sweeps, annealing is no better than a quench. Setting it up takes about so long, and more for the rows.
+_FEWEST_SWEEPS, _ANNEALING_SET_UP, _SET_UP_PER_ENTRY = 50, 0.004, 1.5e-7
 # The quick start takes this share of its stage, and ends early once so many shakes in a row have failed.
 _QUICK_SHARE, _QUICK_FAILURES = 0.125, 6
 
@@ -46,8 +46,9 @@ class LocalSearch:
 
     def has_quick_start(self, stop: StoppingCriterion) -> bool:
         """Whether a move makes a good set of any other, about as fast as greedy would."""
-        problem = self._problem
-        return self.swaps.applies or (problem.rows.counts_only and not problem.is_monotone and self.can_anneal(stop))
+        problem, rows = self._problem, self._problem.rows
+        suits = rows.has_implications or (rows.counts_only and not (problem.is_monotone and problem.is_submodular))
+        return self.swaps.applies or (suits and self.can_anneal(stop))
 
     def quick_start(self, stop: StoppingCriterion) -> Iterator[None]:
         """A short run of annealing, or swaps for as long as they succeed."""
@@ -90,15 +91,17 @@ class LocalSearch:
         return not (self.swaps.applies or problem.rows.is_free) and is_too_large_to_exchange(problem, self._pool, stop)
 
     def can_anneal(self, stop: StoppingCriterion) -> bool:
-        f = self._problem.f
-        suits = f.has_closed_form and has_kernels(f) and not (f.is_modular or self.swaps.applies)
+        f, rows = self._problem.f, self._problem.rows
+        suits = has_kernels(f) and not self.swaps.applies
+        suits = suits and ((f.has_closed_form and not f.is_modular) or rows.has_implications)
         return suits and self._least_annealing(stop) < 0.3
 
     def _least_annealing(self, stop: StoppingCriterion) -> float:
         """The share of what is left that a run needs."""
         if not (passes := self._problem.passes_in(stop)):
             return math.inf
-        return _FEWEST_SWEEPS / passes + _ANNEALING_SET_UP / (stop.until_deadline or 1e-9)
+        set_up = _ANNEALING_SET_UP + _SET_UP_PER_ENTRY * len(self._problem.rows.matrix.values)
+        return _FEWEST_SWEEPS / passes + set_up / (stop.until_deadline or 1e-9)
 
     def _anneal(self, stop: StoppingCriterion, share: float) -> float:
         # A reversible copy of f may need more memory than all other moves.

@@ -1,6 +1,7 @@
 """What all parts of the search share."""
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -23,12 +24,14 @@ from torchsubmod.objectives.inspection import (
     has_own_gains,
     host_copy,
     is_proved,
+    is_submodular,
     starts_at_zero,
     terms_of,
     working_dtype,
 )
+from torchsubmod.objectives.modular import OpeningCosts
 from torchsubmod.objectives.moves import pass_size, singles_of
-from torchsubmod.objectives.protocols.bounding import Anchors, Bounding
+from torchsubmod.objectives.protocols.bounding import Anchors, Bounding, Budget
 from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.search.feasibility import Guide, first_set
 
@@ -198,7 +201,21 @@ class Problem:
 
     @lazy
     def bounding(self) -> Bounding:
-        return self.precise.for_bounding()
+        bounding = self.precise.for_bounding()
+        return bounding if self.is_submodular else bounding.within(self._budgets())
+
+    def _budgets(self) -> list[Budget]:
+        """The most elements that a feasible set has, and the most that it uses of all packing rows together."""
+        rows, relaxed = self.rows, self.relaxation
+        first, *others = relaxed.region.outer_regions()
+        regions = [first, *(region for region in others if region.has_closed_form and not rows.tests)]
+
+        def most(costs: Tensor) -> float:
+            return (1 + relaxed.overrun()) * min(float(region.linear_bound(costs)) for region in regions) * (1 + 1e-12)
+
+        ones = torch.ones_like(rows.costs)
+        count = Budget(ones, math.floor(most(ones)))
+        return [count] if rows.counts_only or not rows.costs.any() else [count, Budget(rows.costs, most(rows.costs))]
 
     @lazy
     def anchors(self) -> Anchors:
@@ -214,13 +231,21 @@ class Problem:
         return self.completable.rest.for_greedy() if self.completable else Structure()
 
     @lazy
-    def is_known_submodular(self) -> bool:
-        """Whether f is submodular by our own formulas."""
+    def is_built_in(self) -> bool:
+        """Whether no claim about f rests on a user's promise."""
         return is_proved(self.precise)
+
+    @lazy
+    def is_submodular(self) -> bool:
+        return is_submodular(self.precise)
 
     @lazy
     def doubt(self) -> str | None:
         return self.relaxation.doubt
+
+    @lazy
+    def has_opening_costs(self) -> bool:
+        return any(isinstance(term.f, OpeningCosts) for term in terms_of(self.as_given))
 
     @lazy
     def is_monotone(self) -> bool:
@@ -237,7 +262,7 @@ class Problem:
         if self._rough_singles is not None:
             return self._rough_singles
         # A user's function is asked only once, for greedy and for the bound.
-        gains = singles_of(f) if self.is_known_submodular else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
+        gains = singles_of(f) if self.is_built_in else self.anchors.gains(torch.zeros_like(self.rows.usable))[0]
         check_range("f.gains", gains)
         return gains
 
@@ -245,6 +270,14 @@ class Problem:
     def costs(self) -> Tensor:
         """Each element's use of the budgets, for gains per cost. What is free comes first."""
         return positive(self.rows.costs)
+
+    @lazy
+    def cost_choices(self) -> list[Tensor]:
+        """What is worth dividing gains by, beside 1. Conflicts can outweigh a budget in `costs`, and yet bind less."""
+        choices = [self.costs]
+        if self.rows.has_implications and (others := self.rows.priced.costs).any():
+            choices += [] if torch.equal(others, self.rows.costs) else [positive(others)]
+        return [costs for costs in choices if costs.numel() and costs.min() < 1]
 
     # How large the problem is. This only steers the search.
 

@@ -57,7 +57,7 @@ def can_mend(problem: Problem) -> bool:
 def mend_and_fill(problem: Problem, pool: ElitePool, stop: StoppingCriterion) -> None:
     """Meet the lower limits and add what gains, in both orders: by gain per cost, and by gain."""
     start, ones = problem.rows.forced[None], torch.ones_like(problem.costs, dtype=torch.float32)[None]
-    rates = [1 / problem.costs.float()[None], ones][: 1 + bool(problem.costs.min() < 1)]
+    rates = [*(1 / costs.float()[None] for costs in problem.cost_choices), ones]
     for priorities in rates:
         pool.offer(fill_up(problem, start, priorities, stop))
     for priorities in () if problem.rows.counts_only else rates:

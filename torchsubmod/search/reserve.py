@@ -155,7 +155,7 @@ def complete(selection: ReservedSelection, singles: Tensor, in_matroid: bool) ->
 
     In a matroid, every pick must bring the end nearer. Elsewhere, a loss counts for each share of a row that it mends.
     """
-    rows, bounds = selection.rows, singles.double()
+    rows, bounds = selection.rows, singles.double() + (math.inf if selection.has_synergies else 0)
     excess = -rows.room(mask_of(selection.order, rows.usable)[None])[0]
 
     def rates_of(elements: Tensor, gains: Tensor) -> Tensor:
@@ -171,7 +171,8 @@ def complete(selection: ReservedSelection, singles: Tensor, in_matroid: bool) ->
     if selection.is_complete:
         return
     everything = torch.arange(len(bounds), device=bounds.device)
-    leaders = Leaders(ask, rates_of(everything, bounds).where(selection.outside, -math.inf))
+    rates = rates_of(everything, bounds).where(selection.outside, -math.inf)
+    leaders = Leaders(ask, rates, may_rise=selection.has_synergies)
     while not selection.is_complete and (leader := leaders.best()):
         leaders.close(leader[0])
         if selection.try_adding(*leader, in_matroid):

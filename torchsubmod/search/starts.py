@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsubmod._core.draws import Sampler
 from torchsubmod._core.masks import mask_of
-from torchsubmod._core.stopping import StoppingCriterion, checkpoint
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint, uninterrupted
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.search.annealing import anneal
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.feasibility import feasible_near
@@ -22,9 +23,9 @@ _MOST_SAMPLES, _MOST_REFILLS = 1024, 64
 _NOISE = 0.3
 
 
-def _priorities(problem: Problem, masks: Tensor, noise: float) -> Tensor:
+def _priorities(problem: Problem, masks: Tensor, noise: float, rows: Rows | None = None) -> Tensor:
     """One over each element's cost, at the prices near the first set, and shaken differently for each set."""
-    charges = problem.rows.packing.polytope.charges(problem.f.gains(masks[0]).double())
+    charges = (rows or problem.rows).packing.polytope.charges(problem.f.gains(masks[0]).double())
     costs = positive(charges + problem.costs * (float(charges.mean()) / 10 or 1.0)).float()
     return (problem.noise(*masks.shape) * (noise * problem.uniform(len(masks), 1))).exp_() / costs
 
@@ -88,8 +89,11 @@ def anneal_and_refill(problem: Problem, pool: ElitePool, stop: StoppingCriterion
         masks = anneal(problem, pool.incumbent, cooling)
     if not len(masks):
         return -math.inf
-    priorities = _priorities(problem, masks, 0.0)
-    masks = fill_up(problem, _feasible_parts(problem, masks, priorities, stop), priorities, stop)
-    values = pool.judge(masks)
-    pool.offer(masks, values)
-    return float(values.max())
+    with uninterrupted():
+        pool.offer(masks, reached := pool.judge(masks))
+    with stop.part():
+        priorities = _priorities(problem, masks, 0.0, problem.rows.priced if problem.rows.has_implications else None)
+        masks = fill_up(problem, _feasible_parts(problem, masks, priorities, stop), priorities, stop)
+        pool.offer(masks, values := pool.judge(masks))
+        reached = reached.maximum(values)
+    return float(reached.max())

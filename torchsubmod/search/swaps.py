@@ -1,5 +1,6 @@
 """Where only the size is limited: descend by swaps, and keep what is better in shaken copies of the best set."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -41,6 +42,15 @@ class SwapSearch:
     def applies(self) -> bool:
         return has_swaps(self._problem.f) and self._problem.rows.counts_only
 
+    @lazy
+    def _sizes(self) -> tuple[int, int]:
+        """The least and the largest that a set may have."""
+        rows = self._problem.host_rows
+        matrix = rows.matrix.where(rows.usable[rows.matrix.columns])
+        each = matrix.row_sums() / max(int(rows.usable.sum()), 1)
+        counts = (rows.limits / each).clamp(-1, matrix.m)
+        return math.ceil(max([1, *counts[each < 0].tolist()])), math.floor(min([matrix.m, *counts[each > 0].tolist()]))
+
     def _catch_up(self, stop: StoppingCriterion) -> bool:
         """With the pool's best set, which other moves may have changed. Returns whether it has members."""
         problem, mask = self._problem, self._pool.incumbent
@@ -62,9 +72,11 @@ class SwapSearch:
     def _settle(self, states: Sequence[Medians], stop: StoppingCriterion) -> None:
         """Descend from each to a local optimum, unless the deadline comes first."""
 
+        sizes, allowance = self._sizes, int(SLICE / _OFFER_READS)
+
         def descend(lanes: Array) -> int:
             spared = np.zeros(len(states[0].losses))
-            return sum(swap_down(self._offers, states[lane], spared, int(SLICE / _OFFER_READS)) for lane in lanes)
+            return sum(swap_down(self._offers, states[lane], *sizes, spared, allowance) for lane in lanes)
 
         while len(going := np.flatnonzero([not state.is_settled for state in states])):
             reads = _OFFER_READS * sum(in_threads(descend, going, self._reads))
@@ -116,7 +128,10 @@ class SwapSearch:
         wanted = max(round(draws.uniform(*_SHAKEN) * size), int(draws.integers(1, 4)))
         count = min(wanted, size, int((gains > 1e-200).sum()))
         mask = best.holds | self._drawn(gains, count)
-        mask[draws.permutation(best.members)[:count]] = False
+        # With opening costs, the size is to be found too.
+        fewest, most = self._sizes if self._offers.scores.any() else (size, size)
+        leaving = count if fewest == most else size + count - np.clip(size + draws.integers(-1, 2), fewest, most)
+        mask[draws.permutation(best.members)[: max(leaving, 0)]] = False
         return mask
 
     def _try_starts(self, start: Callable[[], Array], stop: StoppingCriterion, budget: float) -> None:
@@ -141,12 +156,16 @@ class SwapSearch:
             self._offer()
 
     def _take_better_parts(self, other: Medians) -> None:
-        """Those of its independent parts that improve the best set and keep its size (Whitley, Hains, Howe 2009)."""
+        """Those of its independent parts that improve the best set and allow its size (Whitley, Hains, Howe 2009)."""
         best = self._best
-        labels, gains = best.parts(other)
+        labels, gains = best.parts(other, self._offers.scores)
         growth = np.bincount(labels, other.holds.astype(float) - best.holds, len(labels))
         is_taken, uneven = (growth == 0) & (gains > 0), growth.nonzero()[0]
-        uneven = uneven[(-gains[uneven]).argsort()]
+        uneven, (fewest, most), size = uneven[(-gains[uneven]).argsort()], self._sizes, len(best.members)
+        for part in uneven[gains[uneven] > 0] if fewest < most and self._offers.scores.any() else ():
+            if fewest <= size + growth[part] <= most:
+                is_taken[part], size = True, size + growth[part]
+        uneven = uneven[~is_taken[uneven]]
         for size in range(1, _MOST_GROWTH + 1):
             larger, smaller = (uneven[growth[uneven] == change] for change in (size, -size))
             larger, smaller = larger[: len(smaller)], smaller[: len(larger)]

@@ -92,15 +92,14 @@ def _cover(problem: Problem, call: Call, prices: Tensor, target: float | None) -
         raise InfeasibleError(f"target is {target:,.10g}, but all elements together are worth {most:,.10g}. Lower it.")
     if target >= most and (needs := problem.bounding.saturation()):
         found = _as_lower_limits(goal, Target(*needs, target), call)
-    elif problem.f.is_modular and problem.is_known_submodular and target > 0 == problem.value_of_nothing:
+    elif problem.f.is_modular and problem.is_built_in and target > 0 == problem.value_of_nothing:
         row = as_sparse(DenseMatrix(singles_of(problem.precise)[None]))
         found = _as_lower_limits(goal, Target(row, prices.new_full((1,), target), target), call)
     else:
         problem.guide = Guide(lambda: -prices.cpu(), is_exact=True)
         found = _by_budgets(goal, certifier, call)
-    cost = Cost(
-        goal.cost_of(found.mask), 0.0 if certifier.refutation else min(found.lower_bound, goal.cost_of(found.mask))
-    )
+    paid = goal.cost_of(found.mask)
+    cost = Cost(paid, 0.0 if certifier.refutation else min(found.lower_bound, paid), opening=paid)
     status = "optimal" if cost.gap <= OPTIMAL_GAP else "interrupted" if found.is_interrupted else "completed"
     value = float(problem.precise(found.mask))
     claims = certifier.claims(found.mask, value, ceiling, None, status)

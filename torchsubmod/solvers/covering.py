@@ -43,7 +43,7 @@ _FEWEST_RUINED = 20
 
 _FOR_A_BOUND = stages.GREEDY, stages.ENUMERATE, replace(stages.BOUND, share=1)
 _FROM_THE_BOUND = stages.BOUND, stages.ROUND_AND_REFILL, stages.FOLLOW
-_FOR_A_SET = stages.MEND, stages.GREEDY, stages.ENUMERATE, *_FROM_THE_BOUND, stages.SEARCH
+_FOR_A_SET = stages.MEND, stages.BUNDLES, stages.GREEDY, stages.ENUMERATE, *_FROM_THE_BOUND, stages.SEARCH
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +82,9 @@ class Goal:
                 step //= 2
             elif len(waiting := waiting[1:]) > (4 if has_own_gains(problem.f) else problem.f.n):
                 waiting = self._maybe_spare(mask, waiting)
-        # Only under mixed signs can one element's leaving make another spare.
-        return self.pruned(mask, reaches) if problem.rows.has_mixed_signs and (mask != given).any() else mask
+        # Only under mixed signs or with synergies can one element's leaving make another spare.
+        is_final = problem.is_submodular and not problem.rows.has_mixed_signs
+        return mask if is_final or torch.equal(mask, given) else self.pruned(mask, reaches)
 
     def _maybe_spare(self, mask: Tensor, elements: Tensor) -> Tensor:
         f, rows = self.problem.precise, self.problem.rows
@@ -113,7 +114,7 @@ class Goal:
 
 # Where greedy has found no set at all, trying every one is worth its time for longer.
 _TRY_ALL = replace(stages.ENUMERATE, when=lambda run: run.problem.c.n <= 20 and not run.is_solved)
-_FOR_A_FIRST_SET = stages.MEND, stages.GREEDY, *_FROM_THE_BOUND, _TRY_ALL, stages.SEARCH
+_FOR_A_FIRST_SET = stages.MEND, stages.BUNDLES, stages.GREEDY, *_FROM_THE_BOUND, _TRY_ALL, stages.SEARCH
 
 
 def stages_of(goal: Goal) -> list[StageSpec]:
@@ -148,7 +149,7 @@ def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
         # Time may have run out, or gains that are too small for the working precision may still be needed.
         with uninterrupted():
             _offer(goal, run, goal.extended(mask))
-    if not problem.is_known_submodular:
+    if not problem.is_built_in:
         run.certifier.test_premises(mask, stages.PREMISE_TESTS[0])
     with stop.part(0.1, GRACE / 3):
         for is_quick, anchor in itertools.product((True, False), (mask & False, mask)):

@@ -17,6 +17,7 @@ from torchsubmod.bounds.modular import quick_bounds
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_submodular
 from torchsubmod.search.greedy import Selection, pick_in_order
 from torchsubmod.search.greedy_passes import METHODS, Greedy, best_pass
 from torchsubmod.search.problem import Problem
@@ -55,6 +56,8 @@ def greedy(
     started, problem = seconds_now(), Problem(f, checked_constraint(f, c), fixed_seed(seed), on_host=True)
     if method not in METHODS:
         raise InputError(f"method is {method!r}, but must be one of {', '.join(map(repr, METHODS))}.")
+    if method != "lazy":
+        check_submodular(f, f"the method {method!r}")
     if not 0 < as_number("epsilon", epsilon, high=1) < 1:
         raise InputError(f"epsilon is {epsilon!r}, but must lie between 0 and 1.")
     with progress_bar("greedy", None, progress) as bar:

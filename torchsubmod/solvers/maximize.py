@@ -20,6 +20,7 @@ from torchsubmod.solvers.sketched import maximize_on_sketches
 
 STAGES = (
     stages.MEND,
+    stages.BUNDLES,
     stages.GREEDY,
     stages.FILL,
     stages.QUICK_START,

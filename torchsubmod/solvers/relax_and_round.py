@@ -12,7 +12,7 @@ from torchsubmod.bounds.modular import modular_bound
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.errors import InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
-from torchsubmod.objectives.inspection import check_stored
+from torchsubmod.objectives.inspection import check_stored, check_submodular
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint
@@ -49,6 +49,7 @@ def relax_and_round(
     """
     c = checked_constraint(f, c)
     check_stored(f, "relax_and_round")
+    check_submodular(f, "relax_and_round")
     if rounding not in (None, "swap", "contention"):
         raise InputError(f"rounding is {rounding!r}, but must be 'swap' or 'contention'.")
     options = Options(

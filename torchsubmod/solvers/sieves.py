@@ -14,6 +14,7 @@ from torchsubmod._core.masks import mask_of
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import check_submodular
 from torchsubmod.objectives.moves import singles_of
 from torchsubmod.search.greedy import lazy_greedy, pick_in_order
 from torchsubmod.search.greedy_passes import new_selection
@@ -52,6 +53,7 @@ class Sieves:
         """
         problem = Problem(f, Cardinality(f.n, self.k), seed=0)
         f = problem.precise
+        check_submodular(f, "a stream")
         if not problem.is_monotone or problem.value_of_nothing:
             raise InputError("A stream needs a monotone objective that starts at 0. For others, use fit.")
         singles = singles_of(f)

@@ -18,6 +18,7 @@ from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.constraints.linear import AtLeast
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
+from torchsubmod.search.bundles import has_bundles, offer_bundles
 from torchsubmod.search.feasibility import Guide, first_set
 from torchsubmod.search.greedy_passes import Greedy, has_penalties
 from torchsubmod.search.problem import READS_PER_SECOND, Problem
@@ -45,13 +46,18 @@ def _mend(run: Run, stop: StoppingCriterion) -> None:
     mend_and_fill(run.problem, run.pool, stop if stop.is_timed else StoppingCriterion())
 
 
+def _add_bundles(run: Run, stop: StoppingCriterion) -> None:
+    offer_bundles(run.problem, run.pool, stop if stop.is_timed else StoppingCriterion())
+
+
 def _greedy(run: Run, stop: StoppingCriterion) -> None:
     greedy, gives_way = Greedy(run.problem), False
     run.passes = greedy.passes
     # If time is up before the data is read, there is nothing to fill either.
     with stop:
         seconds = _seconds_before_valuing(run, stop)
-        if gives_way := stop.is_timed and run.local_search.has_quick_start(run.stop):
+        may_give_way = stop.is_timed and not run.problem.rows.has_implications
+        if gives_way := may_give_way and run.local_search.has_quick_start(run.stop):
             is_small = run.problem.size < 3e5
             seconds = min(seconds, max(run.stop.total / 10, GRACE / 3 * is_small))
         elif gives_way := stop.is_timed and can_mend(run.problem):
@@ -132,7 +138,9 @@ def _relax_and_round(run: Run, stop: StoppingCriterion) -> None:
     # Under a short limit the grace would take the search's time, which only a first guarantee is worth.
     may_earn_first = not any(run.guarantees) and problem.has_read_data and problem.is_nonnegative
     with stop.within(stop.until_deadline - GRACE / 2 * (not may_earn_first)) as part:
-        if not problem.completable or part.until_deadline < _pipeline_seconds(problem):
+        if not (problem.completable and problem.is_submodular) or part.until_deadline < _pipeline_seconds(problem):
+            return
+        if len(problem.rows.limits) > 1 and problem.is_down_closed and problem.rows.polytope.is_rough:
             return
         run.pipeline = within_limits(problem.wide, partial(run_pipeline, options=_pipeline_options(problem, stop)))
         with uninterrupted():
@@ -160,8 +168,9 @@ def _pipeline_options(problem: Problem, stop: StoppingCriterion) -> Options:
 
 def _can_enumerate(run: Run) -> bool:
     n = run.problem.c.n
-    is_small = n <= ALWAYS_ENUMERATED or (n <= EVER_ENUMERATED and 6 * 2**n < run.problem.values_in(run.stop))
-    return is_small and not run.is_solved
+    # With opening costs, the bound is the quicker proof.
+    is_small = n <= EVER_ENUMERATED and not run.problem.has_opening_costs and 6 * 2**n < run.problem.values_in(run.stop)
+    return (n <= ALWAYS_ENUMERATED or is_small) and not run.is_solved
 
 
 def _enumerate(run: Run, stop: StoppingCriterion) -> None:
@@ -175,11 +184,15 @@ def _enumerate(run: Run, stop: StoppingCriterion) -> None:
         pool.offer(masks, values)
         highest = values + problem.bounding.value_errors(masks, values)
         ceiling = max([ceiling, *highest.topk(min(len(masks), 1)).values.tolist()])
-        heights = torch.cat([heights, highest if problem.is_known_submodular else values])
+        heights = torch.cat([heights, highest if problem.is_built_in else values])
         heights, order = heights.topk(min(len(heights), 2))
         leaders = torch.cat([leaders, masks])[order]
     run.prove(ceiling)
     run.runner_up = max(heights[(leaders != pool.incumbent).any(1)].tolist(), default=-math.inf)
+
+
+def _needs_other_starts(run: Run) -> bool:
+    return not (run.is_done or run.local_search.swaps.applies)
 
 
 def _distorted_greedy(run: Run, stop: StoppingCriterion) -> None:
@@ -250,7 +263,7 @@ def _follow(run: Run, stop: StoppingCriterion) -> None:
 
 
 def _can_follow(run: Run) -> bool:
-    return not (run.is_done or run.problem.is_down_closed or run.local_search.swaps.applies) and bool(run.subgradient)
+    return _needs_other_starts(run) and not run.problem.is_down_closed and bool(run.subgradient)
 
 
 def _can_branch(run: Run) -> bool:
@@ -259,7 +272,9 @@ def _can_branch(run: Run) -> bool:
         return False
     # Reduced costs can't bridge a wider gap, and finding them may take an LP.
     may_fix = run.bound - run.pool.best < 4 * float(method.slopes.abs().max())
-    return may_fix or problem.f.is_modular or problem.f.n <= SMALL_PROGRAM
+    # Where the simplex method is too slow for one LP, so is HiGHS.
+    is_hopeless = problem.is_down_closed and problem.rows.polytope.is_rough
+    return may_fix or (not is_hopeless and (problem.f.is_modular or problem.f.n <= SMALL_PROGRAM))
 
 
 def _branch_and_bound(run: Run, stop: StoppingCriterion) -> None:
@@ -295,6 +310,7 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
 
 
 MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, lambda run: can_mend(run.problem))
+BUNDLES = StageSpec("bundles", _add_bundles, 0.3, GRACE / 3, lambda run: has_bundles(run.problem), patience=2)
 GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, always, is_optional=False)
 FILL = StageSpec("fill", _fill, 0.2, GRACE / 3, lambda run: run.unfinished is not None and not run.problem.rows.tests)
 QUICK_START = StageSpec(
@@ -304,19 +320,20 @@ QUICK_START = StageSpec(
     GRACE / 2,
     lambda run: run.problem.has_read_data and run.local_search.has_quick_start(run.stop),
 )
-PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: not run.problem.is_known_submodular)
+PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: not run.problem.is_built_in)
 FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, always, _the_bound)
-RELAX_AND_ROUND = StageSpec("relax and round", _relax_and_round, 0.13, GRACE / 2, always)
+# A ratio says nothing about a total cost.
+RELAX_AND_ROUND = StageSpec(
+    "relax and round", _relax_and_round, 0.13, GRACE / 2, lambda run: not run.problem.has_opening_costs
+)
 ENUMERATE = StageSpec("enumerate", _enumerate, 0.5, GRACE / 2, _can_enumerate)
 SERVE_ALL = StageSpec("serve all", _serve_all, 0.5, when=_leaves_clients_out)
 EXCHANGE = StageSpec("exchange", _exchange, 0.3, when=_can_exchange, patience=2)
 DISTORTED_GREEDY = StageSpec(
-    "distorted greedy", _distorted_greedy, 0.3, when=lambda run: not run.is_done and has_penalties(run.problem)
+    "distorted greedy", _distorted_greedy, 0.3, when=lambda run: _needs_other_starts(run) and has_penalties(run.problem)
 )
 BOUND = StageSpec("bound", _bound, 0.36, reports=_the_bound)
-ROUND_AND_REFILL = StageSpec(
-    "round and refill", _round_and_refill, 0.1, when=lambda run: not (run.is_done or run.local_search.swaps.applies)
-)
+ROUND_AND_REFILL = StageSpec("round and refill", _round_and_refill, 0.1, when=_needs_other_starts)
 FOLLOW = StageSpec("follow", _follow, 0.2, when=_can_follow)
 BRANCH_AND_BOUND = StageSpec("branch and bound", _branch_and_bound, 0.8, when=_can_branch)
 SEARCH = StageSpec("search", _search)

@@ -10,8 +10,8 @@ from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.objectives.concave.function import FeatureBased
 from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
-from torchsubmod.objectives.graph_cut.function import GraphCut
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
+from torchsubmod.objectives.quadratic.graph_cut import GraphCut
 from torchsubmod.search.annealing import anneal
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem

@@ -44,6 +44,7 @@ class Served:
             "is_everything": self.is_everything,
             "is_weighted": service.weights is not None,
             "is_squared": bool(service.points and service.points.metric == "sqeuclidean"),
+            "has_opening_costs": service.has_opening_costs,
             "unit": service.unit,
             "clients": len(weights),
             "served": int(self.is_served.sum()),
@@ -81,6 +82,9 @@ def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -
     items, indices = instance.items, best.indices.tolist()
     if services and services[0].is_everything and not services[0].service.is_coverage:
         contributions = services[0].losses(indices).tolist()
+        if services[0].service.has_opening_costs:
+            pairs = zip(contributions, _losses(instance.f.detached(torch.float64), best), strict=True)
+            contributions = [longer if math.isinf(longer) else dearer for longer, dearer in pairs]
     else:
         contributions = _losses(instance.f.detached(torch.float64), best)
     ours: Columns = [("contribution", contributions)]

@@ -59,7 +59,7 @@ def choice_page(record: Record, pictures: list[Picture], listings: list[Listing]
 
 
 def _filled(row: Record) -> float | None:
-    return min(row["used"] / row["limit"], 1) if row["limit"] else None
+    return min(row["used"] / row["limit"], 1) if row["limit"] and not row.get("is_signed") else None
 
 
 def balance_page(record: Record, picture: Picture) -> bytes:

@@ -48,6 +48,9 @@ def _achievement(record: Record) -> str:
         return f"{reach}, at a cost of {number(cost['value'])}" if record["has_penalties"] else reach
     if own and own["served"] < own["clients"] and not _is_finite(cost["value"]):
         return f"leaves {own['clients'] - own['served']:,} of {counted(own['clients'], 'client')} unserved"
+    if any(service.get("has_opening_costs") for service in services):
+        opening, service = (number(cost["parts"][part]) for part in ("opening", "service"))
+        return f"costs {number(cost['value'])}, of which {opening} is for opening them and {service} for service"
     if not own:
         return f"gives a total distance of {number(cost['value'])}"
     unit, kind = f" {own['unit']}".rstrip(), "weighted " * own["is_weighted"] + "squared " * own["is_squared"]
@@ -98,11 +101,12 @@ def figures(record: Record) -> dict[str, str]:
 def allowed(row: Record) -> str:
     """What one limit asks for."""
     need, limit = row.get("at_least"), row["limit"]
+    has_need = need or (need is not None and row.get("is_signed"))
     if limit is None:
-        return f"at least {number(need)}" if need else "no limit"
+        return f"at least {number(need)}" if has_need else "no limit"
     if need == limit:
         return f"exactly {number(limit)}"
-    return f"{number(need)} to {number(limit)}" if need else f"at most {number(limit)}"
+    return f"{number(need)} to {number(limit)}" if has_need else f"at most {number(limit)}"
 
 
 def tightness(row: Record) -> float:

@@ -31,10 +31,11 @@ class Links:
     #: A position from 1.
     weight: int | None
     declared: list[str] | None = None
+    least_weight: float = 0
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.table.numbers(self.weight, low=0) if self.weight else np.ones(len(self.table.cells))
+        return self.table.numbers(self.weight, self.least_weight) if self.weight else np.ones(len(self.table.cells))
 
     def ids(self, *sides: int) -> list[str]:
         """By first appearance, or by value if all are whole numbers."""
@@ -209,7 +210,7 @@ def _usual_weight(links: Links) -> int | None:
     if named := [k for k in names.positions_of(names.WEIGHT, table.header) if k in others]:
         return named[0]
     if len(others) == 1 and others[0] == table.cells.shape[1] and len(_contents(table)) == 3:
-        values = table.numbers(others[0], low=0)
+        values = table.numbers(others[0])
         if _TIMESTAMPS[0] < values.min() <= values.max() < _TIMESTAMPS[1]:
             notify(f"{table.place(others[0])}: taken as weights. If they are times, set weight = false.")
         return others[0]

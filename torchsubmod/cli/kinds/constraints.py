@@ -10,6 +10,7 @@ from torchsubmod._core.trees import numbered_tree, route
 from torchsubmod.cli.data import Column, Columns, EdgesFile, Ids, Marks, Source
 from torchsubmod.cli.items import Items, memberships
 from torchsubmod.cli.kinds.limits import Built, Capacities, Limits, LinearUses, all_of, each, groups_of
+from torchsubmod.cli.kinds.rules import ConflictsSpec, RequiresSpec, ShareSpec, SumSpec
 from torchsubmod.cli.loading import Amount, Count, Section
 from torchsubmod.constraints.flows import ColumnRestricted, TreeFlow
 from torchsubmod.constraints.linear import AtLeast, Exactly, Fixed, Quotas
@@ -249,6 +250,10 @@ ConstraintSpec = Annotated[
     | ExactlySpec
     | QuotasSpec
     | AtLeastSpec
-    | FixedSpec,
+    | FixedSpec
+    | RequiresSpec
+    | ConflictsSpec
+    | ShareSpec
+    | SumSpec,
     Field(discriminator="kind"),
 ]

@@ -4,8 +4,10 @@ import math
 import re
 
 import numpy as np
+import torch
 from scipy import sparse
 
+from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.memory import check_memory
 from torchsubmod.cli.data import Column, Source
@@ -13,7 +15,9 @@ from torchsubmod.cli.files.matrices import Array
 from torchsubmod.cli.files.names import LATITUDE, LONGITUDE, is_distance, may_be_distance, positions_of
 from torchsubmod.cli.items import Items
 from torchsubmod.cli.messages import notify
+from torchsubmod.cli.service import Points
 from torchsubmod.errors import InputError
+from torchsubmod.objectives.similarity.distances import as_points, paired_distances
 
 #: Whether the numbers are distances, or the column of the links that holds some. By default the header decides.
 Distances = bool | str | int | None
@@ -51,7 +55,7 @@ def distances_in(items: Items, source: Source | None, column: Column | bool, far
         return items.matrix(source, low=0)
     if column is True and not relation.links.weight and not relation.is_graph:
         raise InputError(f"{relation.links.table.path} has no column of distances. Name it in distances.")
-    matrix = items.matrix(source) if column is True else relation.matrix(column)
+    matrix = items.matrix(source, low=0) if column is True else relation.matrix(column)
     if relation.is_graph:
         return _shortest_paths(matrix, farthest)
     own = np.array(relation.row_ids, dtype=object)[relation.rows]
@@ -63,6 +67,18 @@ def distances_in(items: Items, source: Source | None, column: Column | bool, far
             f"{relation.links.table.path}: no item serves itself, as no such pair is listed. As data.graph, each would."
         )
     return matrix
+
+
+def all_distances(points: Points) -> np.ndarray:
+    """From each item to each client."""
+    items, clients = as_points(points.items, points.clients, points.metric, validate=True)
+    check_memory(32 * items.n * clients.n, HOST, "The matrix of distances", "List those that matter as data.pairs")
+    result = np.empty((items.n, clients.n))
+    for span in spans(items.n, clients.n, HOST):
+        pairs = torch.arange(span.start * clients.n, span.stop * clients.n, device=HOST)
+        own = paired_distances(points.metric, items, clients, pairs // clients.n, pairs % clients.n)
+        result[span] = own.view(-1, clients.n)
+    return result
 
 
 def _shortest_paths(graph: sparse.csr_array, farthest: float) -> Array:

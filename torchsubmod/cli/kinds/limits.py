@@ -29,11 +29,16 @@ class Built:
     uses: sparse.csr_array
     #: None where there is no upper one.
     limits: Sequence[float | None]
-    needs: Sequence[float] = ()
+    needs: Sequence[float | None] = ()
+    #: Whether a load can be negative, so that a need of 0 says something.
+    is_signed: bool = False
+    #: If the limits are shares, each item's amount.
+    whole: np.ndarray | None = None
 
     def use(self, mask: np.ndarray) -> list[dict[str, Any]]:
-        loads = self.uses @ mask.astype(float)
-        needs = [{"at_least": need} for need in self.needs] or [{}] * len(self.names)
+        loads = self.uses @ mask.astype(float) / (1 if self.whole is None else self.whole @ mask or 1)
+        signed = {"is_signed": True} if self.is_signed else {}
+        needs = [{"at_least": need, **signed} for need in self.needs] or [{}] * len(self.names)
         rows = zip(self.names, loads.tolist(), self.limits, needs, strict=True)
         return [{"name": name, "used": used, "limit": limit, **need} for name, used, limit, need in rows]
 

@@ -1,5 +1,6 @@
 """The `[[objectives]]` of a config, one class for each kind. Those with clients are in `serving`."""
 
+import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -9,15 +10,17 @@ from torchsubmod.cli.data import Column, Ids, Source
 from torchsubmod.cli.items import Items
 from torchsubmod.cli.kinds.clients import Clients, square
 from torchsubmod.cli.kinds.constraints import MatroidSpec
+from torchsubmod.cli.kinds.distances import all_distances
 from torchsubmod.cli.kinds.serving import CoverageSpec, FacilityLocationSpec
-from torchsubmod.cli.kinds.terms import Informed, Metric, Objective, OnSimilarity, Term, rows_of
+from torchsubmod.cli.kinds.terms import Distance, Informed, Metric, Objective, OnSimilarity, Term, points_of, rows_of
 from torchsubmod.cli.loading import Amount
 from torchsubmod.cli.messages import notify
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.concave.function import FeatureBased, SaturatedCoverage
-from torchsubmod.objectives.graph_cut.function import GraphCut
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.objectives.modular import Modular
+from torchsubmod.objectives.quadratic.function import Quadratic
+from torchsubmod.objectives.quadratic.graph_cut import GraphCut
 from torchsubmod.objectives.similarity.building import similarity
 
 
@@ -62,15 +65,49 @@ class GraphCutSpec(_AmongItems, Informed):
     kind: Literal["graph_cut"]
     tradeoff: Amount = 1.0
     nu: Amount = 1.0
+    negate: bool = False
 
     def _build(self, items: Items) -> Term:
         matrix = self._similarity(items) if self.features else square(items, self.matrix, low=0)
         f = GraphCut(matrix, self.tradeoff)
+        if self.negate:
+            if self.query or self.private:
+                raise InputError("a negated cut takes neither query nor private.")
+            return Term(Modular(np.zeros(f.n)) - f)
         if self.query and self.private:
             raise InputError("a cut takes query or private, not both.")
         if self.query:
             return Term(f.mutual_information(rows_of(matrix, items, self.query)))
         return Term(f.conditional_gain(rows_of(matrix, items, self.private), self.nu) if self.private else f)
+
+
+class QuadraticSpec(Objective):
+    """With `features`, a pair is worth its distance."""
+
+    kind: Literal["quadratic"]
+    matrix: Source | None = None
+    features: Source | None = None
+    metric: Distance = "euclidean"
+    weights: Column | None = None
+    negate: bool = False
+
+    def _build(self, items: Items) -> Term:
+        if self.features and self.matrix:
+            raise InputError("it has both matrix and features, but takes one.")
+        if self.features:
+            pairs: Any = all_distances(points_of(items, self.features, self.metric))
+            np.fill_diagonal(pairs, 0)
+        else:
+            pairs = square(items, self.matrix, low=-np.inf)
+        try:
+            f = Quadratic(pairs, None if self.weights is None else items.table.numbers(self.weights))
+        except InputError as error:
+            ids = items.ids
+            text = re.sub(
+                r"pairs\[(\d+), (\d+)\]", lambda at: f"the pair {ids[int(at[1])], ids[int(at[2])]}", str(error)
+            )
+            raise InputError(text + " data.graph lists each pair once." * (self.matrix == "pairs")) from None
+        return Term(Modular(np.zeros(f.n)) - f if self.negate else f)
 
 
 class SaturatedCoverageSpec(_AmongItems):
@@ -118,6 +155,7 @@ ObjectiveSpec = Annotated[
     | CoverageSpec
     | FacilityLocationSpec
     | GraphCutSpec
+    | QuadraticSpec
     | FeatureBasedSpec
     | SaturatedCoverageSpec
     | LogDeterminantSpec

@@ -1,18 +1,25 @@
 """The `[[objectives]]` that serve clients: facility location and coverage."""
 
 from functools import partial
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
-from pydantic import model_validator
+from pydantic import Field, model_validator
 from scipy import sparse
 
-from torchsubmod.cli.data import Columns, Source
+from torchsubmod.cli.data import Column, Columns, Source
 from torchsubmod.cli.files.matrices import Array
 from torchsubmod.cli.items import Items
 from torchsubmod.cli.kinds.clients import Clients, Weights, with_clients
-from torchsubmod.cli.kinds.distances import Distances, column_of_distances, distances_in, on_the_globe, within
+from torchsubmod.cli.kinds.distances import (
+    Distances,
+    all_distances,
+    column_of_distances,
+    distances_in,
+    on_the_globe,
+    within,
+)
 from torchsubmod.cli.kinds.limits import Tagged
 from torchsubmod.cli.kinds.terms import Informed, Metric, Objective, OnSimilarity, Term, points_of, rows_of
 from torchsubmod.cli.loading import Amount
@@ -75,8 +82,19 @@ class FacilityLocationSpec(_Serving, OnSimilarity):
     dense: bool | None = None
     eta: Amount = 1.0
     nu: Amount = 1.0
+    opening_costs: Column | None = None
+    #: What a unit of weight costs over a unit of distance.
+    rate: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1.0
+
+    @model_validator(mode="after")
+    def _check_rate(self) -> Self:
+        if self.opening_costs is None and self.rate != 1:
+            raise ValueError("has rate, which needs opening_costs")
+        return self
 
     def _build(self, items: Items) -> Term:
+        if self.opening_costs is not None:
+            return self._with_opening_costs(items, items.table.numbers(self.opening_costs, low=0))
         if self.query or self.private:
             return Term(self._informed(items))
         if self.features:
@@ -103,6 +121,24 @@ class FacilityLocationSpec(_Serving, OnSimilarity):
         matrix, names, weights = self._listed(items, items.matrix(self.matrix, low=0))
         service = Service(names, weights, "similarity", False, partial(best_offers, matrix, sign=1))
         return Term(FacilityLocation(matrix, weights), service)
+
+    def _with_opening_costs(self, items: Items, costs: np.ndarray) -> Term:
+        unfit = self.model_dump(
+            include={"query", "private", "neighbors", "approximate", "dense"}, exclude_defaults=True
+        )
+        if unfit or self.distances is False or self.metric not in DISTANCES:
+            raise InputError(f"opening_costs add to distances, and don't go with {min(unfit, default='similarities')}.")
+        if self.features:
+            if "metric" not in self.model_fields_set:
+                raise InputError("opening_costs add to distances, so say which. Set metric, such as 'euclidean'.")
+            points, clients = self._between_points(items, self.metric)
+            matrix, names, weights = all_distances(points), clients.names, clients.weights(items, self.weights)
+        else:
+            column = self.distances or column_of_distances(items, self.matrix, is_sure=True)
+            points, (matrix, names, weights) = None, self._listed(items, distances_in(items, self.matrix, column))
+        f = FacilityLocation.from_distances(self.rate * matrix, weights, opening_costs=costs)
+        offers_of = partial(best_offers, matrix, sign=-1)
+        return Term(f, Service(names, weights, "distance", False, offers_of, points, has_opening_costs=True))
 
     def _column_of_distances(self, items: Items) -> bool | str | int:
         return column_of_distances(items, self.matrix, False) if self.distances is None else self.distances

@@ -15,7 +15,8 @@ from torchsubmod.cli.messages import notify
 from torchsubmod.cli.service import Points, Service
 from torchsubmod.objectives.base import SetFunction
 
-Metric = Literal["sqeuclidean", "euclidean", "manhattan", "haversine", "jaccard", "cosine", "rbf"]
+Distance = Literal["sqeuclidean", "euclidean", "manhattan", "haversine", "jaccard"]
+Metric = Literal[Distance, "cosine", "rbf"]
 
 
 class Term(NamedTuple):

@@ -37,6 +37,8 @@ class Polytope(ABC):
     is_box = False
     #: Whether the oracle answers a whole batch at once, and not by one LP after another.
     has_closed_form = False
+    #: Whether the oracle only comes near the maximum. That is so only for one run of a solver.
+    is_rough = False
     #: Why the oracle may miss the maximum, so that no theorem applies. `linear_bound` holds all the same.
     doubt: str | None = None
     # Whether its intersection with budgets is of its own kind.

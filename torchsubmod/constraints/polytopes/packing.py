@@ -19,10 +19,14 @@ from torchsubmod.constraints.polytopes.disjoint_budgets import DisjointKnapsacks
 from torchsubmod.constraints.polytopes.duality import bound_at_prices, box_bound, charges_at
 from torchsubmod.constraints.polytopes.packing_program import KeptProgram
 from torchsubmod.constraints.polytopes.projection import ExplicitPolytope, onto_box, onto_disjoint_budgets
+from torchsubmod.constraints.polytopes.rough_program import RoughProgram
 from torchsubmod.errors import SolverError
 
 #: HiGHS solves an LP with up to this many entries in a moment.
 QUICK_LP = 2**16
+# The simplex method is slow on many short rows that cross, as those of conflicts do. A search does without it from the
+# first number of rows, and the paper's algorithm from the second.
+_ROUGH_SEARCH, _ROUGH_RUN = 2000, 20_000
 
 
 class PackingPolytope(ExplicitPolytope):
@@ -47,7 +51,7 @@ class PackingPolytope(ExplicitPolytope):
         twin = PackingPolytope.__new__(PackingPolytope)
         Polytope.__init__(twin, upper)
         twin._rows, twin._capacities, twin._warm = self._rows, Portable(capacities), warm
-        twin.has_closed_form, twin.is_box = self.has_closed_form, self.is_box
+        twin.has_closed_form, twin.is_box, twin.is_rough = self.has_closed_form, self.is_box, self.is_rough
         return twin
 
     @staticmethod
@@ -59,13 +63,29 @@ class PackingPolytope(ExplicitPolytope):
         return Portable(DisjointKnapsacks(self._rows.host, self._capacities.host, self.upper()))
 
     @cached_property
-    def _program(self) -> KeptProgram:
-        return KeptProgram(self._rows.host, self._capacities.host, self.upper(), self._warm)
+    def _program(self) -> KeptProgram | RoughProgram:
+        data = self._rows.host, self._capacities.host, self.upper()
+        return RoughProgram(*data) if self.is_rough else KeptProgram(*data, self._warm)
+
+    def _is_tangled(self, least_rows: int) -> bool:
+        rows = self._rows.host
+        if self.has_closed_form or rows.n <= least_rows:
+            return False
+        count, width = int(rows.row_starts().diff().count_nonzero()), int(rows.columns.bincount().count_nonzero())
+        return count > least_rows and 2.5 * width < len(rows.values) < 16 * count + 4 * width
+
+    def for_searching(self) -> "PackingPolytope":
+        """Like `remembering`, where no guarantee depends on the oracle."""
+        twin = self.remembering()
+        twin.is_rough = self._is_tangled(_ROUGH_SEARCH)
+        return twin
 
     def remembering(self) -> "PackingPolytope":
         if self._warm or self.has_closed_form:
             return self
-        return self._with(self._capacities.host, self.upper(), warm=True)
+        twin = self._with(self._capacities.host, self.upper(), warm=True)
+        twin.is_rough = self._is_tangled(_ROUGH_RUN)
+        return twin
 
     def outer_regions(self) -> list[Polytope]:
         if self.has_closed_form:
@@ -74,7 +94,7 @@ class PackingPolytope(ExplicitPolytope):
         # Each element counts towards one row: that in which it takes the largest share, or the one with most elements.
         keys = rows.values / capacities[rows.rows], rows.row_starts().diff()[rows.rows].double()
         looser = [PackingPolytope(_one_entry_per_column(rows, key), capacities, self.upper()) for key in keys]
-        return [*looser, self.remembering()] if len(rows.values) <= QUICK_LP else [*looser]
+        return [*looser, self.remembering()] if len(rows.values) <= QUICK_LP or self.is_rough else [*looser]
 
     def inequalities(self) -> tuple[SparseMatrix, Tensor]:
         """A and b on the host, each row in a unit of its own."""
@@ -100,8 +120,12 @@ class PackingPolytope(ExplicitPolytope):
             raise
         x = x * (w > 0)
         # The solver may overrun a row by its tolerance, or drop its tiniest entries.
-        loads, capacities = self._loads(x), self._capacities.on(w.device)
-        return x * torch.where(loads > capacities, capacities / loads, 1).amin(1, keepdim=True), prices
+        rows, loads, capacities = self._rows.on(w.device), self._loads(x), self._capacities.on(w.device)
+        shares = torch.where(loads > capacities, capacities / loads, 1)
+        if not self.is_rough:
+            return x * shares.amin(1, keepdim=True), prices
+        columns = rows.columns.expand(len(x), -1)
+        return x * torch.ones_like(x).scatter_reduce_(1, columns, shares.index_select(1, rows.rows), "amin"), prices
 
     def _lp_costs(self, w: Tensor) -> Tensor:
         # Nothing is gained from w ≤ 0, and a huge penalty would drown the weights that matter.

@@ -1,22 +1,42 @@
 """Bounds on Σ a_k (f_k(S ∪ T_k) − f_k(T_k)), from those on each f_k."""
 
+import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from torchsubmod._core.cache import lazy
+from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.numerics import EPSILON, rounding_of
 from torchsubmod.objectives.base import SetFunction, Term, weighted_sum
-from torchsubmod.objectives.protocols.bounding import Bounding, Expense
-from torchsubmod.objectives.protocols.majorants import Majorants
+from torchsubmod.objectives.protocols.bounding import Bounding, Budget, Expense
+from torchsubmod.objectives.protocols.majorants import Exact, Majorants
 from torchsubmod.objectives.protocols.programs import Program, Subcube
 from torchsubmod.objectives.redefined import values_beyond
 
+_NOBODY_IS_SERVED = (
+    "Nothing was chosen, because in a sum a client that is not served only counts as the longest distance. For the "
+    "least total cost, pass opening_costs to from_distances."
+)
+
 
 class TermBounding(Bounding):
-    def __init__(self, f: SetFunction, terms: Sequence[Term]) -> None:
+    def __init__(self, f: SetFunction, terms: Sequence[Term], budgets: Sequence[Budget] = ()) -> None:
         self.f, self._terms, self._parts = f, terms, [(term, term.f.for_bounding()) for term in terms]
+        for place, (term, bounding) in enumerate(self._parts if budgets else ()):
+            # The sets of a term also hold what it is given.
+            own = [Budget(term.without_given(costs), room) for costs, room in budgets]
+            self._parts[place] = term, bounding.within(own)
+
+    def within(self, budgets: Sequence[Budget]) -> Bounding:
+        return TermBounding(cast(SetFunction, self.f), self._terms, budgets)
+
+    def synergies(self) -> Tensor | float:
+        parts = ((term, bounding.synergies()) for term, bounding in self._parts)
+        return sum(term.factor * term.without_given(own) for term, own in parts if isinstance(own, Tensor))
 
     def majorants(self, mask: Tensor, tilt: Tensor) -> list[Majorants]:
         # To each term, the others look like a further tilt.
@@ -60,20 +80,47 @@ class TermBounding(Bounding):
         return self._summed(map(term.without_given, bounding.least_gains(is_quick)) for term, bounding in self._parts)
 
     def caveat(self, mask: Tensor) -> str | None:
+        if not mask.any() and (served := self._service) and self._expense_of(*served, mask) and not self.expense(mask):
+            return _NOBODY_IS_SERVED if served[0].given is None else None
         return next(filter(None, (bounding.caveat(term.with_given(mask)) for term, bounding in self._parts)), None)
 
+    @lazy
+    def _service(self) -> tuple[Term, Bounding] | None:
+        """The one term that is not modular."""
+        others = [(term, bounding) for term, bounding in self._parts if not term.f.is_modular]
+        return others[0] if len(others) == 1 else None
+
     def out_of_reach(self) -> list[int]:
-        """In a sum, a column's number would not say whose it is."""
-        return self._parts[0][1].out_of_reach() if len(self._parts) == 1 else []
+        """Among several kinds of clients, a column's number would not say whose it is."""
+        return self._service[1].out_of_reach() if self._service else []
+
+    def service_needs(self) -> SparseMatrix | None:
+        if not self._service or (needs := self._service[1].service_needs()) is None:
+            return None
+        given = self._service[0].given
+        return needs if given is None else needs.take_rows(needs.times(given[None].to(needs.values.dtype))[0] == 0)
+
+    def opening_cost(self, mask: Tensor) -> float | None:
+        costs = [bounding.opening_cost(term.without_given(mask)) for term, bounding in self._parts]
+        return None if all(cost is None for cost in costs) else sum(filter(None, costs), 0.0)
 
     def expense(self, mask: Tensor) -> Expense | None:
-        """Of one term with given elements, which serve beside the set."""
-        (term, bounding), *others = self._parts
-        if others or term.factor != 1 or term.given is None:
+        """Of distances, to sites that may be given or cost something to open."""
+        if not (served := self._service) or any(term.factor != 1 for term in self._terms):
             return None
+        if any(term.f.is_modular and bounding.opening_cost(mask) is None for term, bounding in self._parts):
+            return None
+        if (own := self._expense_of(*served, mask)) is None or own.stand_in:
+            return None
+        opening, most = self.opening_cost(mask), self.opening_cost(torch.ones_like(mask)) or 0.0
+        error = own.error + rounding_of(len(mask)) * most
+        return own._replace(cost=own.cost + (opening or 0), error=error, dearest=own.dearest + most, opening=opening)
+
+    @staticmethod
+    def _expense_of(term: Term, bounding: Bounding, mask: Tensor) -> Expense | None:
+        if (own := bounding.expense(term.with_given(mask))) is None or term.given is None:
+            return own
         worth = term.f(term.given).double()
-        if (own := bounding.expense(term.with_given(mask))) is None or own.stand_in:
-            return None
         error = own.error + float(bounding.value_errors(term.given, worth))
         return own._replace(offset=own.offset - float(worth), error=error)
 
@@ -111,31 +158,37 @@ def summed_majorants(terms: Sequence[Term], majorants: Iterable[Tensor]) -> tupl
 
 
 class _Sums(Majorants):
-    """One majorant of each term."""
+    """One majorant of each term. θ keeps the units of the sum."""
 
     def __init__(self, terms: Sequence[Term], parts: Sequence[Majorants], worths: Sequence[float]) -> None:
-        self._terms, self._parts, self._worths = terms, parts, worths
-        # θ keeps the units of the sum.
-        self._units = [term.factor or 1.0 for term in terms]
-        self.start = torch.cat([unit * part.start for part, unit in zip(parts, self._units, strict=True)])
+        triples = list(zip(terms, parts, worths, strict=True))
+        self._varying = [own for own in triples if not isinstance(own[1], Exact)] or triples
+        fixed = [own for own in triples if len(self._varying) < len(triples) and isinstance(own[1], Exact)]
+        self._terms = [term for term, *_ in self._varying + fixed]
+        self._fixed = [with_given(term, *part.at(part.start), worth) for term, part, worth in fixed]
+        self.start = torch.cat([(term.factor or 1.0) * part.start for term, part, _ in self._varying])
 
-    def _split(self, theta: Tensor) -> list[Tensor]:
-        pieces = theta.split([len(part.start) for part in self._parts])
-        return [part.project(piece / unit) for part, piece, unit in zip(self._parts, pieces, self._units, strict=True)]
+    def _split(self, theta: Tensor) -> Iterator[tuple[Term, Majorants, float, Tensor]]:
+        pieces = theta.split([len(part.start) for _, part, _ in self._varying])
+        for (term, part, worth), piece in zip(self._varying, pieces, strict=True):
+            yield term, part, worth, part.project(piece / (term.factor or 1.0))
 
     def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        parts = zip(self._terms, self._parts, self._split(theta), self._worths, strict=True)
-        return summed_majorants(self._terms, (with_given(term, *own.at(at), worth) for term, own, at, worth in parts))
+        own = [with_given(term, *part.at(at), worth) for term, part, worth, at in self._split(theta)]
+        return summed_majorants(self._terms, own + self._fixed)
 
     def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
-        points = [x if term.given is None else x.masked_fill(term.given, 1) for term in self._terms]
         return torch.cat(
-            [own.derivative(*at) for own, *at in zip(self._parts, self._split(theta), points, strict=True)]
+            [
+                part.derivative(at, x if term.given is None else x.masked_fill(term.given, 1))
+                for term, part, _, at in self._split(theta)
+            ]
         )
 
     def project(self, theta: Tensor) -> Tensor:
-        return torch.cat([unit * piece for piece, unit in zip(self._split(theta), self._units, strict=True)])
+        return torch.cat([(term.factor or 1.0) * at for term, _, _, at in self._split(theta)])
 
     def squared_length(self, step: Tensor) -> Tensor:
-        pieces = step.split([len(part.start) for part in self._parts])
-        return torch.stack([part.squared_length(piece) for part, piece in zip(self._parts, pieces, strict=True)]).sum()
+        pieces = step.split([len(part.start) for _, part, _ in self._varying])
+        lengths = (part.squared_length(piece) for (_, part, _), piece in zip(self._varying, pieces, strict=True))
+        return functools.reduce(torch.add, lengths)

@@ -12,7 +12,7 @@ from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.combinations.ranks import Ranks, SharedBounding, SharedGrowth, SharedSketching, locally
 from torchsubmod.objectives.combinations.sketching import sketching_of
-from torchsubmod.objectives.inspection import check_data, check_objective, is_proved, working_dtype
+from torchsubmod.objectives.inspection import check_data, check_objective, check_submodular, is_proved, working_dtype
 from torchsubmod.objectives.moves import neighbourhood_gains, pass_size
 from torchsubmod.objectives.protocols.bounding import Bounding
 from torchsubmod.objectives.protocols.growing import Growth
@@ -36,6 +36,7 @@ class Sharded(SetFunction):
     @entry_point
     def __init__(self, part: SetFunction, group: Group) -> None:
         check_objective(part)
+        check_submodular(part, "Sharded")
         super().__init__(part.n)
         self.part, self._team = part, group if isinstance(group, Team) else Team(group)
         self._team.check_same(n=part.n, dtype=(part.dtype, working_dtype(part)))

@@ -7,6 +7,7 @@ import copy
 import functools
 import operator
 from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -43,7 +44,7 @@ class _Combination(SetFunction):
     @entry_point
     @torch.no_grad()
     def _never_hurts(self) -> bool:
-        """It may be monotone even if a term is not. Its gains are least at the full set, so they decide."""
+        """It may be monotone even if a term is not. Its least gains decide."""
         known = present_call().is_monotone
         if self not in known:
             precise = self.detached(torch.float64)
@@ -51,6 +52,13 @@ class _Combination(SetFunction):
             # The errors allowed for in a user's function are too wide to give it the benefit of the doubt.
             known[self] = bool((gains >= -errors * is_proved(precise)).all())
         return known[self]
+
+    def assign(self, mask: ArrayLike) -> Tensor:
+        """That of its one part that is facility location. Given elements serve too."""
+        terms = [term for term in self._terms() if hasattr(term.f, "assign")]
+        if len(terms) != 1:
+            raise InputError(f"assign needs one facility location in f, which has {len(terms)}. Call it on a part.")
+        return cast(Any, terms[0].f).assign(terms[0].with_given(self._as_mask(mask)))
 
     def for_kernels(self, problems: torch.Size) -> Compiled | None:
         parts, terms = [], self._terms()
@@ -117,6 +125,9 @@ class Mixture(_Combination, pickled_as="sum"):
     def _terms(self) -> list[Term]:
         return [term._replace(factor=a * term.factor) for part, _, a in self._summands for term in part._terms()]
 
+    def _negated(self) -> SetFunction:
+        return Mixture([part._checked_negation() for part in self.parts], self.factors)
+
     @property
     def _summands(self) -> list[Term]:
         return [Term(part, None, factor) for part, factor in zip(self.parts, self.factors, strict=True)]
@@ -181,6 +192,9 @@ class Given(_Combination, pickled_as="given"):
 
     def _terms(self) -> list[Term]:
         return [term._replace(given=self._with(term.given)) for term in self.base._terms()]
+
+    def _negated(self) -> SetFunction:
+        return Given(self.base._checked_negation(), self.chosen, self._is_relative)
 
     def _with(self, given: Tensor | None) -> Tensor:
         return self.chosen if given is None else self.chosen | given

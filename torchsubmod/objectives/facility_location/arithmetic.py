@@ -3,7 +3,7 @@
 For a batch of problems, the sets and the results have its dimensions in front.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -41,6 +41,35 @@ def best_similarities(similarity: Matrix, masks: Tensor) -> Tensor:
             # For the backward pass `max` keeps its indices, where `amax` would keep the whole block.
             best[sets, clients] = block.max(1).values if block.requires_grad else block.amax(1)
     return best.view(*shape, similarity.m)
+
+
+def best_rows(matrix: Matrix, rows: Tensor, sign: int, worst: float) -> tuple[Tensor, Tensor]:
+    """In each column, the largest of sign·entry over some `rows` in float64, and the first row that has it.
+
+    Where no stored entry is above `worst`, they are `worst` and −1.
+    """
+    best, owners = rows.new_full((matrix.m,), worst, dtype=torch.float64), rows.new_full((matrix.m,), -1)
+    for span in spans(len(rows), matrix.values.numel() // max(matrix.n, 1) + 1, rows.device):
+        if isinstance(matrix, SparseMatrix):
+            places, entries = matrix.entries_in(rows[span])
+            columns, values = matrix.columns[entries], sign * matrix.values[entries].double()
+            tops = best.scatter_reduce(0, columns, values, "amax")
+            givers = rows[span][places].where(values == tops[columns], matrix.n)
+            givers = torch.full_like(owners, matrix.n).scatter_reduce_(0, columns, givers, "amin")
+        else:
+            tops, places = (sign * matrix.dense_rows(rows[span])).max(0)
+            givers = rows[span][places]
+        best, owners = best.maximum(tops), givers.where(tops > best, owners)
+    return best, owners
+
+
+def map_sets(servers: Callable[[Tensor], Tensor], masks: Tensor, clients: int) -> Tensor:
+    """`servers` of the members of each of `masks`. The empty set serves nobody."""
+    result = torch.full((masks.shape[:-1].numel(), clients), -1, device=masks.device)
+    for place, mask in enumerate(as_rows(masks)):
+        if len(members := mask.nonzero()[:, 0]):
+            result[place] = servers(members)
+    return result.view(*masks.shape[:-1], clients)
 
 
 def best_and_losses(similarity: Matrix, masks: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -87,7 +87,7 @@ class ServiceBounding(SumBounding):
         return (self._similarity.column_sums() == 0).nonzero()[:, 0].tolist() if self._must_serve_all else []
 
     def service_needs(self) -> SparseMatrix | None:
-        if not self._must_serve_all:
+        if not self._must_serve_all or self._similarity.values.count_nonzero() == self.f.n * self._similarity.m:
             return None
         offers = as_sparse(self._similarity)
         offers = offers.where(offers.values > 0).transposed()

@@ -17,7 +17,7 @@ from torchsubmod._core.memory import check_memory
 from torchsubmod._core.numerics import rounding_of
 from torchsubmod._pickles import Data, Pickled, pickled_record
 from torchsubmod.errors import InputError
-from torchsubmod.objectives.facility_location.arithmetic import best_similarities
+from torchsubmod.objectives.facility_location.arithmetic import best_rows, best_similarities
 from torchsubmod.objectives.similarity.building import Measured
 from torchsubmod.objectives.similarity.distances import paired_distances
 from torchsubmod.objectives.similarity.metrics import scores_for
@@ -46,6 +46,10 @@ class ServiceDistances(ABC):
     def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         """Each client's distance to the nearest of at least one member, in float64 and on their device."""
 
+    @abstractmethod
+    def servers(self, members: Tensor, similarity: Matrix) -> Tensor:
+        """That member, or −1 where none can serve."""
+
     #: Whether a partial similarity may also lack shorter distances.
     is_rough = False
 
@@ -65,15 +69,10 @@ class Listed(ServiceDistances):
     matrix: Matrix
 
     def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
-        matrix, rows = self.matrix, members.cpu()
-        least = torch.full((matrix.m,), math.inf, dtype=torch.float64, device=HOST)
-        for span in spans(len(rows), matrix.m, HOST):
-            if isinstance(matrix, SparseMatrix):
-                entries = matrix.entries_in(rows[span])[1]
-                least.scatter_reduce_(0, matrix.columns[entries], matrix.values[entries].double(), "amin")
-            else:
-                least = least.minimum(matrix.dense_rows(rows[span]).amin(0))
-        return least.to(members.device)
+        return -best_rows(self.matrix, members.cpu(), -1, -math.inf)[0].to(members.device)
+
+    def servers(self, members: Tensor, similarity: Matrix) -> Tensor:
+        return best_rows(self.matrix, members.cpu(), -1, -math.inf)[1].to(members.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +107,11 @@ class BetweenPoints(ServiceDistances, Pickled, pickled_as="distances between poi
 
     def nearest(self, members: Tensor, similarity: Matrix) -> Tensor:
         candidates, clients = self.candidates.on(members.device), self.clients.on(members.device)
+        everyone = torch.arange(clients.n, device=members.device)
+        return paired_distances(self.metric, candidates, clients, self.servers(members, similarity), everyone)
+
+    def servers(self, members: Tensor, similarity: Matrix) -> Tensor:
+        candidates, clients = self.candidates.on(members.device), self.clients.on(members.device)
         owners = _clear_owners(similarity, members, 2 * self.error)
         owners = torch.full_like(owners, -1) if self.is_rough else owners
         if len(unclear := (owners < 0).nonzero()[:, 0]):
@@ -115,8 +119,7 @@ class BetweenPoints(ServiceDistances, Pickled, pickled_as="distances between poi
                 owners[unclear] = self._owners(candidates, members, DenseMatrix(clients.dense_rows(unclear)))
             else:
                 owners = self._owners(candidates, members, clients)
-        everyone = torch.arange(clients.n, device=members.device)
-        return paired_distances(self.metric, candidates, clients, owners, everyone)
+        return owners
 
     def _owners(self, candidates: Matrix, members: Tensor, clients: Matrix) -> Tensor:
         """Each client's nearest member, by comparing all pairs."""
@@ -166,8 +169,8 @@ def as_distances(data: ArrayLike) -> Matrix:
     return matrix
 
 
-def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
-    """The similarity for which the best set is that of the least total distance, and those distances."""
+def shifted(distances: Matrix, weights: Tensor | None, opening_costs: Tensor | None) -> tuple[Matrix, Listed]:
+    """The similarity for which the best set is that of the least total cost, and those distances."""
     values, dtype = distances.values, distances.values.dtype
     check_memory(values.nbytes + 12 * values.numel(), values.device, "A similarity from these distances", SPARSER)
     shortest, longest = map(float, values.detach().aminmax()) if values.numel() else (0.0, 0.0)
@@ -175,10 +178,15 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
     longest = longest if is_finite is None else float(values.detach().where(is_finite, 0).max())
     # With a shift of the longest distance, serving a client from there would be no better than not at all.
     shift = longest if shortest < longest else 2 * longest or 1.0
+    counted = values.new_ones(distances.m) if weights is None else weights.detach()[weights > 0]
+    least, total = (float(counted.min()), float(counted.double().sum())) if len(counted) else (1.0, 1.0)
+    opening = 0.0 if opening_costs is None else float(opening_costs.detach().sum())
     if is_finite is not None or values.numel() < distances.n * distances.m:
-        counted = values.new_ones(distances.m) if weights is None else weights.detach()[weights > 0]
-        ratio = float(counted.double().sum() / counted.min()) if len(counted) else 1.0
-        dtype, shift = torch.float64, (longest or 1.0) * (1 + min(ratio, _LARGEST_PENALTY))
+        penalty = min(total / least, _LARGEST_PENALTY) * ((longest or 1.0) + 2 * opening / total)
+        dtype, shift = torch.float64, (longest or 1.0) + _whole_if_large(penalty, opening)
+    elif opening_costs is not None:
+        # Every set but the empty one serves all, and must be worth more than all sites cost.
+        dtype, shift = torch.float64, shift + _whole_if_large(2 * opening / total, opening)
     elif (sample := values.detach().flatten()[:: values.numel() // _SAMPLED + 1].double()).any():
         is_uneven = longest > _FLOAT32_SPREAD * float(sample[sample > 0].sort().values[int((sample > 0).sum()) // 20])
         dtype = torch.float64 if is_uneven else dtype
@@ -187,6 +195,11 @@ def shifted(distances: Matrix, weights: Tensor | None) -> tuple[Matrix, Listed]:
     values = allocated(values.shape, dtype, values.device).fill_(shift).sub_(values)
     similarity = distances.with_values(values if is_finite is None else values.where(is_finite, 0))
     return similarity, Listed(shift, torch.finfo(dtype).eps * shift, longest, False, _host_copy(distances))
+
+
+def _whole_if_large(amount: float, opening: float) -> float:
+    """So that whole costs give whole values, whose bounds are rounded down."""
+    return float(math.ceil(amount)) if opening >= 1 and amount < 2**53 else amount
 
 
 def _host_copy(matrix: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsubmod._core.attributes import hold, set_plain
 from torchsubmod._core.cache import derived, for_autograd, lazy
 from torchsubmod._core.entry_points import entry_point, traceable_entry_point
-from torchsubmod._core.inputs import ArrayLike, as_number, as_vector, as_vectors, check_range
+from torchsubmod._core.inputs import ArrayLike, as_number, as_tensor, as_vector, as_vectors, check_range
 from torchsubmod._core.matrices import SPARSER, DenseMatrix, Matrix, SparseMatrix, maxima
 from torchsubmod._core.matrix_inputs import (
     SHIFT_OR_CLAMP,
@@ -28,7 +28,9 @@ from torchsubmod.objectives.builtin import BuiltinFunction
 from torchsubmod.objectives.facility_location.arithmetic import (
     ServiceGrowth,
     best_and_losses,
+    best_rows,
     best_similarities,
+    map_sets,
     surplus,
 )
 from torchsubmod.objectives.facility_location.bounding import ServiceBounding
@@ -49,6 +51,7 @@ from torchsubmod.objectives.facility_location.distances import (
 from torchsubmod.objectives.facility_location.offers import entries_above, listed_offers, ranked_offers
 from torchsubmod.objectives.facility_location.unstored import UnstoredFacilityLocation
 from torchsubmod.objectives.from_space import keeps_features, obstacle_in
+from torchsubmod.objectives.modular import OpeningCosts
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
 from torchsubmod.objectives.protocols.compiled import Compiled, rows_of
 from torchsubmod.objectives.protocols.growing import BatchGrowth
@@ -100,19 +103,27 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
 
     @classmethod
     @entry_point
-    def from_distances(cls, distances: ArrayLike, weights: ArrayLike | None = None) -> Self:
+    def from_distances(
+        cls, distances: ArrayLike, weights: ArrayLike | None = None, *, opening_costs: ArrayLike | None = None
+    ) -> Self:
         """The least total distance, Σ_c w_c min_{i∈S} d_ic, which a `Solution` gives as its `cost`.
 
         Args:
             distances: `(n, m)`, dense or sparse, ≥ 0. inf, or an entry that a sparse matrix lacks, means that the
                 candidate can't serve the client. Serving all clients then comes before any distance.
+            opening_costs: `(n,)` or one number, ≥ 0. Those of the chosen candidates are part of the cost, and serving
+                all clients comes before them. The result is then a sum of this class and those costs.
         """
         matrix = as_distances(distances)
         weights = None if weights is None else as_vector("weights", weights, matrix.m, low=0)
-        similarity, listed = shifted(matrix, weights)
+        if opening_costs is not None:
+            costs = as_tensor("opening_costs", opening_costs)
+            costs = as_vector("opening_costs", costs.expand(matrix.n) if costs.dim() == 0 else costs, matrix.n, low=0)
+            opening_costs = costs.to(matrix.values.device, torch.float64)
+        similarity, listed = shifted(matrix, weights, opening_costs)
         f = cls(similarity) if weights is None else cls(similarity, weights)
         f._distances = listed
-        return f
+        return f if opening_costs is None else cast(Self, f + OpeningCosts(-opening_costs))
 
     @classmethod
     @traceable_entry_point
@@ -198,6 +209,21 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
             if name in state and not torch.equal(state[name].to(own.device).to(own.dtype), own):
                 self._distances = None
         super()._load_from_state_dict(state, prefix, *others)
+
+    @entry_point
+    @torch.no_grad()
+    def assign(self, mask: ArrayLike) -> Tensor:
+        """The member that serves each client, `(*batch, m)` for sets `(*batch, n)`, or −1 where none does.
+
+        It is the nearest one under distances, and else the most similar, if that is above 0.
+        """
+        self._check_single("assign")
+        own, distances = self.similarity, self._distances
+
+        def servers(members: Tensor) -> Tensor:
+            return distances.servers(members, own) if distances else best_rows(own, members, 1, 0.0)[1]
+
+        return map_sets(servers, self._as_mask(mask), own.m)
 
     def mutual_information(self, query: ArrayLike, eta: float = 1.0) -> "FacilityLocation":
         """Σ_c min(max_{i∈S} s_ic, η q_c): represent what is like the query. q_c is the largest in column c of `query`.

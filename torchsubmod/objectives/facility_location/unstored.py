@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchsubmod._core.attributes import hold
 from torchsubmod._core.cache import derived
+from torchsubmod._core.entry_points import entry_point
 from torchsubmod._core.inputs import ArrayLike, as_vector, check_range
 from torchsubmod._core.matrices import DenseMatrix, Matrix
 from torchsubmod._pickles import Data
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.builtin import SumBounding
-from torchsubmod.objectives.facility_location.arithmetic import best_and_losses, surplus
+from torchsubmod.objectives.facility_location.arithmetic import best_and_losses, map_sets, surplus
 from torchsubmod.objectives.facility_location.sketches import ServiceSketching
 from torchsubmod.objectives.from_space import OnSpace
 from torchsubmod.objectives.protocols.bounding import Bounding, Expense
@@ -43,6 +44,18 @@ class UnstoredFacilityLocation(OnSpace, pickled_as="facility location on feature
 
     def _to_data(self) -> Data:
         return super()._to_data() | {"space": self.space, "weights": self.client_weights, "stored": self._stored}
+
+    @entry_point
+    @torch.no_grad()
+    def assign(self, mask: ArrayLike) -> Tensor:
+        """The nearest member of each client, `(*batch, m)` for sets `(*batch, n)`, or −1 for the empty set."""
+        self._refresh()
+        space, everyone = self.space, torch.arange(self.space.clients.n, device=self.device)
+
+        def servers(members: Tensor) -> Tensor:
+            return members[space.nearest_to(space.clients, everyone, space.take(space.candidates, members), 1)[1][:, 0]]
+
+        return map_sets(servers, self._as_mask(mask), len(everyone))
 
     def _check_data(self) -> None:
         super()._check_data()

@@ -1,6 +1,6 @@
 """Bounding an objective from above, in spite of rounding."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,6 +21,13 @@ _ANCHORS_KEPT = 2
 _MOST_FREE = 64
 
 
+class Budget(NamedTuple):
+    """No set that matters uses more than `room`. The `costs` `(n,)` are ≥ 0, and in float64."""
+
+    costs: Tensor
+    room: float
+
+
 class Expense(NamedTuple):
     """A set's cost, for an objective that stands for one. No set T costs less than offset − f(T) − error.
 
@@ -29,6 +36,7 @@ class Expense(NamedTuple):
         dearest: no finite cost is higher.
         unserved: how many clients make the cost infinite.
         stand_in: if f knows only some of the distances, this function takes its place in that inequality.
+        opening: the part of the cost that is for opening sites, if they have a price.
     """
 
     cost: float
@@ -37,6 +45,7 @@ class Expense(NamedTuple):
     dearest: float
     unserved: int
     stand_in: "Bounding | None" = None
+    opening: float | None = None
 
 
 class Bounding:
@@ -94,12 +103,24 @@ class Bounding:
             return (torch.zeros(self.f.n, dtype=torch.float64, device=self.f.device),) * 2
         return self.gains_and_errors(torch.ones(self.f.n, dtype=torch.bool, device=self.f.device))
 
+    def synergies(self) -> Tensor | float:
+        """If f is not submodular: any outsiders together add at most their gains plus their entries here, `(n,)`."""
+        return 0.0
+
+    def within(self, budgets: Sequence[Budget]) -> "Bounding":
+        """The same, where only the sets within these budgets need a bound. That is worth knowing for synergies."""
+        return self
+
     def is_whole(self) -> bool:
         """Whether every value is known to be a whole number, so that a bound may be rounded down."""
         return False
 
     def expense(self, mask: Tensor) -> Expense | None:
         """The cost of one set, if f stands for a cost."""
+        return None
+
+    def opening_cost(self, mask: Tensor) -> float | None:
+        """Of one set, if f has a part that is the negated cost of opening sites."""
         return None
 
     def caveat(self, mask: Tensor) -> str | None:
@@ -160,14 +181,14 @@ class Anchors:
         return self._least[is_quick]
 
     def majorant(self, mask: Tensor, is_quick: bool) -> tuple[Tensor, Tensor]:
-        """The constant and the slopes of a modular function above a submodular f, anchored at a set S.
+        """The constant and the slopes of a modular function above f, anchored at a set S.
 
-        For all T, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j). The last sum needs the gains at the full
-        set, which can be costly. If `is_quick`, a monotone f may leave it out.
+        If f is submodular, f(T) ≤ f(S) + Σ_{j∈T∖S} f(j | S) − Σ_{j∈S∖T} f(j | N − j). The last sum needs the gains
+        at the full set, which can be costly. If `is_quick`, a monotone f may leave it out.
         """
         size = int(mask.count_nonzero())
         least = self.least_gains(is_quick) if size else torch.zeros_like(mask, dtype=torch.float64)
-        most = least if size == len(mask) else torch.add(*self.gains(mask))
+        most = least if size == len(mask) else torch.add(*self.gains(mask)) + self._bounding.synergies()
         value, lost = self.value(mask), least * mask
         ceiling = (value + self._bounding.value_errors(mask[None], value))[0]
         return ceiling - lost.sum() + rounding_of(len(mask)) * lost.abs().sum(), torch.where(mask, least, most)

@@ -13,8 +13,8 @@ from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import SPARSER, Matrix, SparseMatrix
 from torchsubmod._core.memory import check_memory
 from torchsubmod._core.threads import slices
-from torchsubmod._kernels.graph_cut import Neighbours
 from torchsubmod._kernels.log_determinant import Cholesky
+from torchsubmod._kernels.quadratic import Neighbours
 from torchsubmod._kernels.rows import IN_ORDER, Array, CompressedRows
 from torchsubmod._kernels.terms import GIVEN, Family, Objective, Restriction, Term, visit
 
@@ -55,6 +55,11 @@ class Compiled:
         for own_gain, own_flip in [getattr(term.family, "reads", _GUESSED_READS) for term in self.terms]:
             gain, flip = gain + own_gain, flip + own_flip
         return gain, flip
+
+    @property
+    def synergies(self) -> list[CompressedRows]:
+        """For each term that is not submodular, the elements whose gains may rise as another joins."""
+        return [own.pairs for own, *_ in self.terms if isinstance(own, Neighbours) and own.has_synergies]
 
     def reserve(self, count: int) -> int:
         """Before so many more elements join any lane. Returns how many may, which can be more."""
@@ -115,7 +120,7 @@ class Compiled:
         for term in self.terms:
             if isinstance(cut := term.family, Neighbours) and not term.holds.any():
                 scores += term.factor * cut.gains
-                cuts.append(term._replace(family=Neighbours(cut.pairs, term.factor * cut.tradeoff, scores)))
+                cuts.append(term._replace(family=cut._replace(tradeoff=term.factor * cut.tradeoff, gains=scores)))
             else:
                 others.append(term)
         return Compiled(scores, cuts + others, len(cuts))

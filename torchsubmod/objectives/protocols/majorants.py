@@ -49,6 +49,22 @@ class Majorants(ABC):
         return step @ step
 
 
+class Exact(Majorants):
+    """A modular function is its own majorant, and needs no θ."""
+
+    def __init__(self, slopes: Tensor) -> None:
+        self.start, self._majorant = slopes.new_empty(0), (slopes.new_zeros(()), slopes)
+
+    def unpadded(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return self._majorant
+
+    def derivative(self, theta: Tensor, x: Tensor) -> Tensor:
+        return theta
+
+    def project(self, theta: Tensor) -> Tensor:
+        return theta
+
+
 class Blends(Majorants):
     """The weighted means of a few majorants."""
 

@@ -1,4 +1,4 @@
-"""Cuts. All gains are kept, and a flip changes those of its neighbours."""
+"""Cuts and quadratics. All gains are kept, and a flip changes those of its neighbours."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,13 @@ from torchsubmod._kernels.rows import Array, CompressedRows, column, row
 
 
 class Neighbours(NamedTuple):
-    """`pairs` are the arcs in both directions, without loops. `gains` is `(lanes, n)`."""
+    """`pairs` is symmetric, with no diagonal. `gains` is `(lanes, n)`."""
 
     pairs: CompressedRows
     tradeoff: float
     gains: Array
+    #: 0 or 1, since numba misreads a bool behind a pointer.
+    has_synergies: int
 
     @property
     def reads(self) -> tuple[float, float]:
@@ -33,7 +35,8 @@ class Neighbours(NamedTuple):
     def restricted(self, elements: Array) -> "Neighbours":
         (lanes, width), slots = elements.shape, np.full(self.gains.shape, -1)
         np.put_along_axis(slots, elements, np.arange(width), 1)
-        pairs = self.pairs.above(elements, np.where(slots < 0, np.inf, 0))
+        may_be_negative = self.has_synergies or self.tradeoff < 0
+        pairs = self.pairs.above(elements, np.where(slots < 0, np.inf, -np.inf if may_be_negative else 0))
         owners = np.arange(lanes).repeat(np.diff(pairs.starts[::width]))
         pairs = pairs._replace(columns=slots[owners, pairs.columns])
-        return Neighbours(pairs, self.tradeoff, np.take_along_axis(self.gains, elements, 1))
+        return self._replace(pairs=pairs, gains=np.take_along_axis(self.gains, elements, 1))

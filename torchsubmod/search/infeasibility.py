@@ -1,20 +1,26 @@
 """Why no set meets some rows, in the user's words. On the host."""
 
 import contextlib
+import functools
+import itertools
 import math
+import operator
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.inputs import HOST
 from torchsubmod._core.matrices import as_scipy
 from torchsubmod._core.numerics import rounding_of
-from torchsubmod._core.stopping import OutOfTime
+from torchsubmod._core.stopping import OutOfTime, StoppingCriterion, checkpoint, seconds_left
 from torchsubmod._core.waiting import importing
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.polytopes.cvxpy_program import solve_lp
 from torchsubmod.constraints.polytopes.duality import largest_loads
 from torchsubmod.constraints.polytopes.group_limits import group_limits
+from torchsubmod.constraints.reduction import clauses_of
 from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import SolverError
 
@@ -22,6 +28,8 @@ from torchsubmod.errors import SolverError
 _FEW = 16
 # An explanation is worth an LP with at most so many entries.
 _MOST_ENTRIES = 100_000
+# The search for the rules that clash gets so long.
+_MOST_SECONDS = 5.0
 
 
 def plain_reason(down_closed: Constraint, rows: Rows) -> str | None:
@@ -44,6 +52,35 @@ def plain_reason(down_closed: Constraint, rows: Rows) -> str | None:
         least, room = (int(forced.sum()) + count for count in (counts.least, counts.most))
         return f"It takes at least {least:,} elements, and there is room for {room:,}. " if least > room else ""
     return None
+
+
+def clashing_rules(parts: Sequence[Constraint], is_impossible: Callable[[Constraint], bool]) -> str:
+    """Of the pairs and fixed elements in `parts`, some that clash and of which none is spare (Junker 2004)."""
+    listed = [own for part in parts if (own := clauses_of(part))]
+    whole, ends = [part for part in parts if not clauses_of(part)], [0, *itertools.accumulate(c.count for c in listed)]
+    spans = list(zip(listed, ends, ends[1:], strict=False))
+
+    def clash(kept: Tensor) -> bool:
+        checkpoint()
+        some = [own.only(kept[(kept >= low) & (kept < high)] - low) for own, low, high in spans]
+        return is_impossible(functools.reduce(operator.and_, [*whole, *some]))
+
+    def needed(beside: Tensor, rules: Tensor, may_do_without: bool = True) -> Tensor:
+        if may_do_without and clash(beside):
+            return rules[:0]
+        if len(rules) == 1:
+            return rules
+        first, second = rules.tensor_split(2)
+        second = needed(torch.cat([beside, first]), second)
+        return torch.cat([needed(torch.cat([beside, second]), first, len(second) > 0), second])
+
+    with StoppingCriterion(min(seconds_left(), _MOST_SECONDS)):
+        rules = torch.arange(ends[-1], device=HOST)
+        rules = (needed(rules[:0], rules) if len(rules) else rules).tolist()
+        words = [own.words(rule - low) for own, low, high in spans for rule in rules if low <= rule < high]
+        more = f"; and {len(words) - _FEW:,} more" * (len(words) > _FEW)
+        return f"The rules that clash: {'; '.join(words[:_FEW])}{more}. " * bool(words)
+    return ""
 
 
 def loosening(down_closed: Constraint, rows: Rows) -> str:

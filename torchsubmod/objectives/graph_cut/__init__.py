@@ -1,1 +1,0 @@
-"""Cuts in a weighted graph."""

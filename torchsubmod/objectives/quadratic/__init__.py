@@ -1,0 +1,1 @@
+"""Objectives with a term for each pair of elements: cuts, and quadratics of any signs."""
