@@ -161,6 +161,33 @@ def read_scp(path: Path) -> tuple[np.ndarray, sparse.csr_array]:
     return costs, sparse.csr_array((np.ones(len(elements)), (np.concatenate(holders), elements)), (n, m))
 
 
+def read_uflp(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The sites' opening costs, and what serving costs, `(sites, clients)`. Capacities and demands don't count."""
+    tokens = Tokens(path)
+    n, m = tokens.counts(2)
+    return tokens.take(n, 2)[:, 1].copy(), tokens.take(m, 1 + n)[:, 1:].T.copy()
+
+
+def read_dckp(path: Path) -> tuple[Problem, np.ndarray]:
+    """A knapsack, whose row comes first, and its conflicts."""
+    tokens = Tokens(path)
+    n, count, budget = tokens.counts(3)
+    profits, costs, pairs = tokens.take(n), tokens.take(n), tokens.take(count, 2).astype(int) - 1
+    apart = sparse.csr_array((np.ones(2 * count), (np.arange(count).repeat(2), pairs.ravel())), (count, n))
+    A, b = sparse.vstack([sparse.csr_array(costs[None]), apart], "csr"), np.r_[budget, np.ones(count)]
+    return Problem("modular", profits, lambda: ts.Knapsack(costs, budget) & ts.Conflicts(n, pairs), A, b), pairs
+
+
+def read_maxsum(path: Path) -> tuple[np.ndarray, int]:
+    """The distances, and how many points to choose."""
+    tokens = Tokens(path)
+    n, k = tokens.counts(2)
+    first, second, lengths = tokens.take(n * (n - 1) // 2, 3).T
+    distances = np.zeros((n, n))
+    distances[first.astype(int), second.astype(int)] = lengths
+    return distances + distances.T, k
+
+
 def tkp(path: Path) -> Iterator[Problem]:
     capacity, items = read_tkp(path)
     profits, weights, starts, ends = items.T

@@ -82,6 +82,15 @@ def model(problem: Problem) -> Program:
     return np.r_[np.zeros(n), profits], sparse.vstack([budgets, rows], "csr"), np.r_[problem.b, limits]
 
 
+def opening_model(opening: np.ndarray, distances: np.ndarray) -> Program:
+    """The usual one: each client is served in full, and a site serves only if it is open."""
+    n, m = distances.shape
+    links = sparse.hstack([-sparse.kron(sparse.eye_array(n), np.ones((m, 1))), sparse.eye_array(n * m)])
+    served = sparse.hstack([sparse.coo_array((m, n)), sparse.kron(np.ones((1, n)), sparse.eye_array(m))])
+    rows = sparse.csr_array(sparse.vstack([links, served, -served]))
+    return -np.r_[opening, distances.ravel()], rows, np.r_[np.zeros(n * m), np.ones(m), -np.ones(m)]
+
+
 def _cut(graph: sparse.coo_array) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     """An edge counts if one end is in and one is out."""
     edges = sparse.triu(graph, 1)

@@ -1,6 +1,7 @@
 """The tools that a user would pick for one kind of problem, each with the seconds that its results took."""
 
 import itertools
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -57,6 +58,32 @@ def annealing(graph: sparse.csr_array, seconds: float, threads: int, seed: int) 
             break
         reached = run(sweeps := max(round(sweeps * seconds / reached.seconds), 1))
     return reached
+
+
+def cp_sat(profits: np.ndarray, costs: np.ndarray, budget: float, conflicts: np.ndarray, seconds: float) -> float:
+    """The best profit of a knapsack with conflicts, on all cores. Building the model isn't counted."""
+    from ortools.sat.python import cp_model
+
+    model, solver = cp_model.CpModel(), cp_model.CpSolver()
+    chosen = [model.new_bool_var("") for _ in profits]
+    for first, second in conflicts:
+        model.add_at_most_one(chosen[first], chosen[second])
+    model.add(cp_model.LinearExpr.weighted_sum(chosen, costs.astype(int).tolist()) <= int(budget))
+    model.maximize(cp_model.LinearExpr.weighted_sum(chosen, profits.astype(int).tolist()))
+    # With fewer than eight workers, it leaves out most of its searches.
+    solver.parameters.max_time_in_seconds, solver.parameters.num_workers = seconds, max(os.cpu_count() or 1, 8)
+    return solver.objective_value if solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE) else 0.0
+
+
+def most_diverse(distances: np.ndarray, k: int, measure: str, seconds: float, seed: int) -> np.ndarray:
+    """The points that max-div picks, with a worker on each core. Starting those and compiling aren't counted."""
+    import max_div
+
+    problem = max_div.MaxDivProblem.from_distances(distances, k, max_div.DiversityMetric[measure])
+    for limit in 0.1, seconds:
+        builder = max_div.ParallelMaxDivSolverBuilder(problem).with_workers(max_div.seconds(limit), os.cpu_count())
+        found = builder.with_seed(seed).build().solve(0)
+    return np.asarray(found.i_selected)
 
 
 def snapped_k_means(X: np.ndarray, k: int, seconds: float, seed: int) -> tuple[np.ndarray, float]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from registry import concave_sum, coverage, cut, facility, given, log_det, mixture, modular, saturated
+from registry import concave_sum, coverage, cut, facility, given, log_det, mixture, modular, quadratic, saturated
 from scipy.spatial.distance import cdist
 
 import torchsubmod as ts
@@ -47,6 +47,12 @@ def _volume_under(metric):
     )
 
 
+def _apart(places):
+    """Near pairs lose, and far ones gain."""
+    distances = abs(places[..., None] - places[..., None, :])
+    return distances * (distances - 0.4)
+
+
 FAMILIES = {
     "modular": Family(lambda X, **options: ts.Modular(X[..., 0] - 0.6, **options), lambda X: modular(X[:, 0] - 0.6)),
     "facility": Family(ts.FacilityLocation, facility),
@@ -72,6 +78,14 @@ FAMILIES = {
     "cut-cosine": Family(
         lambda X, **options: ts.GraphCut.from_features(X, "cosine", tradeoff=0.4, **options),
         lambda X: cut(closeness(X, "cosine"), 0.4),
+    ),
+    "quadratic": Family(
+        lambda X, **options: ts.Quadratic(_apart(X[..., 0]), X[..., 1], **options),
+        lambda X: quadratic(_apart(X[:, 0]), X[:, 1]),
+    ),
+    "less-a-cut": Family(
+        lambda X, **options: ts.FacilityLocation(X, **options) - 0.1 * ts.GraphCut(X @ X.mT, **options),
+        lambda X: mixture((1, facility(X)), (-0.1, cut(X @ X.T))),
     ),
     "log-det": Family(lambda X, **options: ts.LogDeterminant(X @ X.mT, **options), lambda X: log_det(X @ X.T, 1)),
     **{f"log-det-{name}": _volume_under(name) for name in ("rbf", "cosine", "dot")},

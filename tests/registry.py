@@ -37,6 +37,7 @@ EDGES = np.triu(ARCS, 1) + np.triu(ARCS, 1).T
 RING = np.roll(np.diag(_random(12)), 1, axis=1)  # sparse enough for a sparse product
 VECTORS = np.random.default_rng(1).normal(size=(N, 4))[[0, 1, 2, 3, 4, 5, 1, 7]]  # with a duplicate
 KERNEL = VECTORS @ VECTORS.T
+PAIRS = (KERNEL - np.diag(np.diag(KERNEL))) * (np.abs(KERNEL) > 0.3)  # of both signs
 
 
 def modular(weights):
@@ -53,6 +54,10 @@ def facility(s):
 
 def cut(w, tradeoff=1.0):
     return lambda S: sum(w[i].sum() for i in S) - tradeoff * sum(w[i, j] for i in S for j in S)
+
+
+def quadratic(q, weights=None):
+    return lambda S: q[np.ix_(S, S)].sum() / 2 + (0 if weights is None else weights[S].sum())
 
 
 def concave_sum(amounts, curve, weights=1):
@@ -195,6 +200,11 @@ OBJECTIVES = {
     "cut-ring": Objective(lambda: ts.GraphCut(csr_array(RING)), cut(RING), n=12),
     "cut-monotone": Objective(lambda: ts.GraphCut(EDGES, 0.5), cut(EDGES, 0.5)),
     "cut-negative": Objective(lambda: ts.GraphCut(EDGES, 1.5), cut(EDGES, 1.5)),
+    "quadratic": Objective(lambda: ts.Quadratic(-EDGES, 0.6 * EDGES.sum(1)), quadratic(-EDGES, 0.6 * EDGES.sum(1))),
+    "less-penalties": Objective(
+        lambda: ts.Coverage(INCIDENCE) - ts.Modular(SCORES) - ts.Quadratic(csr_array(EDGES)),
+        mixture((1, coverage(INCIDENCE, np.ones(11))), (-1, modular(SCORES)), (-1, quadratic(EDGES))),
+    ),
     "features": Objective(lambda: ts.FeatureBased(CHANCES), concave_sum(CHANCES, np.sqrt)),
     "features-sparse": Objective(
         lambda: ts.FeatureBased(csr_array(CHANCES), "log1p", WEIGHTS), concave_sum(CHANCES, np.log1p, WEIGHTS)
@@ -233,6 +243,18 @@ OBJECTIVES = {
     "empty": Objective(lambda: _all_kinds(np.zeros((0, 2)), np.zeros((0, 0))), lambda S: 0, n=0),
     "empty-sparse": Objective(lambda: _all_kinds(csr_array((0, 0)), csr_array((0, 0))), lambda S: 0, n=0),
 }
+
+#: These are not submodular. They have a bound all the same, and the paper's stages refuse them.
+SYNERGIES = {
+    "diversity": Objective(lambda: ts.Quadratic(EDGES), quadratic(EDGES)),
+    "signed-pairs": Objective(lambda: ts.Quadratic(csr_array(PAIRS), PENALTIES), quadratic(PAIRS, PENALTIES)),
+    "less-a-cut": Objective(
+        lambda: ts.FacilityLocation(SIMILARITY) - 2 * ts.GraphCut(ARCS),
+        mixture((1, facility(SIMILARITY)), (-2, cut(ARCS))),
+    ),
+    "given-pairs": Objective(lambda: ts.Quadratic(PAIRS).given([2]), given(quadratic(PAIRS), [2])),
+}
+ALL_OBJECTIVES = OBJECTIVES | SYNERGIES
 
 
 @dataclass
@@ -301,6 +323,15 @@ def laminar(n, sets, capacities):
 def matching(edges, capacities):
     rows = [[vertex in edge for edge in edges] for vertex in capacities]
     return Limits(lambda: ts.Matching(edges, capacities), np.array(rows, int), [*capacities.values()])
+
+
+def conflicts(n, pairs):
+    """A triangle is a row of its own."""
+    edges = {frozenset(pair) for pair in pairs}
+    groups = (group for size in (2, 3) for group in itertools.combinations(range(n), size))
+    cliques = [group for group in groups if all({*pair} in edges for pair in itertools.combinations(group, 2))]
+    rows = [np.isin(range(n), clique).astype(int) for clique in cliques]
+    return Limits(lambda: ts.Conflicts(n, pairs), rows, [1] * len(rows))
 
 
 def matchoid(n, parts):
@@ -372,6 +403,7 @@ CONSTRAINTS = {
             ([6, 5, 0], linear([[1, 0], [0, 1], [1, 1]])),
         ],
     ),
+    "conflicts": conflicts(N, [(0, 1), (2, 1), (0, 2), (2, 3), (3, 4), (4, 5), (5, 6), (6, 2), (1, 0)]),
     "two-matroids": _graph & _vectors,
     "budget-and-matroids": _budget & _graph & _nested,
     "tree-unit": tree_flow(_tree, [1, 2, 3, 1, 2], _pairs),
@@ -387,6 +419,7 @@ CONSTRAINTS = {
             & ts.OracleMatroid(0, _three_with_one_even)
             & ts.LaminarMatroid(0, [], [])
             & ts.Matching([])
+            & ts.Conflicts(0, [])
             & ts.Matchoid(0, [])
             & ts.TreeFlow([], [], [])
             & ts.TreeFlow([(0, 1)], 1, [], [])
@@ -453,6 +486,7 @@ class FeasibleSets:
         return tabulate(self.definition, self.n).astype(bool)
 
 
+_NEEDS = [(0, 1), (1, 2), (0, 3), (4, 5), (5, 4), (6, 6), (0, 1)]
 _SIGNED = np.array([[3, -2, 0, 1, -1, 4, 0, -3], [1, 1, 1, 0, 0, -2, 2, 0]])
 
 FEASIBLE_SETS = {
@@ -466,6 +500,7 @@ FEASIBLE_SETS = {
         lambda: ts.Linear(csr_array(_SIGNED), [1, -math.inf], [2, 0]),
         lambda S: 1 <= _SIGNED[0, S].sum() <= 2 and _SIGNED[1, S].sum() <= 0,
     ),
+    "requires": FeasibleSets(lambda: ts.Requires(N, _NEEDS), lambda S: all(b in S for a, b in _NEEDS if a in S)),
     "own-rows": FeasibleSets(lambda: Even(np.arange(N) < 5), lambda S: abs(sum(1 if i < 5 else -1 for i in S)) <= 1),
     "own-test": FeasibleSets(lambda: NoNeighbours(N), lambda S: all(i + 1 not in S for i in S)),
 }

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from registry import CONSTRAINTS, KERNEL, OBJECTIVES, SCORES, SIMILARITY, VECTORS, WEIGHTS, N
+from registry import ALL_OBJECTIVES, CONSTRAINTS, KERNEL, OBJECTIVES, SCORES, SIMILARITY, VECTORS, WEIGHTS, N
 from scipy.sparse import csr_array
 from torch import nn
 from torch.nn.utils import parametrize
@@ -31,6 +31,10 @@ FORMAT = {
     "Coverage": "placement incidence weights",
     "FacilityLocation": "placement similarity weights distances has_neighbours",
     "GraphCut": "placement weights tradeoff",
+    "Quadratic": "placement pairs weights",
+    "negated pairs": "placement original",
+    "negated scores": "placement original",
+    "opening costs": "placement weights",
     "FeatureBased": "placement features concave weights",
     "SaturatedCoverage": "placement similarity fraction",
     "LogDeterminant": "placement kernel regularizer findings trusted",
@@ -63,6 +67,8 @@ FORMAT = {
     "Quotas": "groups at_least at_most",
     "AtLeast": "A b",
     "Linear": "A lower upper",
+    "Requires": "n pairs",
+    "Conflicts": "n pairs",
     "Fixed": "n include exclude",
     "intersection": "parts",
     "CvxpyPolytope": "upper constraints down_closed",
@@ -74,7 +80,7 @@ FORMAT = {
     "Stage": "name value seconds",
     "Moment": "seconds value upper_bound",
     "Rounding": "method samples mean balance",
-    "Cost": "value lower_bound",
+    "Cost": "value lower_bound opening",
     "Relaxation": "x value gap status algorithm b guarantee history",
     "Selected": "indices gains",
     "Estimate": "value gradient value_stderr gradient_stderr",
@@ -127,6 +133,7 @@ MORE_OBJECTIVES = {
     "others": lambda: ts.FacilityLocation.from_features(X, "manhattan", represent=X[:5] + 1),
     "neighbours": lambda: ts.FacilityLocation.from_features(X, neighbors=3),
     "distances": lambda: ts.FacilityLocation.from_distances(SIMILARITY, WEIGHTS),
+    "opening": lambda: ts.FacilityLocation.from_distances(SIMILARITY, WEIGHTS, opening_costs=SCORES),
     "distances-cast": lambda: ts.FacilityLocation.from_distances(csr_array(SIMILARITY)).float(),
     "unstored": lambda: ts.FacilityLocation.from_features(X, dense=False, weights=SCORES),
     "unstored-sparse": lambda: ts.FacilityLocation.from_features(csr_array(X), dense=False),
@@ -136,7 +143,7 @@ MORE_OBJECTIVES = {
     "oracle-cast": lambda: OBJECTIVES["oracle"].build().float(),
     "rank-of-quotas": lambda: ts.PartitionMatroid(np.arange(N) % 3, 1).weighted_rank(SCORES).float(),
 }
-EVERY_OBJECTIVE = {name: entry.build for name, entry in OBJECTIVES.items()} | MORE_OBJECTIVES
+EVERY_OBJECTIVE = {name: entry.build for name, entry in ALL_OBJECTIVES.items()} | MORE_OBJECTIVES
 
 
 @pytest.mark.parametrize("name", EVERY_OBJECTIVE)
@@ -152,7 +159,9 @@ def test_an_objective_keeps_its_values_and_state(name):
     torch.testing.assert_close(reopened(f).state_dict(), f.state_dict(), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("name", ["unchecked", "features", "others", "neighbours", "distances", "distances-cast"])
+@pytest.mark.parametrize(
+    "name", ["unchecked", "features", "others", "neighbours", "distances", "opening", "distances-cast"]
+)
 def test_facility_location_keeps_its_cost(name):
     f, two = MORE_OBJECTIVES[name](), ts.Cardinality(N, 2)
     twin = reopened(f)

@@ -264,3 +264,26 @@ def test_an_objective_that_keeps_only_its_features(metric, town):
     assert "keeps only its features" in runs[1]["notes"][0]
     stored, sketched = ([float(list(row.values())[2]) for row in table(run, "served.csv")] for run in runs)
     assert sketched == pytest.approx(stored)
+
+
+DEPOTS = (
+    'data.items = { file = "d.csv", id = "depot" }',
+    'objectives = [{ kind = "facility_location", features = ["x"], metric = "euclidean", opening_costs = "rent" }]',
+)
+
+
+def test_opening_costs_are_told_apart(folder):
+    folder.write(**{"d.csv": "depot,x,rent / A,0,100 / B,10,100 / C,20,100"})
+    run = folder.run(*DEPOTS)
+    assert (run["ids"], run["cost"]["parts"]) == (["B"], {"opening": 100, "service": 20})
+    assert [row["served_by"] for row in table(run, "served.csv")] == ["B"] * 3
+
+
+def test_rules_that_clash_are_named_by_ids(folder):
+    folder.write(**{"d.csv": "depot,x,rent,needs / A,0,1,B|D / B,10,1,C / C,20,1, / D,30,1,"})
+    rules = '{ kind = "requires", column = "needs" }', '{ kind = "conflicts", pairs = [["A", "C"], ["B", "D"]] }'
+    fixed = '{ kind = "fixed", include = ["B"] }, { kind = "conflicts", pairs = [["C", "B"]] }'
+    refusal = folder.refusal(*DEPOTS, f"constraints = [{', '.join([*rules, fixed])}]")
+    assert "'B' needs 'C'" in refusal
+    assert "'B' conflicts with 'C'" in refusal
+    assert "'A'" not in refusal

@@ -6,6 +6,7 @@ import typing
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 from truth import all_sets, assert_close
 
 import torchsubmod as ts
@@ -44,6 +45,12 @@ OBJECTIVES = {
     'kind = "graph_cut", matrix = "graph", tradeoff = 0.5, private = ["d"]': ts.GraphCut(GRAPH, 0.5).conditional_gain(
         GRAPH[[3]]
     ),
+    'kind = "graph_cut", matrix = "graph", negate = true': ts.Modular(np.zeros(5)) - ts.GraphCut(GRAPH),
+    'kind = "quadratic", matrix = "graph", weights = "cost"': ts.Quadratic(GRAPH, COSTS),
+    'kind = "quadratic", features = ["x*"], negate = true': ts.Quadratic(-cdist(X, X)),
+    'kind = "facility_location", features = ["x*"], metric = "euclidean", opening_costs = "cost", rate = 3': (
+        ts.FacilityLocation.from_distances(3 * cdist(X, X), opening_costs=COSTS)
+    ),
     'kind = "feature_based", features = ["x1", "x2"], concave = 1.5': ts.FeatureBased(X, 1.5),
     'kind = "saturated_coverage", features = ["x*"], metric = "rbf", fraction = 0.4': ts.SaturatedCoverage(K, 0.4),
     'kind = "log_determinant", features = ["x*"], private = ["a"]': ts.LogDeterminant(K).conditional_gain(
@@ -71,6 +78,15 @@ CONSTRAINTS = {
     'kind = "at_least", uses = ["cost", "x1"], needs = { cost = 5 }': ts.AtLeast([COSTS], 5),
     'kind = "at_least", tags = "tags", needs = 2': ts.AtLeast(TAGS, 2),
     'kind = "fixed", include = ["b"], exclude = ["a", "e"]': ts.Fixed(5, [1], [0, 4]),
+    'kind = "requires", pairs = [["a", "c"]], links.file = "graph.txt"': ts.Requires(5, [(0, 2), (0, 1), (3, 1)]),
+    'kind = "conflicts", features = ["x*"], within = 0.6, pairs = [["a", "c"]]': ts.Conflicts(
+        5, [(1, 3), (1, 4), (2, 4), (0, 2)]
+    ),
+    'kind = "share", of = "cost", where = { team = "blue" }, at_least = 0.25': ts.Linear([[-3, -2, -4, 3, 6]], 0),
+    'kind = "share", groups = "team", at_most = { red = 0.5 }': ts.Linear([[1, 1, 1, -1, -1]], upper=0),
+    'kind = "sum", uses = ["cost", "x1"], at_least = { cost = 3 }, at_most = { x1 = 1.5 }': ts.Linear(
+        [COSTS, X[:, 0]], [3, -np.inf], [np.inf, 1.5]
+    ),
     'kind = "cardinality", k = 2': ts.Cardinality(5, 2),
     'kind = "partition", groups = "team", capacities = { red = 2, "*" = 1 }': TEAMS,
     'kind = "laminar", levels = ["team", "desk"], capacities = [{ red = 2, blue = 1 }, 1]': TEAMS
@@ -188,6 +204,13 @@ def test_every_kind_is_tried_here(union, texts):
         ("cover has both target and share", {"more": "cover = { target = 1, share = 0.5 }"}),
         ("'a' is both in include and in exclude", {"constraint": 'kind = "fixed", include = ["a"], exclude = ["a"]'}),
         ("at_least names 'rad'", {"constraint": 'kind = "quotas", groups = "team", at_least = { rad = 1 }'}),
+        ("there is no item 'y'", {"constraint": 'kind = "requires", pairs = [["a", "y"]]'}),
+        ("row 2, column 'u': there is no item 'p'", {"constraint": 'kind = "requires", column = "u"'}),
+        ("'a' conflicts with itself", {"constraint": 'kind = "conflicts", pairs = [["a", "a"]]'}),
+        (
+            "at_least is 3 and at_most is 2 for 'x1'",
+            {"constraint": 'kind = "sum", uses = ["x1"], at_least = 3, at_most = 2'},
+        ),
         ("there is no item 'z'", {"objective": 'kind = "modular", given = ["z"]'}),
     ],
 )

@@ -13,9 +13,11 @@ import torchsubmod as ts
 from torchsubmod._core import threads
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod._kernels import walks
+from torchsubmod._kernels.chains import Chains
 from torchsubmod._kernels.rows import Budgets, CompressedRows
 from torchsubmod.objectives.protocols.compiled import rows_of
 from torchsubmod.search import lazy
+from torchsubmod.search.annealing import anneal
 from torchsubmod.search.greedy import double_greedy
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.refill import fill_up, refill
@@ -139,12 +141,26 @@ def test_annealing_at_one_temperature_follows_boltzmanns_law():
         uses.data, uses.indices.astype(np.int64), uses.indptr.astype(np.int64), np.zeros(count, np.int64)
     )
     budgets, penalty = Budgets(rows, np.tile(LIMITS, (count, 1))), walks.Penalty(stiffness, np.zeros((count, 3)), 0.0)
-    waits, seeds = rng.standard_exponential(2**20, np.float32), rng.integers(2**48, size=count)
-    walks.anneal(f.form, budgets, penalty, np.ones(N, bool), np.full(60, 0.8), waits, seeds, np.arange(count))
+    waits, walkers = rng.standard_exponential(2**20, np.float32), np.zeros(count, walks.ANNEALER)
+    walkers["seed"], walkers["broken"] = rng.integers(2**48, size=count), (LIMITS < 0).sum()
+    records = walks.Records(walkers, f.chosen.copy(), np.empty((count, N), np.int64))
+    chains = Chains.of(np.empty(0, np.int64), np.zeros(2 * N + 1, np.int64), f.chosen, 1)
+    walks.anneal(f.form, budgets, penalty, chains, records, np.ones(N, bool), np.full(60, 0.8), waits, np.arange(count))
     energies = OBJECTIVES["cut-directed"].table - (all_sets(N) @ SIZES.T - LIMITS).clip(0) ** 2 @ stiffness
     chances = np.exp(energies / 0.8) / np.exp(energies / 0.8).sum()
     assert np.abs(f.chosen.mean(0) - chances @ all_sets(N)).max() < hoeffding(count, N)
     np.testing.assert_allclose(budgets.room, LIMITS - f.chosen @ SIZES.T)
+    np.testing.assert_allclose(walkers["record"], OBJECTIVES["cut-directed"].table[numbers_of(records.best)], atol=1e-9)
+    assert (records.best[walkers["record"] > 0] @ SIZES.T <= LIMITS).all()
+
+
+def test_annealing_breaks_no_prerequisite_and_no_conflict():
+    rng = np.random.default_rng(0)
+    c = ts.Requires(60, rng.integers(0, 60, (40, 2))) & ts.Conflicts(60, rng.permutation(60).reshape(-1, 2)[:20])
+    problem = Problem(ts.Coverage(rng.random((60, 99)) < 0.05), c, 0)
+    masks = anneal(problem, torch.zeros(60, dtype=torch.bool), StoppingCriterion(iterations=3))
+    assert c.is_feasible(masks).all()
+    assert masks.sum(1).min() > 10
 
 
 def large(name, n=200):

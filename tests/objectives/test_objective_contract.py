@@ -6,15 +6,15 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from registry import OBJECTIVES
+from registry import ALL_OBJECTIVES
 from truth import SIGMAS, all_sets, assert_close, chances, gains_of, host, numbers_of
 
 import torchsubmod as ts
 
 
-@pytest.fixture(params=OBJECTIVES)
+@pytest.fixture(params=ALL_OBJECTIVES)
 def case(request):
-    return OBJECTIVES[request.param]
+    return ALL_OBJECTIVES[request.param]
 
 
 def points(n):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
-from registry import OBJECTIVES, N, RootWithProtocols
+from registry import ALL_OBJECTIVES, N, RootWithProtocols
 from scipy.optimize import linprog
 from truth import all_sets, assert_close, gains_of, host, numbers_of
 
@@ -19,7 +19,7 @@ from torchsubmod.objectives.protocols.growing import Growth
 from torchsubmod.objectives.protocols.majorants import Blends
 from torchsubmod.objectives.protocols.programs import Subcube
 
-objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n])
+objectives = pytest.mark.parametrize("case", [pytest.param(c, id=name) for name, c in ALL_OBJECTIVES.items() if c.n])
 
 
 @objectives
@@ -58,7 +58,7 @@ def test_neighbourhoods_follow_their_walkers(case, device):
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(c, id=name) for name, c in OBJECTIVES.items() if c.n and has_kernels(c.build())]
+    "case", [pytest.param(c, id=name) for name, c in ALL_OBJECTIVES.items() if c.n and has_kernels(c.build())]
 )
 def test_the_kernels_follow_every_flip(case, device, dtype):
     f, rng, table = case.build().to(device, dtype), np.random.default_rng(4), case.table

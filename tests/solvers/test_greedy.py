@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from registry import CONSTRAINTS, OBJECTIVES, N, cardinality, knapsack
+from registry import ALL_OBJECTIVES, CONSTRAINTS, OBJECTIVES, N, cardinality, knapsack
 from truth import hoeffding, numbers_of
 
 import torchsubmod as ts
@@ -36,9 +36,9 @@ def check(case, limits, device, dtype=torch.float64):
     return best
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.parametrize("name", ALL_OBJECTIVES)
 def test_every_objective(name, device, dtype):
-    case = OBJECTIVES[name]
+    case = ALL_OBJECTIVES[name]
     check(case, cardinality(case.n, case.n), device, dtype)
     check(case, knapsack(list(range(case.n)), 9), device, dtype)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from random_problems import KINDS, LIMITS
-from registry import CONSTRAINTS, OBJECTIVES, N, NoNeighbours, cardinality, knapsack
+from registry import ALL_OBJECTIVES, CONSTRAINTS, OBJECTIVES, N, NoNeighbours, cardinality, knapsack
 from scipy.sparse import csr_array
 from shortcuts import FEWEST_ITERATIONS, ITERATIONS, switch_off
 from truth import all_sets, host, numbers_of
@@ -52,10 +52,10 @@ def check(case, limits, device, dtype=torch.float64):
     assert best.value <= best.upper_bound < math.inf
 
 
-@pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.parametrize("name", ALL_OBJECTIVES)
 @pytest.mark.on_sim(one_for_each="name")
 def test_every_objective(name, device, dtype, short_pipeline):
-    case = OBJECTIVES[name]
+    case = ALL_OBJECTIVES[name]
     is_free = dtype == torch.float32
     check(case, cardinality(case.n, case.n) if is_free else knapsack(list(range(case.n)), 9), device, dtype)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from batches import FAMILIES, assert_greedy, features
-from registry import OBJECTIVES, log_det
+from registry import ALL_OBJECTIVES, log_det
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch_settings import SETTINGS, state
@@ -86,10 +86,10 @@ def test_each_problem_keeps_its_own_limits(name, used, device):
         assert_greedy(found.indices[at], found.gains[at], definition, 9, k[at], fits_under(**own), costs, 1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name in OBJECTIVES if "given" not in name])
+@pytest.mark.parametrize("name", [name for name in ALL_OBJECTIVES if "given" not in name])
 @pytest.mark.parametrize("problems", [1, 3])
 def test_any_objective_serves_several_limits(name, problems, device):
-    case = OBJECTIVES[name]
+    case = ALL_OBJECTIVES[name]
     limits = random_limits(np.random.default_rng(1), problems, case.n)
     found = ts.select(case.build().to(device), 4, **limits)
     for at in range(problems):

@@ -82,7 +82,11 @@ def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Sol
     status = found.status
     if status in ("optimal", "completed", "no_gain"):
         status = "optimal" if is_optimal else "completed" if status == "optimal" else status
-    return replace(found, cost=cost, status=status, notes=tuple(dict.fromkeys([*found.notes, *notes])))
+    # The shift that makes serving all come first would meet any ratio.
+    guarantee = found.guarantee if expense.opening is None else None
+    return replace(
+        found, cost=cost, guarantee=guarantee, status=status, notes=(*dict.fromkeys([*found.notes, *notes]),)
+    )
 
 
 def _why_unserved(problem: Problem) -> str:

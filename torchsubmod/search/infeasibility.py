@@ -76,8 +76,8 @@ def clashing_rules(parts: Sequence[Constraint], is_impossible: Callable[[Constra
 
     with StoppingCriterion(min(seconds_left(), _MOST_SECONDS)):
         rules = torch.arange(ends[-1], device=HOST)
-        rules = (needed(rules[:0], rules) if len(rules) else rules).tolist()
-        words = [own.words(rule - low) for own, low, high in spans for rule in rules if low <= rule < high]
+        clashing = needed(rules[:0], rules).tolist() if len(rules) else []
+        words = [own.words(rule - low) for own, low, high in spans for rule in clashing if low <= rule < high]
         more = f"; and {len(words) - _FEW:,} more" * (len(words) > _FEW)
         return f"The rules that clash: {'; '.join(words[:_FEW])}{more}. " * bool(words)
     return ""

@@ -6,6 +6,7 @@ from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.linear import Exactly
+from torchsubmod.constraints.pairs import Conflicts, Requires
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.objectives.concave.function import FeatureBased
 from torchsubmod.objectives.coverage import Coverage
@@ -13,6 +14,7 @@ from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
 from torchsubmod.objectives.quadratic.graph_cut import GraphCut
 from torchsubmod.search.annealing import anneal
+from torchsubmod.search.bundles import offer_bundles
 from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.swaps import SwapSearch
@@ -36,3 +38,5 @@ def compile_kernels() -> None:
             (pool := ElitePool(problem, 1)).offer(mask[None])
             if (swaps := SwapSearch(problem, pool)).applies:
                 swaps.shake(endless)
+        ruled = Problem(GraphCut(data), Requires(4, [(0, 1)]) & Conflicts(4, [(1, 2)]), 0)
+        offer_bundles(ruled, ElitePool(ruled, 1), endless)

@@ -1,7 +1,8 @@
 """The `[[constraints]]` with entries of any signs or for pairs: prerequisites, conflicts, shares and sums."""
 
 import math
-from typing import Annotated, Literal, Self
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -64,15 +65,29 @@ class _Pairs(Section):
         return np.c_[np.array([row for row, _ in named], dtype=int), places]
 
 
-def _as_built(constraint: Constraint) -> Built:
-    return Built(constraint, ["pairs that are broken"], sparse.csr_array((1, constraint.n)), [0])
+@dataclass(frozen=True, kw_only=True)
+class _BuiltOfPairs(Built):
+    """It reports one count, since there may be millions."""
+
+    pairs: np.ndarray
+    #: Whether each end is chosen in a pair that is broken.
+    broken: tuple[bool, bool]
+
+    @classmethod
+    def of(cls, constraint: Constraint, pairs: np.ndarray, broken: tuple[bool, bool]) -> Self:
+        no_uses = sparse.csr_array((1, constraint.n))
+        return cls(constraint, ["pairs kept"], no_uses, [len(pairs)], [len(pairs)], pairs=pairs, broken=broken)
+
+    def use(self, mask: np.ndarray) -> list[dict[str, Any]]:
+        return [super().use(mask)[0] | {"used": int((mask[self.pairs] != self.broken).any(1).sum())}]
 
 
 class RequiresSpec(_Pairs):
     kind: Literal["requires"]
 
     def build(self, items: Items) -> Built:
-        return _as_built(Requires(len(items.ids), self._places(items)))
+        pairs = self._places(items)
+        return _BuiltOfPairs.of(Requires(len(items.ids), pairs), pairs, (True, False))
 
 
 class ConflictsSpec(_Pairs):
@@ -97,7 +112,7 @@ class ConflictsSpec(_Pairs):
             near = within_radius(points, self.within, metric, None, True)
             assert isinstance(near, SparseMatrix)
             pairs = np.r_[pairs, np.c_[near.rows, near.columns][(near.rows < near.columns).numpy()]]
-        return _as_built(Conflicts(len(items.ids), pairs))
+        return _BuiltOfPairs.of(Conflicts(len(items.ids), pairs), pairs, (True, True))
 
 
 class _Between(Section):
@@ -154,7 +169,10 @@ class ShareSpec(_Between):
         if self.groups is not None:
             _, names, members = groups_of(items, self.groups, self.at_least, self.at_most)
         elif len(places := items.places(self.where or [])):
-            names, members = ["share"], sparse.csr_array(np.isin(np.arange(n), places)[None].astype(float))
+            names, members = (
+                [f"of {'items' if self.of is None else self.of}"],
+                sparse.csr_array(np.isin(np.arange(n), places)[None].astype(float)),
+            )
         else:
             raise InputError(f"no item meets where = {self.where}. Correct it.")
         (lows, highs), parts = self._sides(names), sparse.csr_array(members * amounts)
