@@ -145,7 +145,7 @@ def test_objectives(text, build, device):
 
 
 def is_met(row):
-    return row.get("at_least", 0) <= row["used"] <= (np.inf if row["limit"] is None else row["limit"])
+    return (row.get("at_least") or 0) <= row["used"] <= (np.inf if row["limit"] is None else row["limit"])
 
 
 @pytest.mark.parametrize("text", CONSTRAINTS)

@@ -13,7 +13,7 @@ import torchsubmod as ts
 from torchsubmod._core import threads
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod._kernels import walks
-from torchsubmod._kernels.chains import Chains
+from torchsubmod._kernels.forcing import Chains
 from torchsubmod._kernels.rows import Budgets, CompressedRows
 from torchsubmod.objectives.protocols.compiled import rows_of
 from torchsubmod.search import lazy

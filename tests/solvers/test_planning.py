@@ -81,7 +81,7 @@ def conflicts(rng, sets):
 def other_rule(rng, sets):
     make = rng.choice([*random_limits.LOWER, *random_limits.UPPER * 2, random_limits.signed])
     c, *rows = make(rng, sets.shape[1])
-    return c, random_limits.Mixture(c, *map(np.array, rows), None).allows(sets)
+    return c, random_limits.Mixture(c, *(np.array(own, float) for own in rows), None).allows(sets)
 
 
 @dataclass

@@ -53,7 +53,7 @@ def test_a_descent_ends_where_no_swap_helps(form, reach, size):
         state = Medians.of(table, holds)
         while not state.is_settled:
             before = value(seen, state.holds)
-            swap_down(table, state, np.zeros(N + 1), 50)
+            swap_down(table, state, size, size, np.zeros(N + 1), 50)
             assert value(seen, state.holds) >= before
         holds, ranked = state.holds, np.sort(np.vstack([seen[state.holds], table.thresholds]), 0)
         assert np.array_equal([state.best, state.second], [ranked[-1], ranked[-2]])
@@ -64,10 +64,27 @@ def test_a_descent_ends_where_no_swap_helps(form, reach, size):
         assert value(seen, holds ^ np.isin(np.arange(N), [leaving, joining])) <= value(seen, holds) + 1e-9
 
 
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("most", [K + 2, N])
+def test_with_opening_costs_it_ends_where_no_flip_helps_either(form, most):
+    offers, costs, holds = offers_of(0, 0.3), np.random.default_rng(2).uniform(0.1, 1, N), random_set(1)
+    table = listed(offers, holds, form)._replace(scores=np.r_[-costs, 0])
+    seen = np.maximum(offers, table.thresholds)
+    for _ in range(10):
+        state = Medians.of(table, holds)
+        while not state.is_settled:
+            swap_down(table, state, 1, most, np.zeros(N + 1), 50)
+        holds = state.holds
+    assert K != holds.sum() <= most
+    for leaving, joining in itertools.product([*np.flatnonzero(holds), N], [*np.flatnonzero(~holds), N]):
+        if (other := holds ^ np.isin(np.arange(N), [leaving, joining])).sum() <= most:
+            assert value(seen, other) - costs @ other <= value(seen, holds) - costs @ holds + 1e-9
+
+
 def test_the_parts_of_another_set_gain_at_least_what_they_promise():
     offers, mask, other = offers_of(2, 0.15), random_set(3), random_set(4)
     table = listed(offers, mask, "sparse")
-    labels, gains = Medians.of(table, mask).parts(Medians.of(table, other))
+    labels, gains = Medians.of(table, mask).parts(Medians.of(table, other), table.scores)
     parts = np.unique(labels[mask != other])
     assert len(parts) > 2
     assert gains.sum() == pytest.approx(value(offers, other) - value(offers, mask))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsubmod._kernels.chains import Chains, chain_from, flip_within, settle
 from torchsubmod._kernels.compiling import inlined, kernel
+from torchsubmod._kernels.forcing import Chains, chain_from, flip_within, settle
 from torchsubmod._kernels.rows import Array, Budgets
 from torchsubmod._kernels.terms import Objective, change, toggle
 

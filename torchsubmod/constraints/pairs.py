@@ -11,7 +11,7 @@ from torchsubmod._kernels.cliques import clique_cover
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import SignedRows
 from torchsubmod.constraints.protocols import Clauses
-from torchsubmod.constraints.quotas import Pivoted, membership
+from torchsubmod.constraints.quotas import _Pivoted, membership
 from torchsubmod.errors import InputError
 
 
@@ -38,7 +38,7 @@ class Requires(SignedRows, pickled_as="Requires"):
         return f"Requires(n={self.n}, pairs={len(self._pairs):,})"
 
 
-class Conflicts(Pivoted, pickled_as="Conflicts"):
+class Conflicts(_Pivoted, pickled_as="Conflicts"):
     """The sets that hold at most one of a and b, for each pair (a, b).
 
     The polytope allows one element from each of some cliques, which together hold all the pairs.

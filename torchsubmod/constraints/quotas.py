@@ -41,7 +41,7 @@ class _Quotas(PackingRows):
         return f"{type(self).__name__}(n={self.n}, quotas={self._rows.host.n})"
 
 
-class Pivoted(_Quotas):
+class _Pivoted(_Quotas):
     """Quotas that may overlap in any way. Each is a uniform matroid."""
 
     def for_greedy(self) -> Structure[Constraint]:
@@ -74,7 +74,7 @@ class _Nested(_Quotas, Matroid):
         return PipageRounding(x, self._paths.to(x.device), self._capacities.to(x.device))
 
 
-class Cardinality(Pivoted, _Nested, pickled_as="Cardinality"):
+class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
     """The sets of at most k of the n elements."""
 
     def __init__(self, n: int, k: int) -> None:
@@ -96,7 +96,7 @@ class Cardinality(Pivoted, _Nested, pickled_as="Cardinality"):
         return f"Cardinality({self.n}, {self._k})"
 
 
-class PartitionMatroid(Pivoted, _Nested, pickled_as="PartitionMatroid"):
+class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
     """The sets with at most a given number of elements from each group.
 
     Args:
@@ -135,7 +135,7 @@ class LaminarMatroid(_Nested, pickled_as="LaminarMatroid"):
         self._keep_arguments(n=n, sets=members, capacities=self._capacities)
 
 
-class Matching(Pivoted, pickled_as="Matching"):
+class Matching(_Pivoted, pickled_as="Matching"):
     """The sets of edges in which no vertex has more than its capacity.
 
     The polytope has one inequality for each vertex, as for any matchoid, and none for odd cycles.
@@ -172,12 +172,12 @@ def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[T
         members += [elements[rows.columns], closed]
         capacities += [part._capacities, part._capacities.new_zeros(1)]
         count += rows.n + 1
-    merged = Pivoted(membership(torch.cat(sets), torch.cat(members), count, n), torch.cat(capacities))
+    merged = _Pivoted(membership(torch.cat(sets), torch.cat(members), count, n), torch.cat(capacities))
     return [(torch.arange(n, device=HOST), merged), *(pair for pair in parts if not _is_plain(pair[1]))]
 
 
-def _is_plain(part: Constraint) -> TypeGuard[Pivoted]:
-    return isinstance(part, Pivoted) and not part._is_redefined and type(part).scheme is Pivoted.scheme
+def _is_plain(part: Constraint) -> TypeGuard[_Pivoted]:
+    return isinstance(part, _Pivoted) and not part._is_redefined and type(part).scheme is _Pivoted.scheme
 
 
 def membership(sets: Tensor, elements: Tensor, count: int, n: int) -> SparseMatrix:

@@ -10,7 +10,7 @@ from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.masks import mask_of
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod._core.threads import slices
-from torchsubmod._kernels.chains import add_bundles
+from torchsubmod._kernels.forcing import add_bundles
 from torchsubmod.objectives.inspection import has_kernels, is_slow_on_large_sets, is_submodular
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.protocols.compiled import on_host

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsubmod._core.batches import SINGLE
 from torchsubmod._core.stopping import checkpoint
 from torchsubmod._core.threads import SLICE, in_threads
-from torchsubmod._kernels.chains import Chains
+from torchsubmod._kernels.forcing import Chains
 from torchsubmod._kernels.greedy import Rises, Rule, lazy_greedy
 from torchsubmod._kernels.queue import CLOSED, NOBODY, PICKS, ROOT, UNPLAYED, Queue, renew
 from torchsubmod._kernels.rows import IN_ORDER, Array, Budgets, CompressedRows

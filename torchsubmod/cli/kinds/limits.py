@@ -36,7 +36,11 @@ class Built:
     whole: np.ndarray | None = None
 
     def use(self, mask: np.ndarray) -> list[dict[str, Any]]:
-        loads = self.uses @ mask.astype(float) / (1 if self.whole is None else self.whole @ mask or 1)
+        loads = self.uses @ mask.astype(float)
+        if self.whole is not None:
+            # Of nothing, any share is had.
+            total = self.whole @ mask
+            loads = loads / total if total else np.array([need or 0.0 for need in self.needs])
         signed = {"is_signed": True} if self.is_signed else {}
         needs = [{"at_least": need, **signed} for need in self.needs] or [{}] * len(self.names)
         rows = zip(self.names, loads.tolist(), self.limits, needs, strict=True)

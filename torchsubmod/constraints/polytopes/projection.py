@@ -56,7 +56,9 @@ class ConicProjection:
         region.maximize_linear(torch.zeros_like(region.upper()))
         x, target = cp.Variable(region.n), cp.Parameter(region.n)
         rules = [x >= 0, x <= region.upper().numpy(), *region.describe(x)]
-        return CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - target @ x), rules), [target], [x])
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - target @ x), rules)
+        # The default since cvxpylayers 1.3 has rougher gradients, and threads can't share it.
+        return CvxpyLayer(problem, [target], [x], solver="DIFFCP")
 
     def __call__(self, targets: Tensor) -> Tensor:
         """For float64 `targets` `(rows, n)`."""
