@@ -108,20 +108,30 @@ def medians(distances: np.ndarray, k: int) -> Problem:
     return _at_most(k, distances.max() - distances, len(distances) * distances.max())
 
 
-def pmed(path: Path) -> Iterator[Problem]:
+def read_pmed(path: Path) -> tuple[np.ndarray, int]:
+    """The distances, and how many points to choose."""
     tokens = Tokens(path)
     n, m, p = tokens.counts(3)
     lengths = np.zeros((n, n))
     for u, v, length in tokens.take(m, 3):
         # The last copy of a repeated edge counts.
         lengths[int(u) - 1, int(v) - 1] = lengths[int(v) - 1, int(u) - 1] = length
-    yield medians(shortest_path(lengths), p)
+    return shortest_path(lengths), p
+
+
+def pmed(path: Path) -> Iterator[Problem]:
+    yield medians(*read_pmed(path))
+
+
+def read_places(path: Path) -> np.ndarray:
+    """The points of a TSPLIB file."""
+    lines = read_text(path).partition("NODE_COORD_SECTION")[2].replace("EOF", "")
+    return np.array(lines.split(), dtype=float).reshape(-1, 3)[:, 1:]
 
 
 def read_tsplib(path: Path) -> np.ndarray:
-    """The distances between the points, rounded down as in the published values."""
-    lines = read_text(path).partition("NODE_COORD_SECTION")[2].replace("EOF", "")
-    points = np.array(lines.split(), dtype=float).reshape(-1, 3)[:, 1:]
+    """The distances between them, rounded down as in the published values for p-median."""
+    points = read_places(path)
     return np.floor(cdist(points, points)).astype(np.float32)
 
 
@@ -182,10 +192,24 @@ def read_maxsum(path: Path) -> tuple[np.ndarray, int]:
     """The distances, and how many points to choose."""
     tokens = Tokens(path)
     n, k = tokens.counts(2)
+    return _listed_distances(tokens, n), k
+
+
+def read_maxmin(path: Path) -> np.ndarray:
+    """The distances, which the family Geo gives by points."""
+    tokens = Tokens(path)
+    if not path.name.startswith("Geo"):
+        return _listed_distances(tokens, *tokens.counts(1))
+    n, width = tokens.counts(2)
+    points = tokens.take(n, 1 + width)[:, 1:]
+    return cdist(points, points)
+
+
+def _listed_distances(tokens: Tokens, n: int) -> np.ndarray:
     first, second, lengths = tokens.take(n * (n - 1) // 2, 3).T
     distances = np.zeros((n, n))
     distances[first.astype(int), second.astype(int)] = lengths
-    return distances + distances.T, k
+    return distances + distances.T
 
 
 def tkp(path: Path) -> Iterator[Problem]:

@@ -35,12 +35,15 @@ from torchsubmod.relaxation.extension import MultilinearExtension
 from torchsubmod.relaxation.pruning import prune
 from torchsubmod.relaxation.relax import relax
 from torchsubmod.solution import Solution
+from torchsubmod.solvers.centers import centers
 from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
 from torchsubmod.solvers.select import Selected as _Selected
 from torchsubmod.solvers.select import select
+from torchsubmod.solvers.select_apart import select_farthest, select_mmr
+from torchsubmod.solvers.spread import spread
 
 _old_names.keep_old_names()
 _pickled_record("Selected")(_Selected)
@@ -85,6 +88,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "TreeFlow",
+    "centers",
     "concave_closure",
     "correlation_gap",
     "cover",
@@ -97,7 +101,10 @@ __all__ = [
     "relax",
     "relax_and_round",
     "select",
+    "select_farthest",
+    "select_mmr",
     "similarity",
+    "spread",
     "strict_scheme",
 ]
 

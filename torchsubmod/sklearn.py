@@ -16,7 +16,10 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.inspection import check_objective
-from torchsubmod.solvers.exact_count import solve_for_count
+from torchsubmod.solution import Solution
+from torchsubmod.solvers.centers import centers
+from torchsubmod.solvers.exact_count import largest_size, solve_for_count
+from torchsubmod.solvers.spread import spread
 from torchsubmod.solvers.streaming import RowStream
 
 try:
@@ -60,7 +63,8 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         n_samples: how many rows to select, even if fewer would be worth more. If X or the constraint doesn't allow
             so many, it selects as many as they do.
         objective: builds f from X, such as `FeatureBased` or `partial(FacilityLocation.from_features, metric="rbf")`.
-            By default it is `FacilityLocation.from_features`.
+            By default it is `FacilityLocation.from_features`. It may also be "spread" or "centers", or a `partial` of
+            those functions, which search whatever `solver` is.
         solver: "greedy", or "maximize" for a better set in more time.
         time_limit: for "maximize".
         random_state: the seed, a NumPy or torch generator to draw it from, or None for a new one in each fit.
@@ -79,7 +83,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     def __init__(
         self,
         n_samples: int = 10,
-        objective: Callable[[Any], SetFunction] | None = None,
+        objective: Any = None,
         *,
         solver: str = "greedy",
         time_limit: float | None = None,
@@ -95,9 +99,13 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
             check_type("constraint", constraint, Constraint, "For a number of rows, set n_samples")
         time_limit = None if self.time_limit is None else as_number("time_limit", self.time_limit)
         count, seed = as_count("n_samples", self.n_samples), _as_seed(self.random_state)
-        f = (self.objective or _default_objective)(X)
-        check_objective(f)
-        self.solution_ = solve_for_count(f, count, constraint, seed, self.solver == "maximize", time_limit)
+        if solve := _worst_distance(self.objective):
+            limits = largest_size(_shape(X)[0] if _shape(X) else 0, count, constraint, time_limit)
+            self.solution_ = solve(X, limits, seed=seed, time_limit=time_limit)
+        else:
+            f = (self.objective or _default_objective)(X)
+            check_objective(f)
+            self.solution_ = solve_for_count(f, count, constraint, seed, self.solver == "maximize", time_limit)
         self.indices_ = self.solution_.indices.cpu().numpy()
         self._record_columns(X)
         for stale in "_stream", "subset_", "n_samples_seen_":
@@ -107,8 +115,11 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     def _check_parameters(self) -> None:
         if self.solver not in ("greedy", "maximize"):
             raise InputError(f"solver is {self.solver!r}, but must be 'greedy' or 'maximize'.")
-        if self.objective is not None and not callable(self.objective):
-            raise InputError(f"objective is {self.objective!r}, but must build f from X, as ts.FeatureBased does.")
+        if not (self.objective is None or callable(self.objective) or _worst_distance(self.objective)):
+            raise InputError(
+                f"objective is {self.objective!r}, but must build f from X, as ts.FeatureBased does, or be 'spread' or "
+                "'centers'."
+            )
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
         """Select among the rows of all batches so far, of which it keeps only a few. y is ignored.
@@ -116,6 +127,8 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         The first call after `fit`, or ever, begins a stream, and fixes the parameters for it.
         """
         self._check_parameters()
+        if _worst_distance(self.objective):
+            raise InputError("partial_fit can't keep track of a worst distance. Call fit with all rows.")
         count, build = as_count("n_samples", self.n_samples), self.objective or FacilityLocation.from_features
         stream = self.__dict__.get("_stream") or RowStream(count, build, _as_seed(self.random_state))
         names, known = list(getattr(X, "columns", ())), list(getattr(self, "feature_names_in_", ()))
@@ -190,8 +203,16 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.estimator_type, tags.input_tags.sparse = "sampler", True
         tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
-        tags.non_deterministic = self.solver == "maximize" and self.time_limit is not None
+        tags.non_deterministic = self.time_limit is not None and bool(
+            self.solver == "maximize" or _worst_distance(self.objective)
+        )
         return tags
+
+
+def _worst_distance(objective: object) -> Callable[..., Solution] | None:
+    if isinstance(objective, str):
+        return {"spread": spread, "centers": centers}.get(objective)
+    return objective if callable(objective) and getattr(objective, "func", objective) in (spread, centers) else None
 
 
 def _default_objective(X: ArrayLike) -> SetFunction:

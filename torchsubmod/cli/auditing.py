@@ -6,6 +6,7 @@ import torch
 
 from torchsubmod.cli.answers.summary import Record
 from torchsubmod.cli.config import Instance
+from torchsubmod.cli.kinds.worst import WorstDistance
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 
@@ -29,7 +30,7 @@ def objection(record: Record, instance: Instance) -> str | None:
         return "its set breaks a limit"
     if not math.isclose(value := float(f(mask)), record["value"], rel_tol=_TOLERANCE):
         return f"its set is worth {value:,.10g}, not {record['value']:,.10g}"
-    if record["command"] == "cover":
+    if record["command"] == "cover" or isinstance(f, WorstDistance):
         return None
     if record["status"] == "optimal":
         rival, bound = maximize(instance.f, instance.c, time_limit=_SECONDS_TO_REFUTE, progress=False), value

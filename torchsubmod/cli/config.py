@@ -20,6 +20,7 @@ from torchsubmod.cli.items import Items
 from torchsubmod.cli.kinds.constraints import ConstraintSpec
 from torchsubmod.cli.kinds.limits import Built
 from torchsubmod.cli.kinds.objectives import ObjectiveSpec
+from torchsubmod.cli.kinds.worst import CentersSpec, WorstDistance
 from torchsubmod.cli.loading import Count, File, Positive, Section
 from torchsubmod.cli.messages import kept_notices
 from torchsubmod.cli.service import Service
@@ -109,9 +110,14 @@ class Instance:
     accounts: list[str]
     notices: list[str]
 
+    def check_submodular(self, command: str) -> None:
+        if isinstance(self.f, WorstDistance):
+            raise InputError(f"{command} can't take a worst distance. Use solve, or kind = 'coverage' with a radius.")
+
     def with_names(self, text: str) -> str:
         """The solvers know an item only by its index, and a client by its column."""
         text = re.sub(_IN_A_RULE, lambda found: repr(self.items.ids[int(found[1] or found[2])]), text)
+        text = re.sub(r"with c & Exactly\(\d+, k\)", "with a constraint of the kind 'exactly'", text)
         if len(self.services) != 1 or sum(not term.f.is_modular for term in terms_of(self.f)) != 1:
             return text
         clients = self.services[0].clients
@@ -163,11 +169,18 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_clients(self) -> "Config":
         if self.data.clients and not any(objective.has_clients for objective in self.objectives):
-            raise ValueError("has data.clients, but only facility_location and coverage serve clients")
+            raise ValueError("has data.clients, but only facility_location, coverage and centers serve clients")
+        for kind in (objective.kind for objective in self.objectives if isinstance(objective, CentersSpec)):
+            if len(self.objectives) > 1 or not isinstance(self.solver, Maximize):
+                raise ValueError(f"has the objective {kind!r}, which takes no other beside it, and no solver's name")
+            if not self.constraints:
+                raise ValueError(f"has the objective {kind!r}, which needs a constraint such as 'exactly'")
         return self
 
     def solve(self, instance: Instance, group: Group | None, progress: bool | None) -> Solution:
         options = {**self.solver.model_dump(exclude={"name"}), "seed": self.seeds[0], "progress": progress}
+        if isinstance(instance.f, WorstDistance):
+            return instance.f.solve(instance.c, **options)
         if isinstance(self.solver, Maximize):
             return maximize(instance.f, instance.c, group=group, **options)
         return (greedy if isinstance(self.solver, Greedy) else relax_and_round)(instance.f, instance.c, **options)
@@ -181,6 +194,7 @@ class Config(Section):
 
     def find_cover(self, instance: Instance, progress: bool | None) -> Solution:
         assert isinstance(self.solver, Maximize)
+        instance.check_submodular("cover")
         if any(service.measure == "distance" and not service.is_coverage for service in instance.services):
             raise InputError("cover can't aim at a total distance. Use kind = 'coverage' with a radius.")
         target = None if self.cover.target is None and (self.cover.share or 1) == 1 else self.target(instance)

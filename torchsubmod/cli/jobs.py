@@ -45,6 +45,7 @@ def _describe_choice(config: Config, instance: Instance, best: Solution, common:
         "cost": best.cost and {name: getattr(best.cost, name) for name in ("value", "lower_bound", "gap", "parts")},
         "notes": [instance.with_names(note) for note in best.notes],
         "items": len(mask),
+        "objectives": [objective.kind for objective in config.objectives],
         "ids": [ids[index] for index in indices],
         "indices": indices,
         "constraints": [{"kind": spec.kind, "limits": built.use(mask)} for spec, built in parts],
@@ -78,6 +79,7 @@ def least_balance(scheme: Scheme, samples: int, seed: int, group: Group | None =
 
 
 def _balance(config: Config, instance: Instance, group: Group | None, progress: bool | None) -> _Balances:
+    instance.check_submodular("balance")
     c, (seed,), order = instance.c, config.seeds, config.balance.online
     x = relax(MultilinearExtension(instance.f, seed=seed), c.polytope, progress=progress).x.double()
     found = _Balances([], [])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -20,6 +21,9 @@ def draw_progress(axes: Axes, best: Solution, in_costs: bool = False) -> None:
     """The value and the bound against time. The first, loose bounds may lie outside the picture."""
     end = sum(stage.seconds for stage in best.stages)
     history = best.history or (Moment(end, best.value, best.upper_bound),)
+    if not math.isfinite(best.value):
+        history = (Moment(end, 0, 0),)
+        best = replace(best, value=0, upper_bound=0)
     seconds = [moment.seconds for moment in history] + [max(end, history[-1].seconds)]
     in_costs = in_costs and best.cost is not None and math.isfinite(best.cost.value)
     offset, sign = (best.value + best.cost.value, -1) if in_costs and best.cost else (0, 1)

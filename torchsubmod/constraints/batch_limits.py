@@ -40,9 +40,9 @@ class Groups(NamedTuple):
 class LimitReader:
     """Converts the arguments, one kind at a time, and notes their batch shapes."""
 
-    def __init__(self, n: int, batch_shape: torch.Size, device: torch.device, validate: bool) -> None:
+    def __init__(self, n: int, batch_shape: torch.Size, device: torch.device, validate: bool, data: str = "f") -> None:
         self._n, self._device, self._validate = n, device, validate
-        self._shapes = {"f": batch_shape}
+        self._shapes = {data: batch_shape}
 
     def problems(self) -> torch.Size:
         return joint_shape(self._shapes)
@@ -70,6 +70,23 @@ class LimitReader:
         mask = as_mask("allowed", mask if self._validate else mask.bool(), self._n)
         self._shapes["allowed"] = mask.shape[:-1]
         return mask.to(self._device)
+
+    def scores(self, name: str, data: ArrayLike) -> Tensor:
+        scores = as_vectors(name, data.detach() if isinstance(data, Tensor) else data, self._n, validate=self._validate)
+        self._shapes[name] = scores.shape[:-1]
+        return scores.to(self._device)
+
+    def start(self, start: ArrayLike, allowed: Tensor | None) -> Tensor:
+        """As a mask `(*batch, n)`."""
+        numbers = self._whole_numbers("start", start, self._validate)
+        self._shapes["start"] = numbers.shape
+        mask = numbers.to(self._device)[..., None] == torch.arange(self._n, device=self._device)
+        if self._validate and self.problems().numel():
+            require(mask.any(-1), "start", numbers, f"must be a row from 0 to {self._n - 1}")
+            if allowed is not None:
+                is_valid = (mask & allowed).any(-1) | ~allowed.any(-1)
+                require(is_valid, "start", numbers.expand_as(is_valid), "that row is not allowed. Choose another")
+        return mask
 
     def budget(self, costs: ArrayLike | None, budget: ArrayLike | None) -> Budget | None:
         if not _come_together(costs=costs, budget=budget):

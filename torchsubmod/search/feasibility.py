@@ -42,7 +42,7 @@ _NEIGHBOURHOOD = 64
 _SURCHARGES = [2 ** (step / 2) for step in range(-16, 15)]
 
 
-class _Verdict(NamedTuple):
+class Verdict(NamedTuple):
     """With neither a set nor a proof, the search gave up."""
 
     elements: list[int] | None = None
@@ -59,7 +59,7 @@ class Guide(NamedTuple):
 
 def first_set(c: Constraint, guide: Guide | None = None) -> list[int]:
     """A feasible set that loses little and uses little of the budgets. With a guide, it may take all the time."""
-    verdict = _Verdict()
+    verdict = Verdict()
     with contextlib.suppress(OutOfTime):
         verdict = _decide(c, guide)
     if verdict.elements is not None:
@@ -79,6 +79,25 @@ def first_set(c: Constraint, guide: Guide | None = None) -> list[int]:
 def is_impossible(c: Constraint) -> bool:
     """Whether a short search proves that no set meets c."""
     return _decide(c).is_impossible
+
+
+def is_possible(c: Constraint) -> bool:
+    """Whether a short search finds a set that meets c."""
+    return _decide(c).elements is not None
+
+
+def by_branching(c: Constraint, nodes: float) -> Verdict:
+    """For a question that quicker ways have failed to answer."""
+    rows = c.for_searching()
+    return _by_integer_programs(c, rows, -rows.costs, nodes, MOST_CUTS)
+
+
+def with_cuts_for(c: Constraint, rows: Rows, mask: Tensor) -> Rows:
+    """With further rows that rule an infeasible set out, and as many like it as its circuits do."""
+    circuits = [] if (rows.room(mask[None]) < 0).any() else _circuits(down_closed_part(c), rows, mask)
+    for circuit in circuits or (None,):
+        rows = rows.with_cut(mask, circuit)
+    return rows
 
 
 def feasible_near(c: Constraint, rows: Rows, x: Tensor, weights: Tensor) -> list[int] | None:
@@ -125,30 +144,30 @@ def _clash(c: Constraint, reason: str) -> tuple[list[Constraint], str]:
     return parts, reason
 
 
-def _decide(c: Constraint, guide: Guide | None = None) -> _Verdict:
+def _decide(c: Constraint, guide: Guide | None = None) -> Verdict:
     if is_down_closed(c):
-        return _Verdict([])
+        return Verdict([])
     rows = c.for_searching()
     elements = _by_mending(c, rows, guide) or _first_fit(rows)
     is_found = c.is_feasible(mask_of(elements, rows.usable))
     if guide and rows.is_assignment:
         share = 0.5 if is_found and not guide.is_exact else 0.9
         if (found := _by_rounding(c, rows, guide.gains(), share)) is not None:
-            return _Verdict(found)
+            return Verdict(found)
     if is_found:
-        return _Verdict(elements)
+        return Verdict(elements)
     if (reason := plain_reason(down_closed_part(c), rows)) is not None:
-        return _Verdict(is_impossible=True, reason=reason)
+        return Verdict(is_impossible=True, reason=reason)
     if c.n <= ENUMERATED:
         return _by_enumeration(c, rows)
     if rows.tests and len(matroids := matroids_beside_counts(c, rows)) == 2:
         return _by_matroid_intersection(c, matroids, elements, rows.usable)
     weights = guide.gains() if guide else -rows.costs
     if (found := _by_rounding(c, rows, weights, 0.5)) is not None:
-        return _Verdict(found)
+        return Verdict(found)
     # The costs lead HiGHS to a set with room to spare. Where they fail, the objective may narrow the search.
     verdict = _by_integer_programs(c, rows, -rows.costs, MOST_NODES, MOST_CUTS)
-    if verdict == _Verdict() and guide and seconds_left() < math.inf:
+    if verdict == Verdict() and guide and seconds_left() < math.inf:
         return _by_integer_programs(c, rows, weights, math.inf, math.inf)
     return verdict
 
@@ -211,29 +230,26 @@ def _first_fit(rows: Rows) -> list[int]:
     return selection.order
 
 
-def _by_enumeration(c: Constraint, rows: Rows) -> _Verdict:
+def _by_enumeration(c: Constraint, rows: Rows) -> Verdict:
     masks = all_masks(c.n, HOST)
     masks = masks[c.is_feasible(masks)]
     if not len(masks):
-        return _Verdict(is_impossible=True)
-    return _Verdict(masks[(masks.double() @ rows.costs).argmin()].nonzero()[:, 0].tolist())
+        return Verdict(is_impossible=True)
+    return Verdict(masks[(masks.double() @ rows.costs).argmin()].nonzero()[:, 0].tolist())
 
 
-def _by_integer_programs(c: Constraint, rows: Rows, weights: Tensor, nodes: float, cuts: float) -> _Verdict:
+def _by_integer_programs(c: Constraint, rows: Rows, weights: Tensor, nodes: float, cuts: float) -> Verdict:
     """HiGHS gets slightly looser rows, and no tests. So what it proposes is checked, and cut off if it fails."""
-    down_closed, first_cut = down_closed_part(c), len(rows.limits)
+    first_cut = len(rows.limits)
     while nodes > 0 and len(rows.limits) - first_cut < cuts:
         goes_on = functools.partial(lambda most, program: program.nodes < most and not program.found, nodes)
         program, mask = _solve(rows, weights, torch.zeros_like(rows.usable), rows.usable, goes_on)
         if mask is None:
-            return _Verdict(is_impossible=program.is_infeasible)
+            return Verdict(is_impossible=program.is_infeasible)
         if c.is_feasible(mask):
-            return _Verdict(mask.nonzero()[:, 0].tolist())
-        circuits = [] if (rows.room(mask[None]) < 0).any() else _circuits(down_closed, rows, mask)
-        for circuit in circuits or (None,):
-            rows = rows.with_cut(mask, circuit)
-        nodes -= program.nodes
-    return _Verdict()
+            return Verdict(mask.nonzero()[:, 0].tolist())
+        rows, nodes = with_cuts_for(c, rows, mask), nodes - program.nodes
+    return Verdict()
 
 
 def _solve(
@@ -269,11 +285,11 @@ def _minimal(c: Constraint, mask: Tensor, members: Iterable[int]) -> Tensor:
 
 def _by_matroid_intersection(
     c: Constraint, matroids: Sequence[Constraint], members: list[int], usable: Tensor
-) -> _Verdict:
+) -> Verdict:
     while members := _augmented(matroids, members, usable):
         if c.is_feasible(mask_of(members, usable)):
-            return _Verdict(members)
-    return _Verdict(is_impossible=True)
+            return Verdict(members)
+    return Verdict(is_impossible=True)
 
 
 def _augmented(matroids: Sequence[Constraint], members: list[int], usable: Tensor) -> list[int]:

@@ -4,8 +4,11 @@ import math
 import warnings
 from dataclasses import replace
 
+import torch
+
 from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import HOST
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Exactly, Fixed
@@ -14,6 +17,7 @@ from torchsubmod.constraints.reduction import is_down_closed
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import given_throughout
+from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.feasibility import first_set
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.greedy import greedy
@@ -52,6 +56,14 @@ def solve_for_count(
     if len(at_most.indices) >= len(exact.indices) and at_most.value >= exact.value:
         return at_most
     return _with_claims_of(at_most, exact)
+
+
+def largest_size(n: int, count: int, c: Constraint | None, time_limit: float | None) -> Constraint:
+    """c, with the largest size that it allows up to `count`."""
+    if c is None:
+        return Exactly(n, min(count, n))
+    nothing = Modular(torch.zeros(n, device=HOST))
+    return _largest(nothing, min(count, n), c, len(first_set(c & Cardinality(n, count))), time_limit or math.inf)
 
 
 def _largest(f: SetFunction, count: int, c: Constraint | None, reached: int, seconds: float) -> Constraint:

@@ -12,13 +12,14 @@ from torchsubmod._core.matrices.base import (
     totals,
 )
 from torchsubmod._core.matrices.dense import DenseMatrix
-from torchsubmod._core.matrices.sparse import SparseMatrix, as_scipy, as_sparse, listed_rows, stack_rows
+from torchsubmod._core.matrices.sparse import SparseMatrix, as_dense, as_scipy, as_sparse, listed_rows, stack_rows
 
 __all__ = [
     "SPARSER",
     "DenseMatrix",
     "Matrix",
     "SparseMatrix",
+    "as_dense",
     "as_scipy",
     "as_sparse",
     "components",

@@ -273,6 +273,11 @@ def as_sparse(matrix: Matrix) -> SparseMatrix:
     return SparseMatrix(places[0], places[1], values, matrix.n, matrix.m)
 
 
+def as_dense(matrix: Matrix) -> Tensor:
+    is_sparse = isinstance(matrix, SparseMatrix)
+    return matrix.dense_rows(torch.arange(matrix.n, device=matrix.values.device)) if is_sparse else matrix.values
+
+
 def as_scipy(matrix: SparseMatrix) -> Any:
     """For one on the host."""
     from scipy.sparse import csr_array

@@ -10,6 +10,7 @@ import torch
 
 from torchsubmod.cli.config import Config, Instance
 from torchsubmod.cli.items import Items
+from torchsubmod.cli.kinds.worst import WorstDistance
 from torchsubmod.cli.reports import csv_bytes
 from torchsubmod.cli.service import Assignment, Service
 from torchsubmod.objectives.base import SetFunction
@@ -80,14 +81,7 @@ def served_by(config: Config, instance: Instance, indices: list[int], has_cost: 
 def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -> tuple[Columns, Columns, Columns]:
     """id and index, the user's own columns, and what each item contributes."""
     items, indices = instance.items, best.indices.tolist()
-    if services and services[0].is_everything and not services[0].service.is_coverage:
-        contributions = services[0].losses(indices).tolist()
-        if services[0].service.has_opening_costs:
-            pairs = zip(contributions, _losses(instance.f.detached(torch.float64), best), strict=True)
-            contributions = [longer if math.isinf(longer) else dearer for longer, dearer in pairs]
-    else:
-        contributions = _losses(instance.f.detached(torch.float64), best)
-    ours: Columns = [("contribution", contributions)]
+    ours: Columns = [_merit(instance.f, best, services)]
     for suffix, own in zip(_suffixes(), services, strict=False):
         ours.append((f"clients_served{suffix}", own.by_server(np.ones_like(own.weights), indices).astype(int).tolist()))
         ours += [(f"weight_served{suffix}", own.by_server(own.weights, indices).tolist())] * (
@@ -96,6 +90,24 @@ def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -
     first: Columns = [("id", [items.ids[index] for index in indices]), ("index", indices)]
     taken = {name for name, _ in first + ours}
     return first, [(_unused(name, taken), cells) for name, cells in _own_columns(items, indices)], ours
+
+
+def _merit(f: SetFunction, best: Solution, services: list[Served]) -> tuple[str, list[Any]]:
+    """What each item contributes, or under a worst distance its own."""
+    indices, own = best.indices.tolist(), services[0] if services else None
+    if isinstance(f, WorstDistance):
+        if not own:
+            return "nearest_chosen", f.nearest_others(best.indices).tolist()
+        farthest = np.zeros(f.n)
+        np.maximum.at(farthest, own.assignment.servers[own.is_served], own.assignment.amounts[own.is_served])
+        return "farthest_client", farthest[indices].tolist()
+    if not own or not own.is_everything or own.service.is_coverage:
+        return "contribution", _losses(f.detached(torch.float64), best)
+    contributions = own.losses(indices).tolist()
+    if own.service.has_opening_costs:
+        pairs = zip(contributions, _losses(f.detached(torch.float64), best), strict=True)
+        contributions = [longer if math.isinf(longer) else dearer for longer, dearer in pairs]
+    return "contribution", contributions
 
 
 @torch.no_grad()

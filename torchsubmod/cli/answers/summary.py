@@ -40,6 +40,8 @@ def _achievement(record: Record) -> str:
         if own["is_weighted"]:
             reach += f", who weigh {number(own['served_weight'])} of {number(own['weight'])}"
         reach += f", for an expected value of {value}" * (not math.isclose(record["value"], own["served_weight"]))
+    elif record.get("objectives") == ["spread"]:
+        reach = f"keeps every two at least {value} apart"
     else:
         reach = f"gives a value of {value}"
     if not cost:
@@ -48,6 +50,8 @@ def _achievement(record: Record) -> str:
         return f"{reach}, at a cost of {number(cost['value'])}" if record["has_penalties"] else reach
     if own and own["served"] < own["clients"] and not _is_finite(cost["value"]):
         return f"leaves {own['clients'] - own['served']:,} of {counted(own['clients'], 'client')} unserved"
+    if own and record.get("objectives") == ["centers"]:
+        return f"puts every client within {number(cost['value'])} {own['unit']}".rstrip()
     if any(service.get("has_opening_costs") for service in services):
         opening, service = (number(cost["parts"][part]) for part in ("opening", "service"))
         return f"costs {number(cost['value'])}, of which {opening} is for opening them and {service} for service"
@@ -74,7 +78,8 @@ def _proof(record: Record) -> str:
     if not _is_finite(bound):
         return "Nothing is proved about how good that is."
     missing = f", so at most {percent(record['gap'])} is missing" if record["value"] >= 0 and bound > 0 else ""
-    return f"{others} is worth more than {number(bound)}{missing}."
+    beyond = f"keeps them more than {number(bound)} apart" if record.get("objectives") == ["spread"] else None
+    return f"{others} {beyond or f'is worth more than {number(bound)}'}{missing}."
 
 
 def _gap(record: Record, share: float) -> str:

@@ -95,7 +95,11 @@ def with_clients(items: Items, matrix: Array, clients: Clients) -> tuple[Array, 
 
 def square(items: Items, source: Source | None, low: float) -> Array:
     """For objectives that compare the items with each other: column i is item i."""
-    return _spread(items.matrix(source, low), Clients.of(items, source).among_items(items), items.ids)
+    return among_items(items, source, items.matrix(source, low))
+
+
+def among_items(items: Items, source: Source | None, matrix: Array) -> Array:
+    return _spread(matrix, Clients.of(items, source).among_items(items), items.ids)
 
 
 def _spread(matrix: Array, places: np.ndarray, ids: list[str]) -> Array:

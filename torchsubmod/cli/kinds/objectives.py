@@ -13,6 +13,7 @@ from torchsubmod.cli.kinds.constraints import MatroidSpec
 from torchsubmod.cli.kinds.distances import all_distances
 from torchsubmod.cli.kinds.serving import CoverageSpec, FacilityLocationSpec
 from torchsubmod.cli.kinds.terms import Distance, Informed, Metric, Objective, OnSimilarity, Term, points_of, rows_of
+from torchsubmod.cli.kinds.worst import CentersSpec, SpreadSpec
 from torchsubmod.cli.loading import Amount
 from torchsubmod.cli.messages import notify
 from torchsubmod.errors import InputError
@@ -156,6 +157,8 @@ ObjectiveSpec = Annotated[
     | FacilityLocationSpec
     | GraphCutSpec
     | QuadraticSpec
+    | CentersSpec
+    | SpreadSpec
     | FeatureBasedSpec
     | SaturatedCoverageSpec
     | LogDeterminantSpec

@@ -43,7 +43,7 @@ from torchsubmod.objectives.similarity.distances import DISTANCES
 from torchsubmod.objectives.similarity.neighbours import within_radius
 
 
-class _Serving(Objective, Informed):
+class Serving(Objective, Informed):
     has_clients: ClassVar[bool] = True
     matrix: Source | None = None
     features: Source | None = None
@@ -77,7 +77,7 @@ class _Serving(Objective, Informed):
         return matrix, clients.names, clients.weights(items, self.weights)
 
 
-class FacilityLocationSpec(_Serving, OnSimilarity):
+class FacilityLocationSpec(Serving, OnSimilarity):
     kind: Literal["facility_location"]
     dense: bool | None = None
     eta: Amount = 1.0
@@ -165,7 +165,7 @@ class FacilityLocationSpec(_Serving, OnSimilarity):
         return f.conditional_gain(rows_of(matrix, items, self.private), self.nu) if self.private else f
 
 
-class CoverageSpec(_Serving, Tagged):
+class CoverageSpec(Serving, Tagged):
     kind: Literal["coverage"]
     at_least: float | None = None
     radius: Amount | None = None

@@ -34,8 +34,8 @@ def distances_between(metric: str, first: Tensor, second: Tensor) -> Tensor:
 
 
 def on_unit_sphere(degrees: Tensor) -> Tensor:
-    north, east = degrees.deg2rad().T
-    return torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], 1)
+    north, east = degrees.deg2rad().unbind(-1)
+    return torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], -1)
 
 
 def paired_distances(metric: str, candidates: Matrix, clients: Matrix, rows: Tensor, columns: Tensor) -> Tensor:

@@ -211,6 +211,8 @@ def _counts_of_entries(side: Matrix) -> Tensor:
 
 def _in_place(name: str, data: ArrayLike) -> Matrix:
     """A dense tensor or array is shared whatever its type, so that a memory map is never copied."""
+    if isinstance(data, SparseMatrix):
+        return data.with_values(data.values)
     is_plain = isinstance(data, np.ndarray) and not isinstance(data, np.ma.MaskedArray) and data.ndim == 2
     if is_plain and data.dtype in _SHAREABLE and all(step >= 0 and step % data.itemsize == 0 for step in data.strides):
         # torch warns of an array that is read-only. Nothing here writes to it.

@@ -1,0 +1,193 @@
+"""The set whose farthest client is nearest: the p-center problem."""
+
+import math
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsubmod._core.cache import lazy
+from torchsubmod._core.clock import seconds_now
+from torchsubmod._core.draws import Seed
+from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import HOST, ArrayLike
+from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._kernels.rows import Array
+from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.linear import AtLeast
+from torchsubmod.errors import InfeasibleError, InputError
+from torchsubmod.objectives.similarity.metrics import Metric
+from torchsubmod.objectives.similarity.table import DistanceTable, Pairs, table_of
+from torchsubmod.search.problem import Problem
+from torchsubmod.solution import Cost, Solution
+from torchsubmod.solvers.bisection import solve
+from torchsubmod.solvers.bottleneck import MOST_COMPARED, Bottleneck, ones_at
+
+# So many of the worst clients say which candidates are promising.
+_PROBES = 128
+# A core aims at so many pairs within reach.
+_PAIRS = 2**20
+
+
+@long_entry_point
+def centers(
+    X: ArrayLike,
+    c: Constraint,
+    metric: Metric = "euclidean",
+    *,
+    represent: ArrayLike | None = None,
+    seed: Seed = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The least worst distance of a client that a search finds, with a proved lower bound. Both are in `cost`.
+
+    It is never worse than the farthest-point set.
+
+    Args:
+        X: features `(n, d)`, dense or sparse, or with `metric="precomputed"` distances to the clients `(n, m)`.
+        metric: as in `spread`, like `seed`, `time_limit` and `progress`.
+        represent: the clients' features, if they are not the rows of X.
+    """
+    started, table = seconds_now(), table_of(X, metric, represent)
+    if not table.m:
+        raise InputError("There are no clients, and so there is no worst distance. Give at least one.")
+    found = solve(Centers, table, c, seed, time_limit, started, progress)
+    cost = Cost(0 - found.value, 0 - found.upper_bound)
+    proof = "No feasible set serves them all." if cost.lower_bound == math.inf else "A set that serves all may exist."
+    notes = [f"Some client is out of every chosen element's reach. {proof}"] * (cost.value == math.inf)
+    return replace(found, cost=cost, notes=(*found.notes, *notes))
+
+
+class Centers(Bottleneck):
+    name, wanted = "centers", True
+
+    def __init__(self, table: DistanceTable, problem: Problem) -> None:
+        super().__init__(table, problem)
+        self._everyone = torch.arange(table.m, device=HOST)
+        # The clients that a proof looks at, the hardest first; and the last set that was valued, with each client's distance to it.
+        self._witnesses = self._valued = self._everyone[:0]
+        self._nearest = torch.full((table.m,), math.inf, dtype=torch.float64, device=HOST)
+
+    @lazy
+    def count(self) -> int:
+        return self._extreme_size(1)
+
+    @property
+    def is_whole(self) -> bool:
+        return super().is_whole and len(self.clients) == self.table.m
+
+    def check(self) -> None:
+        if not (self.count and len(self.usable)):
+            raise InfeasibleError(f"c is {self.problem.c!r}, which allows no centre at all. Loosen it.")
+
+    def _distances_to(self, members: Tensor) -> Tensor:
+        if not torch.equal(members, self._valued):
+            self._nearest, self._valued = self.table.nearest(members, self._everyone)[0], members
+        return self._nearest
+
+    def value(self, members: Tensor) -> float:
+        return 0 - float(self._distances_to(members).max()) if len(members) else -math.inf
+
+    def traversals(self) -> Iterator[Tensor]:
+        """The second serves the farthest client from the nearest element that fits."""
+        space, rows, is_open = self.table.space, self.problem.rows, torch.ones_like(self._everyone, dtype=torch.bool)
+        if space.others is None if space else self.table.n == self.table.m:
+            yield self._farthest_that_fit()
+            if space and rows.counts_only and rows.usable.all():
+                return
+
+        def nearest_to_farthest(nearest: Tensor, fits: Tensor) -> int:
+            is_open[client := nearest.where(is_open, -1).argmax()] = False
+            elements = fits.nonzero()[:, 0]
+            return int(elements[torch.cat([*self.table.strips(elements, client[None])]).argmin().cpu()])
+
+        yield self._traverse(nearest_to_farthest)
+
+    def first_bounds(self, picks: Tensor) -> Iterator[float]:
+        """Each client needs a centre, and among more clients than there are centres, two must share one."""
+        yield 0.0
+        nearest, count = self._distances_to(picks.sort().values), self.count
+        # Picks are far apart, and so are the clients that stand for them.
+        own = (
+            torch.cat([strip.argmin(1) for strip in self.table.strips(picks, self._everyone)]).cpu()
+            if self.table.n != self.table.m
+            else picks
+        )
+        worst = nearest.index_fill(0, own, -1).topk(min(max(count + 1 - len(own.unique()), 1), self.table.m)).indices
+        clients = torch.cat([own, worst]).unique()
+        least, shared = nearest.new_full(clients.shape, math.inf), math.inf if len(clients) > count else 0.0
+        for strip in self.table.strips(self.usable, clients):
+            least = least.minimum(strip.amin(0).cpu())
+            shared = shared and min(shared, float(strip.topk(2, largest=False).values[:, 1].min()))
+        yield 0 - max(shared, float(least.max()))
+
+    def choose_core(self, members: Tensor, size: int, value: float) -> None:
+        """A candidate is promising if it would serve many of the worst clients."""
+        nearest, self._reach = self._distances_to(members), min(0 - value, sys.float_info.max)
+        # A set that fits a sample of the clients may miss others, so they are as many as can be afforded.
+        most = min(_PAIRS * len(members) / 4, self.table.most_compared / self.table.reads) / min(size, len(self.usable))
+        count = min(max(size, int(most)), len(nearest))
+        worst = nearest.topk(count if count == len(nearest) else count // 2).indices
+
+        def promise() -> Tensor:
+            probes = worst[: size // 2 : size // 2 // _PROBES]
+            strips = self.table.strips(self.usable, probes)
+            return torch.cat([(strip < 0.9 * self._reach).sum(1) for strip in strips]).cpu()
+
+        others = self.problem.uniform(len(nearest)).topk(count // 2).indices
+        self.candidates = self._some(members, size, promise)
+        self.clients = torch.cat([worst, others]).unique()
+        self.pairs = self.table.pairs_within(self.candidates, self.clients, self._reach)
+        self.note_weights(np.ones(len(self.clients)))
+
+    def clauses(self, threshold: float) -> Any:
+        clients, candidates, distances = self.pairs
+        is_near = distances < -threshold
+        return ones_at(clients[is_near], candidates[is_near], len(self.clients), len(self.candidates))
+
+    def _unserved(self, members: Tensor, threshold: float, most: int) -> Tensor:
+        """The worst client, and random ones among the others that are too far."""
+        nearest = self._distances_to(members)
+        far = (nearest >= -threshold).nonzero()[:, 0]
+        return torch.cat([nearest.argmax()[None], far[self.problem.uniform(len(far)).argsort()[:most]]]).unique()
+
+    def widen_core(self, members: Tensor, threshold: float) -> None:
+        new = self._unserved(members, threshold, len(self.candidates) // 2)
+        clients, *rest = self.table.pairs_within(self.candidates, new, self._reach)
+        self.pairs = Pairs(*map(np.concatenate, zip(self.pairs, (clients + len(self.clients), *rest), strict=True)))
+        self.clients = torch.cat([self.clients, new])
+
+    def tighten_rule(self, members: Tensor, threshold: float) -> None:
+        self._witnesses = torch.cat([self._unserved(members, threshold, 2 * len(members) + 20), self._witnesses])
+
+    def note_weights(self, weights: Array) -> None:
+        """With noise, because the heaviest lie close together."""
+        self._witnesses = self.clients[
+            (torch.from_numpy(weights) * self.problem.uniform(len(weights))).argsort(descending=True)
+        ]
+
+    def rule(self, threshold: float, most_entries: float) -> Constraint | None:
+        """Serving the witnesses is enough for a proof, and far quicker (Chen and Chen 2009)."""
+        each = int((self.pairs.distances < -threshold).sum()) / len(self.clients) / len(self.candidates)
+        most = min(most_entries / (each or 1), MOST_COMPARED / self.table.reads) / len(self.usable)
+        if most < min(2 * self.count, len(self._witnesses)):
+            return None
+        clients = self._witnesses[: int(most)].unique()
+        rows, columns, _ = self.table.pairs_within(self.usable, clients, math.nextafter(-threshold, -1))
+        entries = (
+            torch.from_numpy(rows).long(),
+            self.usable[columns],
+            torch.ones(len(rows), dtype=torch.float64, device=HOST),
+        )
+        return AtLeast(SparseMatrix(*entries, len(clients), self.table.n), 1)
+
+    def at_most(self, threshold: float) -> float:
+        if not (self.is_whole and -threshold <= self._reach):
+            return threshold
+        distances = self.pairs.distances
+        return 0 - float(distances[distances >= -threshold].min(initial=self._reach))

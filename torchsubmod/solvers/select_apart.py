@@ -1,0 +1,214 @@
+"""Farthest-point sampling and maximal marginal relevance, for many problems at once and with no wait for the host."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsubmod._core.batches import rows_at, runs_on_host
+from torchsubmod._core.entry_points import traceable_entry_point
+from torchsubmod._core.inputs import HOST, ArrayLike, as_number, check_device, check_range
+from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, as_dense
+from torchsubmod._core.matrix_inputs import as_unchecked_matrix
+from torchsubmod._core.memory import check_memory
+from torchsubmod._kernels.farthest import JACCARD, MANHATTAN, NEGATED_COSINE, SQUARES
+from torchsubmod.constraints.batch_limits import LimitReader
+from torchsubmod.errors import InputError
+from torchsubmod.objectives.protocols.compiled import on_host, per_lane
+from torchsubmod.objectives.similarity.distances import (
+    EARTH,
+    check_points,
+    check_width,
+    distances_between,
+    on_unit_sphere,
+)
+from torchsubmod.objectives.similarity.metrics import Metric, call_metric
+from torchsubmod.objectives.similarity.space import BY_PRODUCT
+from torchsubmod.objectives.similarity.table import (
+    PRECOMPUTED,
+    check_distances,
+    check_metric,
+    from_squares,
+    gives_distances,
+    table_of,
+)
+from torchsubmod.objectives.similarity.whole import directions, inverse_of
+from torchsubmod.search.farthest import traverse_in_kernel, traverse_in_step
+from torchsubmod.solvers.select import Selected
+
+_MMR = "negated cosine"
+_IN_KERNEL: dict[Metric, int] = {
+    "sqeuclidean": SQUARES,
+    "manhattan": MANHATTAN,
+    "jaccard": JACCARD,
+    _MMR: NEGATED_COSINE,
+}
+# Squares of numbers within this factor of 1 neither overflow nor vanish in float32.
+_SAFE = 1e15
+
+
+@traceable_entry_point
+def select_farthest(
+    X: ArrayLike,
+    k: int | ArrayLike,
+    metric: Metric = "euclidean",
+    *,
+    allowed: ArrayLike | None = None,
+    start: int | ArrayLike | None = None,
+    max_k: int | None = None,
+) -> Selected:
+    """For each problem, k times, add the point that is farthest from those before. Ties go to the lowest index.
+
+    A pick's gain is that distance, which for the first is infinite. Only data on the host is read in order to check it.
+
+    Args:
+        X: features `(*batch, n, d)` or sparse `(n, d)`, or with `metric="precomputed"` distances `(*batch, n, n)`.
+        k: as in `select`, like `allowed` and `max_k`.
+        metric: as in `spread`.
+        start: the first pick, a whole number or `(*batch,)`. By default it is the first row that is allowed.
+    """
+    check_metric(metric)
+    points, reader = _read(X, metric)
+    (width, counts), is_allowed = reader.counts(k, max_k), reader.allowed(allowed)
+    merits = points.values.new_zeros(points.n) if start is None else reader.start(start, is_allowed).float()
+    prepared, plain = _prepared(points, metric)
+    indices, gains = _traverse(prepared, plain, _among(merits, is_allowed), 0.0, reader.problems(), width)
+    if metric == "haversine":
+        gains = 2 * EARTH * (gains.sqrt() / 2).clamp(max=1).asin()
+    elif plain != metric != "cosine":
+        gamma = inverse_of(2 * prepared.values.var(-2, correction=0).sum(-1, True)) if metric == "rbf" else 0.0
+        gains = from_squares(metric, gains, gamma)
+    gains[..., :1].masked_fill_(indices[..., :1] >= 0, math.inf)
+    return _selected(indices, gains.to(points.values.dtype), counts)
+
+
+@traceable_entry_point
+def select_mmr(
+    X: ArrayLike,
+    relevance: ArrayLike,
+    k: int | ArrayLike,
+    tradeoff: float = 0.5,
+    *,
+    allowed: ArrayLike | None = None,
+    max_k: int | None = None,
+) -> Selected:
+    """Maximal marginal relevance: the most relevant row, and then those of the highest score, which is their gain.
+
+    A score is tradeoff·relevance − (1 − tradeoff)·(the largest cosine to a pick). Ties go to the lowest index. Only
+    data on the host is read in order to check it.
+
+    Args:
+        X: features `(*batch, n, d)`, or sparse `(n, d)`.
+        relevance: `(*batch, n)`, on a scale like that of a cosine.
+        k: as in `select`, like `allowed` and `max_k`.
+        tradeoff: from 0, for variety alone, to 1, for relevance alone.
+    """
+    (points, reader), tradeoff = _read(X, "cosine"), as_number("tradeoff", tradeoff, 0, 1)
+    (width, counts), is_allowed = reader.counts(k, max_k), reader.allowed(allowed)
+    merits = reader.scores("relevance", relevance)
+    return _selected(*_traverse(points, _MMR, _among(merits, is_allowed), tradeoff, reader.problems(), width), counts)
+
+
+def _among(merits: Tensor, allowed: Tensor | None) -> Tensor:
+    return merits if allowed is None else torch.where(allowed, merits, -math.inf)
+
+
+def _read(X: ArrayLike, metric: Metric) -> tuple[Matrix, LimitReader]:
+    if isinstance(X, Tensor) and X.is_floating_point():
+        X = X.detach().float() if X.dtype.itemsize < 4 else X.detach()
+    elif type(X) is np.ndarray and X.dtype in (np.float32, np.float64) and X.flags.carray:
+        X = torch.from_numpy(X)
+    points = as_unchecked_matrix("X", X, shape="needs one row for each item", may_be_batch=True)
+    check_device("X", device := points.values.device)
+    check_width("X", points, metric)
+    if metric == PRECOMPUTED and points.n != points.m:
+        raise InputError(f"X has {points.n} rows and {points.m} columns, but 'precomputed' takes a square matrix.")
+    return points, LimitReader(points.n, points.batch_shape, device, runs_on_host(device), "X")
+
+
+def _prepared(points: Matrix, metric: Metric) -> tuple[Matrix, Metric]:
+    """Checked, and in a form in which the metric is one of the kernel's, where that can be had."""
+    may_read = runs_on_host(points.values.device)
+    if may_read and metric == PRECOMPUTED:
+        check_distances(points.values, points)
+    elif may_read:
+        check_points("X", points, metric)
+    if metric == "haversine":
+        return DenseMatrix(on_unit_sphere(as_dense(points).double())), "sqeuclidean"
+    if isinstance(points, SparseMatrix) or metric not in BY_PRODUCT:
+        return points, metric
+    if metric == "cosine":
+        # At this length, a squared distance is 1 − cos.
+        return DenseMatrix(directions("X", points.values, may_read)), "sqeuclidean"
+    if may_read and points.values.numel() and not 1 / _SAFE < float(points.values.abs().max()) < _SAFE:
+        return DenseMatrix(points.values.double()), "sqeuclidean"
+    return points, "sqeuclidean"
+
+
+def _traverse(
+    points: Matrix, metric: Metric, merits: Tensor, tradeoff: float, problems: torch.Size, width: int
+) -> tuple[Tensor, Tensor]:
+    """The picks, and their scores in the points' precision."""
+    values, steps = points.values, min(width, points.n) if problems.numel() else 0
+    if width > steps:
+        check_memory(32 * problems.numel() * width, values.device, "A result of length k", "Pass a smaller k")
+    if not steps:
+        indices, scores = values.new_empty(*problems, 0, dtype=torch.long), values.new_empty(*problems, 0)
+    elif isinstance(points, DenseMatrix) and runs_on_host(values.device) and metric in _IN_KERNEL:
+        indices, scores = _in_kernel(values, _IN_KERNEL[metric], merits, tradeoff, problems, steps)
+    else:
+        merits = merits.expand(*problems, points.n)
+        indices, scores = traverse_in_step(_distances_to(points, metric), merits, tradeoff, steps)
+        scores = scores.to(values.dtype)
+    if width > steps:
+        return nn.functional.pad(indices, (0, width - steps), value=-1), nn.functional.pad(scores, (0, width - steps))
+    return indices, scores
+
+
+def _in_kernel(
+    points: Tensor, metric: int, merits: Tensor, tradeoff: float, problems: torch.Size, steps: int
+) -> tuple[Tensor, Tensor]:
+    """This is all NumPy, whose small calls are quicker."""
+    *batch, n, width = points.shape
+    clouds, homes = on_host(points).reshape(count := math.prod(batch), n, width), np.empty(problems, np.int64)
+    homes[...], lengths = np.arange(count).reshape(batch), np.empty((0, 0), clouds.dtype)
+    if metric == NEGATED_COSINE:
+        lengths = np.sqrt(np.einsum("cnd,cnd->cn", clouds, clouds))
+        if not 1 / _SAFE < lengths.min() <= lengths.max() < _SAFE:
+            check_range("X", points)
+            clouds, lengths = on_host(directions("X", points, True, 1)).reshape(clouds.shape), np.ones_like(lengths)
+    found = traverse_in_kernel(clouds, lengths, homes.ravel(), metric, per_lane(merits, problems), tradeoff, steps)
+    indices, scores = found.indices.reshape(*problems, steps), found.scores.astype(clouds.dtype)
+    return torch.from_numpy(indices), torch.from_numpy(scores.reshape(indices.shape))
+
+
+def _distances_to(points: Matrix, metric: Metric) -> Callable[[Tensor], Tensor]:
+    """From picks `(*problems, 1)` to all points."""
+    if isinstance(points, SparseMatrix):
+        table, everyone = table_of(points, "cosine" if metric == _MMR else metric), torch.arange(points.n, device=HOST)
+        return lambda picks: (
+            table.between(picks.flatten().cpu(), everyone).view(*picks.shape[:-1], -1) - (metric == _MMR)
+        )
+    values = directions("X", points.values, False, 1) if metric == _MMR else points.values
+    if metric == _MMR:
+        return lambda picks: -(rows_at(values, picks) @ values.mT)[..., 0, :]
+    if metric == PRECOMPUTED:
+        return lambda picks: rows_at(values, picks)[..., 0, :]
+    if not callable(metric):
+        return lambda picks: distances_between(metric, values, rows_at(values, picks))
+    is_distance = gives_distances(metric, values)
+
+    def by_function(picks: Tensor) -> Tensor:
+        scores = call_metric(metric, rows_at(values, picks), values)[..., 0, :]
+        return scores.where(is_distance, 1 - scores)
+
+    return by_function
+
+
+def _selected(indices: Tensor, gains: Tensor, counts: Tensor | None) -> Selected:
+    if counts is None:
+        return Selected(indices, gains)
+    is_beyond = torch.arange(indices.shape[-1], device=indices.device) >= counts
+    return Selected(indices.masked_fill(is_beyond, -1), gains.masked_fill(is_beyond, 0))
