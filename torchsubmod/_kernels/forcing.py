@@ -87,15 +87,18 @@ def add_bundles(
     rates: Array,
     lengths: Array,
     least: float,
-    first: int,
-    last: int,
-) -> None:
+    wanted: float,
+    elements: Array,
+) -> float:
     """In lane 0, add each of some elements with all that it needs, if they fit and gain at least so much per cost.
 
     `rates` are what each was last found to gain, with a chain of such `lengths`. A longer chain can only gain less.
+    It ends once it has gained what is `wanted`, and returns how much of that is left.
     """
     chosen, flips, (sizes, numbers, starts, _) = f.chosen[0], chains.flips[0], budgets.uses
-    for element in range(first, last):
+    for element in elements:
+        if wanted <= 0:
+            break
         fits = usable[element] > chosen[element]
         for entry in range(starts[element], starts[element + 1]):
             fits &= sizes[entry] <= budgets.room[0, numbers[entry]]
@@ -112,4 +115,5 @@ def add_bundles(
                 settle(chains, chosen, 0, flips[place])
             else:
                 flip_within(f, budgets, 0, flips[place])
-        rates[element] *= not chosen[element]
+        wanted, rates[element] = wanted - gain * chosen[element] * (size > 0), rates[element] * (not chosen[element])
+    return wanted

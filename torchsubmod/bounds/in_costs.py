@@ -92,4 +92,8 @@ def _restated(problem: Problem, found: Solution, expense: Expense | None) -> Sol
 def _why_unserved(problem: Problem) -> str:
     if columns := problem.bounding.out_of_reach():
         return f"No element can serve column {columns[0]} of f. Give it a finite distance, or drop it."
+    if (needs := problem.bounding.service_needs()) is None:
+        return f"Only the empty set meets {problem.c!r}, and that serves no client. Loosen a limit."
+    for column in (needs.times(problem.rows.usable[None].to(needs.values.dtype))[0] == 0).nonzero()[:1, 0].tolist():
+        return f"Every element that can serve column {column} of f is ruled out by {problem.c!r}. Allow one."
     return f"No set that meets {problem.c!r} serves every client. Loosen a limit, or allow more of the distances."

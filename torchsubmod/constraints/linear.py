@@ -80,7 +80,8 @@ class SignedRows(Constraint):
         return self._down_closed.scheme(*self.admit(x, b), seed)
 
     def for_searching(self) -> Rows:
-        own = Rows(self._matrix.host, self._limits.host, self._allowed, names=dict(enumerate(self._names)))
+        names = {row: self._names[row] for row in (self._limits.host < 0).nonzero()[:, 0].tolist()}
+        own = Rows(self._matrix.host, self._limits.host, self._allowed, names=names)
         return Rows.joined([self._down_closed.for_searching(), own])
 
     def for_bounding(self) -> LinearRelaxation:
@@ -116,13 +117,16 @@ class Linear(SignedRows, pickled_as="Linear"):
                 "Swap them, or leave one side open."
             )
         matrix, limits = stack_rows([given, _negated(given)]), torch.cat([highs, -lows])
-        names = [f"{side}in row {row} of A" for side in ("below zero ", "") for row in range(given.n)]
+        names = [side + self._name(row) for side in ("below zero ", "") for row in range(given.n)]
         is_packing = (limits >= 0) & (matrix.signed_sums()[1] == 0)
         is_budget = is_packing & (limits < math.inf) & (matrix.row_sums() > 0)
         parts = [Packing(matrix.take_rows(is_budget), limits[is_budget])] if is_budget.any() else []
         self._row_count = given.n
         super().__init__(*_with_slack(matrix, limits.masked_fill(is_packing, math.inf)), names, parts)
         self._keep_arguments(A=given, lower=lows, upper=highs)
+
+    def _name(self, row: int) -> str:
+        return f"in row {row} of A"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, rows={self._row_count})"

@@ -35,7 +35,7 @@ class Rows:
     A lower bound is a row with its signs turned. A subset of a set that passes the tests passes them too.
 
     Attributes:
-        names: for error messages, what some rows count.
+        names: for error messages, what the rows with a negative limit count.
         most: a shortcut. If it is set, the one row counts the elements, and allows so many.
         test_reads: asking the tests about one element takes about as long as reading so many numbers.
     """
@@ -160,6 +160,16 @@ class Rows:
         # A total that is not exact must not make an element look indispensable.
         spare = self.limits - least + rounding_of(matrix.m) * (self.limits.abs() - least)
         return torch.zeros_like(self.usable).index_fill_(0, matrix.columns[-matrix.values > spare[matrix.rows]], True)
+
+    @lazy
+    def prerequisites(self) -> Tensor:
+        """`(2, count)`: the rows of two entries by which the first element needs the second."""
+        matrix, starts = self.matrix, self.matrix.row_starts()
+        is_pair = starts.diff() == 2
+        firsts, limits = starts[:-1][is_pair], self.limits[is_pair]
+        own, other = matrix.values[firsts], matrix.values[firsts + 1]
+        is_meant = (own == -other) & (limits >= 0) & (limits < own.abs())
+        return matrix.columns[torch.stack([firsts + (own < 0), firsts + (own > 0)])[:, is_meant]]
 
     @lazy
     def _is_clique(self) -> Tensor:

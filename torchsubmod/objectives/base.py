@@ -78,6 +78,7 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     _is_proved: bool = False
     # It is False only where our own formula shows that, and then `Bounding.synergies` answers.
     _is_submodular: bool = True
+    _is_of_pairs: bool = False
     _has_stale_parent: bool = False
     # Whether a set of most elements costs far more than a pass over the data.
     _is_slow_on_large_sets: bool = False
@@ -245,6 +246,10 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     def _links(self, mask: Tensor) -> list[Matrix]:
         """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
         return []
+
+    def _pair_values(self) -> Matrix:
+        """If f `_is_of_pairs`, what each pair adds beyond its two elements."""
+        raise NotImplementedError
 
     def _swap_offers(self, mask: Tensor, usable: Tensor) -> Offers:
         """If f is facility location, for sets of `usable` elements that are about as good as `mask`."""

@@ -1,13 +1,13 @@
 """What the search and the pruning ask of an objective. Each answer is put together here from those of its terms.
 
-All of it is in f's working precision, for an f that is `detached`. No claim rests on it.
+All of it is in f's working precision, for an f that is `detached`. No claim rests on it, but for the pairs' values.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
-from torchsubmod._core.matrices import Matrix
+from torchsubmod._core.matrices import Matrix, SparseMatrix, as_sparse
 from torchsubmod._kernels.swaps import Offers
 from torchsubmod.objectives.base import SetFunction, Term, weighted_sum
 from torchsubmod.objectives.protocols.compiled import on_host
@@ -50,6 +50,19 @@ def neighbourhood_gains(f: SetFunction, masks: Tensor, elements: Tensor) -> Call
 def links_of(f: SetFunction, mask: Tensor) -> list[Matrix]:
     """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
     return [links for term in f._terms() for links in term.f._links(term.with_given(mask))]
+
+
+def is_of_pairs(f: SetFunction) -> bool:
+    """Whether f is the gains at the empty set plus its `pair_values`."""
+    return all(term.is_proved and (term.f.is_modular or term.f._is_of_pairs) for term in f._terms())
+
+
+def pair_values(f: SetFunction) -> Iterator[SparseMatrix]:
+    """What each pair adds beyond its two elements, in symmetric matrices that add up."""
+    for term in (term for term in f._terms() if term.f._is_of_pairs):
+        pairs = as_sparse(term.f._pair_values()).scaled(term.factor)
+        assert isinstance(pairs, SparseMatrix)
+        yield pairs if term.given is None else pairs.where(~(term.given[pairs.rows] | term.given[pairs.columns]))
 
 
 def has_swaps(f: SetFunction) -> bool:

@@ -16,7 +16,7 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import all_masks, mask_of
 from torchsubmod._core.matrices import as_scipy
-from torchsubmod._core.stopping import OutOfTime, checkpoint, part_of_the_time, seconds_left
+from torchsubmod._core.stopping import OutOfTime, checkpoint, part_of_the_time, seconds_left, uninterrupted
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.constraints.polytopes.duality import largest_loads
@@ -145,8 +145,9 @@ def _clash(c: Constraint, reason: str) -> tuple[list[Constraint], str]:
 
 
 def _decide(c: Constraint, guide: Guide | None = None) -> Verdict:
-    if is_down_closed(c):
-        return Verdict([])
+    with uninterrupted():
+        if is_down_closed(c) or c.is_feasible(torch.zeros(c.n, dtype=torch.bool, device=HOST)):
+            return Verdict([])
     rows = c.for_searching()
     elements = _by_mending(c, rows, guide) or _first_fit(rows)
     is_found = c.is_feasible(mask_of(elements, rows.usable))

@@ -85,7 +85,7 @@ def clashing_rules(parts: Sequence[Constraint], is_impossible: Callable[[Constra
 
 def loosening(down_closed: Constraint, rows: Rows) -> str:
     """Which needs clash, and how far to lower them. It is empty unless an LP shows that for two or more."""
-    needs = [row for row in rows.names if not rows.is_packing[row]]
+    needs = list(rows.names)
     if len(needs) < 2 or len(rows.matrix.values) + len(rows.usable) > _MOST_ENTRIES:
         return ""
     with contextlib.suppress(OutOfTime, SolverError):

@@ -97,8 +97,8 @@ class _Bisection:
         search = StageSpec("search", self._search, 0.85, when=can_search)
         return [
             StageSpec("farthest", self._farthest, when=always, is_optional=False),
+            StageSpec("first bound", self._first_bound, 0.2, GRACE / 2, always, attrgetter("bound")),
             StageSpec("quick start", lambda run, stop: self._search(run, stop, is_quick=True), 0.4, when=can_search),
-            StageSpec("first bound", self._first_bound, 0.4, GRACE, always, attrgetter("bound")),
             bound,
             search,
             replace(bound, share=0.8),

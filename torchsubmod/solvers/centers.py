@@ -16,6 +16,7 @@ from torchsubmod._core.draws import Seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike
 from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.stopping import has_time_for
 from torchsubmod._kernels.rows import Array
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import AtLeast
@@ -81,6 +82,11 @@ class Centers(Bottleneck):
     def is_whole(self) -> bool:
         return super().is_whole and len(self.clients) == self.table.m
 
+    @property
+    def _serves_itself(self) -> bool:
+        """For a square matrix that is a guess, on which no claim rests."""
+        return space.others is None if (space := self.table.space) else self.table.n == self.table.m
+
     def check(self) -> None:
         if not (self.count and len(self.usable)):
             raise InfeasibleError(f"c is {self.problem.c!r}, which allows no centre at all. Loosen it.")
@@ -96,7 +102,7 @@ class Centers(Bottleneck):
     def traversals(self) -> Iterator[Tensor]:
         """The second serves the farthest client from the nearest element that fits."""
         space, rows, is_open = self.table.space, self.problem.rows, torch.ones_like(self._everyone, dtype=torch.bool)
-        if space.others is None if space else self.table.n == self.table.m:
+        if self._serves_itself:
             yield self._farthest_that_fit()
             if space and rows.counts_only and rows.usable.all():
                 return
@@ -111,17 +117,19 @@ class Centers(Bottleneck):
     def first_bounds(self, picks: Tensor) -> Iterator[float]:
         """Each client needs a centre, and among more clients than there are centres, two must share one."""
         yield 0.0
-        nearest, count = self._distances_to(picks.sort().values), self.count
-        # Picks are far apart, and so are the clients that stand for them.
-        own = (
-            torch.cat([strip.argmin(1) for strip in self.table.strips(picks, self._everyone)]).cpu()
-            if self.table.n != self.table.m
-            else picks
-        )
-        worst = nearest.index_fill(0, own, -1).topk(min(max(count + 1 - len(own.unique()), 1), self.table.m)).indices
-        clients = torch.cat([own, worst]).unique()
-        least, shared = nearest.new_full(clients.shape, math.inf), math.inf if len(clients) > count else 0.0
-        for strip in self.table.strips(self.usable, clients):
+        table, count, own = self.table, self.count, picks
+        if not self._serves_itself:
+            # Picks are far apart, and so are the clients that are nearest to them.
+            own = torch.cat([strip.argmin(1) for strip in table.strips(picks, self._everyone)]).cpu().unique()
+        others = self._distances_to(picks.sort().values).index_fill(0, own, -1)
+        clients = torch.cat([own, others.topk(min(max(count + 1 - len(own), 1), table.m)).indices]).unique()
+        must_share = len(clients) > count
+        if must_share and self._serves_itself and table.space:
+            yield 0 - table.halved(float(table.nearest_others(clients).min()))
+        least, shared = others.new_full(clients.shape, math.inf), math.inf if must_share else 0.0
+        if not has_time_for(1e-9 * table.reads * len(self.usable) * len(clients)):
+            return
+        for strip in table.strips(self.usable, clients):
             least = least.minimum(strip.amin(0).cpu())
             shared = shared and min(shared, float(strip.topk(2, largest=False).values[:, 1].min()))
         yield 0 - max(shared, float(least.max()))

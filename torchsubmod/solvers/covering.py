@@ -25,6 +25,7 @@ from torchsubmod.constraints.packing import Knapsack
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.objectives.builtin import are_whole
 from torchsubmod.objectives.inspection import has_kernels, has_own_gains, values_of
+from torchsubmod.search.bundles import has_prerequisites, with_prerequisites
 from torchsubmod.search.exchanges import ruined, shaken
 from torchsubmod.search.greedy import OnPick, Selection, lazy_greedy, pick_listed
 from torchsubmod.search.greedy_passes import new_selection
@@ -141,6 +142,11 @@ class _Reached(Exception):
 def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
     """Under lower limits it runs twice: on from the first feasible set, and with that set only in reserve."""
     problem = goal.problem
+    if has_prerequisites(problem):
+        start = mask_of(problem.start, problem.rows.usable)
+        lacking = goal.target + _ROUGH * abs(goal.target) - float(values_of(problem.precise, start))
+        with stop.part(0.7, patience=1.4) as part:
+            _offer(goal, run, with_prerequisites(problem, start, positive(goal.prices), part, lacking))
     if not problem.is_down_closed:
         on_top = partial(Selection, problem.f, problem.rows.packing, problem.singles)
         _grow(goal, run, on_top, problem.start, stop.part(0.6))
@@ -148,7 +154,8 @@ def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
     if not len(run.pool.masks):
         # Time may have run out, or gains that are too small for the working precision may still be needed.
         with uninterrupted():
-            _offer(goal, run, goal.extended(mask))
+            if not _offer(goal, run, goal.extended(mask)) and problem.rows.has_mixed_signs:
+                _offer(goal, run, problem.rows.usable)
     if not problem.is_built_in:
         run.certifier.test_premises(mask, stages.PREMISE_TESTS[0])
     with stop.part(0.1, GRACE / 3):

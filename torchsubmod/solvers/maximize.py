@@ -19,6 +19,7 @@ from torchsubmod.solvers.run import Run
 from torchsubmod.solvers.sketched import maximize_on_sketches
 
 STAGES = (
+    stages.MINIMUM_CUT,
     stages.MEND,
     stages.BUNDLES,
     stages.GREEDY,

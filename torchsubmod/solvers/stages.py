@@ -18,15 +18,16 @@ from torchsubmod.bounds.subgradient import Subgradient
 from torchsubmod.constraints.linear import AtLeast
 from torchsubmod.errors import InfeasibleError, SolverError
 from torchsubmod.relaxation.extension import DEFAULT_SAMPLES
-from torchsubmod.search.bundles import has_bundles, offer_bundles
+from torchsubmod.search.bundles import has_bundles, has_prerequisites, offer_bundles
 from torchsubmod.search.feasibility import Guide, first_set
 from torchsubmod.search.greedy_passes import Greedy, has_penalties
+from torchsubmod.search.minimum_cuts import is_a_cut, offer_cuts
 from torchsubmod.search.problem import READS_PER_SECOND, Problem
 from torchsubmod.search.refill import can_mend, mend_and_fill, refill
 from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
-from torchsubmod.solvers.run import Run, StageSpec, always
+from torchsubmod.solvers.run import Run, StageSpec
 
 #: So many values test a user's function: the first if time is short, and at most the second.
 PREMISE_TESTS = 1000, 10_000
@@ -44,6 +45,22 @@ _the_bound = attrgetter("bound")
 
 def _mend(run: Run, stop: StoppingCriterion) -> None:
     mend_and_fill(run.problem, run.pool, stop if stop.is_timed else StoppingCriterion())
+
+
+def _cut(run: Run, stop: StoppingCriterion) -> None:
+    offer_cuts(run.problem, run.pool, stop, run.prove)
+    _round_bound_down(run)
+
+
+def _is_unproved(run: Run) -> bool:
+    """The first stages run even if time is up."""
+    return run.bound == math.inf or not run.is_solved
+
+
+def _must_mend(run: Run) -> bool:
+    """Where the empty set is feasible, bundles do all that this would."""
+    problem = run.problem
+    return can_mend(problem) and _is_unproved(run) and bool(problem.start or not has_prerequisites(problem))
 
 
 def _add_bundles(run: Run, stop: StoppingCriterion) -> None:
@@ -102,7 +119,11 @@ def _first_bound(run: Run, stop: StoppingCriterion) -> None:
     for bound in quick_bounds(run.problem, run.pool.incumbent):
         run.prove(bound)
     run.certifier.note_noise(run.pool.incumbent, run.pool.best)
-    # This may take a pass over the data, and so it comes last.
+    _round_bound_down(run)
+
+
+def _round_bound_down(run: Run) -> None:
+    """This may take a pass over the data, and so it comes last."""
     if run.certifier.is_whole:
         run.is_whole, run.bound = True, rounded_down(run.bound)
 
@@ -309,19 +330,22 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
             return
 
 
-MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, lambda run: can_mend(run.problem))
-BUNDLES = StageSpec("bundles", _add_bundles, 0.3, GRACE / 3, lambda run: has_bundles(run.problem), patience=2)
-GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, always, is_optional=False)
+MINIMUM_CUT = StageSpec("minimum cut", _cut, 0.7, GRACE / 2, lambda run: is_a_cut(run.problem))
+MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, _must_mend)
+BUNDLES = StageSpec(
+    "bundles", _add_bundles, 0.3, GRACE / 3, lambda run: has_bundles(run.problem) and _is_unproved(run), patience=2
+)
+GREEDY = StageSpec("greedy", _greedy, 0.75, GRACE / 2, _is_unproved, is_optional=False)
 FILL = StageSpec("fill", _fill, 0.2, GRACE / 3, lambda run: run.unfinished is not None and not run.problem.rows.tests)
 QUICK_START = StageSpec(
     "quick start",
     _quick_start,
     0.8,
     GRACE / 2,
-    lambda run: run.problem.has_read_data and run.local_search.has_quick_start(run.stop),
+    lambda run: run.problem.has_read_data and _is_unproved(run) and run.local_search.has_quick_start(run.stop),
 )
 PREMISES = StageSpec("premises", _test_premises, 0.04, GRACE / 6, lambda run: not run.problem.is_built_in)
-FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, always, _the_bound)
+FIRST_BOUND = StageSpec("first bound", _first_bound, 0.3, GRACE / 2, _is_unproved, _the_bound)
 # A ratio says nothing about a total cost.
 RELAX_AND_ROUND = StageSpec(
     "relax and round", _relax_and_round, 0.13, GRACE / 2, lambda run: not run.problem.has_opening_costs

@@ -12,6 +12,7 @@ from torchsubmod.objectives.concave.function import FeatureBased
 from torchsubmod.objectives.coverage import Coverage
 from torchsubmod.objectives.facility_location.function import FacilityLocation
 from torchsubmod.objectives.log_determinant.function import LogDeterminant
+from torchsubmod.objectives.modular import Modular
 from torchsubmod.objectives.quadratic.graph_cut import GraphCut
 from torchsubmod.search.annealing import anneal
 from torchsubmod.search.bundles import offer_bundles
@@ -20,6 +21,9 @@ from torchsubmod.search.problem import Problem
 from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.search.tabu import tabu_search
 from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.maximize import maximize
+from torchsubmod.solvers.select_apart import select_farthest
+from torchsubmod.solvers.spread import spread
 
 
 @long_entry_point
@@ -40,3 +44,7 @@ def compile_kernels() -> None:
                 swaps.shake(endless)
         ruled = Problem(GraphCut(data), Requires(4, [(0, 1)]) & Conflicts(4, [(1, 2)]), 0)
         offer_bundles(ruled, ElitePool(ruled, 1), endless)
+        for metric in "euclidean", "cosine":
+            select_farthest(data.repeat(4, 1)[:, :3].contiguous(), 16 if metric == "euclidean" else 2, metric)
+    maximize(Modular([1, -1]), Requires(2, [(0, 1)]), progress=False)
+    spread(torch.arange(5.0, device=HOST)[:, None].square(), Exactly(5, 3), progress=False)

@@ -16,6 +16,7 @@ from torchsubmod.cli.kinds.distances import on_the_globe
 from torchsubmod.cli.kinds.limits import Built, each, groups_of
 from torchsubmod.cli.kinds.terms import Distance, points_of
 from torchsubmod.cli.loading import Amount, Section
+from torchsubmod.cli.messages import notify
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Linear
 from torchsubmod.constraints.pairs import Conflicts, Requires
@@ -50,6 +51,9 @@ class _Pairs(Section):
 
             links = self.links.read(items.spellings, Known(set(items.ids)))
             items.accounts.append(links.table.account)
+            if isinstance(self, RequiresSpec) and links.table.header and not self.links.source:
+                first, second = (links.table.name(end[0]) for end in links.ends)
+                notify(f"{links.table.path}: each {first!r} needs its {second!r}. If not, set source and target.")
             found.append(np.c_[links.places(0, items.ids), links.places(1, items.ids)])
         return np.concatenate(found)
 
@@ -76,7 +80,7 @@ class _BuiltOfPairs(Built):
     @classmethod
     def of(cls, constraint: Constraint, pairs: np.ndarray, broken: tuple[bool, bool]) -> Self:
         no_uses = sparse.csr_array((1, constraint.n))
-        return cls(constraint, ["pairs kept"], no_uses, [len(pairs)], [len(pairs)], pairs=pairs, broken=broken)
+        return cls(constraint, ["rules met"], no_uses, [len(pairs)], [len(pairs)], pairs=pairs, broken=broken)
 
     def use(self, mask: np.ndarray) -> list[dict[str, Any]]:
         return [super().use(mask)[0] | {"used": int((mask[self.pairs] != self.broken).any(1).sum())}]
@@ -115,6 +119,17 @@ class ConflictsSpec(_Pairs):
         return _BuiltOfPairs.of(Conflicts(len(items.ids), pairs), pairs, (True, True))
 
 
+class _NamedRows(Linear):
+    """For errors in the config's own words."""
+
+    def __init__(self, names: list[str], *rows: Any) -> None:
+        self._row_names = names
+        super().__init__(*rows)
+
+    def _name(self, row: int) -> str:
+        return f"in {self._row_names[row]!r}"
+
+
 class _Between(Section):
     at_least: object = None
     at_most: object = None
@@ -144,7 +159,14 @@ class SumSpec(_Between):
         lows, highs = self._sides(names)
         lower = [-math.inf if low is None else low for low in lows]
         upper = [math.inf if high is None else high for high in highs]
-        return Built(Linear(uses, lower, upper), names, uses, highs, lows, is_signed=True)
+        return Built(
+            _NamedRows(names, uses, lower, upper),
+            names,
+            uses,
+            highs,
+            lows,
+            is_signed=True,
+        )
 
 
 class ShareSpec(_Between):
@@ -176,6 +198,10 @@ class ShareSpec(_Between):
         else:
             raise InputError(f"no item meets where = {self.where}. Correct it.")
         (lows, highs), parts = self._sides(names), sparse.csr_array(members * amounts)
+        if self.groups is not None and (least := sum(filter(None, lows))) > 1 + 1e-9:
+            raise InputError(f"the shares at_least add up to {least:.0%}, which only an empty choice has. Lower some.")
+        if self.groups is not None and (most := sum(1 if high is None else high for high in highs)) < 1 - 1e-9:
+            raise InputError(f"the shares at_most add up to {most:.0%}, which only an empty choice has. Raise some.")
         # part ≥ share·whole is part − share·whole ≥ 0.
         rows = [
             sign * (parts[[row]].toarray()[0] - share * amounts)

@@ -30,6 +30,8 @@ class _PairGrowth(BatchGrowth):
 
 
 class Pairwise(BuiltinFunction):
+    _is_of_pairs = True
+
     @abstractmethod
     def _form(self) -> Form:
         """Of the data as it is now."""
@@ -82,6 +84,10 @@ class Pairwise(BuiltinFunction):
         matrix = self._form().matrix
         loops = int((matrix.rows == matrix.columns).sum()) if isinstance(matrix, SparseMatrix) else 0
         return max(matrix.values.numel(), self.n) + self.n - loops
+
+    def _pair_values(self) -> Matrix:
+        form = self._form()
+        return form.pairs.scaled(-form.tradeoff)
 
     def _links(self, mask: Tensor) -> list[Matrix]:
         return [self._form().pairs]

@@ -22,6 +22,7 @@ from torchsubmod.objectives.similarity.space import BY_PRODUCT, Space
 PRECOMPUTED = "precomputed"
 # What a matrix product may have moved by more than this share is computed again, from the differences.
 _ACCURACY = 2.0**-34
+_SQUARED = "sqeuclidean", "cosine"
 _PROBES, _MOST_PAIRS = 32, 2**25
 # With fewer points, comparing all pairs is quicker than a tree, in which a point takes about so many reads.
 _FEWEST_FOR_A_TREE, _TREE_READS = 32, 100
@@ -139,6 +140,10 @@ class DistanceTable:
         """The most that two points can be apart, if both are within a radius of a third."""
         return math.inf
 
+    def halved(self, distance: float) -> float:
+        """The least radius that may reach `across` a distance."""
+        return 0.0
+
     def most_apart(self, points: Tensor, count: int) -> float:
         """A bound on the least distance among `count` of some points."""
         return math.inf
@@ -196,7 +201,12 @@ class _Computed(DistanceTable):
         if self._metric == "rbf":
             return -math.expm1(4 * math.log1p(-radius)) if radius < 1 else 1.0
         longest = {"jaccard": 1.0, "cosine": 2.0}.get(self._metric, math.inf)
-        return min(radius * (4 if self._metric in BY_PRODUCT and self._metric != "euclidean" else 2), longest)
+        return min(radius * (4 if self._metric in _SQUARED else 2), longest)
+
+    def halved(self, distance: float) -> float:
+        if self._metric == "rbf":
+            return -math.expm1(math.log1p(-min(distance, 0.999)) / 4)
+        return 0.0 if callable(self._metric) else distance / (4 if self._metric in _SQUARED else 2)
 
     def most_apart(self, points: Tensor, count: int) -> float:
         """The mean square within a set is at most 2·count / (count − 1) times that from any one place."""
