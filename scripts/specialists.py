@@ -79,7 +79,7 @@ def most_diverse(distances: np.ndarray, k: int, measure: str, seconds: float, se
     """The points that max-div picks, with a worker on each core. Starting those and compiling aren't counted."""
     import max_div
 
-    problem = max_div.MaxDivProblem.from_distances(distances, k, max_div.DiversityMetric[measure])
+    problem = max_div.MaxDivProblem.from_distances(np.float32(distances), k, max_div.DiversityMetric[measure])
     for limit in 0.1, seconds:
         builder = max_div.ParallelMaxDivSolverBuilder(problem).with_workers(max_div.seconds(limit), os.cpu_count())
         found = builder.with_seed(seed).build().solve(0)

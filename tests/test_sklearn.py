@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -307,3 +308,14 @@ def test_a_default_device_changes_nothing(solver, family, short_pipeline):
         expected = selector.fit_transform(X[:10], constraint=c)
         with torch.device("meta"):
             assert np.array_equal(selector.fit_transform(X[:10], constraint=c), expected)
+
+
+@pytest.mark.parametrize(
+    ("objective", "rows"), [("spread", [0, 5]), ("centers", [1, 4]), (partial(ts.spread, metric="manhattan"), [0, 5])]
+)
+def test_the_worst_distance(objective, rows):
+    X, selector = np.array([[0], [1], [2], [10], [11], [12]]), SubsetSelector(2, objective)
+    assert selector.fit(X).indices_.tolist() == rows
+    assert len(selector.set_params(n_samples=5).fit(X, constraint=ts.Knapsack(np.ones(6), 3)).indices_) == 3
+    with pytest.raises(ts.InputError, match="Call fit"):
+        selector.partial_fit(X)

@@ -158,7 +158,7 @@ def test_what_cover_and_clients_cannot_do(town):
     places = 'objectives = [{ kind = "facility_location", features = ["lat", "lon"] }]'
     assert "with a radius" in town.refusal(*TABLES, places, command="cover")
     assert "only time_limit" in town.refusal(*TABLES, places, 'solver.name = "greedy"', command="cover")
-    assert "only facility_location and coverage" in town.refusal(*TABLES, 'objectives = [{ kind = "modular" }]')
+    assert "only facility_location, coverage" in town.refusal(*TABLES, 'objectives = [{ kind = "modular" }]')
 
 
 class Page(HTMLParser):
@@ -287,3 +287,31 @@ def test_rules_that_clash_are_named_by_ids(folder):
     assert "'B' needs 'C'" in refusal
     assert "'B' conflicts with 'C'" in refusal
     assert "'A'" not in refusal
+
+
+@pytest.mark.parametrize("source", ['features = ["x"]', 'matrix = "graph"'])
+def test_the_worst_distance(source, folder):
+    folder.write(**{"p.csv": "name,x / A,0 / B,1 / C,3 / D,9", "g.csv": "from,to,km / A,B,1 / B,C,2 / C,D,6"})
+    data = 'data = { items = { file = "p.csv", id = "name" }, graph.file = "g.csv" }'
+    lines = data, 'constraints = [{ kind = "cardinality", k = 2 }]'
+    run = folder.run(*lines, f'objectives = [{{ kind = "centers", {source} }}]')
+    assert (run["ids"], run["cost"]["value"], run["status"]) == (["B", "D"], 2, "optimal")
+    assert [float(row["farthest_client"]) for row in table(run, "chosen.csv")] == [2, 0]
+    assert [row["served_by"] for row in table(run, "served.csv")] == list("BBBD")
+    assert folder.command([*lines, apart := f'objectives = [{{ kind = "spread", {source} }}]']) == 0
+    assert "keeps every two at least 9 apart" in folder.out
+    assert "kind 'exactly'" in folder.refusal(
+        data, apart, 'constraints = [{ kind = "knapsack", costs = "x", budget = 4 }]'
+    )
+    assert "can't take a worst distance" in folder.refusal(*lines, apart, command="cover")
+
+
+def test_a_worst_distance_that_is_infinite(folder):
+    folder.write(**{"g.csv": "from,to,km / A,B,1 / C,D,6"})
+    lines = (
+        'data.graph.file = "g.csv"',
+        'constraints = [{ kind = "exactly", k = 1 }]',
+        'objectives = [{ kind = "centers" }]',
+    )
+    assert folder.command(lines) == 0
+    assert "leaves 2 of 4 clients unserved. No choice within the limits serves all." in folder.out

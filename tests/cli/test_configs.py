@@ -162,7 +162,8 @@ def test_every_kind_is_tried_here(union, texts):
     kinds = {
         typing.get_args(spec.model_fields["kind"].annotation)[0] for spec in typing.get_args(typing.get_args(union)[0])
     }
-    assert {text.split('"')[1] for text in texts} == kinds
+    # Those two are no set functions for a solver to take, and have tests among the answers.
+    assert {text.split('"')[1] for text in texts} == kinds - {"spread", "centers"}
 
 
 @pytest.mark.parametrize(
@@ -204,6 +205,8 @@ def test_every_kind_is_tried_here(union, texts):
         ("cover has both target and share", {"more": "cover = { target = 1, share = 0.5 }"}),
         ("'a' is both in include and in exclude", {"constraint": 'kind = "fixed", include = ["a"], exclude = ["a"]'}),
         ("at_least names 'rad'", {"constraint": 'kind = "quotas", groups = "team", at_least = { rad = 1 }'}),
+        ("takes no given. Include them by 'fixed'", {"objective": 'kind = "spread", features = ["x*"], given = ["a"]'}),
+        ("add up to 120%", {"constraint": 'kind = "share", groups = "team", at_least = 0.6'}),
         ("there is no item 'y'", {"constraint": 'kind = "requires", pairs = [["a", "y"]]'}),
         ("row 2, column 'u': there is no item 'p'", {"constraint": 'kind = "requires", column = "u"'}),
         ("'a' conflicts with itself", {"constraint": 'kind = "conflicts", pairs = [["a", "a"]]'}),

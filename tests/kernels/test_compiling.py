@@ -195,6 +195,10 @@ for dtype in torch.float32, torch.float64:
         ts.select(f, 3, costs=X[:, 0], budget=1.0)
         ts.maximize(f, ts.Cardinality(40, 6), time_limit=0.1)
         ts.maximize(f, ts.Knapsack(X[:, 1], 3) & ts.AtLeast(X.T[2:3], 1), time_limit=0.1)
+    ts.maximize(ts.Modular(X[:, 0] - 0.5), ts.Requires(40, [(0, 1)]) & ts.Conflicts(40, [(1, 2)]), time_limit=0.1)
+    for solve in ts.spread, ts.centers:
+        solve(X[:, :2], ts.Exactly(40, 20), time_limit=0.1)
+    ts.select_farthest(X, 5, "manhattan"), ts.select_mmr(X, X[:, 0], 5)
 """
 
 

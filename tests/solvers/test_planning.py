@@ -12,10 +12,14 @@ import random_limits
 import torch
 from registry import OBJECTIVES, SYNERGIES, N
 from scipy.sparse import csr_array
-from shortcuts import switch_off
-from truth import FALSE_ALARM, all_sets, host, numbers_of
+from shortcuts import ITERATIONS, switch_off
+from truth import FALSE_ALARM, all_sets, host, lp_optimum, numbers_of
 
 import torchsubmod as ts
+from torchsubmod._core.stopping import StoppingCriterion
+from torchsubmod.search.elite_pool import ElitePool
+from torchsubmod.search.minimum_cuts import offer_cuts
+from torchsubmod.search.problem import Problem
 
 LINE = np.abs(np.subtract.outer([0, 10, 20], [0, 10, 20]))
 
@@ -181,6 +185,50 @@ def test_what_pays_only_with_its_prerequisites_is_taken():
     scores[3] = 2
     pairs = [(i + 1, i) for i in range(200) if i % 4 < 3]
     assert ts.maximize(ts.Modular(scores), ts.Requires(200, pairs)).value == 49 * 6
+
+
+def closure_problem(seed, n):
+    rng = np.random.default_rng(seed)
+    pairs, edges = rng.integers(0, n, (n, 2)), symmetric(rng, n, 0, 3 / n)
+    return rng.normal(size=n) * 9, edges, pairs, rng.uniform(1, 5, n)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_minimum_cut_is_exact_and_its_bound_holds_under_other_limits(seed):
+    (scores, edges, pairs, costs), sets = closure_problem(seed, 12), all_sets(12)
+    f = (ts.Modular(scores) - ts.GraphCut(edges) + 2 * ts.Quadratic(csr_array(edges.T[::-1, ::-1]))).given(
+        [3][: seed % 2]
+    )
+    limits = [None, ts.Knapsack(costs, 15), ts.Fixed(12, [0], [11]), ts.Packing([costs, costs[::-1]], 20)][
+        seed // 2 % 4
+    ]
+    c = ts.Requires(12, pairs) & limits if limits else ts.Requires(12, pairs)
+    if (feasible := host(c.is_feasible(sets))).any():
+        best, problem, bounds = float(f(sets[feasible]).max()), Problem(f, c, 0), []
+        offer_cuts(problem, pool := ElitePool(problem), StoppingCriterion(), bounds.append)
+        assert min(bounds) >= best
+        assert seed // 2 % 2 or (pool.best, min(bounds)) == pytest.approx((best, best), abs=1e-7)
+
+
+def test_many_prerequisites_under_a_budget_come_close_to_the_lp():
+    scores, _, pairs, costs = closure_problem(0, 1000)
+    rows = np.eye(1000)[pairs[:, 0]] - np.eye(1000)[pairs[:, 1]]
+    relaxed = lp_optimum(scores, csr_array(np.r_[rows, [costs]]), np.r_[np.zeros(1000), 300], np.ones(1000))
+    problem, bounds = Problem(ts.Modular(scores), ts.Requires(1000, pairs) & ts.Knapsack(costs, 300), 0), []
+    offer_cuts(problem, pool := ElitePool(problem), StoppingCriterion(), bounds.append)
+    assert 0.98 * relaxed < pool.best <= relaxed <= min(bounds) < 1.001 * relaxed
+
+
+def test_the_empty_set_meets_prerequisites_however_short_the_time():
+    assert ts.maximize(ts.Modular(-np.ones(50)), ts.Requires(50, [(0, 1)]), time_limit=1e-9).value == 0
+
+
+def test_cover_begins_with_what_pays_only_with_its_prerequisites(monkeypatch):
+    """Each prize needs a key that covers nothing, and the dear elements need none."""
+    monkeypatch.setattr(ITERATIONS, 1e-9)
+    covers, costs = np.r_[np.eye(60), np.zeros((60, 60)), np.eye(60)], np.repeat([1, 1, 5], 60)
+    found = ts.cover(ts.Coverage(covers), 30, costs=costs, c=ts.Requires(180, np.c_[:60, 60:120]))
+    assert found.stages[0].value == found.cost.value == 60
 
 
 def test_cover_keeps_to_prerequisites_and_conflicts():

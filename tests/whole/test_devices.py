@@ -79,6 +79,22 @@ def test_select_never_waits_and_takes_the_same_steps_for_any_batch(name, has_lim
     assert shorter[0] < many[0] == few[0]
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "haversine", "cosine", "rbf", "mmr"])
+def test_farthest_points_and_mmr_never_wait(metric, device, cost):
+    def cost_of(problems):
+        X, k = (
+            features(problems, 20, 2, device=device, dtype=torch.float16)[1],
+            torch.full((problems,), 4, device=device),
+        )
+        options = {"allowed": X[..., 0] > 0.2, "max_k": 6}
+        if metric == "mmr":
+            return cost(lambda: ts.select_mmr(X, X[..., 1], k, **options))
+        return cost(lambda: ts.select_farthest(X, k, metric, start=k, **options))
+
+    assert cost_of(2) == cost_of(300)
+    assert cost_of(2)[1] == 0
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_greedy_waits_no_more_for_more_picks(name, device, cost):
     f = FAMILIES[name].build(features(100, 40, device=device, dtype=torch.float32)[1] ** 4)

@@ -70,8 +70,10 @@ class Centers(Bottleneck):
     def __init__(self, table: DistanceTable, problem: Problem) -> None:
         super().__init__(table, problem)
         self._everyone = torch.arange(table.m, device=HOST)
-        # The clients that a proof looks at, the hardest first; and the last set that was valued, with each client's distance to it.
-        self._witnesses = self._valued = self._everyone[:0]
+        # The clients that a proof looks at, the hardest first.
+        self._witnesses = self._everyone[:0]
+        # The last set that was valued, and each client's distance to it.
+        self._valued = self._everyone[:0]
         self._nearest = torch.full((table.m,), math.inf, dtype=torch.float64, device=HOST)
 
     @lazy
@@ -143,7 +145,7 @@ class Centers(Bottleneck):
         worst = nearest.topk(count if count == len(nearest) else count // 2).indices
 
         def promise() -> Tensor:
-            probes = worst[: size // 2 : size // 2 // _PROBES]
+            probes = worst[: size // 2 : size // 2 // _PROBES + 1]
             strips = self.table.strips(self.usable, probes)
             return torch.cat([(strip < 0.9 * self._reach).sum(1) for strip in strips]).cpu()
 

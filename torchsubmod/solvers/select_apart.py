@@ -189,7 +189,7 @@ def _distances_to(points: Matrix, metric: Metric) -> Callable[[Tensor], Tensor]:
     if isinstance(points, SparseMatrix):
         table, everyone = table_of(points, "cosine" if metric == _MMR else metric), torch.arange(points.n, device=HOST)
         return lambda picks: (
-            table.between(picks.flatten().cpu(), everyone).view(*picks.shape[:-1], -1) - (metric == _MMR)
+            table.between(picks.flatten().cpu(), everyone).view(*picks.shape[:-1], -1) - int(metric == _MMR)
         )
     values = directions("X", points.values, False, 1) if metric == _MMR else points.values
     if metric == _MMR:
