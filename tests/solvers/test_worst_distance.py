@@ -188,6 +188,8 @@ def test_mmr(tradeoff, form, device):
     for own, k, indices, gains in zip(relevance, [25, 3, 0, 9], *found, strict=True):
         picks, scores = plain_picks(cdist(X, X, "cosine") - 1, np.where(allowed, own, -np.inf), tradeoff, k)
         assert indices.tolist() == picks + [-1] * (25 - k)
+        alone = ts.select_mmr(X[allowed], torch.tensor(own[allowed]), k, float(tradeoff))
+        assert np.flatnonzero(allowed)[alone.indices[alone.indices >= 0]].tolist() == [i for i in picks if i >= 0]
         np.testing.assert_allclose(host(gains[:k]), [tradeoff * score for score in scores[:1]] + scores[1:], atol=1e-12)
 
 
@@ -233,9 +235,9 @@ LINE = [[0.0], [1], [5]]
         (lambda: ts.select_farthest([[0], [np.inf]], 1), "X[1, 0] is inf"),
         (lambda: ts.select_farthest(LINE, 2, start=3), "start is 3"),
         (lambda: ts.select_farthest(LINE, 2, start=0, allowed=[0, 1, 1]), "not allowed"),
-        (lambda: ts.select_mmr([[1], [np.nan]], [1, 2], 1), "X[1, 0] is nan"),
+        (lambda: ts.select_mmr(np.array([[1], [np.nan]]), np.ones(2), 1), "X[1, 0] is nan"),
         (lambda: ts.select_mmr(LINE, [1, 2, 3], 1), "a zero row has no cosine"),
-        (lambda: ts.select_mmr([[1], [2]], [1, np.nan], 1), "relevance[1] is nan"),
+        (lambda: ts.select_mmr(np.ones((2, 1)), np.array([1, np.nan]), 1), "relevance[1] is nan"),
         (lambda: ts.select_mmr([[1], [2]], [1, 2], 1, 1.5), "tradeoff is 1.5"),
     ],
 )

@@ -10,9 +10,11 @@ from typing import NamedTuple
 from torchsubmod._kernels.compiling import inlined, kernel
 from torchsubmod._kernels.rows import Array
 
-SQUARES, MANHATTAN, JACCARD, NEGATED_COSINE = range(4)
+SQUARES, MANHATTAN, JACCARD, NEGATED_COSINE, NEGATED_PRODUCT = range(5)
 #: So many points share a box.
 BOX = 256
+#: Squares of numbers within this factor of 1 neither overflow nor vanish in float32.
+SAFE = 1e15
 
 
 class Picks(NamedTuple):
@@ -26,7 +28,7 @@ class Picks(NamedTuple):
 @inlined
 def _distance(metric: int, first: Array, second: Array) -> float:
     total = union = first.dtype.type(0)
-    if metric == NEGATED_COSINE:
+    if metric >= NEGATED_COSINE:
         for axis in range(len(first)):
             total -= first[axis] * second[axis]
     elif metric == SQUARES:
@@ -41,33 +43,35 @@ def _distance(metric: int, first: Array, second: Array) -> float:
 
 @kernel
 def traverse_lazily(
-    clouds: Array,
-    lengths: Array,
-    homes: Array,
-    metric: int,
-    tradeoff: float,
-    state: Array,
-    picks: Picks,
-    allowance: int,
-    lanes: Array,
-) -> None:
+    clouds: Array, homes: Array, metric: int, tradeoff: float, state: Array, picks: Picks, allowance: int, lanes: Array
+) -> bool:
     """Scores only fall, so a point is compared with the newer picks only while it could still be the best.
 
-    Each lane reads the cloud at its place in `homes`. `state` `(3, lanes, n)` has the merits, bounds on the scores that
-    begin as inf, and how many picks those have seen.
+    Each lane reads the cloud at its place in `homes`. `state` `(4, lanes, n)` has the merits, and room for bounds on
+    the scores, how many picks those have seen, and the points' lengths. It ends with False if a length is not `SAFE`.
     """
     for lane in lanes:
-        points, merits, bounds, seen = clouds[homes[lane]], state[0, lane], state[1, lane], state[2, lane]
+        points, merits, bounds, seen, lengths = (
+            clouds[homes[lane]],
+            state[0, lane],
+            state[1, lane],
+            state[2, lane],
+            state[3, lane],
+        )
         indices, count, reads = picks.indices[lane], picks.counts[lane], 0
+        for point in range(0 if count else len(points)):
+            bounds[point], seen[point], lengths[point] = math.inf, 0, 1.0
+            if metric == NEGATED_COSINE:
+                lengths[point] = math.sqrt(-_distance(metric, points[point], points[point]))
+                if not 1 / SAFE < lengths[point] < SAFE:
+                    return False
         while count < len(indices) and reads < allowance:
             leader, best = -1, -math.inf
             for point in range(len(points)):
                 score = bounds[point] if count and merits[point] > -math.inf else merits[point]
                 while score > best and seen[point] < count:
                     pick = indices[int(seen[point])]
-                    distance = _distance(metric, points[point], points[pick])
-                    if metric == NEGATED_COSINE:
-                        distance /= max(lengths[homes[lane], point] * 1.0 * lengths[homes[lane], pick], 1e-300)
+                    distance = _distance(metric, points[point], points[pick]) / (lengths[point] * lengths[pick])
                     score = bounds[point] = min(score, tradeoff * merits[point] + (1 - tradeoff) * distance)
                     seen[point], reads = seen[point] + 1, reads + 10 + points.shape[1] // 2
                 if score > best:
@@ -76,6 +80,7 @@ def traverse_lazily(
             picks.scores[lane, count] = 0.0 if leader < 0 else best if count else tradeoff * best
             merits[leader], count = -math.inf, count + 1 if leader >= 0 else len(indices)
         picks.counts[lane] = count
+    return True
 
 
 class Boxes(NamedTuple):
@@ -96,7 +101,7 @@ class Boxes(NamedTuple):
 
 
 @kernel
-def traverse_boxes(boxes: Boxes, last: Array, picks: Picks, allowance: int, lanes: Array) -> None:
+def traverse_boxes(boxes: Boxes, last: Array, picks: Picks, allowance: int, lanes: Array) -> bool:
     """Euclidean distances alone. A box that is far from the `last` pick, `(lanes, 3)`, is skipped (Han et al. 2023)."""
     for lane in lanes:
         points, corners, tops, leaders = boxes.points[lane], boxes.corners[lane], boxes.tops[lane], boxes.leaders[lane]
@@ -130,3 +135,4 @@ def traverse_boxes(boxes: Boxes, last: Array, picks: Picks, allowance: int, lane
                 last[lane, axis] = points[axis, winner, leaders[winner]]
             count = count + 1 if name >= 0 else picks.indices.shape[1]
         picks.counts[lane] = count
+    return True

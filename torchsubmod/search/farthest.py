@@ -20,23 +20,23 @@ _INTERLEAVED = np.array([int(f"{number:b}", 8) for number in range(1024)], np.in
 
 
 def traverse_in_kernel(
-    clouds: Array, lengths: Array, homes: Array, metric: int, merits: Array, tradeoff: float, steps: int
-) -> Picks:
-    """As `traverse_lazily` takes them. The places that stay empty hold −1 and 0."""
-    (lanes, n), width = merits.shape, clouds.shape[2]
-    picks = Picks(np.full((lanes, steps), -1), np.zeros((lanes, steps)), np.zeros(lanes, np.int64))
+    clouds: Array, homes: Array, metric: int, merits: Array, tradeoff: float, steps: int
+) -> tuple[Array, Array] | None:
+    """For `merits` that broadcast to `(lanes, n)`. Places that stay empty hold −1 and 0. None if a length is unsafe."""
+    (_, n, width), lanes = clouds.shape, len(homes)
+    picks = Picks(np.empty((lanes, steps), np.int64), np.zeros((lanes, steps), clouds.dtype), np.zeros(lanes, np.int64))
+    state, going = np.empty((4, lanes, n)), np.arange(lanes)
+    picks.indices.fill(-1)
+    state[0] = merits
     if metric == SQUARES and not tradeoff and width <= 3 and steps >= _FEWEST_FOR_BOXES:
-        job, reads = partial(traverse_boxes, *_in_boxes(clouds, homes, merits, picks), picks, SLICE), 10 * n
+        job = partial(traverse_boxes, *_in_boxes(clouds, homes, state[0], picks), picks, SLICE)
     else:
-        state = np.zeros((3, lanes, n))
-        state[0], state[1], reads = merits, math.inf, n * (width + steps)
-        job = partial(traverse_lazily, clouds, lengths, homes, metric, tradeoff, state, picks, SLICE)
-    going = np.arange(lanes)
-    while len(going):
+        job = partial(traverse_lazily, clouds, homes, metric, tradeoff, state, picks, SLICE)
+    while all(in_threads(job, going, len(going) * n * (width + steps))):
+        if not len(going := (picks.counts < steps).nonzero()[0]):
+            return picks.indices, picks.scores
         checkpoint()
-        in_threads(job, going, len(going) * reads)
-        going = (picks.counts < steps).nonzero()[0]
-    return picks
+    return None
 
 
 def _in_boxes(clouds: Array, homes: Array, merits: Array, picks: Picks) -> tuple[Boxes, Array]:

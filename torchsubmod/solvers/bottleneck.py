@@ -115,6 +115,8 @@ class Bottleneck(ABC):
         """`choose` gets each client's distance to the set, and the elements with which it can still be completed."""
         rows, completable = self.problem.rows, self.problem.completable
         mask, rest = rows.forced.clone(), completable.rest.for_searching() if completable else rows.packing
+        # Where the set is feasible from the start, it can stay so.
+        rest = rows if not completable and bool((rows.room(mask[None]) >= 0).all()) else rest
         picks, clients = mask.nonzero()[:, 0].tolist(), torch.arange(self.table.m, device=HOST)
         nearest, seen = torch.full(clients.shape, math.inf, dtype=torch.float64, device=HOST), 0
         while True:

@@ -20,6 +20,7 @@ from torchsubmod._core.stopping import has_time_for
 from torchsubmod._kernels.rows import Array
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import AtLeast
+from torchsubmod.constraints.reduction import is_down_closed
 from torchsubmod.errors import InfeasibleError, InputError
 from torchsubmod.objectives.similarity.metrics import Metric
 from torchsubmod.objectives.similarity.table import DistanceTable, Pairs, table_of
@@ -57,11 +58,22 @@ def centers(
     started, table = seconds_now(), table_of(X, metric, represent)
     if not table.m:
         raise InputError("There are no clients, and so there is no worst distance. Give at least one.")
+    if (
+        isinstance(c, Constraint)
+        and not is_down_closed(c)
+        and c.is_feasible(torch.zeros(c.n, dtype=torch.bool, device=HOST))
+    ):
+        c &= _Some(np.ones((1, c.n)), 1)
     found = solve(Centers, table, c, seed, time_limit, started, progress)
     cost = Cost(0 - found.value, 0 - found.upper_bound)
     proof = "No feasible set serves them all." if cost.lower_bound == math.inf else "A set that serves all may exist."
     notes = [f"Some client is out of every chosen element's reach. {proof}"] * (cost.value == math.inf)
     return replace(found, cost=cost, notes=(*found.notes, *notes))
+
+
+class _Some(AtLeast):
+    def __repr__(self) -> str:
+        return "the need for a centre"
 
 
 class Centers(Bottleneck):
@@ -90,7 +102,7 @@ class Centers(Bottleneck):
         return space.others is None if (space := self.table.space) else self.table.n == self.table.m
 
     def check(self) -> None:
-        if not (self.count and len(self.usable)):
+        if not (self.problem.start or self.problem.rows.addable(self.problem.rows.forced[None]).any()):
             raise InfeasibleError(f"c is {self.problem.c!r}, which allows no centre at all. Loosen it.")
 
     def _distances_to(self, members: Tensor) -> Tensor:

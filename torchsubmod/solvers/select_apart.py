@@ -13,7 +13,7 @@ from torchsubmod._core.inputs import HOST, ArrayLike, as_number, check_device, c
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, as_dense
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
 from torchsubmod._core.memory import check_memory
-from torchsubmod._kernels.farthest import JACCARD, MANHATTAN, NEGATED_COSINE, SQUARES
+from torchsubmod._kernels.farthest import JACCARD, MANHATTAN, NEGATED_COSINE, NEGATED_PRODUCT, SAFE, SQUARES
 from torchsubmod.constraints.batch_limits import LimitReader
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.protocols.compiled import on_host, per_lane
@@ -39,14 +39,13 @@ from torchsubmod.search.farthest import traverse_in_kernel, traverse_in_step
 from torchsubmod.solvers.select import Selected
 
 _MMR = "negated cosine"
+_DTYPES, _FIRST = (torch.float32, torch.float64), np.zeros(1, np.int64)
 _IN_KERNEL: dict[Metric, int] = {
     "sqeuclidean": SQUARES,
     "manhattan": MANHATTAN,
     "jaccard": JACCARD,
     _MMR: NEGATED_COSINE,
 }
-# Squares of numbers within this factor of 1 neither overflow nor vanish in float32.
-_SAFE = 1e15
 
 
 @traceable_entry_point
@@ -84,7 +83,6 @@ def select_farthest(
     return _selected(indices, gains.to(points.values.dtype), counts)
 
 
-@traceable_entry_point
 def select_mmr(
     X: ArrayLike,
     relevance: ArrayLike,
@@ -105,6 +103,42 @@ def select_mmr(
         k: as in `select`, like `allowed` and `max_k`.
         tradeoff: from 0, for variety alone, to 1, for relevance alone.
     """
+    found = _for_one_query(X, relevance, k, tradeoff) if allowed is None and max_k is None else None
+    return found or _select_mmr(X, relevance, k, tradeoff, allowed, max_k)
+
+
+def _for_one_query(X: ArrayLike, relevance: ArrayLike, k: object, tradeoff: object) -> Selected | None:
+    """If all is plainly in order. For a hundred hits, the general checks take several times as long as the picks."""
+    if torch.compiler.is_compiling() or type(k) is not int or type(tradeoff) is not float or not 0 <= tradeoff <= 1:
+        return None
+    points, merits = _shared(X), _shared(relevance)
+    if (
+        points is None
+        or merits is None
+        or points.ndim != 2
+        or merits.shape != points.shape[:1]
+        or not 0 < k <= len(merits)
+    ):
+        return None
+    found = np.isfinite(merits).all() and traverse_in_kernel(points[None], _FIRST, NEGATED_COSINE, merits, tradeoff, k)
+    return Selected(torch.from_numpy(found[0][0]), torch.from_numpy(found[1][0])) if found else None
+
+
+def _shared(data: ArrayLike) -> np.ndarray | None:
+    """As an array that a kernel can read, if that takes no copy."""
+    if type(data) is Tensor and data.is_cpu and data.dtype in _DTYPES and data.layout == torch.strided:
+        data = data.numpy(force=True)
+    return (
+        data
+        if type(data) is np.ndarray and data.dtype.char in "fd" and data.dtype.isnative and data.flags.carray
+        else None
+    )
+
+
+@traceable_entry_point
+def _select_mmr(
+    X: ArrayLike, relevance: ArrayLike, k: ArrayLike, tradeoff: float, allowed: ArrayLike | None, max_k: int | None
+) -> Selected:
     (points, reader), tradeoff = _read(X, "cosine"), as_number("tradeoff", tradeoff, 0, 1)
     (width, counts), is_allowed = reader.counts(k, max_k), reader.allowed(allowed)
     merits = reader.scores("relevance", relevance)
@@ -118,7 +152,7 @@ def _among(merits: Tensor, allowed: Tensor | None) -> Tensor:
 def _read(X: ArrayLike, metric: Metric) -> tuple[Matrix, LimitReader]:
     if isinstance(X, Tensor) and X.is_floating_point():
         X = X.detach().float() if X.dtype.itemsize < 4 else X.detach()
-    elif type(X) is np.ndarray and X.dtype in (np.float32, np.float64) and X.flags.carray:
+    elif isinstance(X, np.ndarray) and _shared(X) is not None:
         X = torch.from_numpy(X)
     points = as_unchecked_matrix("X", X, shape="needs one row for each item", may_be_batch=True)
     check_device("X", device := points.values.device)
@@ -142,7 +176,7 @@ def _prepared(points: Matrix, metric: Metric) -> tuple[Matrix, Metric]:
     if metric == "cosine":
         # At this length, a squared distance is 1 − cos.
         return DenseMatrix(directions("X", points.values, may_read)), "sqeuclidean"
-    if may_read and points.values.numel() and not 1 / _SAFE < float(points.values.abs().max()) < _SAFE:
+    if may_read and points.values.numel() and not 1 / SAFE < float(points.values.abs().max()) < SAFE:
         return DenseMatrix(points.values.double()), "sqeuclidean"
     return points, "sqeuclidean"
 
@@ -170,18 +204,13 @@ def _traverse(
 def _in_kernel(
     points: Tensor, metric: int, merits: Tensor, tradeoff: float, problems: torch.Size, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """This is all NumPy, whose small calls are quicker."""
     *batch, n, width = points.shape
-    clouds, homes = on_host(points).reshape(count := math.prod(batch), n, width), np.empty(problems, np.int64)
-    homes[...], lengths = np.arange(count).reshape(batch), np.empty((0, 0), clouds.dtype)
-    if metric == NEGATED_COSINE:
-        lengths = np.sqrt(np.einsum("cnd,cnd->cn", clouds, clouds))
-        if not 1 / _SAFE < lengths.min() <= lengths.max() < _SAFE:
-            check_range("X", points)
-            clouds, lengths = on_host(directions("X", points, True, 1)).reshape(clouds.shape), np.ones_like(lengths)
-    found = traverse_in_kernel(clouds, lengths, homes.ravel(), metric, per_lane(merits, problems), tradeoff, steps)
-    indices, scores = found.indices.reshape(*problems, steps), found.scores.astype(clouds.dtype)
-    return torch.from_numpy(indices), torch.from_numpy(scores.reshape(indices.shape))
+    clouds = on_host(points).reshape(count := math.prod(batch), n, width)
+    homes, own = np.broadcast_to(np.arange(count).reshape(batch), problems).flatten(), per_lane(merits, problems)
+    if (found := traverse_in_kernel(clouds, homes, metric, own, tradeoff, steps)) is None:
+        check_range("X", points)
+        return _in_kernel(directions("X", points, True, 1), NEGATED_PRODUCT, merits, tradeoff, problems, steps)
+    return torch.from_numpy(found[0]).view(*problems, steps), torch.from_numpy(found[1]).view(*problems, steps)
 
 
 def _distances_to(points: Matrix, metric: Metric) -> Callable[[Tensor], Tensor]:

@@ -52,8 +52,8 @@ class _Pairs(Section):
             links = self.links.read(items.spellings, Known(set(items.ids)))
             items.accounts.append(links.table.account)
             if isinstance(self, RequiresSpec) and links.table.header and not self.links.source:
-                first, second = (links.table.name(end[0]) for end in links.ends)
-                notify(f"{links.table.path}: each {first!r} needs its {second!r}. If not, set source and target.")
+                first, second = map(links.table.place, links.ends)
+                notify(f"{first}: taken to need the item in {second}. If not, set source and target.")
             found.append(np.c_[links.places(0, items.ids), links.places(1, items.ids)])
         return np.concatenate(found)
 
