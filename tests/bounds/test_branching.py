@@ -54,7 +54,7 @@ def test_the_tolerances_of_highs_do_not_depend_on_the_units(profit_unit, cost_un
 
 @pytest.mark.parametrize("is_floor", [False, True])
 def test_a_set_that_just_misses_a_limit_hides_no_other(is_floor, monkeypatch):
-    monkeypatch.setattr(stages, "FEWEST_NODES", stages.FEWEST_NODES / 4)
+    monkeypatch.setattr(stages, "FEWEST_NODES", stages.FEWEST_NODES / 12)
     sizes = 10**5 * np.array([6, 2, 3, 6, 3, 5, 4, 1, 1, 2, 11, 5, 5, 3, 4, 7, 1, 3])
     sizes += [-18, 12, 15, 12, 16, -20, 10, -7, 5, -17, -10, 2, -3, 8, 4, -4, -2, 1]
     profits, budget, sets = sizes + 10**5, np.sort(sizes)[:13].sum() - 1, all_sets(18)

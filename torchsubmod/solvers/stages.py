@@ -34,7 +34,7 @@ PREMISE_TESTS = 1000, 10_000
 #: The range of the number of Frank–Wolfe steps, where gradients are sampled.
 SAMPLED_STEPS = 10, 100
 #: Without a time limit, branch and bound may visit at least so many nodes.
-FEWEST_NODES = 9000
+FEWEST_NODES = 27_000
 # Every set is tried up to the first n, and up to the second if there is time.
 ALWAYS_ENUMERATED, EVER_ENUMERATED = 12, 24
 
