@@ -38,11 +38,13 @@ from torchsubmod.solution import Solution
 from torchsubmod.solvers.centers import centers
 from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.lottery import lottery
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
 from torchsubmod.solvers.select import Selected as _Selected
 from torchsubmod.solvers.select import select
 from torchsubmod.solvers.select_apart import select_farthest, select_mmr
+from torchsubmod.solvers.soft_select import soft_select
 from torchsubmod.solvers.spread import spread
 
 _old_names.keep_old_names()
@@ -94,6 +96,7 @@ __all__ = [
     "cover",
     "find_counterexample",
     "greedy",
+    "lottery",
     "maximize",
     "measure_balance",
     "optimal_scheme",
@@ -104,6 +107,7 @@ __all__ = [
     "select_farthest",
     "select_mmr",
     "similarity",
+    "soft_select",
     "spread",
     "strict_scheme",
 ]

@@ -1,8 +1,9 @@
 """What the solvers return."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
 from torchsubmod._pickles import pickled_record
@@ -34,12 +35,22 @@ class Moment:
 @pickled_record("Rounding")
 @dataclass(frozen=True)
 class Rounding:
-    """The rounded samples: the method, their number, their mean value, and the proven share c of F(x) in it."""
+    """The rounded samples: the method, their number, their mean value, and the proven share c of F(x) in it.
+
+    `masks` are the first of them, as many as have 2²⁴ entries, before any filling. `values` are theirs.
+    """
 
     method: str
     samples: int
     mean: float
     balance: float
+    masks: Tensor | None = field(default=None, repr=False, compare=False)
+    values: Tensor | None = field(default=None, repr=False, compare=False)
+
+    def to(self, device: torch.device) -> "Rounding":
+        if self.masks is None or self.values is None:
+            return self
+        return replace(self, masks=self.masks.to(device), values=self.values.to(device))
 
 
 @pickled_record("Cost")

@@ -65,6 +65,7 @@ class RelaxAndRound(Section):
     guess: Count = 0
     gradient_samples: Positive | None = None
     steps: Positive | None = None
+    fill: bool | None = None
 
 
 def _maximize_by_default(solver: Any) -> Any:

@@ -210,7 +210,9 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
 
     def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         """A new empty set for each of `problems`, which has at least one dimension and includes `batch_shape`."""
-        if problems.numel() > 1 or self.batch_shape or type(self).for_growing is SetFunction.for_growing:
+        # A lone set may grow in a kernel, which keeps no graph.
+        is_lone = problems.numel() == 1 and not self.batch_shape and not torch.is_grad_enabled()
+        if not is_lone or type(self).for_growing is SetFunction.for_growing:
             return BatchGrowth(self, problems)
         return LoneGrowth(self.for_growing(), torch.arange(self.n, device=self.device).view(*problems, self.n))
 

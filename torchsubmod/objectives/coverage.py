@@ -114,7 +114,7 @@ class CoverageGrowth(RowGrowth):
         return rows * self._left
 
     def add(self, elements: Tensor) -> None:
-        self._left *= 1 - rows_at(self._matrix.values, elements)
+        self._left = self._left * (1 - rows_at(self._matrix.values, elements))
 
 
 class Coverage(BuiltinFunction, pickled_as="Coverage"):

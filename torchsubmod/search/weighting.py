@@ -41,12 +41,14 @@ class Weighting:
     def weights(self) -> Array:
         return self._walkers[0].weights
 
-    def begin(self, mask: Tensor, count: int) -> None:
+    def begin(self, mask: Tensor, count: int, wishes: Array | float = 0.0) -> None:
+        """`wishes` say what each of the elements is worth in the set, in about units of 1."""
         clauses, chosen = self._clauses, mask[self._elements].numpy()
         weights = np.ones(clauses.shape[0], np.int64)
         holds = (chosen == self._formula.wanted).astype(np.int64)
         counts, sums = (np.int32(clauses @ own) for own in (holds, holds * np.arange(len(chosen))))
         scores = np.where(holds, -(clauses.T @ (weights * (counts == 1))), clauses.T @ (weights * (counts == 0)))
+        scores = scores + np.where(chosen, -1e6, 1e6) * wishes
         stamps = np.r_[np.where(self._rows.forced[self._elements], np.inf, -9), 0]
         room = self._rows.room(mask[None])[0].numpy() * self._scales
         first = chosen, np.int64(scores), stamps, weights, counts, sums, _listed(counts == 0), room, _listed(room < 0)

@@ -52,6 +52,5 @@ def checked_time_limit(time_limit: float | None) -> float | None:
 def moved(found: Solution, device: torch.device) -> Solution:
     relaxation = found.relaxation and replace(found.relaxation, x=found.relaxation.x.to(device))
     indices, mask, gains = found.indices.to(device), found.mask.to(device), found.gains
-    return replace(
-        found, indices=indices, mask=mask, gains=gains if gains is None else gains.to(device), relaxation=relaxation
-    )
+    gains, rounding = gains if gains is None else gains.to(device), found.rounding and found.rounding.to(device)
+    return replace(found, indices=indices, mask=mask, gains=gains, relaxation=relaxation, rounding=rounding)

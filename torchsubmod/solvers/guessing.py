@@ -42,7 +42,7 @@ def run_with_guesses(f: SetFunction, c: Constraint, size: int, options: Options)
             shares = residuals.after(guess, torch.ones_like(guess)).for_guessing().shares
             residual = residuals.after(guess, shares <= 1 / (omitted + 1))
             found = run_pipeline(Given(f, guess, relative=False), residual, replace(options, progress=False))
-            best = best_of([best, replace(found, mask=found.mask | guess.to(f.device))], None)
+            best = best_of([best, found.beside(guess.to(f.device))], None)
             # T is not known, so the weakest ratio counts.
             alpha = min(alpha, found.guarantee or 0.0)
             bar.update()

@@ -30,6 +30,8 @@ from torchsubmod.search.greedy_passes import new_selection, pad
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Rounding
 
+_KEPT_ENTRIES = 2**24
+
 
 @dataclass(frozen=True)
 class Options:
@@ -56,6 +58,12 @@ class Attempt:
     rounding: Rounding | None = None
     relax_seconds: float = 0.0
     round_seconds: float = 0.0
+
+    def beside(self, members: Tensor) -> "Attempt":
+        """With the elements that f took as given in all its sets."""
+        own = self.rounding
+        rounding = own if own is None or own.masks is None else replace(own, masks=own.masks | members)
+        return replace(self, mask=self.mask | members, rounding=rounding)
 
     def relaxation_in(self, dtype: torch.dtype) -> Relaxation | None:
         return self.relaxation and replace(self.relaxation, x=self.relaxation.x.to(dtype))
@@ -106,9 +114,9 @@ def _relax_and_round(f: SetFunction, c: Constraint, options: Options, lossless: 
     if doubt := c.for_bounding().doubt:
         rounder = replace(rounder, draw=partial(_repaired, c, rounder.draw))
     samples = options.samples or rounder.samples
-    mask, value, mean = _best_rounding(f, rounder, samples, options.progress)
+    mask, value, rounding = _best_rounding(f, rounder, samples, options.progress)
     guarantee = relaxation.guarantee * rounder.c if relaxation.guarantee and rounder.c else None
-    rounding = Rounding(rounder.method, samples, mean, 0.0 if doubt else rounder.c)
+    rounding = replace(rounding, balance=0.0) if doubt else rounding
     relaxation = replace(relaxation, guarantee=None) if doubt else relaxation
     return Attempt(mask, value, guarantee, relaxation, rounding, relaxed - started, seconds_now() - relaxed)
 
@@ -145,9 +153,9 @@ def _repaired(c: Constraint, draw: Callable[[int], Tensor], count: int) -> Tenso
 
 def _best_rounding(
     f: SetFunction, rounder: _Rounder, samples: int, progress: bool | None
-) -> tuple[Tensor, float, float]:
-    """The best of the rounded sets, its value, and their mean value."""
-    needs_pruning = not f.monotone
+) -> tuple[Tensor, float, Rounding]:
+    """The best of the rounded sets, its value, and an account of all."""
+    needs_pruning, kept, room = not f.monotone, [], max(_KEPT_ENTRIES // max(f.n, 1), 1)
     best = torch.zeros(f.n, dtype=torch.bool, device=f.device)
     best_value, total = (torch.full((), start, dtype=torch.float64, device=f.device) for start in (-math.inf, 0))
     with progress_bar("round", samples, progress) as bar:
@@ -157,9 +165,12 @@ def _best_rounding(
             top, row = values.max(0, keepdim=True)
             best, best_value = torch.where(top > best_value, sets[row][0], best), torch.maximum(top, best_value)
             total = total + values.sum()
+            kept.append((sets[:room].clone(), values[:room]))
+            room = max(room - count, 0)
             bar.update(count)
     check_range("The mean of f", total)
-    return best, float(best_value), float(total) / samples
+    masks, worths = map(torch.cat, zip(*kept, strict=True))
+    return best, float(best_value), Rounding(rounder.method, samples, float(total) / samples, rounder.c, masks, worths)
 
 
 def within_limits(problem: Problem, solve: Callable[[SetFunction, Constraint], Attempt]) -> Attempt:
@@ -181,4 +192,5 @@ def within_limits(problem: Problem, solve: Callable[[SetFunction, Constraint], A
     is_lossless = problem.is_monotone or not reduced.needs_padding
     relaxation = relaxation and replace(relaxation, x=relaxation.x.masked_fill(forced, 1))
     guarantee = found.guarantee if is_lossless else None
+    found = found.beside(forced)
     return replace(found, mask=mask, value=float(problem.f(mask)), relaxation=relaxation, guarantee=guarantee)

@@ -16,6 +16,7 @@ from torchsubmod.objectives.inspection import check_stored, check_submodular
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution, Stage
 from torchsubmod.solvers.arguments import checked_constraint
+from torchsubmod.solvers.filling import filled
 from torchsubmod.solvers.guessing import run_with_guesses
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
 
@@ -34,6 +35,7 @@ def relax_and_round(
     gradient_samples: int | None = None,
     steps: int | None = None,
     progress: bool | None = None,
+    fill: bool | None = None,
 ) -> Solution:
     """Relax into bP, round many samples, and return the best (Theorem 1.5).
 
@@ -41,7 +43,8 @@ def relax_and_round(
         c: the constraint. None allows every set.
         algorithm: as in `relax`, like `steps` and `progress`.
         samples: how many sets to round: by default 1,024, or as few as 8 where swaps are costly.
-        b: the scale. The default gives the best guarantee.
+        b: the scale. By default it is the one with the best guarantee, and larger ones are tried too if it may `fill`.
+        fill: whether greedy uses what rounding left of the limits. By default it does unless b is given.
         rounding: "swap", the default for a single matroid, loses nothing. "contention" serves every constraint.
         guess: first try every set of this many elements, which raises the guarantee under knapsacks with large
             items (Corollary 4.16). It runs the pipeline once for each, and refuses more than 10,000.
@@ -68,19 +71,23 @@ def relax_and_round(
     if not c.is_feasible(best.mask):
         raise SolverError(f"The rounding kept a set that {c!r} does not allow.")
 
-    started, mask = seconds_now(), best.mask & problem.rows.usable
-    value, bound = float(precise(mask)), modular_bound(problem, mask)
+    mask, started = best.mask & problem.rows.usable, seconds_now()
+    value = float(precise(mask))
+    stages = [
+        Stage("relax", best.relaxation.value if best.relaxation else value, best.relax_seconds),
+        Stage("round", value, best.round_seconds),
+    ]
+    if fill or (fill is None and b is None):
+        value = float(precise(mask := filled(problem, best, options)))
+        stages.append(Stage("fill", value, seconds_now() - started))
+    started, bound = seconds_now(), modular_bound(problem, mask)
     claims = Certifier(problem).judge(mask, value, bound, best.guarantee, "completed")
     found = Solution(
         indices=mask.nonzero()[:, 0],
         mask=mask,
         value=value,
         **vars(claims),
-        stages=(
-            Stage("relax", best.relaxation.value if best.relaxation else value, best.relax_seconds),
-            Stage("round", value, best.round_seconds),
-            Stage("bound", claims.upper_bound, seconds_now() - started),
-        ),
+        stages=(*stages, Stage("bound", claims.upper_bound, seconds_now() - started)),
         relaxation=best.relaxation_in(f.dtype),
         rounding=best.rounding,
     )

@@ -62,6 +62,12 @@ class Model:
     def set_costs(self, costs: np.ndarray) -> None:
         self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
 
+    def set_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._highs.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
+
+    def set_row_limits(self, row: int, lower: float, upper: float) -> None:
+        self._highs.changeRowBounds(row, lower, upper)
+
     def forget(self) -> None:
         """Start the next solve from nothing."""
         self._highs.clearSolver()

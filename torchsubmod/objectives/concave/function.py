@@ -40,7 +40,7 @@ class ConcaveGrowth(RowGrowth):
         return self._form.rise(self._sums, rows)
 
     def add(self, elements: Tensor) -> None:
-        self._sums += rows_at(self._matrix.values, elements)
+        self._sums = self._sums + rows_at(self._matrix.values, elements)
 
 
 class CurveGrowth(Growth):

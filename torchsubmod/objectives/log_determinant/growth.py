@@ -53,7 +53,9 @@ class CholeskyGrowth(BatchGrowth):
         pivot, factor = self._pivots.gather(-1, elements), self._rows[..., : self._size, :]
         own = factor.gather(-1, elements.unsqueeze(-2).expand(*factor.shape[:-1], 1))
         row = (self._kernel.rows(elements).to(factor.dtype) - own.mT @ factor).squeeze(-2)
-        row = row * pivot.rsqrt().where(pivot > 0, 0)
+        row = row * pivot.where(pivot > 0, torch.inf).rsqrt()
+        # Autograd needs the factor as it was.
+        self._rows = self._rows.clone() if row.requires_grad else self._rows
         self._rows[..., self._size, :], self._size = row, self._size + 1
         pivots = self._pivots.addcmul(row, row, value=-1)
         self._pivots = pivots.where(pivots > kernels.noise_after(self._size) * self._roundings, 0)

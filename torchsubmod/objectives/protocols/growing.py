@@ -58,7 +58,7 @@ class BatchGrowth:
 
     def add(self, elements: Tensor) -> None:
         """Put an outsider into each set, `(*problems, 1)`. A problem that is done may get any element."""
-        self._masks.scatter_(-1, elements, True)
+        self._masks = self._masks.scatter(-1, elements, True)
 
 
 class RowGrowth(BatchGrowth, ABC):

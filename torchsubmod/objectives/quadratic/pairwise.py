@@ -26,7 +26,7 @@ class _PairGrowth(BatchGrowth):
         return self._gains.squeeze(-2)
 
     def add(self, elements: Tensor) -> None:
-        self._gains -= self._tradeoff * rows_at(self._pairs.values, elements)
+        self._gains = self._gains - self._tradeoff * rows_at(self._pairs.values, elements)
 
 
 class Pairwise(BuiltinFunction):
