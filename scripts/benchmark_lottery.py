@@ -29,7 +29,9 @@ def volunteers(n: int, k: int, slack: int, seed: int) -> tuple[np.ndarray, np.nd
     return np.vstack(rows), (np.floor(np.hstack(wanted)) - slack).clip(0), np.ceil(np.hstack(wanted)) + slack
 
 
-def greedy_panel(has: np.ndarray, lows: np.ndarray, highs: np.ndarray, k: int, draws: np.random.Generator) -> np.ndarray:
+def greedy_panel(
+    has: np.ndarray, lows: np.ndarray, highs: np.ndarray, k: int, draws: np.random.Generator
+) -> np.ndarray:
     """The organisers' usual way: a random person with the value that is most needed, and a new start if that fails."""
     while True:
         chosen = np.zeros(has.shape[1], bool)
@@ -60,7 +62,9 @@ def main() -> None:
             has, lows, highs = volunteers(n, k, slack, seed)
             parts = (np.split(own, np.cumsum(COLUMNS)[:-1]) for own in (has, lows, highs))
             quotas = (ts.Quotas(rows.argmax(0), low, high) for rows, low, high in zip(*parts, strict=True))
-            found, seconds = timed(functools.partial(ts.lottery, functools.reduce(operator.and_, quotas, ts.Exactly(n, k))))
+            found, seconds = timed(
+                functools.partial(ts.lottery, functools.reduce(operator.and_, quotas, ts.Exactly(n, k)))
+            )
             draws, ours = np.random.default_rng(seed), found.marginals.numpy()
             theirs = np.mean([greedy_panel(has, lows, highs, k, draws) for _ in range(_DRAWS)], 0)
             chances = (f"{chance:.4f}" for chance in (ours.min(), np.quantile(theirs, 0.1), np.quantile(ours, 0.1)))

@@ -100,6 +100,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         time_limit = None if self.time_limit is None else as_number("time_limit", self.time_limit)
         count, seed = as_count("n_samples", self.n_samples), _as_seed(self.random_state)
         if solve := _worst_distance(self.objective):
+            as_count("n_samples", count, low=1 + (getattr(solve, "func", solve) is spread))
             limits = largest_size(_shape(X)[0] if _shape(X) else 0, count, constraint, time_limit)
             self.solution_ = solve(X, limits, seed=seed, time_limit=time_limit)
         else:

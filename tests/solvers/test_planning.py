@@ -199,9 +199,12 @@ def test_a_minimum_cut_is_exact_and_its_bound_holds_under_other_limits(seed):
     f = (ts.Modular(scores) - ts.GraphCut(edges) + 2 * ts.Quadratic(csr_array(edges.T[::-1, ::-1]))).given(
         [3][: seed % 2]
     )
-    limits = [None, ts.Knapsack(costs, 15), ts.Fixed(12, [0], [11]), ts.Packing([costs, costs[::-1]], 20)][
-        seed // 2 % 4
-    ]
+    limits = [
+        None,
+        ts.Knapsack(costs, 15),
+        ts.Fixed(12, [0], [11]),
+        ts.AtLeast([costs, costs[::-1]], 30) if seed % 3 else ts.Packing([costs, costs[::-1]], 20),
+    ][seed // 2 % 4]
     c = ts.Requires(12, pairs) & limits if limits else ts.Requires(12, pairs)
     if (feasible := host(c.is_feasible(sets))).any():
         best, problem, bounds = float(f(sets[feasible]).max()), Problem(f, c, 0), []

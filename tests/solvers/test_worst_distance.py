@@ -228,6 +228,7 @@ LINE = [[0.0], [1], [5]]
         (lambda: ts.spread(LINE, 2), "pass Exactly(n, k)"),
         (lambda: ts.spread(LINE, ts.Exactly(3, 2), "precomputed"), "square matrix"),
         (lambda: ts.spread(LINE, ts.Exactly(3, 2), "dot"), "metric is 'dot'"),
+        (lambda: ts.centers([[0], [1e-200]], ts.Exactly(2, 1)), "float64 can't square"),
         (lambda: ts.centers([[0], [np.nan]], ts.Exactly(2, 1)), "X[1, 0] is nan"),
         (lambda: ts.centers([[0, -1]], ts.Exactly(1, 1), "precomputed"), "X[0, 1] is -1"),
         (lambda: ts.centers(LINE, ts.Cardinality(3, 0)), "no centre at all"),
@@ -244,3 +245,28 @@ LINE = [[0.0], [1], [5]]
 def test_bad_input_is_named(call, message):
     with pytest.raises(ts.InputError, match=re.escape(message)):
         call()
+
+
+@pytest.mark.parametrize("solver", ["spread", "centers"])
+@pytest.mark.parametrize("rule", ["count", "budget", "prerequisites", "matroid"])
+def test_relocation_keeps_the_rules_and_gains(solver, rule, monkeypatch):
+    monkeypatch.setattr(bisection._Bisection, "_search", lambda *_, **__: None)
+    rng, n = np.random.default_rng(0), 1500
+    c = {
+        "count": ts.Fixed(n, [7]),
+        "budget": ts.Knapsack(rng.integers(1, 20, n), 48),
+        "prerequisites": ts.Requires(n, np.c_[1:n:2, 0:n:2]),
+        "matroid": ts.GraphicMatroid(rng.integers(0, 20, (n, 2)).tolist()),
+    }[rule] & ts.Exactly(n, 12)
+    found = getattr(ts, solver)(rng.random((n, 2)), c)
+    farthest, relocated = (abs(stage.value) for stage in found.stages[:2])
+    assert c.is_feasible(found.mask)
+    assert relocated > 1.03 * farthest if solver == "spread" else relocated < 0.97 * farthest
+
+
+def test_centres_may_be_none_under_prerequisites_but_are_not():
+    assert ts.centers(LINE, ts.Requires(3, [(0, 1), (1, 0), (2, 1)]) & ts.Cardinality(3, 2)).cost.value == 4
+
+
+def test_spread_says_when_nothing_but_what_is_fixed_was_asked_for():
+    assert "use Exactly" in ts.spread(LINE, ts.Cardinality(3, 3) & ts.Fixed(3, [0, 2])).notes[0]

@@ -136,3 +136,24 @@ def traverse_boxes(boxes: Boxes, last: Array, picks: Picks, allowance: int, lane
             count = count + 1 if name >= 0 else picks.indices.shape[1]
         picks.counts[lane] = count
     return True
+
+
+@kernel
+def two_nearest(points: Array, rows: Array, axes: Array, squares: Array, places: Array, work: Array) -> None:
+    """For some `rows`, the two least squared distances to some members `(d, k)`, and the nearest one's place."""
+    for number in range(len(rows)):
+        point, least, second = points[rows[number]], math.inf, math.inf
+        work[:] = 0
+        for axis in range(len(point)):
+            own, others = float(point[axis]), axes[axis]
+            for member in range(len(work)):
+                work[member] += (others[member] - own) * (others[member] - own)
+        place = 0
+        for member in range(len(work)):
+            square = work[member]
+            place, second, least = (
+                member if square < least else place,
+                min(second, max(square, least)),
+                min(least, square),
+            )
+        squares[number, 0], squares[number, 1], places[number] = least, second, place

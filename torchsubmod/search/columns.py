@@ -53,7 +53,7 @@ class Repairs:
         is_tight = (rows.limits - rows.matrix.times(point[None])[0] < 1e-6) & rows.matrix.whole_rows()
         tight, sure = rows.matrix.take_rows(is_tight), (point > 1 - _CLOSE).nonzero()[:, 0]
         lower = stack_rows([tight, membership(torch.arange(len(sure), device=HOST), sure, len(sure), len(x))])
-        needs = torch.cat([rows.limits[is_tight], point.new_ones(len(sure))])
+        needs = torch.cat([rows.limits[is_tight].round(), point.new_ones(len(sure))])
         face = Rows.joined([replace(rows, tests=()), Rows(lower.with_values(-lower.values), -needs, point > _CLOSE)])
         self._problem, self._elements = problem, face.usable.nonzero()[:, 0]
         self._walk = Weighting(problem, face, self._elements, csr_array((0, len(self._elements)), dtype=np.int8), True)

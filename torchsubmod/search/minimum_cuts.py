@@ -17,6 +17,7 @@ from torchsubmod._core.stopping import StoppingCriterion, checkpoint
 from torchsubmod._kernels.flows import Network, push
 from torchsubmod._kernels.rows import Array
 from torchsubmod.constraints.polytopes.duality import largest_loads
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.objectives.inspection import is_submodular
 from torchsubmod.objectives.moves import is_of_pairs, pair_values
 from torchsubmod.objectives.protocols.compiled import on_host
@@ -44,14 +45,14 @@ def offer_cuts(problem: Problem, pool: ElitePool, stop: StoppingCriterion, prove
     pool.offer(problem.rows.usable[None])
     if not (cuts := _Cuts.of(problem)):
         return
-    rows, costs = problem.rows, problem.rows.costs
-    sides, price = [rows.forced, rows.forced], 0.0
+    rows, costs = problem.rows, torch.from_numpy(cuts.costs).to(problem.device)
+    sides, price = [rows.usable if (cuts.priced.limits < 0).any() else rows.forced] * 2, 0.0
     with stop.part(0.75) as part:
         while (mask := cuts.best_at(price, part)) is not None:
             prove(cuts.bound())
             if any(torch.equal(mask, side) for side in sides):
                 break
-            is_over = bool((rows.packing.room(mask[None]) < 0).any())
+            is_over = bool((cuts.priced.room(mask[None].cpu()) < 0).any())
             sides[is_over] = mask
             if not is_over:
                 pool.offer(mask[None])
@@ -66,11 +67,20 @@ def offer_cuts(problem: Problem, pool: ElitePool, stop: StoppingCriterion, prove
         pool.offer(fill_up(problem, mask[None], priorities, stop))
 
 
+def _priced_rows(rows: Rows) -> Rows:
+    """The budgets, or if there are none, the needs. A share of each has the same price."""
+    is_meant = (rows.matrix.row_starts().diff() > 0) & rows.is_packing & (rows.limits > 0)
+    if not is_meant.any():
+        is_meant = (rows.limits < 0) & (rows.matrix.signed_sums()[0] == 0) & (rows.matrix.row_starts().diff() > 1)
+    return Rows(rows.matrix.take_rows(is_meant), rows.limits[is_meant], rows.usable)
+
+
 class _Cuts:
     def __init__(self, problem: Problem, gains: Array, ends: Array, halves: Array) -> None:
         """`halves` are those of the synergies between some `ends`, and `gains` are at least those at the empty set."""
         rows, n = problem.host_rows, len(gains)
-        self._problem, self._costs, self._forced = problem, rows.costs.numpy(), rows.forced.numpy()
+        self._problem, self._forced, self.priced = problem, rows.forced.numpy(), _priced_rows(rows)
+        self.costs = self.priced.matrix.transposed().times(1 / self.priced.limits.abs()[None])[0].numpy()
         needs = rows.prerequisites.numpy()
         capacities = np.c_[np.tile(halves, (2, 1)), np.tile([[math.inf], [0]], needs.shape[1])]
         self._network = Network.of(n, np.c_[ends, needs], capacities)
@@ -92,13 +102,13 @@ class _Cuts:
 
     def _left(self) -> Array:
         """Of each element's worth. What must be in or out outweighs all the rest."""
-        worths = self._own - self._price * self._costs + self._big * self._sides
+        worths = self._own - self._price * self.costs + self._big * self._sides
         return worths - np.bincount(self._tails, self._network.flows, len(worths))
 
     def best_at(self, price: float, stop: StoppingCriterion) -> Tensor | None:
         """The largest set that is worth most beyond a price for its share of the budgets, if there is time."""
         network, problem = self._network, self._problem
-        self._price, self._big = price, 2 * float(self._sizes.sum() + price * self._costs.sum()) + 1e-300
+        self._price, self._big = price, 2 * float(self._sizes.sum() + price * abs(self.costs).sum()) + 1e-300
         network.excess[:] = self._left()
         while not push(network):
             checkpoint()
@@ -108,12 +118,10 @@ class _Cuts:
         return torch.from_numpy(network.labels == len(network.labels)).to(problem.device) & problem.rows.usable
 
     def bound(self) -> float:
-        rows, network = self._problem.host_rows.packing, self._network
+        rows, network = self.priced, self._network
         moved = np.bincount(self._tails, abs(network.flows), len(self._own))
-        sizes = self._sizes + self._price * self._costs + self._big * abs(self._sides) + moved
+        sizes = self._sizes + self._price * abs(self.costs) + self._big * abs(self._sides) + moved
         errors = sizes * rounding_of(int(np.diff(network.starts).max()) + len(rows.limits))
-        budgets = float(
-            (largest_loads(rows.matrix, rows.limits) / rows.limits)[rows.matrix.row_starts().diff() > 0].sum()
-        )
+        budgets = float((largest_loads(rows.matrix, rows.limits) / rows.limits.abs()).sum())
         parts = [*(self._left() + errors).clip(0).tolist(), *[-self._big] * int(self._forced.sum())]
-        return math.fsum([*parts, self._price * budgets * (1 + rounding_of(len(rows.limits)))])
+        return math.fsum([*parts, self._price * (budgets + abs(budgets) * rounding_of(len(rows.limits)))])

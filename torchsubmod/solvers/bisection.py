@@ -30,6 +30,10 @@ _FIRST_STEP, _SHORT_STEP, _MARGIN = 0.04, 1e-3, 1e-9
 _PATIENCE, _PATIENCE_EACH = 3e6, 30
 # A core begins with so many points, or so many for each member. It doubles until it has so many pairs.
 _FIRST_CORE, _CORE_EACH, _MOST_PAIRS = 1200, 6, 2**21
+# Relocation ends after so many rounds without a gain. A move takes about as long as so many reads.
+_FAILURES, _READS_PER_MOVE = 3, 3e5
+# Every other restart of centres begins with so many rounds like those of k-means.
+_ROUGH_ROUNDS = 4
 # A rule may have so many entries for each second. Without a time limit, HiGHS gets so many entries and nodes.
 _ENTRIES_PER_SECOND, _UNTIMED_ENTRIES, _UNTIMED_NODES = 1e5, 1e5, 50
 
@@ -93,11 +97,16 @@ class _Bisection:
         def can_search(run: Run) -> bool:
             return is_open(run) and self.best is not None and 2 * int(self.best.sum()) <= self._largest
 
+        def is_large(run: Run) -> bool:
+            return is_open(run) and max(self._question.table.n, self._question.table.m) > _FIRST_CORE
+
         bound = StageSpec("bound", self._bound, 0.35, when=can_search, reports=attrgetter("bound"))
         search = StageSpec("search", self._search, 0.85, when=can_search)
         return [
-            StageSpec("farthest", self._farthest, when=always, is_optional=False),
-            StageSpec("first bound", self._first_bound, 0.2, GRACE / 2, always, attrgetter("bound")),
+            StageSpec("farthest", self._farthest, 0.4, when=always, is_optional=False),
+            StageSpec("relocate", lambda _, stop: self._relocate(self._start, stop), 0.8, when=is_large, patience=1.2),
+            StageSpec("first bound", self._first_bound, 0.1, GRACE / 2, always, attrgetter("bound")),
+            StageSpec("restart", self._restart, 0.5, when=is_large, patience=1.5),
             StageSpec("quick start", lambda run, stop: self._search(run, stop, is_quick=True), 0.4, when=can_search),
             bound,
             search,
@@ -116,7 +125,7 @@ class _Bisection:
         value = self._question.value(mask.nonzero()[:, 0])
         if self.best is None or value > self.value or not self.best.any():
             with uninterrupted():
-                self.best, self.value, self._walk = mask, value, None
+                self.best, self.value, self._walk, self._start = mask, value, None, mask
                 self._run.pool.offer(mask[None], torch.tensor([value], dtype=torch.float64, device=HOST))
         return value
 
@@ -124,16 +133,43 @@ class _Bisection:
         self._run.prove(bound + 2 * self._question.table.error * abs(bound) if math.isfinite(bound) else bound)
 
     def _farthest(self, run: Run, stop: StoppingCriterion) -> None:
-        problem, nothing = run.problem, torch.zeros_like(self._rows.usable)
+        """The first traversal is made whatever the time."""
+        problem, nothing, traversals = run.problem, torch.zeros_like(self._rows.usable), self._question.traversals()
+
+        def offer(picks: Tensor) -> None:
+            self._picks = picks if len(picks) > len(self._picks) else self._picks
+            if problem.c.is_feasible(mask := nothing.index_fill(0, picks, True)):
+                self._offer(mask)
+
         with uninterrupted():
-            for picks in self._question.traversals():
-                self._picks = picks if len(picks) > len(self._picks) else self._picks
-                if problem.c.is_feasible(mask := nothing.index_fill(0, picks, True)):
-                    self._offer(mask)
+            offer(next(traversals))
             if self.best is None:
-                start = torch.tensor(problem.start, dtype=torch.long, device=HOST)
-                self._picks = self._picks if len(self._picks) else start
-                self._offer(nothing.index_fill(0, start, True))
+                offer(torch.tensor(problem.start, dtype=torch.long, device=HOST))
+        for picks in traversals:
+            offer(picks)
+
+    def _relocate(self, mask: Tensor, stop: StoppingCriterion, rough_rounds: int = 0) -> None:
+        """Until the members stay, or some rounds have brought nothing. A round may also lose."""
+        question, members, best, failures = self._question, mask.nonzero()[:, 0], -math.inf, 0
+        while failures < _FAILURES and not stop():
+            before, read = members, question.table.read
+            members = question.relocated(members, rough_rounds > 0).sort().values
+            mask = torch.zeros_like(mask).index_fill_(0, members, True)
+            if torch.equal(members, before) or not self._run.problem.c.is_feasible(mask):
+                return
+            value = self._offer(mask)
+            best, failures = max(best, value), 0 if value > best + _SHORT_STEP * abs(value) else failures + 1
+            if (rough_rounds := rough_rounds - 1) >= 0:
+                best, failures = -math.inf, 0
+            stop.count(self._run.problem.iterations_for(question.table.read - read + _READS_PER_MOVE * len(members)))
+            self._run.report()
+
+    def _restart(self, run: Run, stop: StoppingCriterion) -> None:
+        failures = 0
+        while failures < 2 * _FAILURES and not stop() and (picks := self._question.restart()) is not None:
+            before, mask = self.value, torch.zeros_like(self._rows.usable).index_fill_(0, picks, True)
+            self._relocate(mask, stop, _ROUGH_ROUNDS * (self._question.wanted and failures % 2 == 0))
+            failures = 0 if self.value > before else failures + 1
 
     def _first_bound(self, run: Run, stop: StoppingCriterion) -> None:
         for bound in self._question.first_bounds(self._picks):
@@ -163,6 +199,7 @@ class _Bisection:
                 if is_quick:
                     return
                 if not question.is_whole and walk.reads > 2 * self._core_reads:
+                    self._relocate(self._start, stop)
                     self._grow_core()
             elif not problem.c.is_feasible(found):
                 self._walk, self._rows = None, with_cuts_for(problem.c, self._rows, found)
@@ -206,7 +243,7 @@ class _Bisection:
         )
         while not stop() and (rule := question.rule(threshold, entries)):
             verdict = by_branching(c & rule, nodes)
-            stop.count(stop.total / 3)
+            stop.count(max(stop.total / 3, self._run.stop.total / 50))
             if verdict.is_impossible:
                 self._prove(question.at_most(threshold))
             if verdict.elements is None:

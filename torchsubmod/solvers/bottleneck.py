@@ -6,7 +6,8 @@ them. Indices and masks are on the host.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,21 @@ import torch
 from torch import Tensor
 
 from torchsubmod._core.inputs import HOST
+from torchsubmod._core.masks import mask_of
 from torchsubmod._core.matrices import DenseMatrix
 from torchsubmod._core.stopping import give_up
 from torchsubmod._kernels.rows import Array
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.similarity.table import DistanceTable, Pairs
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.relocation import may_enter
 from torchsubmod.solvers.select_apart import select_farthest
 
 #: A proof compares at most so many pairs.
 MOST_COMPARED = 2**27
+# The cheap elements are so many for each member, and at least one in so many.
+_CHEAP_EACH, _CHEAP_OF = 4, 20
+_MOST_FOR_AN_LP = 5000
 
 
 class Bottleneck(ABC):
@@ -62,6 +68,17 @@ class Bottleneck(ABC):
         """From a traversal."""
 
     @abstractmethod
+    def _places(self, members: Tensor) -> list[Tensor]:
+        """For each member, some elements that may be better in its place."""
+
+    @abstractmethod
+    def relocated(self, members: Tensor, is_rough: bool) -> Tensor:
+        """After each has had a turn to move. It takes about one pass over the data.
+
+        If it `is_rough`, a centre goes by the bulk of its cell, as in k-means.
+        """
+
+    @abstractmethod
     def choose_core(self, members: Tensor, size: int, value: float) -> None:
         """It holds a set of that value, and about so many other points."""
 
@@ -96,46 +113,76 @@ class Bottleneck(ABC):
     def _extreme_size(self, sign: int) -> int:
         """At least the largest size of a feasible set, or for a sign of −1 at most the least."""
         relaxed, ones = self.problem.relaxation, torch.ones(self.table.n, dtype=torch.float64, device=HOST)
-        most = min(float(region.linear_bound(sign * ones)) for region in relaxed.region.outer_regions())
+        first, *others = relaxed.region.outer_regions()
+        regions = [first, *(own for own in others if own.has_closed_form or len(ones) <= _MOST_FOR_AN_LP)]
+        most = min(float(region.linear_bound(sign * ones)) for region in regions)
         return sign * math.floor(most * (1 + relaxed.overrun() * (sign > 0)) + 1e-6)
 
-    def _some(self, members: Tensor, size: int, promise: Callable[[], Tensor]) -> Tensor:
-        """A set, the usable elements that `promise` most, and as many random ones, of which most cost little."""
+    def _some(self, members: Tensor, size: int) -> Tensor:
+        """A set, the best places for its members, and random elements of which most cost little."""
         if size >= len(self.usable):
             return self.usable
-        noise = self.problem.uniform(len(self.usable))
-        cheap = noise * (self.problem.costs[self.usable] + 0.01)
-        best = (promise() + noise * 1e-3).topk(size // 2).indices, cheap.topk(size // 2, largest=False).indices
-        return torch.cat([members, self.usable[torch.cat(best)]]).unique()
+        cheap = self.problem.uniform(len(self.usable)) * (self.problem.costs[self.usable] + 0.01)
+        best = (own[:: len(own) * 2 * len(members) // size + 1] for own in self._places(members))
+        return torch.cat([members, *best, self.usable[cheap.topk(size // 2, largest=False).indices]]).unique()
 
     def _may_join(self, mask: Tensor) -> Tensor:
         return ~mask
 
-    def _traverse(self, choose: Callable[[Tensor, Tensor], int]) -> Tensor:
+    def _traverse(self, choose: Callable[[Tensor, Tensor], int], allowed: Tensor, first: Sequence[int] = ()) -> Tensor:
         """`choose` gets each client's distance to the set, and the elements with which it can still be completed."""
         rows, completable = self.problem.rows, self.problem.completable
-        mask, rest = rows.forced.clone(), completable.rest.for_searching() if completable else rows.packing
-        # Where the set is feasible from the start, it can stay so.
-        rest = rows if not completable and bool((rows.room(mask[None]) >= 0).all()) else rest
-        picks, clients = mask.nonzero()[:, 0].tolist(), torch.arange(self.table.m, device=HOST)
+        rest = completable.rest.for_searching() if completable else rows.packing
+        picks, clients = [*rows.forced.nonzero()[:, 0].tolist(), *first], torch.arange(self.table.m, device=HOST)
+        mask = mask_of(picks, rows.usable)
         nearest, seen = torch.full(clients.shape, math.inf, dtype=torch.float64, device=HOST), 0
         while True:
             fits = rest.addable((mask & ~rows.forced if completable else mask)[None])[0]
-            if not (fits := fits & rows.usable & ~mask & self._may_join(mask)).any():
+            fits &= allowed & ~mask & self._may_join(mask)
+            if not (fits := fits & may_enter(self.problem, mask) if rows.has_mixed_signs else fits).any():
                 return clients.new_tensor(picks)
             if new := picks[seen:]:
                 nearest, seen = nearest.minimum(self.table.nearest(clients.new_tensor(new), clients)[0]), len(picks)
             picks.append(choose(nearest, fits))
             mask[picks[-1]] = True
 
-    def _farthest_that_fit(self) -> Tensor:
-        rows, space = self.problem.rows, self.table.space
-        if space and isinstance(space.candidates, DenseMatrix) and rows.counts_only and not rows.forced.any():
-            picks = select_farthest(
-                space.candidates.values, self.count, space.metric, allowed=rows.usable
-            ).indices.cpu()
-            return picks[picks >= 0]
-        return self._traverse(lambda nearest, fits: int(nearest.where(fits, -1).argmax()))
+    def _sample(self, count: int, allowed: Tensor | None, start: int | None = None) -> Tensor | None:
+        """The plain traversal of dense features, which a kernel makes."""
+        if not ((space := self.table.space) and isinstance(space.candidates, DenseMatrix)):
+            return None
+        picks = select_farthest(
+            space.candidates.values, count, space.metric, allowed=allowed, start=start
+        ).indices.cpu()
+        return picks[picks >= 0]
+
+    def _farthest_that_fit(self, allowed: Tensor) -> Tensor:
+        """Where it can, it begins with as much of the plain traversal as fits."""
+        rows, first = self.problem.rows, []
+        is_plain = (
+            rows.counts_only
+            or not (rows.tests or rows.has_mixed_signs or self.problem.completable)
+            or self.problem.is_down_closed
+        )
+        if is_plain and not rows.forced.any() and (picks := self._sample(self.count, allowed)) is not None:
+            if rows.counts_only:
+                return picks
+            first, is_feasible = picks.tolist(), self.problem.down_closed.is_feasible
+            sizes = range(1, len(first) + 1)
+            first = first[: bisect_left(sizes, True, key=lambda size: not is_feasible(mask_of(first[:size], allowed)))]
+        return self._traverse(lambda nearest, fits: int(nearest.where(fits, -1).argmax()), allowed, first)
+
+    def restart(self) -> Tensor | None:
+        """The plain traversal from a random element, if that is feasible."""
+        rows, start = self.problem.rows, int(self.usable[self.problem.draws.integers(len(self.usable))])
+        return self._sample(self.count, rows.usable, start) if rows.counts_only and not rows.forced.any() else None
+
+    def _allowances(self) -> Iterator[Tensor]:
+        """All usable elements, and where a budget may hold far more of them, the cheap ones."""
+        rows, costs = self.problem.rows, self.problem.rows.costs[self.usable]
+        yield rows.usable
+        enough = max(_CHEAP_EACH * self.count, len(costs) // _CHEAP_OF)
+        if enough < len(costs) and not rows.packing.matrix.even_rows().all():
+            yield rows.usable & (rows.costs <= costs.kthvalue(enough).values)
 
 
 def ones_at(rows: Array, columns: Array, height: int, width: int) -> Any:

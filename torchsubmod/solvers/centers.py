@@ -15,7 +15,8 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike
-from torchsubmod._core.matrices import SparseMatrix
+from torchsubmod._core.masks import mask_of
+from torchsubmod._core.matrices import SparseMatrix, places_of_maxima
 from torchsubmod._core.stopping import has_time_for
 from torchsubmod._kernels.rows import Array
 from torchsubmod.constraints.base import Constraint
@@ -25,12 +26,13 @@ from torchsubmod.errors import InfeasibleError, InputError
 from torchsubmod.objectives.similarity.metrics import Metric
 from torchsubmod.objectives.similarity.table import DistanceTable, Pairs, table_of
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.relocation import may_enter, relocated, shortlists
 from torchsubmod.solution import Cost, Solution
 from torchsubmod.solvers.bisection import solve
 from torchsubmod.solvers.bottleneck import MOST_COMPARED, Bottleneck, ones_at
 
-# So many of the worst clients say which candidates are promising.
-_PROBES = 128
+# Among so many points, some that fits is near every client.
+_MANY = 5000
 # A core aims at so many pairs within reach.
 _PAIRS = 2**20
 
@@ -84,8 +86,8 @@ class Centers(Bottleneck):
         self._everyone = torch.arange(table.m, device=HOST)
         # The clients that a proof looks at, the hardest first.
         self._witnesses = self._everyone[:0]
-        # The last set that was valued, and each client's distance to it.
-        self._valued = self._everyone[:0]
+        # The last set that was valued, each client's distance to it, and the seat of its nearest member.
+        self._valued = self._cells = self._everyone[:0]
         self._nearest = torch.full((table.m,), math.inf, dtype=torch.float64, device=HOST)
 
     @lazy
@@ -107,7 +109,7 @@ class Centers(Bottleneck):
 
     def _distances_to(self, members: Tensor) -> Tensor:
         if not torch.equal(members, self._valued):
-            self._nearest, self._valued = self.table.nearest(members, self._everyone)[0], members
+            (self._nearest, self._cells), self._valued = self.table.nearest(members, self._everyone), members
         return self._nearest
 
     def value(self, members: Tensor) -> float:
@@ -117,8 +119,8 @@ class Centers(Bottleneck):
         """The second serves the farthest client from the nearest element that fits."""
         space, rows, is_open = self.table.space, self.problem.rows, torch.ones_like(self._everyone, dtype=torch.bool)
         if self._serves_itself:
-            yield self._farthest_that_fit()
-            if space and rows.counts_only and rows.usable.all():
+            yield from map(self._farthest_that_fit, self._allowances())
+            if space and rows.usable.all() and (rows.counts_only or self.table.n > _MANY):
                 return
 
         def nearest_to_farthest(nearest: Tensor, fits: Tensor) -> int:
@@ -126,7 +128,9 @@ class Centers(Bottleneck):
             elements = fits.nonzero()[:, 0]
             return int(elements[torch.cat([*self.table.strips(elements, client[None])]).argmin().cpu()])
 
-        yield self._traverse(nearest_to_farthest)
+        for allowed in self._allowances():
+            is_open.fill_(True)
+            yield self._traverse(nearest_to_farthest, allowed)
 
     def first_bounds(self, picks: Tensor) -> Iterator[float]:
         """Each client needs a centre, and among more clients than there are centres, two must share one."""
@@ -135,12 +139,15 @@ class Centers(Bottleneck):
         if not self._serves_itself:
             # Picks are far apart, and so are the clients that are nearest to them.
             own = torch.cat([strip.argmin(1) for strip in table.strips(picks, self._everyone)]).cpu().unique()
-        others = self._distances_to(picks.sort().values).index_fill(0, own, -1)
-        clients = torch.cat([own, others.topk(min(max(count + 1 - len(own), 1), table.m)).indices]).unique()
+        if self._serves_itself and (clients := self._sample(count + 1, None)) is not None:
+            own = clients
+        clients = torch.cat(
+            [own, self._nearest.index_fill(0, own, -1).topk(min(max(count + 1 - len(own), 1), table.m)).indices]
+        ).unique()
         must_share = len(clients) > count
         if must_share and self._serves_itself and table.space:
             yield 0 - table.halved(float(table.nearest_others(clients).min()))
-        least, shared = others.new_full(clients.shape, math.inf), math.inf if must_share else 0.0
+        least, shared = self._nearest.new_full(clients.shape, math.inf), math.inf if must_share else 0.0
         if not has_time_for(1e-9 * table.reads * len(self.usable) * len(clients)):
             return
         for strip in table.strips(self.usable, clients):
@@ -148,21 +155,43 @@ class Centers(Bottleneck):
             shared = shared and min(shared, float(strip.topk(2, largest=False).values[:, 1].min()))
         yield 0 - max(shared, float(least.max()))
 
+    def _places(self, members: Tensor) -> list[Tensor]:
+        """Mostly those that are near it."""
+        points = may_enter(self.problem, mask_of(members.tolist(), self.problem.rows.usable)).nonzero()[:, 0]
+        if self._serves_itself:
+            distances, cells = self._distances_to(members)[points], self._cells[points]
+        else:
+            distances, cells = self._near_their_clients(members, points)
+        return shortlists(self.problem, points, cells, distances, len(members))
+
+    def _near_their_clients(self, members: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Only distances to clients are known, so each member's nearest client stands for it."""
+        nearest = self._distances_to(members)
+        homes = places_of_maxima(self._cells, -nearest, len(members)).clamp(0, len(nearest) - 1)
+        found = [strip.min(1) for strip in self.table.strips(points, homes)]
+        return torch.cat([own[0] for own in found]).cpu(), torch.cat([own[1] for own in found]).cpu()
+
+    def relocated(self, members: Tensor, is_rough: bool) -> Tensor:
+        """Each goes where the outer clients of its cell are nearest."""
+        places, nearest = self._places(members), self._distances_to(members)
+        keys = self.problem.uniform(len(nearest)).double() if is_rough else -nearest
+        outer = shortlists(self.problem, self._everyone, self._cells, keys, len(members))
+
+        def closeness(_: Tensor, seat: int, elements: Tensor) -> Tensor:
+            distances = self.table.between(elements, outer[seat])
+            return -distances.square().sum(1) if is_rough else -distances.amax(1)
+
+        return relocated(self.problem, members, (own for own in enumerate(places) if len(outer[own[0]])), closeness)
+
     def choose_core(self, members: Tensor, size: int, value: float) -> None:
-        """A candidate is promising if it would serve many of the worst clients."""
         nearest, self._reach = self._distances_to(members), min(0 - value, sys.float_info.max)
         # A set that fits a sample of the clients may miss others, so they are as many as can be afforded.
         most = min(_PAIRS * len(members) / 4, self.table.most_compared / self.table.reads) / min(size, len(self.usable))
         count = min(max(size, int(most)), len(nearest))
         worst = nearest.topk(count if count == len(nearest) else count // 2).indices
 
-        def promise() -> Tensor:
-            probes = worst[: size // 2 : size // 2 // _PROBES + 1]
-            strips = self.table.strips(self.usable, probes)
-            return torch.cat([(strip < 0.9 * self._reach).sum(1) for strip in strips]).cpu()
-
         others = self.problem.uniform(len(nearest)).topk(count // 2).indices
-        self.candidates = self._some(members, size, promise)
+        self.candidates = self._some(members, size)
         self.clients = torch.cat([worst, others]).unique()
         self.pairs = self.table.pairs_within(self.candidates, self.clients, self._reach)
         self.note_weights(np.ones(len(self.clients)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed
 from torchsubmod._core.entry_points import long_entry_point
 from torchsubmod._core.inputs import ArrayLike
+from torchsubmod._core.masks import mask_of
 from torchsubmod._core.stopping import checkpoint
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.linear import Exactly
@@ -22,12 +24,15 @@ from torchsubmod.errors import InputError
 from torchsubmod.objectives.similarity.metrics import Metric
 from torchsubmod.objectives.similarity.table import table_of
 from torchsubmod.search.feasibility import is_possible
+from torchsubmod.search.relocation import may_enter, relocated, shortlists
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.bisection import solve
 from torchsubmod.solvers.bottleneck import MOST_COMPARED, Bottleneck, ones_at
 
 # Pairs are listed up to this multiple of a threshold, so that they serve the next ones too.
 _AHEAD = 1.05
+# So many of the points that are farthest from a set are offered to each member.
+_HOLES = 128
 # So many points are coloured, in so many rounds for each width, until that is known to within this share.
 _MOST_COLOURED, _ROUNDS, _CLOSE_ENOUGH = 2500, 4, 0.005
 
@@ -58,7 +63,14 @@ def spread(
         raise InputError(f"X has {table.n} rows and {table.m} columns, but spread takes a square matrix of distances.")
     if type(c) is Cardinality:
         c = Exactly(c.n, round(float(c.polytope.linear_bound(np.ones(c.n)))))
-    return solve(Spread, table, c, seed, time_limit, started, progress)
+    found = solve(Spread, table, c, seed, time_limit, started, progress)
+    rows = c.for_searching()
+    if torch.equal(found.mask.cpu(), rows.forced) and rows.packing.addable(rows.forced[None]).any():
+        note = (
+            "c asks for no more than the points that it includes, and others could only be nearer. For k, use Exactly."
+        )
+        return replace(found, notes=(*found.notes, note))
+    return found
 
 
 class Spread(Bottleneck):
@@ -80,7 +92,7 @@ class Spread(Bottleneck):
         return float(self.table.nearest_others(members).min()) if len(members) > 1 else math.inf
 
     def traversals(self) -> Iterator[Tensor]:
-        yield self._farthest_that_fit()
+        return map(self._farthest_that_fit, self._allowances())
 
     def _may_join(self, mask: Tensor) -> Tensor:
         """Only what a lower limit needs, since each further point can only lower the least distance."""
@@ -93,7 +105,8 @@ class Spread(Bottleneck):
         table, usable = self.table, self.usable
         yield self.value(self.problem.rows.forced.nonzero()[:, 0])
         yield table.most_apart(usable, self.count)
-        nearest, cells = table.nearest(picks[: self.count - 1], usable)
+        homes = self._sample(self.count - 1, self.problem.rows.usable)
+        nearest, cells = table.nearest(picks[: self.count - 1] if homes is None else homes, usable)
         yield table.across(float(nearest.max()))
         if len(usable) <= _MOST_COLOURED:
             yield from self._by_colouring(self.value(picks))
@@ -113,14 +126,24 @@ class Spread(Bottleneck):
             else:
                 low = middle
 
+    def _places(self, members: Tensor) -> list[Tensor]:
+        """Those in its cell that are farthest from all other members, and those that are farthest from all."""
+        points = may_enter(self.problem, mask_of(members.tolist(), self.problem.rows.usable)).nonzero()[:, 0]
+        distances, cells = self.table.two_nearest(members, points)
+        holes = points[distances[:, 0].topk(min(_HOLES, len(points))).indices]
+        lists = shortlists(self.problem, points, cells, -distances[:, 1], len(members))
+        return [torch.cat([own, holes]) for own in lists]
+
+    def relocated(self, members: Tensor, is_rough: bool) -> Tensor:
+        def apart(members: Tensor, seat: int, places: Tensor) -> Tensor:
+            return self.table.nearest(members[members != members[seat]], places)[0]
+
+        places = self._places(members)
+        turns = ((seat, places[seat]) for seat in self.table.nearest_others(members).argsort().tolist())
+        return relocated(self.problem, members, turns, apart)
+
     def choose_core(self, members: Tensor, size: int, value: float) -> None:
-        """A point is promising if it is far from all members but one, whose place it could take."""
-
-        def promise() -> Tensor:
-            second = self.table.nearest(members, self.usable, 2)[0]
-            return (second / (1.1 * value)).nan_to_num(0).clamp(max=1)
-
-        self.candidates = self.clients = self._some(members, size, promise)
+        self.candidates = self.clients = self._some(members, size)
         self._reach = -math.inf
 
     def clauses(self, threshold: float) -> Any:

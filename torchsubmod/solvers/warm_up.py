@@ -20,6 +20,7 @@ from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.search.tabu import tabu_search
+from torchsubmod.solvers.centers import centers
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.select_apart import select_farthest
@@ -46,5 +47,6 @@ def compile_kernels() -> None:
         offer_bundles(ruled, ElitePool(ruled, 1), endless)
         for metric in "euclidean", "cosine":
             select_farthest(data.repeat(4, 1)[:, :3].contiguous(), 16 if metric == "euclidean" else 2, metric)
+        centers(data, Exactly(4, 2), progress=False)
     maximize(Modular([1, -1]), Requires(2, [(0, 1)]), progress=False)
     spread(torch.arange(5.0, device=HOST)[:, None].square(), Exactly(5, 3), progress=False)

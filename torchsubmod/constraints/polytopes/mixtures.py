@@ -13,6 +13,8 @@ TOLERANCE = 9e-7
 # Such an error costs this share of a larger one, so that it is used only if it must be.
 _SLIGHT = 1e-3
 _ZERO = 1e-9
+# New columns leave the last basis feasible.
+_PRIMAL = {"simplex_strategy": 4}
 
 
 def _solved(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +65,7 @@ class Mixture:
     def __init__(self, n: int) -> None:
         from scipy import sparse
 
-        self._model, self._n, self._seen = Model(np.zeros(0), np.zeros(0), HIGHS_OPTIONS), n, set[bytes]()
+        self._model, self._n, self._seen = Model(np.zeros(0), np.zeros(0), HIGHS_OPTIONS | _PRIMAL), n, set[bytes]()
         nothing = sparse.csr_array((n + 1, 1))
         self._model.add_rows(Compressed(nothing.indptr, nothing.indices, nothing.data), *np.ones((2, n + 1)))
         errors = Compressed(np.arange(4 * n + 1), np.tile(np.arange(n), 4), np.repeat([1.0, -1, 1, -1], n))

@@ -12,8 +12,11 @@ from torchsubmod._core.chunks import row_chunks, spans
 from torchsubmod._core.inputs import HOST, ArrayLike, check_device, require
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, as_dense
 from torchsubmod._core.matrix_inputs import as_unchecked_matrix
+from torchsubmod._core.numerics import rounding_of
 from torchsubmod._core.stopping import give_up, require_time
+from torchsubmod._core.threads import in_threads, slices
 from torchsubmod._core.waiting import importing
+from torchsubmod._kernels.farthest import two_nearest
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.similarity.distances import EARTH, distances_between, on_unit_sphere, paired_distances
 from torchsubmod.objectives.similarity.metrics import METRICS, Distances, Metric, call_metric, scores_for
@@ -22,6 +25,7 @@ from torchsubmod.objectives.similarity.space import BY_PRODUCT, Space
 PRECOMPUTED = "precomputed"
 # What a matrix product may have moved by more than this share is computed again, from the differences.
 _ACCURACY = 2.0**-34
+_SQUARABLE, _MOST_AXES = 1e140, 48
 _SQUARED = "sqeuclidean", "cosine"
 _PROBES, _MOST_PAIRS = 32, 2**25
 # With fewer points, comparing all pairs is quicker than a tree, in which a point takes about so many reads.
@@ -111,14 +115,24 @@ class DistanceTable:
             done += len(strip)
             yield strip
 
-    def nearest(self, members: Tensor, clients: Tensor, rank: int = 1) -> tuple[Tensor, Tensor]:
-        """Each client's distance to its nearest member, or to the next for a rank of 2, and that member's place."""
-        distances = torch.empty(len(clients), dtype=torch.float64, device=HOST)
+    def nearest(self, members: Tensor, clients: Tensor) -> tuple[Tensor, Tensor]:
+        """Each client's distance to its nearest member, and that member's place. Both are on the host."""
+        distances, places = self._nearest(members, clients, 1)
+        return distances[:, 0], places
+
+    def two_nearest(self, members: Tensor, clients: Tensor) -> tuple[Tensor, Tensor]:
+        """The same with the distance to the next beside it."""
+        return self._nearest(members, clients, 2)
+
+    def _nearest(self, members: Tensor, clients: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        distances = torch.empty(len(clients), count, dtype=torch.float64, device=HOST)
         places, done = torch.empty_like(clients), 0
         for strip in self.strips(members, clients, by_client=True):
             span, done = slice(done, done + len(strip)), done + len(strip)
-            found = strip.min(1) if rank == 1 else [own[:, -1] for own in strip.topk(rank, largest=False)]
-            distances[span], places[span] = found[0].cpu(), found[1].cpu()
+            least, own = strip.min(1, keepdim=True)
+            distances[span, :1], places[span] = least.cpu(), own[:, 0].cpu()
+            if count > 1:
+                distances[span, 1] = strip.scatter_(1, own, math.inf).amin(1).cpu()
         return distances, places
 
     def nearest_others(self, members: Tensor) -> Tensor:
@@ -175,6 +189,13 @@ class _Computed(DistanceTable):
         self.device, width = space.candidates.values.device, space.candidates.values.numel() / max(self.n, 1)
         self.error = 0.0 if callable(space.metric) or space.metric == "jaccard" else _ACCURACY
         self.reads = 2 + width / (32 if space.metric in (*BY_PRODUCT, "jaccard") else 2)
+        for side in space.candidates, space.clients:
+            if side.values.dtype == torch.float64 and side.values.numel() and space.metric in BY_PRODUCT:
+                least, most = side.values.aminmax()
+                if 0 < max(-least, most) < 1 / _SQUARABLE or max(-least, most) > _SQUARABLE:
+                    raise InputError(
+                        f"The largest feature is {max(-least, most):.3g}, which float64 can't square. Scale them."
+                    )
         self._gamma = space.extent().gamma if space.metric == "rbf" and self.n and self.m else 0.0
         if callable(space.metric) and self.n:
             sample = torch.arange(0, self.n, max(self.n // _PROBES, 1), device=self.device)
@@ -188,12 +209,41 @@ class _Computed(DistanceTable):
         first, second = self._take(self.space.candidates, candidates), self._take(self.space.clients, clients)
         if self._metric in BY_PRODUCT:
             return from_squares(self._metric, _squares(first, second), self._gamma)
+        if self._metric == "manhattan" and isinstance(first, SparseMatrix) and isinstance(second, SparseMatrix):
+            return _sparse_manhattan(first, second) if first.n >= second.n else _sparse_manhattan(second, first).T
         scores = torch.cat([block for _, block in scores_for(self._metric, first, second).blocks(False)]).double()
         if not callable(self._metric):
             return scores.abs_()
         if not self._is_distance and (top := float(scores.max())) > 1 + 1e-5:
             raise InputError(f"metric gave a similarity of {top:g}, but the distance is 1 less that. Scale it down.")
         return scores if self._is_distance else (1 - scores).relu_()
+
+    def _nearest(self, members: Tensor, clients: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """With few features, a kernel spares the many passes that a matrix product needs around it."""
+        points = self.space.clients.values
+        if not self._suits_a_kernel:
+            return super()._nearest(members, clients, count)
+        axes, rows = (
+            as_dense(self._take(self.space.candidates, members)).T.contiguous().numpy(),
+            clients.contiguous().numpy(),
+        )
+        squares, places, each = np.empty((len(rows), 2)), np.empty(len(rows), np.int64), 10 + len(members) * self.reads
+        self.read += len(rows) * each / 2
+
+        def find(numbers: np.ndarray) -> None:
+            own = slice(numbers[0], numbers[-1] + 1)
+            two_nearest(points.numpy(), rows[own], axes, squares[own], places[own], np.empty(len(members)))
+
+        for span in slices(len(rows), each / 4):
+            in_threads(find, np.arange(span.start, span.stop), each * (span.stop - span.start))
+        return from_squares(self._metric, torch.from_numpy(squares[:, :count]), self._gamma), torch.from_numpy(places)
+
+    @property
+    def _suits_a_kernel(self) -> bool:
+        side = self.space.clients
+        is_plain = isinstance(side, DenseMatrix) and side.values.is_cpu and side.values.is_contiguous()
+        is_narrow = side.values.dtype in (torch.float32, torch.float64) and side.m <= _MOST_AXES
+        return is_plain and is_narrow and self._metric in ("euclidean", "sqeuclidean", "rbf")
 
     def across(self, radius: float) -> float:
         if callable(self._metric):
@@ -239,15 +289,16 @@ class _InTrees(_Computed):
         self.read += _TREE_READS * len(clients)
         return paired_distances(str(self._metric), self.space.candidates, self.space.clients, candidates, clients)
 
-    def nearest(self, members: Tensor, clients: Tensor, rank: int = 1) -> tuple[Tensor, Tensor]:
-        if len(members) < _FEWEST_FOR_A_TREE:
-            return super().nearest(members, clients, rank)
-        tree, pieces = self._tree(self.space.candidates, members), spans(len(clients), 32, HOST)
-        found = [tree.query(self._places(self.space.clients, clients[span]), [rank])[1][:, 0] for span in pieces]
-        return self._between_each(members[places := torch.from_numpy(np.concatenate(found))], clients), places
+    def _nearest(self, members: Tensor, clients: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        if min(len(members) / (8 if self._suits_a_kernel else 1), len(clients) / 8) < _FEWEST_FOR_A_TREE:
+            return super()._nearest(members, clients, count)
+        tree, ranks = self._tree(self.space.candidates, members), [*range(1, count + 1)]
+        pieces = (self._places(self.space.clients, clients[span]) for span in spans(len(clients), 32, HOST))
+        places = torch.from_numpy(np.concatenate([tree.query(piece, ranks)[1] for piece in pieces]))
+        return torch.stack([self._between_each(members[own], clients) for own in places.T], 1), places[:, 0]
 
     def nearest_others(self, members: Tensor) -> Tensor:
-        return self.nearest(members, members, 2)[0]
+        return self.two_nearest(members, members)[0][:, 1]
 
     def pairs_within(self, candidates: Tensor, clients: Tensor, reach: float) -> Pairs:
         chord = 2 * math.sin(min(reach / EARTH, math.pi) / 2) + 1e-15
@@ -267,11 +318,28 @@ class _InTrees(_Computed):
 
 
 def _squares(first: Matrix, second: Matrix) -> Tensor:
-    if min(first.n, second.n) == 1 and isinstance(first, DenseMatrix) and isinstance(second, DenseMatrix):
+    is_small = min(first.n, second.n) == 1 or first.n * second.n * first.m <= 2**16
+    if is_small and isinstance(first, DenseMatrix) and isinstance(second, DenseMatrix):
         return distances_between("sqeuclidean", first.values[:, None], second.values)
     # The shorter side is the one that is made dense.
     by_client, distances = second.n < first.n, Distances(first, second, "sqeuclidean", None)
     squares = torch.cat([block for _, block in distances.blocks(by_client)]).neg_()
     squares = squares.T if by_client else squares
-    rows, columns = (squares < distances.error / _ACCURACY).nonzero().T
-    return squares.index_put_((rows, columns), paired_distances("sqeuclidean", first, second, rows, columns))
+    return _refined(squares, distances.error, "sqeuclidean", first, second)
+
+
+def _sparse_manhattan(many: SparseMatrix, few: SparseMatrix) -> Tensor:
+    """Each of the few has its whole length, but where one of the many has an entry."""
+    lengths, columns = few.with_values(few.values.abs()).row_sums(), as_dense(few).T.contiguous()
+    result = lengths.repeat(many.n, 1)
+    for span in spans(len(many.values), few.n, lengths.device):
+        own = columns[many.columns[span]]
+        result.index_add_(0, many.rows[span], (own - many.values[span, None]).abs_().sub_(own.abs_()))
+    return _refined(
+        result, rounding_of(int(many.row_starts().diff().max())) * float(lengths.max()), "manhattan", many, few
+    )
+
+
+def _refined(distances: Tensor, error: float, metric: str, first: Matrix, second: Matrix) -> Tensor:
+    rows, columns = (distances < error / _ACCURACY).nonzero().T
+    return distances.index_put_((rows, columns), paired_distances(metric, first, second, rows, columns))
