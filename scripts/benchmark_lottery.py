@@ -14,7 +14,7 @@ from torchsubmod.solvers.warm_up import compile_kernels
 
 #: How many values each column has.
 COLUMNS = 2, 5, 4, 6, 3, 3
-_DRAWS = 2000
+_DRAWS = 500
 
 
 def volunteers(n: int, k: int, slack: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -117,7 +117,9 @@ def gradient_job(graph: csr_array, samples: int, device: torch.device) -> None:
 
 def rounding_job(graph: csr_array, samples: int, device: torch.device) -> None:
     costs, budget, _ = knapsack(device)
-    ts.relax_and_round(ts.Modular(costs**0.5).to(device), ts.Knapsack(costs, budget), samples=samples, progress=False)
+    ts.relax_and_round(
+        ts.Modular(costs**0.5).to(device), ts.Knapsack(costs, budget), samples=samples, progress=False, fill=False
+    )
 
 
 JOBS = {"measure_balance": balance_job, "sampled gradient on Gset": gradient_job, "relax_and_round": rounding_job}

@@ -55,7 +55,7 @@ def main() -> None:
     try:
         config = load(Config, arguments.config)
         features, genres = read_films(arguments.data / "movielens", config)
-        runs = [run(features, genres, config, seed) for seed in tqdm(config.seeds, "seeds")]
+        runs = [run(features, genres, config, seed) for seed in tqdm(config.seeds, "seeds", disable=None)]
     except (OSError, ts.InputError) as error:
         parser.error(str(error))
     print(markdown_header("Method", "Genres covered / optimum, with a 95% interval"))

@@ -1,8 +1,9 @@
 """Reproduce Chekuri, Vondrák and Zenklusen's results. Draws the figures, and prints Table 1 as Markdown."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import numpy as np
 import torch
@@ -19,13 +20,16 @@ from paper_instances import (
     spread_point,
 )
 from pydantic import Field
-from tqdm.auto import tqdm
+from tqdm import auto
 
 import torchsubmod as ts
 from torchsubmod.cli.jobs import least_balance
 from torchsubmod.cli.loading import Count, File, Positive, Section, load
 from torchsubmod.cli.plots import draw_balance
 from torchsubmod.cli.reports import markdown_header, markdown_row, save_figure
+
+Item = TypeVar("Item")
+STAGES, _STAGE_SAMPLES = ("F(x)", "Sample", "After the scheme", "After pruning", "After filling"), 200
 
 
 class Balance(Section):
@@ -52,6 +56,11 @@ class Config(Section):
     balance: Balance
     duality: Duality
     table: Table
+
+
+def tqdm(items: Iterable[Item], label: str) -> Iterable[Item]:
+    """With no bar in a log."""
+    return auto.tqdm(items, label, disable=None)
 
 
 def main() -> None:
@@ -142,25 +151,42 @@ def draw_duality(axes: Axes, config: Config, rng: np.random.Generator) -> None:
     axes.legend()
 
 
+def by_stage(f: ts.SetFunction, c: ts.Constraint, seed: int, steps: int) -> list[float]:
+    """The mean values of `STAGES` at the theorem's b, with no guess. The last is that of the default call."""
+    found = ts.relax_and_round(f, c, samples=1, seed=seed, steps=steps, progress=False)
+    assert found.relaxation
+    scheme = c.scheme(found.relaxation.x, found.relaxation.b, seed)
+    kept = scheme(sampled := scheme.sample(_STAGE_SAMPLES))
+    return [
+        found.relaxation.value,
+        *(float(f(sets).mean()) for sets in (sampled, kept, ts.prune(f, kept))),
+        found.value,
+    ]
+
+
 def table_one(config: Config) -> str:
     settings, rng = config.table, np.random.default_rng(config.seed)
     n = settings.elements
     sets = (torch.arange(2**n)[:, None] >> torch.arange(n)) % 2 == 1
-    lines = [markdown_header("Constraint", "Objective", "Paper", "Our least `guarantee`", "Measured E[f] / OPT")]
+    lines = [
+        markdown_header("Constraint", "Objective", "Paper", "Our least `guarantee`", "Measured E[f] / OPT", *STAGES)
+    ]
     for row, (draw_constraint, guesses, paper) in TABLE_ROWS.items():
         for (column, draw_objective), claimed in zip(TABLE_COLUMNS.items(), paper, strict=True):
-            guarantees, ratios = [], []
+            guarantees, ratios, stages = [], [], []
             for _ in tqdm(range(settings.runs), f"{row}, {column}"):
                 f, c = draw_objective(rng, n), draw_constraint(rng, n)
                 guess, seed = settings.guess * guesses, int(rng.integers(2**31))
                 found = ts.relax_and_round(
-                    f, c, samples=1, seed=seed, guess=guess, steps=settings.steps, progress=False
+                    f, c, samples=1, seed=seed, guess=guess, steps=settings.steps, progress=False, fill=False
                 )
                 optimum = float(f(sets[c.is_feasible(sets)]).max())
                 guarantees.append(found.guarantee or 0.0)
                 ratios.append(found.value / optimum if optimum else 1.0)
+                stages.append([value / optimum if optimum else 1.0 for value in by_stage(f, c, seed, settings.steps)])
             measured = f"{np.mean(ratios):.2f} ± {np.std(ratios, ddof=1) / len(ratios) ** 0.5:.2f}"
-            lines.append(markdown_row(row, column, str(claimed), f"{min(guarantees):.3f}", measured))
+            means = (f"{mean:.2f}" for mean in np.mean(stages, 0))
+            lines.append(markdown_row(row, column, str(claimed), f"{min(guarantees):.3f}", measured, *means))
     return "\n".join(lines)
 
 

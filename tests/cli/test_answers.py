@@ -315,3 +315,20 @@ def test_a_worst_distance_that_is_infinite(folder):
     )
     assert folder.command(lines) == 0
     assert "leaves 2 of 4 clients unserved. No choice within the limits serves all." in folder.out
+
+
+def test_a_panel_is_drawn_with_the_fairest_chances(folder):
+    folder.write(**{"v.csv": "name,age,chance / A,old,1 / B,old,1 / C,old,1 / D,young,1 / =E,young,1 / F,child,1"})
+    quotas = '{ kind = "quotas", groups = "age", at_least = { old = 1, young = 1 } }'
+    lines = 'data.items = { file = "v.csv", id = "name" }', f'constraints = [{{ kind = "exactly", k = 2 }}, {quotas}]'
+    runs = folder.runs(*lines, f"seeds = {[*range(4)]}", command="draw")
+    chances = {row["id"]: float(row["chance"]) for row in table(runs[0], "chances.csv")}
+    assert chances == pytest.approx({**dict.fromkeys("ABC", 1 / 3), "D": 0.5, "'=E": 0.5, "F": 0})
+    assert runs[0]["notes"] == ["No choice within the limits holds 'F'."]
+    assert len({tuple(run["ids"]) for run in runs}) > 1
+    for run in runs:
+        seats = table(run, "panels.csv")
+        assert seats == table(runs[0], "panels.csv")
+        drawn = [row["id"] for row in seats if int(row["panel"]) == run["lottery"]["drawn"]]
+        assert drawn == [row["id"] for row in table(run, "chosen.csv")]
+    assert sum(float(row["probability"]) for row in seats if row["id"] == "A") == pytest.approx(1 / 3)

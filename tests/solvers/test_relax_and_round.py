@@ -122,9 +122,27 @@ def test_the_best_is_kept_across_chunks(chunk_budget, monkeypatch):
         return sets
 
     monkeypatch.setattr(DependentRounding, "draw", recorded)
-    best = ts.relax_and_round(f, ts.Cardinality(N, 3), samples=100)
+    best = ts.relax_and_round(f, ts.Cardinality(N, 3), samples=100, fill=False)
     assert len(seen) == 100
+    assert best.rounding.values.tolist() == f(best.rounding.masks).tolist() == seen
     assert (best.value, best.rounding.mean) == pytest.approx((max(seen), np.mean(seen)))
+
+
+@pytest.mark.parametrize("name", ["packing", "tree-demands", "budget-and-matroids", "conflicts"])
+def test_filling_keeps_the_guarantee_and_leaves_no_room(name, device):
+    f, c = OBJECTIVES["features"].build().to(device), CONSTRAINTS[name].build()
+    options = {"samples": 2, "steps": 5}
+    default, plain = ts.relax_and_round(f, c, **options), ts.relax_and_round(f, c, fill=False, **options)
+    assert (default.guarantee, default.rounding, default.stages[1].value) == (
+        plain.guarantee,
+        plain.rounding,
+        plain.value,
+    )
+    assert [stage.name for stage in ts.relax_and_round(f, c, b=0.1, **options).stages] == ["relax", "round", "bound"]
+    for found in default, ts.relax_and_round(f, c, b=0.1, fill=True, **options):
+        larger = host(found.mask) | np.eye(N, dtype=bool)[~host(found.mask)]
+        assert (host(f(larger))[host(c.is_feasible(larger))] <= found.value + 1e-12).all()
+    assert default.value >= plain.value
 
 
 def test_one_seed_gives_one_result_and_leaves_global_state_alone():

@@ -79,6 +79,20 @@ def test_select_never_waits_and_takes_the_same_steps_for_any_batch(name, has_lim
     assert shorter[0] < many[0] == few[0]
 
 
+@pytest.mark.parametrize("name", FAMILIES)
+def test_soft_select_never_waits(name, device, cost):
+    X = features(3, 20, 5, device=device, dtype=torch.float32)[1].requires_grad_()
+
+    def step():
+        shares = ts.soft_select(
+            FAMILIES[name].build(X, validate=False), 4, hard=True, noise=True, allowed=X[..., 0] > 0.1
+        )
+        if shares.requires_grad:
+            shares.square().sum().backward()
+
+    assert cost(step)[1] == 0
+
+
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "haversine", "cosine", "rbf", "mmr"])
 def test_farthest_points_and_mmr_never_wait(metric, device, cost):
     def cost_of(problems):

@@ -28,6 +28,8 @@ def objection(record: Record, instance: Instance) -> str | None:
     mask[record["indices"]] = True
     if not instance.c.is_feasible(mask):
         return "its set breaks a limit"
+    if record["command"] == "draw":
+        return None
     if not math.isclose(value := float(f(mask)), record["value"], rel_tol=_TOLERANCE):
         return f"its set is worth {value:,.10g}, not {record['value']:,.10g}"
     if record["command"] == "cover" or isinstance(f, WorstDistance):

@@ -64,7 +64,8 @@ def carry_out(runs: list[Run], arguments: argparse.Namespace, speaks: bool, stop
                     print(*([label, *lines, ""] if len(runs) > 1 else lines), sep="\n", flush=True)
                 if record["status"] == "interrupted" or (stops.numbers and number < len(runs)):
                     raise KeyboardInterrupt
-            comparison = _compared(records + impossible, runs[0]) if speaks and records and len(runs) > 1 else {}
+            compares = speaks and records and len(runs) > 1 and arguments.command != "draw"
+            comparison = _compared(records + impossible, runs[0]) if compares else {}
             if prints and comparison:
                 print(f"The runs are compared in {' and '.join(map(printable, comparison.values()))}")
         finally:

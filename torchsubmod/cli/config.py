@@ -32,6 +32,7 @@ from torchsubmod.objectives.inspection import terms_of
 from torchsubmod.solution import Solution
 from torchsubmod.solvers.cover import cover
 from torchsubmod.solvers.greedy import greedy
+from torchsubmod.solvers.lottery import Lottery, lottery
 from torchsubmod.solvers.maximize import maximize
 from torchsubmod.solvers.relax_and_round import relax_and_round
 
@@ -192,6 +193,11 @@ class Config(Section):
             return self.cover.target
         everything = torch.ones(instance.f.n, dtype=torch.bool, device=instance.f.device)
         return (self.cover.share or 1) * float(instance.f.detached(torch.float64)(everything))
+
+    def find_lottery(self, instance: Instance, progress: bool | None) -> Lottery:
+        """The run's seed only draws from it, so that the lottery can be published before the seed is known."""
+        assert isinstance(self.solver, Maximize)
+        return lottery(instance.c, time_limit=self.solver.time_limit, progress=progress)
 
     def find_cover(self, instance: Instance, progress: bool | None) -> Solution:
         assert isinstance(self.solver, Maximize)

@@ -8,6 +8,7 @@ from torchsubmod._core.collectives import Group
 from torchsubmod.cli.answers.listings import as_csv, chosen_columns, served_by, service_files
 from torchsubmod.cli.answers.maps import draw_map
 from torchsubmod.cli.answers.page import Picture, balance_page, choice_page, listing
+from torchsubmod.cli.answers.panels import describe_draw
 from torchsubmod.cli.answers.summary import Record, balance_summary, choice_summary
 from torchsubmod.cli.config import Config, Instance
 from torchsubmod.cli.plots import draw_balance, draw_progress, one_panel
@@ -110,5 +111,6 @@ def _describe_balance(_: Config, __: Instance, found: _Balances, common: Record)
 JOBS = {
     "solve": Job(lambda config, *others: config.solve(*others), _describe_choice, choice_summary),
     "cover": Job(lambda config, own, _, progress: config.find_cover(own, progress), _describe_choice, choice_summary),
+    "draw": Job(lambda config, own, _, progress: config.find_lottery(own, progress), describe_draw, choice_summary),
     "balance": Job(_balance, _describe_balance, balance_summary),
 }

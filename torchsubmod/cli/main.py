@@ -20,6 +20,7 @@ FAILURE, MISTAKE = 1, 2
 _COMMANDS = {
     "solve": "Choose the best subset, and prove how near to the optimum it is.",
     "cover": "Choose the fewest or cheapest items that reach a target, by default the value of all of them.",
+    "draw": "Draw a subset by lot, with everyone's chance as even as the constraints allow.",
     "balance": "Measure how often the constraints' rounding scheme keeps each item, against the proven balance.",
 }
 _EXAMPLE = """a config:
@@ -82,9 +83,18 @@ def _run(arguments: argparse.Namespace, speaks: bool, stops: Stops) -> None:
         "output": arguments.output and str(arguments.output.resolve()),
     }
     changes = dict(map(parse_override, arguments.set)) | {key: own for key, own in flags.items() if own is not None}
-    runs = plan(arguments.config, changes)
-    if arguments.command == "cover" and any(run.config.solver.name != "maximize" for run in runs):
-        raise InputError(f"{arguments.config}: cover has a search of its own. Of solver, it takes only time_limit.")
+    # A lottery needs no objective, and reads none.
+    runs = plan(
+        arguments.config, changes | ({"objectives": [{"kind": "modular"}]} if arguments.command == "draw" else {})
+    )
+    if (command := arguments.command) in ("cover", "draw") and any(
+        run.config.solver.name != "maximize" for run in runs
+    ):
+        raise InputError(f"{arguments.config}: {command} has a search of its own. Of solver, it takes only time_limit.")
+    if command == "draw" and not all(run.config.constraints for run in runs):
+        raise InputError(
+            f"{arguments.config}: without constraints, draw would take every item. Add one, such as 'exactly'."
+        )
 
     from torchsubmod.cli.commands import carry_out
 

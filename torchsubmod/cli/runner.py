@@ -27,7 +27,12 @@ from torchsubmod.errors import InputError, SolverError
 FORMAT_VERSION = 1
 _LIBRARIES = "torchsubmod", "torch", "numpy", "scipy", "cvxpy", "highspy", "pandas"
 _PROBLEM_KEYS = {"data", "objectives", "constraints", "device", "precision"}
-_UNUSED_KEYS = {"solve": {"balance", "cover"}, "cover": {"balance"}, "balance": {"solver", "cover"}}
+_UNUSED_KEYS = {
+    "solve": {"balance", "cover"},
+    "cover": {"balance"},
+    "draw": {"balance", "cover"},
+    "balance": {"solver", "cover"},
+}
 
 
 class Runner:

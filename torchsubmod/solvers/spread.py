@@ -66,9 +66,7 @@ def spread(
     found = solve(Spread, table, c, seed, time_limit, started, progress)
     rows = c.for_searching()
     if torch.equal(found.mask.cpu(), rows.forced) and rows.packing.addable(rows.forced[None]).any():
-        note = (
-            "c asks for no more than the points that it includes, and others could only be nearer. For k, use Exactly."
-        )
+        note = "c asks for no points but those that it includes, and more could only lose. For k, use Exactly."
         return replace(found, notes=(*found.notes, note))
     return found
 

@@ -87,6 +87,10 @@ def chosen_columns(instance: Instance, best: Solution, services: list[Served]) -
         ours += [(f"weight_served{suffix}", own.by_server(own.weights, indices).tolist())] * (
             own.service.weights is not None
         )
+    return named_columns(items, indices, ours)
+
+
+def named_columns(items: Items, indices: list[int], ours: Columns) -> tuple[Columns, Columns, Columns]:
     first: Columns = [("id", [items.ids[index] for index in indices]), ("index", indices)]
     taken = {name for name, _ in first + ours}
     return first, [(_unused(name, taken), cells) for name, cells in _own_columns(items, indices)], ours

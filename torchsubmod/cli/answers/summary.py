@@ -28,6 +28,10 @@ def _is_finite(value: float | None) -> bool:
 
 def sentence(record: Record) -> str:
     """The answer, and what is proved about it."""
+    if drawn := record.get("lottery"):
+        least, most = (f"{drawn[name]:.2%}" for name in ("least_chance", "largest_chance"))
+        chosen = f"The seed {record['seed']} draws {len(record['ids']):,} of {counted(record['items'], 'item')}"
+        return f"{chosen}. The chances were from {least} to {most}, and no lottery within the limits has a higher least one."
     chosen = f"Choosing {len(record['ids']):,} of {counted(record['items'], 'item')}"
     return f"{chosen} {_achievement(record)}. {_proof(record)}"
 
@@ -89,6 +93,8 @@ def _gap(record: Record, share: float) -> str:
 
 def figures(record: Record) -> dict[str, str]:
     """The cost or the value, with its bound."""
+    if drawn := record.get("lottery"):
+        return {"panel": f"{drawn['drawn']:,} of {drawn['panels']:,}"}
     if cost := record.get("cost"):
         gap = _gap(record, cost["gap"]) if _is_finite(cost["value"]) else ""
         least = "no bound yet" if cost["lower_bound"] == 0 != cost["value"] else number(cost["lower_bound"]) + gap
