@@ -31,7 +31,7 @@ def sentence(record: Record) -> str:
     if drawn := record.get("lottery"):
         least, most = (f"{drawn[name]:.2%}" for name in ("least_chance", "largest_chance"))
         chosen = f"The seed {record['seed']} draws {len(record['ids']):,} of {counted(record['items'], 'item')}"
-        return f"{chosen}. The chances were from {least} to {most}, and no lottery within the limits has a higher least one."
+        return f"{chosen}. The chances were from {least} to {most}, and no lottery has a higher least one."
     chosen = f"Choosing {len(record['ids']):,} of {counted(record['items'], 'item')}"
     return f"{chosen} {_achievement(record)}. {_proof(record)}"
 

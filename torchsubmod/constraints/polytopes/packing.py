@@ -24,8 +24,8 @@ from torchsubmod.errors import SolverError
 
 #: HiGHS solves an LP with up to this many entries in a moment.
 QUICK_LP = 2**16
-# The simplex method is slow on many short rows that cross, as those of conflicts do. A search does without it from the
-# first number of rows, and the paper's algorithm from the second.
+# The simplex method is slow on many short counts that cross, as those of conflicts do. A search does without it from
+# the first number of rows, and the paper's algorithm from the second.
 _ROUGH_SEARCH, _ROUGH_RUN = 2000, 20_000
 
 
@@ -72,7 +72,8 @@ class PackingPolytope(ExplicitPolytope):
         if self.has_closed_form or rows.n <= least_rows:
             return False
         count, width = int(rows.row_starts().diff().count_nonzero()), int(rows.columns.bincount().count_nonzero())
-        return count > least_rows and 2.5 * width < len(rows.values) < 16 * count + 4 * width
+        is_short = 2.5 * width < len(rows.values) < 16 * count + 4 * width
+        return count > least_rows and is_short and 2 * int(rows.even_rows().sum()) > rows.n
 
     def for_searching(self) -> "PackingPolytope":
         """Like `remembering`, where no guarantee depends on the oracle."""
