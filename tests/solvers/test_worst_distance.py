@@ -16,6 +16,9 @@ from sklearn.metrics.pairwise import haversine_distances
 from truth import all_sets, host, numbers_of
 
 import torchsubmod as ts
+from torchsubmod._core.stopping import StoppingCriterion, give_up
+from torchsubmod.objectives.similarity.table import table_of
+from torchsubmod.search.problem import Problem
 from torchsubmod.solvers import bisection, centers
 
 METRICS = "euclidean", "sqeuclidean", "manhattan", "haversine", "jaccard", "cosine", "rbf", "precomputed"
@@ -270,3 +273,15 @@ def test_centres_may_be_none_under_prerequisites_but_are_not():
 
 def test_spread_says_when_nothing_but_what_is_fixed_was_asked_for():
     assert "use Exactly" in ts.spread(LINE, ts.Cardinality(3, 3) & ts.Fixed(3, [0, 2])).notes[0]
+
+
+def test_a_core_that_is_cut_short_leaves_the_last_one_whole(monkeypatch):
+    X = np.random.default_rng(0).random((300, 2))
+    problem = Problem(ts.Modular(np.zeros(300)), ts.Exactly(300, 5), 0)
+    question, members = centers.Centers(table_of(X, "euclidean"), problem), torch.arange(5)
+    question.choose_core(members, 40, question.value(members))
+    monkeypatch.setattr(question.table, "pairs_within", lambda *_: give_up())
+    with StoppingCriterion():
+        question.choose_core(members, 300, question.value(members))
+    assert question.at_most(-0.01) == -0.01
+    assert question.pairs.candidates.max() < len(question.candidates) < 300

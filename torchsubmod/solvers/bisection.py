@@ -187,7 +187,7 @@ class _Bisection:
     def _search(self, run: Run, stop: StoppingCriterion, is_quick: bool = False) -> None:
         """The step grows with each success, and shrinks with each failure. The last threshold is never given up."""
         question, problem = self._question, run.problem
-        if not self._size:
+        if self._start[question.candidates].sum() < self._start.sum():
             self._grow_core()
         while self.is_open() and not stop():
             reads, walk = question.table.read, self._walk or self._new_walk(stop)

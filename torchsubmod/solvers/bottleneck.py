@@ -158,11 +158,7 @@ class Bottleneck(ABC):
     def _farthest_that_fit(self, allowed: Tensor) -> Tensor:
         """Where it can, it begins with as much of the plain traversal as fits."""
         rows, first = self.problem.rows, []
-        is_plain = (
-            rows.counts_only
-            or not (rows.tests or rows.has_mixed_signs or self.problem.completable)
-            or self.problem.is_down_closed
-        )
+        is_plain = rows.is_down_closed or rows.counts_only or not (rows.has_mixed_signs or self.problem.completable)
         if is_plain and not rows.forced.any() and (picks := self._sample(self.count, allowed)) is not None:
             if rows.counts_only:
                 return picks

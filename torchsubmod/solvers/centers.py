@@ -184,16 +184,17 @@ class Centers(Bottleneck):
         return relocated(self.problem, members, (own for own in enumerate(places) if len(outer[own[0]])), closeness)
 
     def choose_core(self, members: Tensor, size: int, value: float) -> None:
-        nearest, self._reach = self._distances_to(members), min(0 - value, sys.float_info.max)
+        nearest, reach = self._distances_to(members), min(0 - value, sys.float_info.max)
         # A set that fits a sample of the clients may miss others, so they are as many as can be afforded.
         most = min(_PAIRS * len(members) / 4, self.table.most_compared / self.table.reads) / min(size, len(self.usable))
         count = min(max(size, int(most)), len(nearest))
         worst = nearest.topk(count if count == len(nearest) else count // 2).indices
 
         others = self.problem.uniform(len(nearest)).topk(count // 2).indices
-        self.candidates = self._some(members, size)
-        self.clients = torch.cat([worst, others]).unique()
-        self.pairs = self.table.pairs_within(self.candidates, self.clients, self._reach)
+        candidates, clients = self._some(members, size), torch.cat([worst, others]).unique()
+        # The clock may end this, and a bound would be wrong if the pairs were those of another core.
+        self.pairs = self.table.pairs_within(candidates, clients, reach)
+        self.candidates, self.clients, self._reach = candidates, clients, reach
         self.note_weights(np.ones(len(self.clients)))
 
     def clauses(self, threshold: float) -> Any:
