@@ -101,3 +101,10 @@ def test_who_can_be_in_no_set_is_named():
 def test_refusals(call, error, message):
     with pytest.raises(error, match=re.escape(message)):
         call()
+
+
+def test_a_plain_count_mixes_random_orders():
+    first, second = (ts.lottery(ts.Knapsack([3] * 100, 31), seed=seed) for seed in (0, 1))
+    np.testing.assert_allclose(first.marginals, 0.1)
+    assert len(first.masks) > 50
+    assert not torch.equal(first.masks, second.masks)

@@ -62,6 +62,14 @@ def test_every_objective_has_shares_and_finite_gradients(name):
         own.requires_grad_(False)
 
 
+def test_shares_keep_the_order_of_the_scores():
+    f = ts.Modular([5, 4, 3, 2, 1, 0])
+    assert (ts.soft_select(f, 3).diff() <= 0).all()
+    torch.testing.assert_close(ts.soft_select(f, 1, 2), (f.weights / 2).softmax(0))
+    torch.testing.assert_close(ts.soft_select(f, 3, 1e9), torch.full((6,), 0.5).double())
+    assert ts.soft_select(ts.Modular([1, 1, 1, 0]), 2, 1e-6).tolist() == pytest.approx([2 / 3] * 3 + [0])
+
+
 def test_with_noise_a_pick_follows_the_softmax(device):
     """Hoeffding's inequality: 1e-6 false alarms."""
     scores, generator = torch.tensor([0.0, 1, 2], device=device), torch.Generator(device=device).manual_seed(0)

@@ -16,21 +16,33 @@ from torchsubmod.search.weighting import Weighting
 
 _CLOSE = 1e-7
 # So many of the longest rows put the elements in order.
-_ORDERING_ROWS = 256
+_ORDERING_ROWS, _MOST_ORDERS = 256, 32
 # A round tries at least so many sets, and one for so many elements. Each may take so many reads for each entry.
 _FEWEST_TRIES, _ELEMENTS_EACH, _READS_EACH = 12, 4, 400
 
 
-def systematic_sets(rows: Rows, x: Array) -> tuple[Array, Array]:
+def systematic_sets(rows: Rows, x: Array, draws: np.random.Generator) -> tuple[Array, Array]:
     """Sets and probabilities with the marginals x (Madow 1949). Each run of elements gets its sum, rounded up or down.
 
-    Nested groups become such runs. So under their quotas all sets are feasible, as they are in swap rounding.
+    Nested groups become such runs. So under their quotas all sets are feasible, as they are in swap rounding. Within a
+    group the order is random, and if one order gives few sets, several are mixed.
     """
     matrix = as_scipy(rows.matrix)
     longest = np.argsort(np.diff(matrix.indptr), kind="stable")[-_ORDERING_ROWS:]
     columns = matrix.tocsc()
     lowest = np.r_[columns.indices, 0][columns.indptr[:-1]] * (np.diff(columns.indptr) > 0)
-    order = np.lexsort([lowest, *(matrix[longest] != 0).toarray()])
+    ranks = np.unique(np.vstack([(matrix[longest[::-1]] != 0).toarray(), lowest]), axis=1, return_inverse=True)[
+        1
+    ].ravel()
+    found = [_in_order(x, (ranks + draws.random(len(x))).argsort())]
+    while len(found) < _MOST_ORDERS and (len(found) + 1) * len(found[0][1]) <= len(x):
+        found.append(_in_order(x, (ranks + draws.random(len(x))).argsort()))
+    sets, places = np.unique(np.packbits(np.vstack([own[0] for own in found]), 1), axis=0, return_inverse=True)
+    chances = np.bincount(places.ravel(), np.hstack([own[1] for own in found]) / len(found))
+    return np.unpackbits(sets, 1, len(x)).view(bool), chances
+
+
+def _in_order(x: Array, order: Array) -> tuple[Array, Array]:
     ends = np.r_[0, x[order].cumsum()]
     ends = np.where(abs(ends - ends.round()) < _CLOSE, ends.round(), ends).round(12)
     cuts = np.unique(np.r_[(ends % 1).round(12), 1])
@@ -64,7 +76,8 @@ class Repairs:
     def heavier_than(self, weights: Array, threshold: float) -> Array | None:
         """The samples lean towards the weights by just as much as it takes for some to pass."""
         n, draws = len(weights), self._problem.draws
-        for _ in range(3):
+        # The search knows nothing of tests, and few of its sets would pass them.
+        for _ in range(0 if self._problem.rows.tests else 3):
             found, tries = [], max(_FEWEST_TRIES, n // _ELEMENTS_EACH)
             for attempt in range(tries):
                 wishes = self._odds + draws.logistic(size=n) + self._tilt * weights

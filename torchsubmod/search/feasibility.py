@@ -16,7 +16,14 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.masks import all_masks, mask_of
 from torchsubmod._core.matrices import as_scipy
-from torchsubmod._core.stopping import OutOfTime, checkpoint, part_of_the_time, seconds_left, uninterrupted
+from torchsubmod._core.stopping import (
+    OutOfTime,
+    checkpoint,
+    part_of_the_time,
+    require_time,
+    seconds_left,
+    uninterrupted,
+)
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.polytopes.cvxpy_program import EmptyRegion
 from torchsubmod.constraints.polytopes.duality import largest_loads
@@ -90,6 +97,20 @@ def by_branching(c: Constraint, nodes: float) -> Verdict:
     """For a question that quicker ways have failed to answer."""
     rows = c.for_searching()
     return _by_integer_programs(c, rows, -rows.costs, nodes, MOST_CUTS)
+
+
+def heaviest(c: Constraint, rows: Rows, weights: Tensor) -> tuple[Tensor, Rows]:
+    """The heaviest feasible set by HiGHS, and c's rows with the cuts that this took. There must be one."""
+    while rows.usable.any():
+        program, mask = _solve(rows, weights, torch.zeros_like(rows.usable), rows.usable, lambda _: True)
+        checkpoint()
+        if mask is None or not program.is_solved:
+            require_time(0.1)
+            raise SolverError(f"HiGHS failed to find the heaviest set that meets {c!r}. Simplify the constraint.")
+        if c.is_feasible(mask):
+            return mask, rows
+        rows = with_cuts_for(c, rows, mask)
+    return rows.usable, rows
 
 
 def with_cuts_for(c: Constraint, rows: Rows, mask: Tensor) -> Rows:

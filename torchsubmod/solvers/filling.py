@@ -11,6 +11,7 @@ from torchsubmod.objectives.base import SetFunction
 from torchsubmod.relaxation.extension import MultilinearExtension
 from torchsubmod.relaxation.relax import TOLERANCE, relax_on_trust
 from torchsubmod.search.elite_pool import ElitePool
+from torchsubmod.search.greedy_passes import Greedy
 from torchsubmod.search.problem import Problem
 from torchsubmod.search.refill import fill_up
 from torchsubmod.search.starts import round_and_refill
@@ -33,6 +34,9 @@ def filled(problem: Problem, found: Attempt, options: Options) -> Tensor:
     masks = masks if options.b is not None else torch.cat([masks, host.rows.forced[None]])
     for costs in *host.cost_choices, torch.ones_like(host.costs):
         pool.offer(fill_up(host, masks, (1 / costs).float().expand_as(masks), stop))
+    if options.b is None and not host.is_down_closed:
+        (greedy := Greedy(host)).lazy()
+        pool.offer(torch.stack([selection.chosen() for selection in greedy.passes]))
     if options.b is None and (relaxation := found.relaxation) and problem.c.n:
         if relaxation.b < 1 or problem.down_closed.for_rounding().splits:
             relaxation = within_limits(problem, partial(_relaxed, options=options)).relaxation or relaxation

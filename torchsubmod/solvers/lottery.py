@@ -17,16 +17,19 @@ from torchsubmod._core.entry_points import entry_point, long_entry_point
 from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_point, check_type
 from torchsubmod._core.matrices import as_scipy
 from torchsubmod._core.progress import progress_bar
-from torchsubmod._core.stopping import StoppingCriterion, seconds_left
+from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod._pickles import pickled_record
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.polytopes.mixtures import TOLERANCE, Mixture, leximin
+from torchsubmod.constraints.rows import Rows
 from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.objectives.modular import Modular
 from torchsubmod.search.columns import Repairs, systematic_sets
+from torchsubmod.search.feasibility import heaviest
+from torchsubmod.search.greedy import lazy_greedy
+from torchsubmod.search.greedy_passes import new_selection
 from torchsubmod.search.problem import Problem
 from torchsubmod.solvers.arguments import checked_time_limit
-from torchsubmod.solvers.maximize import maximize
 
 #: The sets are dense, and there may be as many as elements.
 MOST_ELEMENTS = 20_000
@@ -82,7 +85,7 @@ def lottery(
 
     Raises:
         InfeasibleError: if no set meets c, or no lottery has the marginals x.
-        SolverError: if time ran out, or the heaviest feasible set for some weights could not be proved.
+        SolverError: if time ran out.
     """
     check_type("c", c, Constraint, "For k of n elements, pass Exactly(n, k)")
     if not 0 < c.n <= MOST_ELEMENTS:
@@ -103,9 +106,18 @@ def _named(elements: list[int]) -> str:
     return ", ".join(f"element {element}" for element in elements[:_NAMED]) + more
 
 
+def _reachable_limits(rows: Rows) -> np.ndarray:
+    """A load of whole numbers is a multiple of their greatest common divisor."""
+    matrix, divisors = rows.matrix, np.zeros(rows.matrix.n, np.int64)
+    whole = matrix.where((matrix.whole_rows() & (matrix.row_sizes() < 2**53))[matrix.rows])
+    np.gcd.at(divisors, whole.rows.numpy(), whole.values.long().numpy())
+    return np.where(divisors > 0, rows.limits.numpy() // divisors.clip(1) * divisors, rows.limits.numpy())
+
+
 class _Generation:
     def __init__(self, problem: Problem, bar: Any) -> None:
         self._problem, self._bar, self._mixture = problem, bar, Mixture(problem.c.n)
+        self._rows = problem.rows
         self._start = np.isin(np.arange(problem.c.n), problem.start)
 
     def run(self, wanted: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -113,10 +125,10 @@ class _Generation:
 
         rows, mixture = self._problem.rows, self._mixture
         scales = 1 / rows.matrix.row_sizes().clamp(min=1e-300).numpy()
-        matrix, limits = sparse.diags(scales) @ as_scipy(rows.matrix), rows.limits.numpy() * scales
+        matrix, limits = sparse.diags(scales) @ as_scipy(rows.matrix), _reachable_limits(rows) * scales
         while True:
             x = leximin(matrix, limits, rows.usable.double().numpy()) if wanted is None else wanted
-            sets, chances = systematic_sets(rows, x)
+            sets, chances = systematic_sets(rows, x, self._problem.draws)
             if (is_feasible := self._problem.c.is_feasible(torch.from_numpy(sets)).numpy()).all():
                 return sets, chances
             mixture.add(np.r_[self._start[None], sets[is_feasible]])
@@ -137,18 +149,22 @@ class _Generation:
             weights, to_beat = mixture.weights, mixture.to_beat + _ZERO
             if (sets := repairs.heavier_than(weights, to_beat)) is not None and mixture.add(sets):
                 continue
-            limit = None if seconds_left() == math.inf else max(seconds_left() / 4, 1e-3)
-            best = maximize(Modular(weights), c, seed=self._problem.seed, time_limit=limit, progress=False)
-            if best.status == "interrupted":
-                raise KeyboardInterrupt
-            is_new = best.value > to_beat and mixture.add(best.mask[None].numpy())
-            most, excess = best.value if best.status == "optimal" else best.upper_bound, weights @ x - best.upper_bound
-            if excess > TOLERANCE * abs(weights).sum() or (not is_new and weights @ x > most + _ZERO):
+            best = self._heaviest(weights)
+            is_new, most = weights @ best > to_beat and mixture.add(best[None]), float(weights @ best)
+            # A deep cut needs no more columns.
+            if not is_new or weights @ x - most > max(TOLERANCE * abs(weights).sum(), mixture.error / 2):
+                if weights @ x <= most + _ZERO:
+                    raise SolverError(f"Rounding errors hide which chances {c!r} allows. Give it in whole numbers.")
                 return most
-            if not is_new:
-                raise SolverError(
-                    f"The search could not settle which chances {c!r} allows. Raise time_limit, or set it."
-                )
+
+    def _heaviest(self, weights: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        if problem.is_down_closed and problem.structure.matroid_count == 1 and not problem.doubt:
+            selection = new_selection(problem.sketched(Modular(weights), problem.rows.usable))
+            lazy_greedy(selection)
+            return selection.chosen().numpy()
+        mask, self._rows = heaviest(problem.c, self._rows, torch.from_numpy(weights))
+        return mask.numpy()
 
     def _why_not(self, x: np.ndarray) -> str:
         """The elements that the broken inequality weighs."""
@@ -156,4 +172,7 @@ class _Generation:
         for sign, word in (1, "Lower"), (-1, "Raise"):
             if len(elements := np.flatnonzero((sign * weights > 1e-6) & (x != (sign < 0)))):
                 words.append(f"{word} the chances of some of these: {_named(elements.tolist())}.")
-        return " ".join([f"No lottery over the sets that meet {self._problem.c!r} has the marginals x.", *words])
+        said = (
+            f"No lottery over the sets that meet {self._problem.c!r} has the marginals x, whose sum is {x.sum():.8g}."
+        )
+        return " ".join([said, *words])

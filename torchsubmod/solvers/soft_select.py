@@ -1,4 +1,4 @@
-"""Greedy with gradients: a softmax over the gains at each step (Tschiatschek, Sahin and Krause 2018)."""
+"""Greedy with gradients: a softmax over the gains that it meets, with no share above 1."""
 
 import math
 
@@ -30,8 +30,9 @@ def soft_select(
 ) -> Tensor:
     """Each element's share of k picks, `(*problems, n)` in [0, 1], which is differentiable in f's data.
 
-    It makes the picks of `select`. Each step hands one unit out by the softmax of the gains, and what an element gets
-    beyond 1 goes to the others in proportion. The shares add up to k, or to the number of elements that are allowed.
+    It makes the picks of `select`. A pick scores what it gained, and any other element what it would have gained in the
+    last step. Shares are in proportion to exp(score / temperature), but none is above 1.
+    They add up to k, or to the number of elements that are allowed.
 
     Args:
         k: as in `select`, like `allowed` and `max_k`.
@@ -44,8 +45,8 @@ def soft_select(
     check_device("f", device := f.device)
     if team_of(f) or f.dtype.itemsize < 4:
         raise InputError("soft_select takes an f on one rank, in float32 or float64. Call f.float(), or use select.")
-    if not (temperature := as_number("temperature", temperature)):
-        raise InputError("temperature is 0, but must be positive. For the set alone, use select.")
+    if (temperature := as_number("temperature", temperature, low=-math.inf)) <= 0:
+        raise InputError(f"temperature is {temperature:g}, but must be positive. For the set alone, use select.")
     reader = LimitReader(f.n, f.batch_shape, device, validates(f))
     (width, counts), is_allowed, problems = reader.counts(k, max_k), reader.allowed(allowed), reader.problems()
     offsets = torch.zeros(*(problems or (1,)), f.n, dtype=f.dtype, device=device)
@@ -61,8 +62,7 @@ def soft_select(
     scores, picks = _greedy_scores(growth_for_selecting(f, offsets.shape[:-1]), offsets, min(width, f.n))
     is_made = scores.detach().amax(-1) != -math.inf
     is_made = is_made if counts is None else is_made & (torch.arange(picks.shape[-1], device=device) < counts)
-    chances = (scores.where(is_made[..., None], 0) / temperature).softmax(-1) * is_made[..., None]
-    shares = _capped(chances.sum(-2), is_made)
+    shares = _shares(scores, picks, is_made, temperature)
     if validates(f):
         check_range("The softmax of f's gains", shares)
     if hard:
@@ -82,8 +82,17 @@ def _greedy_scores(growth: BatchGrowth, offsets: Tensor, steps: int) -> tuple[Te
     return torch.stack(scores, -2), torch.cat(picks, -1)
 
 
-def _capped(amounts: Tensor, is_made: Tensor) -> Tensor:
-    """min(1, λ·amounts) with the same sum. λ is the largest that would hold if just the first j were capped."""
-    largest, places = amounts.topk(is_made.shape[-1]).values, is_made.flip(-1).cumsum(-1).flip(-1)
-    rests = amounts.sum(-1, keepdim=True) - largest.cumsum(-1) + largest
-    return (amounts * (places / rests.where(is_made, 1)).amax(-1, keepdim=True)).clamp(max=1)
+def _shares(scores: Tensor, picks: Tensor, is_made: Tensor, temperature: float) -> Tensor:
+    """min(1, λ·exp(score / temperature)). λ is the largest of those for which just the best j picks would reach 1."""
+    last, n = (is_made.sum(-1, keepdim=True) - 1).clamp(min=0), scores.shape[-1]
+    own = scores.gather(-1, picks[..., None])[..., 0].where(is_made, 0)
+    others = scores.gather(-2, last[..., None].expand(*last.shape, n))[..., 0, :]
+    # Measured from the last pick, λ is at least 1 / n, so nothing needs to be larger than this.
+    level, ceiling = own.gather(-1, last), math.log(2 * n)
+    own = ((own - level) / temperature).clamp(0, ceiling).exp() * is_made
+    others = (
+        ((others.where(is_made[..., :1], -math.inf) - level) / temperature).exp().scatter(-1, picks.gather(-1, last), 0)
+    )
+    rests = own.sort(descending=True).values.flip(-1).cumsum(-1) + others.sum(-1, keepdim=True)
+    factors = is_made.flip(-1).cumsum(-1) / rests.where(is_made.flip(-1), 1)
+    return (others.scatter_add(-1, picks, own) * factors.amax(-1, keepdim=True)).clamp(max=1)
