@@ -181,7 +181,7 @@ def test_a_faulty_scheme_never_yields_an_infeasible_set():
 def test_the_solution_is_frozen_and_prints_briefly(capsys):
     best = ts.relax_and_round(ts.Modular(np.arange(1000)), ts.Cardinality(1000, 500))
     assert capsys.readouterr() == ("", "")
-    assert [stage.name for stage in best.stages] == ["relax", "round", "bound"]
+    assert [stage.name for stage in best.stages] == ["relax", "round", "fill", "bound"]
     assert "500 of 1,000 elements, optimal" in str(best)
     assert "374,750" in str(best)
     assert len(str(best)) < 400
