@@ -1,6 +1,5 @@
 """`spread`, `centers`, `select_farthest` and `select_mmr`, beside max-div, fpsample, pyversity and a plain loop."""
 
-import argparse
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,13 +10,13 @@ import numpy as np
 import specialists
 import torch
 from benchmark_maximize import best_known
-from measuring import in_fresh_process, machine, seconds, timed
+from benchmark_planning import print_tables
+from measuring import in_fresh_process, seconds, timed
 from scipy.spatial.distance import squareform
 from torch import Tensor
 
 import torchsubmod as ts
 from torchsubmod.cli.reports import markdown_header, markdown_row
-from torchsubmod.solvers.warm_up import compile_kernels
 
 Job = Callable[[], object]
 
@@ -104,18 +103,7 @@ def large(_: Path, seed: int) -> None:
 
 
 def main() -> None:
-    tables = {"maxmin": max_min, "pcenter": p_center, "select": selecting, "large": large}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder of the families and best_known.csv")
-    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    if not (arguments.data / "best_known.csv").is_file():
-        parser.error(f"{arguments.data} has no best_known.csv")
-    print(machine(torch.device("cpu")))
-    compile_kernels()
-    for name in arguments.only:
-        tables[name](arguments.data, arguments.seed)
+    print_tables(__doc__, {"maxmin": max_min, "pcenter": p_center, "select": selecting, "large": large})
 
 
 if __name__ == "__main__":

@@ -79,9 +79,8 @@ def pairs(data: Path, seed: int) -> None:
     print(markdown_row("G11", f"{best.value / best_known(data, 'gset')['G11']:.5f}", "", f"{best.gap:.1%}"))
 
 
-def main() -> None:
-    tables: dict[str, Callable[[Path, int], None]] = {"uflp": opening_costs, "dckp": conflicts, "maxsum": pairs}
-    parser = argparse.ArgumentParser(description=__doc__)
+def print_tables(description: str, tables: dict[str, Callable[[Path, int], None]]) -> None:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder of the families and best_known.csv")
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--seed", type=int, default=0)
@@ -95,4 +94,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    print_tables(__doc__, {"uflp": opening_costs, "dckp": conflicts, "maxsum": pairs})

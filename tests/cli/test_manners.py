@@ -127,3 +127,18 @@ def test_any_other_is_still_read(shop):
     stored = path.read_text()
     assert shop.run(*SHOP, ONE)["stages"] == []
     assert path.read_text() == stored
+
+
+def test_the_command_does_not_wait_for_a_solver_that_never_stops():
+    code = """
+import threading
+from torchsubmod._core.waiting import SOLVER_THREAD
+from torchsubmod.cli.signals import exit_without_waiting
+
+exit_without_waiting(1)
+threading.Thread(target=threading.Event().wait, name=SOLVER_THREAD).start()
+print("saved", end="")
+exit_without_waiting(130)
+"""
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert (ended.returncode, ended.stdout) == (130, "saved")

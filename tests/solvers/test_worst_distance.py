@@ -285,3 +285,16 @@ def test_a_core_that_is_cut_short_leaves_the_last_one_whole(monkeypatch):
         question.choose_core(members, 300, question.value(members))
     assert question.at_most(-0.01) == -0.01
     assert question.pairs.candidates.max() < len(question.candidates) < 300
+
+
+@pytest.mark.parametrize("solver", [ts.spread, ts.centers])
+def test_ctrl_c_and_a_short_limit_keep_the_farthest_points(solver, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    X, c = np.random.default_rng(0).random((200, 2)), ts.Exactly(200, 9)
+    hurried = solver(X, c, time_limit=1e-9)
+    monkeypatch.setattr(bisection._Bisection, "_search", interrupt)
+    stopped = solver(X, c)
+    assert hurried.indices.tolist() == stopped.indices.tolist() == sorted(ts.select_farthest(X, 9).indices.tolist())
+    assert stopped.status == "interrupted"
