@@ -88,6 +88,9 @@ class NegatedScores(Modular, pickled_as="negated scores"):
     def weights(self) -> Tensor:  # type: ignore[override]
         return -self.original.weights
 
+    def _data(self) -> list[Tensor]:
+        return self.original._data()
+
     def _negated(self) -> Modular:
         return self.original
 
