@@ -8,8 +8,9 @@ from torchsubmod._core.matrices import SparseMatrix
 from torchsubmod._core.stopping import require_time
 from torchsubmod._kernels.rows import Array
 
-# The shortest rows count, until they imply so much.
-_MOST_IMPLICATIONS = 2**23
+# The shortest rows count, until they imply so much. A row implies its length squared, so past the first few
+# implications their number must also stay in step with the entries, which is what the rest of a search costs.
+_MOST_IMPLICATIONS, _FEW_IMPLICATIONS, _IMPLICATIONS_PER_ENTRY = 2**23, 2**20, 8
 
 
 def cliques_among(matrix: SparseMatrix, limits: Tensor) -> Tensor:
@@ -18,9 +19,10 @@ def cliques_among(matrix: SparseMatrix, limits: Tensor) -> Tensor:
     room = limits + matrix.signed_sums()[1]
     is_clique = matrix.with_values(matrix.values.abs()).even_rows() & (sizes <= room) & (room < 2 * sizes)
     counts = lengths * (lengths - 1) * is_clique
-    if counts.sum() > _MOST_IMPLICATIONS:
+    most = min(_FEW_IMPLICATIONS + _IMPLICATIONS_PER_ENTRY * len(matrix.values), _MOST_IMPLICATIONS)
+    if counts.sum() > most:
         order = counts.argsort(stable=True)
-        is_clique[order[counts[order].cumsum(0) > _MOST_IMPLICATIONS]] = False
+        is_clique[order[counts[order].cumsum(0) > most]] = False
     return is_clique
 
 

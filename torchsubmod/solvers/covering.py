@@ -260,7 +260,8 @@ def _try_budget(goal: Goal, run: Run, budget: float, steps: tuple[StageSpec, ...
             if attempt.bound < goal.target:
                 run.prove(-beyond)
             if method := attempt.subgradient:
-                _prove_by(goal, run, method.constant, method.slopes)
+                # The full bound takes dozens of LPs, which can't begin once the time limit has passed.
+                _prove_by(goal, run, method.constant, method.slopes, is_quick=run.stop.is_timed and run.stop())
     run.report()
     if attempt.is_interrupted:
         raise KeyboardInterrupt
