@@ -21,7 +21,7 @@ _ORDERING_ROWS, _MOST_ORDERS = 256, 32
 _FEWEST_TRIES, _ELEMENTS_EACH, _READS_EACH = 12, 4, 400
 
 
-def systematic_sets(rows: Rows, x: Array, draws: np.random.Generator) -> tuple[Array, Array]:
+def systematic_sets(rows: Rows, x: Array, draws: "np.random.Generator") -> tuple[Array, Array]:
     """Sets and probabilities with the marginals x (Madow 1949). Each run of elements gets its sum, rounded up or down.
 
     Nested groups become such runs. So under their quotas all sets are feasible, as they are in swap rounding. Within a
