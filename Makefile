@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo quick test lint paper benchmark
+.PHONY: demo quick test lint docs paper benchmark
 
 demo: $(READY)
 	$(BIN)/torchsubmod solve configs/digits.toml --overwrite
@@ -21,6 +21,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# From scratch each time, because Sphinx repeats no warning for a page that it has cached.
+docs: $(READY)
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/docs
 
 paper: $(READY)
 	$(BIN)/python scripts/reproduce_paper.py configs/paper.toml
