@@ -15,12 +15,14 @@ html_show_sourcelink = False
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
-# Curly quotes and long dashes would change strings and command-line flags.
-smartquotes = False
+# Dashes only, because docstrings quote strings that a reader may copy.
+smartquotes_action = "D"
 
 default_role = "literal"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
+python_use_unqualified_type_names = True
+autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 # An input may be any kind of array, and that union would bury the parameters' names.
 autodoc_typehints = "none"

@@ -2,12 +2,12 @@
 
 
 class InputError(ValueError):
-    """An argument is invalid. The message names it, its first bad entry and the remedy."""
+    """A `ValueError` for an invalid argument. The message names the argument, its first bad entry and the remedy."""
 
 
 class InfeasibleError(InputError):
-    """It is proved that no set meets all the limits. The message names those that clash."""
+    """An `InputError` for constraints that provably no set meets. The message names the ones that clash."""
 
 
 class SolverError(RuntimeError):
-    """A solver failed on valid input, or found no feasible set in time, so there is no result."""
+    """A `RuntimeError` for a solver that failed on valid input, or found no feasible set in time."""

@@ -27,15 +27,15 @@ _NOTHING_GAINS = (
 
 
 class RelaxationLayer(nn.Module, Pickled, pickled_as="RelaxationLayer"):
-    """Maps an objective to a fractional optimum x ∈ P, which is differentiable in the objective's data.
+    """A layer that maps an objective to a fractional optimum x ∈ P, differentiably in the objective's data.
 
     It takes Frank–Wolfe steps towards argmax_{v∈P} g·v − regularization·‖v‖² / 2, where g is ∇F scaled to a root mean
-    square of 1. The gradient is the exact one of these steps.
+    square of 1. The gradient is the exact gradient of these steps. See docs/learning.md.
 
     Args:
         c: a constraint whose polytope is an explicit LP, or a `CvxpyPolytope`.
-        regularization: > 0. Near 0, x is nearly a vertex, and its gradient nearly 0. Large values blur x.
-        steps: how many times the regularised oracle is called.
+        regularization: > 0. Near 0, x is nearly a vertex and its gradient is nearly 0. Large values blur x.
+        steps: the number of Frank–Wolfe steps.
     """
 
     # The argument c, for pickles.
@@ -66,7 +66,10 @@ class RelaxationLayer(nn.Module, Pickled, pickled_as="RelaxationLayer"):
 
     @entry_point
     def forward(self, f: SetFunction | Sequence[SetFunction]) -> Tensor:
-        """x `(*f.batch_shape, n)`, with one more dimension in front for a sequence, in f's dtype and on its device."""
+        """The point x `(*f.batch_shape, n)`, in f's dtype and on its device.
+
+        For a sequence of objectives, the points are stacked along a new first dimension.
+        """
         batch = list(f) if isinstance(f, Sequence | nn.ModuleList) else [f]
         self._check(batch)
         first = batch[0]

@@ -57,24 +57,25 @@ class _HiddenFromSamplerPipelines:
 
 
 class SubsetSelector(BaseEstimator):  # type: ignore[misc]
-    """Selects rows. Unlike a transformer it changes their number, so `transform` takes only data with the same rows.
+    """A scikit-learn estimator that selects rows of X. See docs/sklearn.md.
 
     Args:
-        n_samples: how many rows to select, even if fewer would be worth more. If X or the constraint doesn't allow
-            so many, it selects as many as they do.
-        objective: builds f from X, such as `FeatureBased` or `partial(FacilityLocation.from_features, metric="rbf")`.
-            By default it is `FacilityLocation.from_features`. It may also be "spread" or "centers", or a `partial` of
-            those functions, which search whatever `solver` is.
+        n_samples: how many rows to select, even if fewer would be worth more. If X or the constraint doesn't allow that
+            many, as many as possible are selected.
+        objective: a function that builds f from X, such as `FeatureBased` or
+            `partial(FacilityLocation.from_features, metric="rbf")`. The default is `FacilityLocation.from_features`. It
+            may also be "spread" or "centers", or a `partial` of those functions, and `solver` is then ignored.
         solver: "greedy", or "maximize" for a better set in more time.
-        time_limit: for "maximize".
-        random_state: the seed, a NumPy or torch generator to draw it from, or None for a new one in each fit.
+        time_limit: in seconds, for "maximize", "spread" and "centers".
+        random_state: a seed, a NumPy or torch generator to draw one from, or None for a new seed in each fit.
 
     Attributes:
-        indices_: the selected rows, from "greedy" in the order picked. `sample_indices_` is the same.
-        solution_: the `Solution` of those rows. Its bound holds for all feasible sets of at most `n_samples`.
-        subset_: after `partial_fit`, the selected rows themselves. `n_samples_seen_` counts all so far.
+        indices_: the selected rows' indices. With "greedy" they are in the order picked.
+        solution_: the `Solution` of those rows. Its bound holds for all feasible sets of at most `n_samples` rows.
+        subset_: after `partial_fit`, the selected rows themselves.
+        n_samples_seen_: after `partial_fit`, the number of rows in all batches so far.
         n_features_in_: the number of columns, if X has any.
-        feature_names_in_: their names, if all are strings.
+        feature_names_in_: the columns' names, if all are strings.
     """
 
     # Metadata routing is the only way by which imbalanced-learn's pipeline hands a sampler further arguments.
@@ -123,9 +124,9 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
             )
 
     def partial_fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
-        """Select among the rows of all batches so far, of which it keeps only a few. y is ignored.
+        """Add the batch X to a stream, and select among all rows so far while storing only a few. y is ignored.
 
-        The first call after `fit`, or ever, begins a stream, and fixes the parameters for it.
+        The first call, and the first after a `fit`, begins a new stream and fixes its parameters. See docs/large.md.
         """
         self._check_parameters()
         if _worst_distance(self.objective):
@@ -170,7 +171,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     def fit_resample(
         self, X: ArrayLike, y: ArrayLike | None = None, constraint: Constraint | None = None
     ) -> tuple[ArrayLike, ArrayLike | None]:
-        """The selected rows of X and of y, each in a container of its own kind."""
+        """Fit under `constraint`, and return the selected rows of X and of y, each in its own kind of container."""
         if y is not None and _shape(y)[:1] != _shape(X)[:1]:
             raise InputError(f"y has shape {_shape(y)} and X has {_shape(X)}, but each row needs one label.")
         self.fit(X, y, constraint)
@@ -178,7 +179,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
 
     @_HiddenFromSamplerPipelines
     def transform(self, X: ArrayLike) -> ArrayLike:
-        """The selected rows of X, or of any data with the same rows, in a container of the same kind."""
+        """The selected rows of X, in the same kind of container. X must have the same rows as the fitted data."""
         check_is_fitted(self)
         return self._selected(X)
 
@@ -186,6 +187,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
     def fit_transform(
         self, X: ArrayLike, y: ArrayLike | None = None, constraint: Constraint | None = None
     ) -> ArrayLike:
+        """Fit under `constraint`, and return the selected rows of X. y is ignored."""
         return self.fit(X, y, constraint).transform(X)
 
     def _selected(self, data: ArrayLike) -> ArrayLike:

@@ -15,7 +15,10 @@ _INDICES_SHOWN = 10
 @pickled_record("Stage")
 @dataclass(frozen=True)
 class Stage:
-    """What a stage of a solver reached, and how long it took. For "first bound" and "bound", that is a bound."""
+    """One stage of a solver: its `name`, the `value` that it reached, and the `seconds` that it took.
+
+    For the stages "first bound" and "bound", `value` is an upper bound.
+    """
 
     name: str
     value: float
@@ -25,7 +28,7 @@ class Stage:
 @pickled_record("Moment")
 @dataclass(frozen=True)
 class Moment:
-    """The best value and the least bound, so many seconds after the call."""
+    """The best `value` and the lowest `upper_bound` that were known `seconds` after the call began."""
 
     seconds: float
     value: float
@@ -35,9 +38,18 @@ class Moment:
 @pickled_record("Rounding")
 @dataclass(frozen=True)
 class Rounding:
-    """The rounded samples: the method, their number, their mean value, and the proven share c of F(x) in it.
+    """The sets that `relax_and_round` drew, before it filled any of them greedily.
 
-    `masks` are the first of them, as many as have 2²⁴ entries, before any filling. `values` are theirs.
+    They are drawn at the scale b that earns the guarantee, so they can be far smaller than the answer. They may also
+    fall short of lower limits.
+
+    Attributes:
+        method: the rounding method.
+        samples: the number of rounded sets.
+        mean: their mean value.
+        balance: the share of F(x) that the rounding provably keeps in expectation.
+        masks: the first of the rounded sets, up to 2²⁴ entries in all.
+        values: the values of `masks`.
     """
 
     method: str
@@ -56,7 +68,12 @@ class Rounding:
 @pickled_record("Cost")
 @dataclass(frozen=True)
 class Cost:
-    """What a set costs in the user's own units, and what no feasible set can undercut."""
+    """The cost of a solution in your own units, such as a total distance.
+
+    Attributes:
+        value: the cost of the chosen set.
+        lower_bound: no feasible set costs less.
+    """
 
     value: float
     lower_bound: float
@@ -64,36 +81,37 @@ class Cost:
 
     @property
     def parts(self) -> dict[str, float]:
-        """What the chosen elements cost themselves, and what it costs to serve the clients from them."""
+        """The "opening" cost of the chosen elements themselves, and the "service" cost of serving the clients."""
         return {"opening": self.opening, "service": self.value - self.opening}
 
     @property
     def gap(self) -> float:
-        """1 − lower_bound / value: the share of the cost that might be saved."""
+        """The share of the cost that might still be saved, 1 − lower_bound / value."""
         return 0.0 if self.lower_bound >= self.value else 1 - self.lower_bound / self.value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
-    """A feasible set, and what is proved about it.
+    """A feasible set, and what is proved about it. docs/guarantees.md explains the claims and their premises.
 
     Attributes:
-        indices: the chosen elements, on f's device.
+        indices: the chosen elements, on f's device. `greedy` lists them in the order picked.
         mask: the same set as `(n,)` bools.
         value: f of the set, computed in float64.
-        upper_bound: proved for this instance: no feasible set is worth more, if f is submodular.
-        guarantee: the theorem's E[f] / OPT for the algorithm and scheme that ran, in the limit of exact gradients
-            and small steps. None where a premise fails.
-        status: "optimal" if no set is better by a millionth of what the choice of one element changes,
-            "not_submodular" if f broke a promise, "interrupted" after Ctrl-C, "no_gain" if greedy stopped with room
-            to spare, and otherwise "completed".
-        stages: what each stage reached and took.
-        relaxation: the fractional solution, if the solver had one.
-        rounding: how it was rounded.
+        upper_bound: no feasible set is worth more. For a function of your own, this assumes that it is submodular.
+        cost: a `Cost` from `cover`, from `centers` and for facility location on distances, and otherwise None. If there
+            is a cost, "optimal" is judged by `cost.gap`.
+        guarantee: the approximation ratio E[f] / OPT that a theorem gives for the algorithm that ran, or None if no
+            theorem applies.
+        status: "optimal" if that is proved, "not_submodular" if f lacks a property that it declared, "interrupted"
+            after Ctrl-C, "no_gain" if greedy stopped because no element that fits gains anything, and otherwise
+            "completed".
+        notes: sentences that say why a claim was withdrawn, or why a stage was cut short or left out.
+        stages: a `Stage` for each stage that ran.
+        history: from `maximize`, a `Moment` for each change of the value or the bound.
         gains: from `greedy`, what each of `indices` added to those before it.
-        history: from `maximize`, each change of the value or the bound.
-        notes: why a claim was withdrawn, or a stage left out.
-        cost: from `cover`, and for facility location on distances. "optimal" is then judged by its gap.
+        relaxation: the `Relaxation` of the run that earned the guarantee, or None if there was no such run.
+        rounding: the `Rounding` of that run, or None.
     """
 
     indices: Tensor
@@ -112,7 +130,7 @@ class Solution:
 
     @property
     def gap(self) -> float:
-        """1 − value / upper_bound: the share of the optimum that may be missing."""
+        """The share of the optimum that may be missing, 1 − value / upper_bound."""
         return relative_gap(self.value, self.upper_bound)
 
     def __repr__(self) -> str:

@@ -18,8 +18,15 @@ from torchsubmod.objectives.inspection import check_objective, values_of
 @pickled_record("Counterexample")
 @dataclass(frozen=True)
 class Counterexample:
-    """Adding `element` to `base` gains `gain`. That refutes "monotone" if it is negative, or "submodular" if it
-    gains the larger `later_gain` once `other` has been added too.
+    """Sets that show that a function is not submodular, or not monotone. `print` explains it in a sentence.
+
+    Attributes:
+        claim: the refuted property, "submodular" or "monotone".
+        base: the indices of a set.
+        element: the element that is added to `base`.
+        gain: what `element` adds to `base`. A negative gain refutes "monotone".
+        other: for "submodular", a second element.
+        later_gain: what `element` adds once `other` is in the set too. It is larger than `gain`.
     """
 
     claim: str
@@ -42,10 +49,15 @@ def _shown(elements: tuple[int, ...]) -> str:
 
 @long_entry_point
 def find_counterexample(f: SetFunction, trials: int = 10_000, seed: Seed = 0) -> Counterexample | None:
-    """Test that f is submodular, and monotone if it says so. It uses only f's values, and allows for rounding.
+    """Test that f is submodular, and also monotone if it claims to be. Return None if no violation is found.
 
-    Up to n = 12 it tries every case, so None is a proof. Beyond that it tries random ones, and None is only
-    evidence. A counter-example is shrunk until no single element can leave its set.
+    The test uses only f's values, and allows for rounding errors. Up to n = 12 it tries every case, so None is a proof.
+    For larger n it tries `trials` random cases, and None is only evidence. A counter-example is shrunk until no single
+    element can leave its set.
+
+    Example:
+        >>> print(ts.find_counterexample(ts.Oracle(lambda masks: masks.sum(-1) ** 2, n=5)))
+        f is not submodular: adding 0 to {} gains 1, but adding it to the larger {1} gains 3.
     """
     check_objective(f)
     trials, generator = as_count("trials", trials, low=1), Stream(seed, "counterexample").on(f.device)

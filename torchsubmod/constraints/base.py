@@ -37,16 +37,17 @@ _SHORTCUTS = "for_searching", "for_bounding", "for_greedy", "for_guessing"
 
 
 class Constraint(Pickled, ABC):
-    """A family of feasible subsets of n elements. `c & d` intersects two.
+    """The base class of constraints: a family of feasible subsets of n elements. `c & d` requires both c and d.
 
-    Your own must be closed under taking subsets, unless it is a subclass of `Linear`.
+    A constraint keeps its data on the CPU and answers on the device of its argument, so it needs no `.to`.
 
-    A constraint holds its data on the host, and answers on the device of its argument. The methods `for_*` are
-    what solvers ask beyond the others. They may still change between releases.
+    A subclass of your own must allow every subset of a set that it allows, unless it is a subclass of `Linear`. See
+    docs/extending.md.
 
     Attributes:
-        n: the size of the ground set.
-        polytope: a region P that holds every feasible set. It is down-closed if the family is.
+        n: the number of elements.
+        polytope: the relaxation, a `Polytope` P that holds every feasible set. It is down-closed if the family is. An
+            element that can never fit is fixed at 0.
     """
 
     n: int
@@ -77,18 +78,31 @@ class Constraint(Pickled, ABC):
 
     @abstractmethod
     def is_feasible(self, mask: ArrayLike) -> Tensor:
-        """Whether each of the sets `(*batch, n)` is allowed, `(*batch,)`."""
+        """Whether each set in `mask` `(*batch, n)` is allowed, as bools `(*batch,)`."""
 
     @abstractmethod
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
-        """The best monotone contention resolution scheme known for a point x `(n,)` in bP."""
+        """The best monotone contention resolution scheme that is known for a point x `(n,)` in bP, at the scale b.
+
+        A scheme can only drop elements, so a constraint with a lower limit or a negative coefficient has none.
+
+        The check that x lies in bP stops after 200 steps for a graphic, linear or oracle matroid, so a slight violation
+        can pass in a large one. The reported balance is still certified for that x.
+        """
 
     def balance(self, b: float) -> Tensor:
-        """Each element's proven balance for any x ∈ bP, `(n,)` on the host. Solvers choose b by it."""
+        """Each element's proven balance at the scale b, for every x ∈ bP, as `(n,)` on the CPU.
+
+        The scheme for one particular x may prove more.
+        """
         return torch.zeros(self.n, dtype=torch.float64, device=HOST)
 
     def best_scale(self, ratio: Callable[[float], float] = lambda b: b) -> float:
-        """The b that maximises ratio(b) · c(b), if relaxing into bP reaches ratio(b). Ties go to the larger."""
+        """The scale b that maximises ratio(b) · min(balance(b)). Ties go to the larger b.
+
+        Args:
+            ratio: the approximation ratio of the relaxation over bP, as a function of b. The default is b itself.
+        """
         if self.n == 0:
             return 1.0
 
@@ -107,7 +121,10 @@ class Constraint(Pickled, ABC):
         return scale
 
     def thinned_scheme(self, x: ArrayLike, b: float | None = None, seed: Seed = 0) -> Scheme:
-        """A scheme for any x ∈ P that first thins the sample to b·x. The default b proves the most."""
+        """A scheme for any x ∈ P, which keeps each sampled element with probability b and then applies `scheme`.
+
+        The default b gives the highest proven balance.
+        """
         x, _ = self.admit(x, 1.0)
         b = self.best_scale() if b is None else as_number("b", b, high=1)
         if b == 0:
@@ -117,11 +134,12 @@ class Constraint(Pickled, ABC):
 
     @long_entry_point
     def online_scheme(self, x: ArrayLike, b: float = 1.0, order: str = "any", seed: Seed = 0) -> OnlineScheme:
-        """A scheme for x ∈ bP that accepts or refuses each element as it arrives. Its `start` begins some streams.
+        """A scheme for x ∈ bP that accepts or refuses each element as it arrives. See docs/online.md.
 
         Args:
-            order: "any", "fixed" for that of the indices, or "random" for a uniformly random one. Where no rule for
-                the order proves more, it takes one that holds for any.
+            b: the scale, in [0, 1].
+            order: the order of arrival: "any", "fixed" for the order of the indices, or "random" for a uniformly random
+                one. The rule for "any" is used unless a rule for your order proves a higher balance.
         """
         if order not in ORDERS:
             raise InputError(f"order is {order!r}, but must be one of {', '.join(map(repr, ORDERS))}.")
@@ -138,7 +156,7 @@ class Constraint(Pickled, ABC):
         return best_online_scheme(x, b, order, budgets, asked, whole, fixed_seed(seed))
 
     def admit(self, x: ArrayLike, b: float) -> tuple[Tensor, float]:
-        """Check the arguments of `scheme`, and return them as a tensor and a number."""
+        """For a subclass's `scheme`: check that x lies in bP, and return x as a tensor and b as a number."""
         if not self._is_down_closed:
             raise InputError(
                 f"{self!r} has lower limits or negative entries, and a scheme only drops elements, so none applies. "

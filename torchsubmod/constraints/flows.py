@@ -106,14 +106,14 @@ class Demands(PackingRows):
 
 
 class ColumnRestricted(Demands, pickled_as="ColumnRestricted"):
-    """The sets S with Σ_{j∈S} A_ij · d_j ≤ b_i in every row.
+    """Each element has one demand, which it puts on every resource that it uses: Σ_{j∈S} A_ij · d_j ≤ b_i.
 
-    A guarantee needs unit demands, or no bottleneck: no demand may exceed the least capacity.
+    Rounding has a guarantee only if all demands are 1, or no demand exceeds the smallest capacity.
 
     Args:
-        A: `(m, n)` of zeros and ones, dense or sparse.
-        demands: `(n,)`, ≥ 0.
-        b: `(m,)`, ≥ 0, or one number for all rows.
+        A: `(m, n)` of zeros and ones, dense or sparse. A_ij says whether element j uses resource i.
+        demands: d, `(n,)`, ≥ 0.
+        b: the capacities, `(m,)` or one number for all, ≥ 0.
     """
 
     def __init__(self, A: ArrayLike, demands: ArrayLike, b: ArrayLike) -> None:
@@ -129,15 +129,22 @@ class ColumnRestricted(Demands, pickled_as="ColumnRestricted"):
 
 
 class TreeFlow(Demands, pickled_as="TreeFlow"):
-    """The sets of pairs whose demands, each sent along its path, overload no edge (§4.7).
+    """Pairs of vertices whose demands, each sent along its path in a tree, overload no edge.
 
-    A guarantee needs unit demands, or no bottleneck: no demand may exceed the least capacity.
+    The paths may have 50 million edges in all. Rounding has a guarantee only if all demands are 1, or no demand exceeds
+    the smallest capacity.
 
     Args:
-        edges: the tree, as pairs of vertices, which may be any hashable values.
+        edges: the tree, as pairs of vertices. Vertices may be any hashable values.
         capacities: one for each edge, or one number for all.
         pairs: the n elements, as pairs of vertices.
         demands: `(n,)`, ≥ 0. By default each is 1.
+
+    Example:
+        >>> edges = [("a", "hub"), ("b", "hub"), ("c", "hub")]
+        >>> network = ts.TreeFlow(edges, 1, pairs=[("a", "b"), ("b", "c"), ("c", "hub")])
+        >>> network.is_feasible([[1, 0, 1], [1, 1, 0]]).tolist()
+        [True, False]
     """
 
     def __init__(

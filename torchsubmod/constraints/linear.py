@@ -98,12 +98,18 @@ class SignedRows(Constraint):
 
 
 class Linear(SignedRows, pickled_as="Linear"):
-    """The sets S with lower ≤ A·1_S ≤ upper.
+    """Linear inequalities with coefficients of any sign: lower ≤ A·1_S ≤ upper.
 
     Args:
-        A: `(m, n)`, dense or sparse, of any signs. Columns are the candidates.
-        lower: `(m,)`, or one number for all rows. None or −inf leaves that side open.
-        upper: the same, with None or inf.
+        A: `(m, n)`, dense or sparse. Each row is an inequality, and each column is an element.
+        lower: `(m,)`, or one number for all rows. None or −inf means no lower limit.
+        upper: `(m,)`, or one number for all rows. None or inf means no upper limit.
+
+    Example:
+        >>> spend, is_north = torch.tensor([4, 3, 5]), torch.tensor([0, 1, 0])
+        >>> share = ts.Linear([(is_north * spend - 0.4 * spend).tolist()], lower=0)  # 40% or more in the north
+        >>> ts.maximize(ts.Modular([3, 1, 9]), share).indices.tolist()
+        [0, 1]
     """
 
     def __init__(self, A: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
@@ -133,7 +139,7 @@ class Linear(SignedRows, pickled_as="Linear"):
 
 
 class Exactly(SignedRows, pickled_as="Exactly"):
-    """The sets of exactly k of the n elements."""
+    """Exactly k of the n elements, even if some of them lower the value."""
 
     def __init__(self, n: int, k: int) -> None:
         n, self._k = as_count("n", n), as_count("k", k)
@@ -145,13 +151,18 @@ class Exactly(SignedRows, pickled_as="Exactly"):
 
 
 class Quotas(SignedRows, pickled_as="Quotas"):
-    """The sets with at least and at most so many elements from each group.
+    """A least and a greatest number of elements from each group.
 
     Args:
         groups: each element's label, any hashable value.
         at_least: one whole number for all groups, a mapping from labels, or a sequence in the sorted order of the
-            labels, as in `PartitionMatroid`. A group that a mapping leaves out needs none.
-        at_most: the same. None, or leaving a group out, sets no limit.
+            labels. A group that a mapping leaves out has no lower limit.
+        at_most: in the same forms. None, or leaving a group out of a mapping, means no upper limit.
+
+    Example:
+        >>> c = ts.Exactly(4, 2) & ts.Quotas(["a", "a", "a", "b"], at_least={"b": 1})
+        >>> ts.maximize(ts.Modular([-3, -1, -2, -5]), c).indices.tolist()
+        [1, 3]
     """
 
     def __init__(self, groups: Iterable[Hashable], at_least: Capacities = 0, at_most: Capacities | None = None) -> None:
@@ -182,11 +193,11 @@ class Quotas(SignedRows, pickled_as="Quotas"):
 
 
 class AtLeast(SignedRows, pickled_as="AtLeast"):
-    """The sets S with A·1_S ≥ b. A load may miss its need by as little as one may pass a budget.
+    """Needs that the chosen elements must meet together: A·1_S ≥ b.
 
     Args:
-        A: `(m, n)`, dense or sparse, ≥ 0. Rows are the needs, and columns are the candidates.
-        b: `(m,)`, ≥ 0, or one number for all rows.
+        A: `(m, n)`, dense or sparse, ≥ 0. Each row is a need, and each column is an element.
+        b: `(m,)`, or one number for all rows, ≥ 0.
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
@@ -217,11 +228,13 @@ class Target(AtLeast):
 
 
 class Fixed(SignedRows, pickled_as="Fixed"):
-    """The sets that hold some elements and lack others. What is included is listed in an answer, and uses its budgets.
+    """Elements that must be chosen, and elements that must not.
+
+    An included element is listed in the answer, and counts against every other constraint.
 
     Args:
         include: indices, or a mask.
-        exclude: the same.
+        exclude: indices, or a mask.
     """
 
     def __init__(self, n: int, include: ArrayLike = (), exclude: ArrayLike = ()) -> None:

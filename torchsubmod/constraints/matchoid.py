@@ -25,13 +25,13 @@ _FEW_PARTS = 16
 
 
 class Matchoid(Constraint, pickled_as="Matchoid"):
-    """The sets whose share of each part is independent in that part's matroid.
+    """Several matroids, each on some of the elements. A set must be independent in all of them.
 
     An element's balance is the product over the parts that hold it, however many parts there are in all.
 
     Args:
-        parts: pairs (elements, matroid). The matroid's element j is the ground set's `elements[j]`. Any other
-            constraint may stand in for a matroid.
+        parts: pairs (elements, matroid). The matroid's element j is `elements[j]` of the n. Any other constraint
+            without lower limits may stand in for a matroid.
     """
 
     def __init__(self, n: int, parts: Iterable[tuple[ArrayLike, Constraint]]) -> None:

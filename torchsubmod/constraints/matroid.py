@@ -48,7 +48,7 @@ from torchsubmod.objectives.base import SetFunction
 
 
 class Matroid(Constraint):
-    """A constraint on which greedy finds the heaviest feasible set."""
+    """The methods that every matroid has, besides those of `Constraint`."""
 
     _independence: Portable[Independence]
 
@@ -56,31 +56,40 @@ class Matroid(Constraint):
         return torch.full((self.n,), _optimal_balance(as_number("b", b, high=1)), dtype=torch.float64, device=HOST)
 
     def scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
-        """The optimal mixture of greedy orders, with balance (1 − e^−b) / b (Corollary 4.11)."""
+        """For x ∈ bP, the optimal mixture of greedy orders, with balance (1 − e^−b) / b (Corollary 4.11)."""
         x, b = self.admit(x, b)
         return OptimalScheme(
             partial(GreedyMixture, self._independence.on(x.device), x), x, b, _optimal_balance(b), seed
         )
 
     def ordering_scheme(self, x: ArrayLike, b: float = 1.0, seed: Seed = 0) -> Scheme:
-        """The deterministic scheme with balance 1 − b (Theorem 4.14). The seed serves only to find its order."""
+        """For x ∈ bP, the deterministic scheme with balance 1 − b (Theorem 4.14). The seed only finds its order."""
         x, b = self.admit(x, b)
         return OrderingScheme(self._independence.on(x.device), x, b, seed)
 
     def swap_round(self, x: ArrayLike, samples: int = 1, seed: Seed = 0) -> Tensor:
-        """Independent sets `(samples, n)` that hold i with probability x_i, and have E[f] ≥ F(x) for submodular f."""
+        """Draw independent sets `(samples, n)` that hold element i with probability x_i, for x ∈ P.
+
+        For a submodular f, their expected value is at least F(x).
+        """
         x, samples = self.admit(x, 1.0)[0], as_count("samples", samples)
         return self._rounding(x, self.polytope).draw(samples, Stream(seed, "swaps").on(x.device))
 
     def max_weight(self, mask: ArrayLike, weights: ArrayLike) -> Tensor:
-        """The heaviest independent subset of each set `(*batch, n)`, by greedy. Ties go to the lowest index."""
+        """The heaviest independent subset of each set in `mask` `(*batch, n)`, under the elements' `weights`.
+
+        Ties go to the lowest index.
+        """
         mask = as_mask("mask", mask, self.n)
         weights = as_vector("weights", weights, self.n).to(mask.device)
         matroid = self._independence.on(mask.device)
         return map_rows(lambda sets: matroid.heaviest(sets, weights), mask & (weights >= 0), self.n)
 
     def weighted_rank(self, weights: ArrayLike) -> SetFunction:
-        """The objective S ↦ the weight of S's heaviest independent subset, for `weights` `(n,)` ≥ 0."""
+        """The objective f(S) = the weight of S's heaviest independent subset, for `weights` `(n,)` ≥ 0.
+
+        Its gains cost n evaluations.
+        """
         return WeightedRank(self._independence.host, as_vector("weights", weights, self.n, low=0), self)
 
     def for_greedy(self) -> Structure[Constraint]:
@@ -141,7 +150,7 @@ def _optimal_balance(b: float) -> float:
 
 
 class GraphicMatroid(ImplicitMatroid, pickled_as="GraphicMatroid"):
-    """The sets of edges that close no cycle.
+    """Edges of a graph that contain no cycle.
 
     Args:
         edges: n pairs of vertices, which may be any hashable values. Loops and parallel edges are allowed.
@@ -154,14 +163,20 @@ class GraphicMatroid(ImplicitMatroid, pickled_as="GraphicMatroid"):
 
 
 class LinearMatroid(ImplicitMatroid, pickled_as="LinearMatroid"):
-    """The linearly independent sets of vectors.
+    """Linearly independent vectors.
 
-    Whole numbers are decided without rounding. Other vectors count as independent if their least singular value
-    exceeds 1e-6, once they have unit length and the directions have been balanced. Where vectors are nearly
-    dependent, that test is no true matroid, so solvers claim only what their bound confirms.
+    Whole numbers are tested exactly, modulo a prime near 2³¹. Every accepted set is independent, and an independent set
+    is refused only if that prime divides all its determinants. Floats count as whole numbers up to 2⁴⁰, or up to 2¹⁶ in
+    float32.
+
+    Other vectors are scaled to length 1, and directions in which all of them are short are stretched as far as the
+    data's precision allows. A set is then independent if its smallest singular value exceeds 10⁻⁶. In float64, vectors
+    that all lie within 10⁻⁹ of one line can therefore still count as independent. Among nearly dependent vectors this
+    test is not a true matroid: greedy, `max_weight` and `swap_round` return feasible sets but may miss the best, and
+    solvers report a guarantee only if their bound confirms it.
 
     Args:
-        vectors: `(n, d)`, one for each row.
+        vectors: `(n, d)`, one in each row.
     """
 
     def __init__(self, vectors: ArrayLike) -> None:
@@ -175,11 +190,12 @@ class LinearMatroid(ImplicitMatroid, pickled_as="LinearMatroid"):
 
 
 class OracleMatroid(ImplicitMatroid, pickled_as="OracleMatroid"):
-    """The sets that pass a test, which you promise to define a matroid.
+    """The sets that pass your own test. You promise that the test defines a matroid.
 
     Args:
-        is_independent: maps bool masks `(rows, n)` to `(rows,)` bools, or one mask to one bool if not `batched`.
-            It gets masks on the host as well as on the objective's device.
+        is_independent: maps bool masks `(rows, n)` to bools `(rows,)`. It gets masks on the CPU as well as on the
+            objective's device.
+        batched: pass False if the test takes one mask and returns one bool.
     """
 
     def __init__(self, n: int, is_independent: Callable[[Tensor], ArrayLike], batched: bool = True) -> None:

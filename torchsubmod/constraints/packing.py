@@ -145,7 +145,7 @@ class _Budgets(PackingRows):
 
 
 class Knapsack(_Budgets, pickled_as="Knapsack"):
-    """The sets whose costs add up to at most the budget.
+    """A budget on the total cost of the chosen elements.
 
     Args:
         costs: `(n,)`, ≥ 0.
@@ -169,11 +169,11 @@ class Knapsack(_Budgets, pickled_as="Knapsack"):
 
 
 class Packing(_Budgets, pickled_as="Packing"):
-    """The sets S with A·1_S ≤ b.
+    """Several budgets at once: A·1_S ≤ b.
 
     Args:
-        A: `(m, n)`, dense or sparse, ≥ 0. Rows are resources, and columns are the candidates.
-        b: `(m,)`, ≥ 0.
+        A: `(m, n)`, dense or sparse, ≥ 0. Each row is a resource, and each column is an element.
+        b: the capacities, `(m,)` or one number for all, ≥ 0.
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:

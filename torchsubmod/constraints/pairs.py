@@ -16,10 +16,11 @@ from torchsubmod.errors import InputError
 
 
 class Requires(SignedRows, pickled_as="Requires"):
-    """The sets that hold b if they hold a, for each pair (a, b).
+    """Prerequisites: for each pair (a, b), a may be chosen only together with b.
 
     Args:
-        pairs: `(count, 2)` indices. They may form chains, and the elements of a cycle come all or not at all.
+        pairs: `(count, 2)` indices. They may form chains and cycles. The elements of a cycle are chosen all together or
+            not at all.
     """
 
     def __init__(self, n: int, pairs: ArrayLike) -> None:
@@ -39,12 +40,13 @@ class Requires(SignedRows, pickled_as="Requires"):
 
 
 class Conflicts(_Pivoted, pickled_as="Conflicts"):
-    """The sets that hold at most one of a and b, for each pair (a, b).
+    """Incompatible elements: for each pair (a, b), at most one of the two may be chosen.
 
-    The polytope allows one element from each of some cliques, which together hold all the pairs.
+    The pairs are covered by cliques, and the polytope has one inequality for each clique. With more than 20,000 such
+    inequalities the LP is solved only approximately, and `relax_and_round` has no guarantee.
 
     Args:
-        pairs: `(count, 2)` indices, in either order.
+        pairs: `(count, 2)` indices, in either order. There may be millions.
     """
 
     def __init__(self, n: int, pairs: ArrayLike) -> None:

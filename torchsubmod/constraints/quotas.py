@@ -75,7 +75,7 @@ class _Nested(_Quotas, Matroid):
 
 
 class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
-    """The sets of at most k of the n elements."""
+    """At most k of the n elements."""
 
     def __init__(self, n: int, k: int) -> None:
         self._k, n = as_count("k", k), as_count("n", n)
@@ -97,12 +97,12 @@ class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
 
 
 class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
-    """The sets with at most a given number of elements from each group.
+    """At most a given number of elements from each group.
 
     Args:
         groups: each element's label, any hashable value.
-        capacities: one whole number for all groups, a mapping from labels, or a sequence in the sorted order of
-            the labels. Labels that are indices into a longer sequence pick their own entries.
+        capacities: one whole number for all groups, a mapping from labels, or a sequence in the sorted order of the
+            labels. If the labels are indices into a longer sequence, label j gets entry j.
     """
 
     def __init__(self, groups: Iterable[Hashable], capacities: Capacities) -> None:
@@ -113,10 +113,10 @@ class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
 
 
 class LaminarMatroid(_Nested, pickled_as="LaminarMatroid"):
-    """The sets with at most a given number of elements from each of some sets, such as teams within departments.
+    """At most a given number of elements from each of some nested groups, such as teams within departments.
 
     Args:
-        sets: lists of indices. Any two are disjoint, or one holds the other.
+        sets: lists of indices. Any two are disjoint, or one contains the other.
         capacities: one whole number for all sets, or one for each.
     """
 
@@ -136,13 +136,12 @@ class LaminarMatroid(_Nested, pickled_as="LaminarMatroid"):
 
 
 class Matching(_Pivoted, pickled_as="Matching"):
-    """The sets of edges in which no vertex has more than its capacity.
+    """Edges or hyperedges of a graph, with at most a given number at each vertex.
 
-    The polytope has one inequality for each vertex, as for any matchoid, and none for odd cycles.
+    The polytope has one inequality for each vertex, and none for odd cycles.
 
     Args:
-        edges: n tuples of vertices, of any length. Vertices may be any hashable values. An edge uses each of its
-            vertices once, so a loop takes one place.
+        edges: n tuples of vertices, of any length. Vertices may be any hashable values. A loop uses its vertex once.
         capacities: as in `PartitionMatroid`, with the vertices as labels.
     """
 

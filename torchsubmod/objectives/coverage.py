@@ -118,12 +118,17 @@ class CoverageGrowth(RowGrowth):
 
 
 class Coverage(BuiltinFunction, pickled_as="Coverage"):
-    """f(S) = Σ_c w_c (1 − Π_{i∈S} (1 − p_ic)), the expected weight of the concepts that S covers.
+    """The expected weight of the concepts that S covers: f(S) = Σ_c w_c (1 − Π_{i∈S} (1 − p_ic)).
 
     Args:
         incidence: `(*batch, n, m)`, or sparse `(n, m)`. p_ic in [0, 1] is the chance that candidate i covers concept c.
+            Zeros and ones give ordinary set coverage.
         weights: `(*batch, m)`, ≥ 0. By default every concept weighs 1.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
+
+    Example:
+        >>> f = ts.Coverage([[1, 1, 0], [0, 1, 1], [0, 0, 1]], weights=[1, 2, 4])
+        >>> f([True, False, False]).item(), f.gains([True, False, False]).tolist()
+        (3.0, [3.0, 4.0, 4.0])
     """
 
     monotone = True
@@ -155,14 +160,21 @@ class Coverage(BuiltinFunction, pickled_as="Coverage"):
         weights: ArrayLike | None = None,
         validate: bool = True,
     ) -> Self:
-        """Each row of X `(*batch, n, d)` covers the points that are at most `radius` from it.
+        """Let each row of X cover the points that are at most `radius` away from it.
 
-        The incidence is sparse, but dense for a batch and for dense features with validate=False.
+        The incidence matrix is sparse. Up to ten dimensions a spatial tree finds the close pairs, and beyond that all
+        pairs are compared. If duplicate points form over four million pairs, the first copy of each point gets the
+        weight of all its copies and the other copies' columns stay empty, which changes no value.
+
+        For a batch, and for dense features with `validate=False`, the matrix is dense and distances are computed in the
+        precision of the features.
 
         Args:
-            metric: a distance as in `similarity`, or "cosine" for 1 − cos. With "haversine" the radius is in km.
+            X: the candidates' features, `(*batch, n, d)`.
+            radius: a distance may exceed it by a relative tolerance of 2⁻⁴⁰. With "haversine" it is in km.
+            metric: "euclidean", "sqeuclidean", "manhattan", "haversine", "jaccard", or "cosine" for 1 − cos.
             represent: `(m, d)`, the points to be covered. By default they are the rows of X.
-            weights: `(m,)`, ≥ 0, one for each of those.
+            weights: `(m,)`, ≥ 0, one for each point to be covered.
         """
         firsts = first_copies(X, metric, represent) if validate and metric in RADIUS_METRICS else None
         incidence = within_radius(X, radius, metric, represent, validate, None if firsts is None else firsts.unique())
@@ -179,12 +191,12 @@ class Coverage(BuiltinFunction, pickled_as="Coverage"):
 
     @entry_point
     def mutual_information(self, query: ArrayLike) -> "Coverage":
-        """Count a concept only as far as the `query` items `(q, m)` cover it too."""
+        """Multiply each concept's weight by the chance that the `query` items, an incidence `(q, m)`, cover it."""
         return Coverage(self.incidence, self.weights * (1 - self._missed_by("query", query)))
 
     @entry_point
     def conditional_gain(self, private: ArrayLike) -> "Coverage":
-        """Count a concept only as far as the `private` items `(p, m)` don't cover it."""
+        """Multiply each concept's weight by the chance that no `private` item, of an incidence `(p, m)`, covers it."""
         return Coverage(self.incidence, self.weights * self._missed_by("private", private))
 
     def _missed_by(self, name: str, items: ArrayLike) -> Tensor:

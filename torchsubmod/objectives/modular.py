@@ -19,11 +19,10 @@ from torchsubmod.objectives.protocols.programs import Program, Subcube
 
 
 class Modular(BuiltinFunction, pickled_as="Modular"):
-    """f(S) = Σ_{i∈S} w_i.
+    """The sum of the chosen elements' weights: f(S) = Σ_{i∈S} w_i.
 
     Args:
         weights: `(*batch, n)`. A negative weight is a penalty, and makes f non-monotone.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     is_modular = True

@@ -19,9 +19,13 @@ from torchsubmod.constraints.schemes.rule_mixtures import RISK, tally
 @pickled_record("Balance")
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """Pr[i is kept | i ∈ R(x)] for each element, with an interval, from `trials` samples that held it.
+    """Each element's measured chance of being kept, given that it was sampled. Every field is `(n,)`.
 
-    Each field is `(n,)`. Outside the support of x there is nothing to measure: NaN, in [0, 1].
+    Attributes:
+        estimate: the share of the trials in which the element was kept. It is NaN where x is 0.
+        lower: the lower end of the confidence interval. The interval is [0, 1] where x is 0.
+        upper: the upper end of the confidence interval.
+        trials: the number of samples that held the element.
     """
 
     estimate: Tensor
@@ -34,13 +38,13 @@ class Balance:
 def measure_balance(
     scheme: Scheme, samples: int = 10_000, seed: Seed = 0, *, confidence: float = 0.999, group: Group | None = None
 ) -> Balance:
-    """Estimate each element's balance from `samples` draws of R(x).
+    """Estimate each element's balance under `scheme`, from `samples` draws of R(x).
 
-    Elements that are too rare to count are forced into further draws (Proposition C.1): at most `samples` more
-    in all, but at least one each.
+    Elements that are too rare to measure are forced into extra draws (Proposition C.1). Each gets at least one, and
+    otherwise there are at most `samples` extra draws in all.
 
     Args:
-        confidence: the chance that all of the intervals hold at once.
+        confidence: the probability that all of the intervals hold at once.
         group: a process group whose ranks share the samples. All pass the same arguments, and get the same result.
     """
     check_type("scheme", scheme, Scheme, "Pass constraint.scheme(x)")
@@ -61,10 +65,13 @@ def measure_balance(
 
 
 def strict_scheme(scheme: Scheme, samples: int = 200_000, seed: Seed = 0) -> Scheme:
-    """The scheme with every element's balance lowered to `scheme.c`, or to the least measured one if that is 0.
+    """A version of `scheme` that keeps every sampled element with the same probability, `scheme.c`.
 
-    The balances are measured from `samples` draws. They end above c by about the width of an interval, and
-    below it with probability 1e-6.
+    A strict scheme needs no pruning, so one rounded set serves several objectives at once. If `scheme.c` is 0, the
+    least measured balance takes its place.
+
+    The balances are measured from `samples` draws. The new balances exceed c by about the width of a confidence
+    interval, and fall below c with probability at most 10⁻⁶.
     """
     seed = fixed_seed(seed)
     known = torch.maximum(measure_balance(scheme, samples, seed, confidence=1 - RISK).lower, scheme.balance)

@@ -31,7 +31,7 @@ _ROUNDS, _SETS_PER_ROUND, _FLIPS = 20, 32, 20
 @pickled_record("Interval")
 @dataclass(frozen=True)
 class Interval:
-    """A quantity lies between `lower` and `upper`. If `exact`, they and the estimate are equal."""
+    """An `estimate` of a quantity that lies between `lower` and `upper`. If `exact` is true, all three are equal."""
 
     estimate: float
     lower: float
@@ -45,10 +45,11 @@ class Interval:
 
 @long_entry_point
 def concave_closure(f: SetFunction, x: ArrayLike, seed: Seed = 0) -> Interval:
-    """f⁺(x) = max {Σ α_S f(S) : Σ α_S 1_S = x, Σ α_S = 1, α ≥ 0} (Definition 4.4).
+    """f⁺(x), the highest E[f] of any distribution over sets that has the marginals x (Definition 4.4).
 
-    It is exact if at most 14 coordinates are fractional. Otherwise both ends of the interval are proved: the lower
-    one, which is also the estimate, by a distribution, and the upper one by a modular function above a submodular f.
+    The result is exact if at most 14 coordinates of x are fractional. Otherwise both ends of the interval are proved.
+    The lower end, which is also the estimate, comes from a distribution. The upper end comes from a modular function
+    above f, assumes that f is submodular, and is often loose.
     """
     check_objective(f)
     check_data(f)
@@ -121,11 +122,17 @@ _LP_SAMPLES = 256
 
 @long_entry_point
 def correlation_gap(subject: SetFunction | Constraint, x: ArrayLike, samples: int = 10_000, seed: Seed = 0) -> Interval:
-    """For a function f ≥ 0, F(x) / f⁺(x). For a constraint, the best balance that any scheme has at x ∈ P.
+    """The correlation gap of an objective or a constraint at the point x.
 
-    The latter is the least E[weight of the heaviest feasible subset of R(x)] / y·x over weights y ≥ 0 (Theorem 4.6).
-    It is exact for a support of at most 10, and a function's for at most 14 fractional coordinates. Otherwise the
-    interval holds with a confidence of about 99.9%.
+    For an objective f ≥ 0 it is F(x) / f⁺(x), and is exact if at most 14 coordinates of x are fractional.
+
+    For a constraint and x ∈ P, it is the best balance that any scheme has at x. That equals the least E[weight of the
+    heaviest feasible subset of R(x)] / y·x over weights y ≥ 0 (Theorem 4.6). It is exact if at most 10 entries of x are
+    positive. Otherwise the interval runs from the balance of `c.scheme` to that ratio for some hard weights.
+
+    Args:
+        subject: the objective or the constraint.
+        samples: the number of draws where the result is not exact. The interval then has about 99.9% confidence.
     """
     samples, seed = as_count("samples", samples, low=2), fixed_seed(seed)
     if isinstance(subject, SetFunction):

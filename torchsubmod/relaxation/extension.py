@@ -24,7 +24,10 @@ DEFAULT_SAMPLES = 256
 @pickled_record("Estimate")
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """F `(*batch,)` and ∇F `(*batch, n)`. The standard errors are 0 if exact, and infinite for one sample."""
+    """The `value` F(x) `(*batch,)` and the `gradient` `(*batch, n)`, with `value_stderr` and `gradient_stderr`.
+
+    The standard errors are 0 for an exact extension, and infinite for a single sample.
+    """
 
     value: Tensor
     gradient: Tensor
@@ -33,17 +36,27 @@ class Estimate:
 
 
 class MultilinearExtension(nn.Module, Pickled, pickled_as="MultilinearExtension"):
-    """F(x) = E[f(R(x))], where R(x) holds each element i independently with probability x_i.
+    """F(x) = E[f(R(x))], where the random set R(x) holds each element i independently with probability x_i.
 
-    `F(x)` maps `(*batch, n)` to `(*batch,)`, and is differentiable in x and in f's data. Each call draws fresh
-    samples. The points of one call share their random numbers, so differences between them are accurate.
-    If f holds a batch of problems, its `batch_shape` broadcasts against that of x.
+    `F(x)` maps `(*batch, n)` to `(*batch,)`, and is differentiable in x and in f's data. If f holds a batch of
+    problems, its `batch_shape` broadcasts against that of x.
+
+    A sampled F draws fresh samples in each call. The points of one call share their random numbers, so differences
+    between them are accurate. Memory does not grow with the number of samples, unless autograd is recording f's data.
+    Second derivatives of a sampled F are not estimated.
 
     Args:
-        samples: how many sets an estimate averages. With None, F is exact where f has a closed form, and
-            uses 256 samples otherwise.
+        samples: how many sets an estimate averages. With None, F is exact for `Modular`, `Coverage`,
+            `FacilityLocation`, `GraphCut`, `Quadratic` and their sums, and otherwise uses 256 samples.
         group: a process group whose ranks share the samples. All make the same calls, and get the same results. The
             gradient in f's data is each rank's own estimate, ready to be averaged.
+
+    Example:
+        >>> f = ts.Coverage([[1, 1, 0], [0, 1, 1], [0, 0, 1]], weights=[1, 2, 4])
+        >>> x = torch.tensor([0.5, 0.5, 0.0], requires_grad=True)
+        >>> ts.MultilinearExtension(f)(x).backward()
+        >>> x.grad
+        tensor([2., 5., 2.])
     """
 
     def __init__(
@@ -104,7 +117,7 @@ class MultilinearExtension(nn.Module, Pickled, pickled_as="MultilinearExtension"
     @entry_point
     @torch.no_grad()
     def estimate(self, x: ArrayLike) -> Estimate:
-        """F(x) and ∇F(x) from the same samples, with their standard errors and no graph."""
+        """F(x) and ∇F(x) from the same samples, with their standard errors. Autograd does not record the call."""
         x = self._as_points("x", x)
         if self.exact:
             value, gradient = self.f.multilinear(x)

@@ -16,9 +16,9 @@ from torchsubmod.objectives.moves import gain_from_adding
 @entry_point
 @torch.no_grad()
 def prune(f: SetFunction, mask: ArrayLike) -> Tensor:
-    """Go through each set `(*batch, n)` by index, and keep an element only if it adds to those kept before.
+    """Go through each set in `mask` `(*batch, n)` by index, and keep an element only if it adds to those kept so far.
 
-    This is η_f of Chekuri, Vondrák and Zenklusen, Theorem 1.3. It never lowers the value.
+    Pruning never lowers the value. A non-monotone f needs it after a scheme, for the guarantee of Theorem 1.3.
     """
     check_objective(f)
     check_submodular(f, "prune")

@@ -20,15 +20,20 @@ TOLERANCE = 1e-3
 @pickled_record("Relaxation")
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """A fractional solution.
+    """A fractional solution from `relax`. Its `status` says why the run stopped:
+
+    - "stopping_time": a greedy algorithm reached time b.
+    - "converged": the gap is at most `tolerance` times the value.
+    - "sampling_noise": the gap is within its sampling error. More samples would go further.
+    - "step_limit" or "stalled": local search ran out of steps, or found no step that climbs. There is no guarantee.
 
     Attributes:
         x: a point `(n,)` of bP, on f's device and in its dtype.
         value: F(x), estimated from fresh samples unless F is exact.
-        gap: the largest (y − x)·∇F(x) over the region that was searched. It is 0 at a stationary point.
-        status: why the run stopped. Local search ends as "converged", as "sampling_noise" once the gap is within
-            its error, or short of both as "stalled" or "step_limit". The greedy ones end at "stopping_time".
-        guarantee: the theorem's F(x) / OPT, or None where a premise fails.
+        gap: the largest (y − x)·∇F(x) over all y in the region that was searched. It is 0 at a stationary point.
+        algorithm: the name of the algorithm that ran.
+        b: the scale.
+        guarantee: the ratio F(x) / OPT that a theorem gives, or None if no theorem applies.
         history: F at the start and after each step.
     """
 
@@ -53,15 +58,17 @@ def relax(
     tolerance: float = TOLERANCE,
     progress: bool | None = None,
 ) -> Relaxation:
-    """Maximise F over bP, by Frank–Wolfe steps on the polytope's linear oracle.
+    """Maximise a multilinear extension F over the scaled polytope bP, by Frank–Wolfe steps.
 
     Args:
-        algorithm: "continuous_greedy", "measured", "aided", "local", "repeated", "restricted" or "general". The
-            default has the best ratio for f, the region and b.
+        polytope: P, which is `c.polytope` or a `CvxpyPolytope`.
+        algorithm: "continuous_greedy", "measured", "aided", "local", "repeated", "restricted" or "general".
+            docs/guarantees.md lists their ratios. The default has the best ratio for f, the region and b.
         b: the scale in [0, 1], which is the stopping time of the greedy algorithms.
-        steps: the greedy algorithms take this many, 100 by default. A local search takes at most 1,000.
+        steps: the greedy algorithms take this many equal steps, 100 by default. If `steps` is not set and F is exact,
+            continuous greedy takes longer steps once it has proved its ratio for the instance. For a local search,
+            `steps` is an upper limit, 1,000 by default.
         tolerance: a local search has converged once its gap is at most this share of |F(x)|.
-        progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
     """
     check_type("F", F, MultilinearExtension, "Pass MultilinearExtension(f)")
     check_type("polytope", polytope, Polytope, "Pass constraint.polytope or a CvxpyPolytope")

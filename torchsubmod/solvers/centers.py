@@ -48,14 +48,15 @@ def centers(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """The least worst distance of a client that a search finds, with a proved lower bound. Both are in `cost`.
+    """Minimise the largest distance from a client to its nearest chosen point (k-center). See docs/worst.md.
 
-    It is never worse than the farthest-point set.
+    The solution's `cost` has that distance and a proved lower bound. The set is never worse than the farthest-point
+    traversal, if that is feasible.
 
     Args:
         X: features `(n, d)`, dense or sparse, or with `metric="precomputed"` distances to the clients `(n, m)`.
-        metric: as in `spread`, like `seed`, `time_limit` and `progress`.
-        represent: the clients' features, if they are not the rows of X.
+        metric: as in `spread`.
+        represent: the clients' features, if the clients are not the rows of X.
     """
     started, table = seconds_now(), table_of(X, metric, represent)
     if not table.m:

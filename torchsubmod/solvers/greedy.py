@@ -38,20 +38,32 @@ def greedy(
     seed: Seed = 0,
     progress: bool | None = None,
 ) -> Solution:
-    """Add the element that gains most, while one gains and fits. Ties go to the lowest index.
+    """Repeatedly add the element that gains most, as long as one fits and gains. Ties go to the lowest index.
 
-    Under lower limits it takes only what can still be completed, and then goes on at a loss until they are met.
-    Where elements differ in cost, it also goes by gain per cost. For a non-monotone f it also runs double greedy if
-    there is no constraint, and under several matroids the method "simultaneous" if its ratio needs that. The best
-    pass is returned, with `indices` in the order picked and their `gains`.
+    The default method makes further passes where they help, and returns the best one:
+
+    - Where elements differ in cost, a pass goes by gain per cost. Under one budget, each prefix of that pass is also
+      tried with one more element.
+    - For a non-monotone f, it runs double greedy if there is no constraint. Under several matroids, it runs
+      simultaneous greedy if the guarantee needs that.
+    - Under lower limits, it takes only elements with which the limits can still be met, and then continues at a loss
+      until they are met. Unless the limits form one matroid, it also tries meeting them first, and meeting them last.
+      Equalities and narrow ranges may need HiGHS, which can take seconds.
+
+    Greedy takes an element only after its prerequisites. So `maximize` can be far better under `Requires`, and where
+    elements pay only together.
+
+    The `upper_bound` costs one to four passes over the data in float64, and an LP only if that LP is small.
 
     Args:
         c: the constraint. None allows every set.
-        method: "lazy" is exact greedy. "stochastic" looks only at a sample in each step, which misses with
-            probability `epsilon`. "random" picks among the best few, and "simultaneous" grows disjoint sets side by
-            side. Those two are for a non-monotone f.
-        fill: go on with the elements that gain nothing and lose nothing, by index. Use it to get exactly k.
-        progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
+        method: "lazy" is exact greedy. "stochastic" looks at only (n / k)·log(1 / epsilon) random candidates in each
+            step, for sets of up to k elements. "random" takes one of the k best at random in each of k steps, and then
+            fills up greedily. "simultaneous" grows several disjoint sets side by side and returns the best. The last
+            two are meant for a non-monotone f.
+        epsilon: between 0 and 1, what "stochastic" gives up of its approximation ratio.
+        fill: also add the elements that neither gain nor lose, by index. To get k elements even at a loss, use the
+            constraint `Exactly`.
     """
     started, problem = seconds_now(), Problem(f, checked_constraint(f, c), fixed_seed(seed), on_host=True)
     if method not in METHODS:

@@ -39,10 +39,12 @@ _ZERO, _NAMED = 1e-9, 10
 @pickled_record("Lottery")
 @dataclass(frozen=True, eq=False, repr=False)
 class Lottery:
-    """Feasible sets `masks` `(m, n)` with their `probabilities` `(m,)`, the likeliest first.
+    """A probability distribution over feasible sets.
 
     Attributes:
-        impossible: the elements that no feasible set holds. It is empty where the marginals were given.
+        masks: the sets `(m, n)`, the likeliest first.
+        probabilities: their probabilities `(m,)`.
+        impossible: the elements that no feasible set holds. It is empty if you passed the marginals x.
     """
 
     masks: Tensor
@@ -52,11 +54,11 @@ class Lottery:
     @property
     @entry_point
     def marginals(self) -> Tensor:
-        """Each element's chance, `(n,)`."""
+        """Each element's chance of being drawn, `(n,)`."""
         return self.probabilities @ self.masks.double()
 
     def sample(self, count: int, seed: Seed = 0) -> Tensor:
-        """Independent draws, `(count, n)`. One seed gives the same ones on every device."""
+        """`count` independent draws, as masks `(count, n)`. A seed gives the same draws on every device."""
         draws = torch.rand(
             as_count("count", count), generator=Stream(seed, "lottery").on(HOST), dtype=torch.float64, device=HOST
         )
@@ -77,15 +79,16 @@ def lottery(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Lottery:
-    """Feasible sets and their probabilities, with the marginals x to within 10⁻⁶.
+    """A distribution over the sets that meet c, which gives each element a fair chance. See docs/lottery.md.
 
     Args:
-        x: `(n,)`. Without it, the least chance is as large as it can be, and then the next least, and so on.
-        time_limit: in seconds. Like Ctrl-C, it ends the call without a lottery, since that would have other chances.
+        x: `(n,)`, the chance that each element should have, which is met to within 10⁻⁶. By default the chances are
+            leximin: the smallest is as large as possible, then the second smallest, and so on.
 
     Raises:
-        InfeasibleError: if no set meets c, or no lottery has the marginals x.
-        SolverError: if time ran out.
+        InfeasibleError: if no set meets c, or no lottery has the chances x.
+        SolverError: if `time_limit` ran out. An unfinished lottery would have the wrong chances, so Ctrl-C returns none
+            either.
     """
     check_type("c", c, Constraint, "For k of n elements, pass Exactly(n, k)")
     if not 0 < c.n <= MOST_ELEMENTS:

@@ -37,18 +37,25 @@ def relax_and_round(
     progress: bool | None = None,
     fill: bool | None = None,
 ) -> Solution:
-    """Relax into bP, round many samples, and return the best (Theorem 1.5).
+    """Maximise the multilinear extension over bP, round the point many times, and return the best set (Theorem 1.5).
+
+    The scale b with the best guarantee is often tiny, and leaves most of a budget unused. So by default the solver also
+    rounds a point of P at the scales 1, ¾ and ½, and greedily fills the best sets and the empty set. The guarantee
+    remains that of the best b. If you pass `b`, the paper's algorithm runs and nothing more.
 
     Args:
-        c: the constraint. None allows every set.
-        algorithm: as in `relax`, like `steps` and `progress`.
-        samples: how many sets to round: by default 1,024, or as few as 8 where swaps are costly.
-        b: the scale. By default it is the one with the best guarantee, and larger ones are tried too if it may `fill`.
-        fill: whether greedy uses what rounding left of the limits. By default it does unless b is given.
-        rounding: "swap", the default for a single matroid, loses nothing. "contention" serves every constraint.
-        guess: first try every set of this many elements, which raises the guarantee under knapsacks with large
-            items (Corollary 4.16). It runs the pipeline once for each, and refuses more than 10,000.
+        c: the constraint. None allows every set. Only the lower limits listed in docs/guarantees.md are accepted.
+        algorithm: as in `relax`. By default, the algorithm and b are the pair with the best guarantee.
+        samples: how many sets to round. The default is 1,024, or as few as 8 where swap rounding is slow.
+        b: the scale in [0, 1].
+        rounding: "swap" for swap rounding, which loses nothing and is the default for a single matroid, or "contention"
+            for a contention resolution scheme.
+        guess: first try every set of this many elements, which raises the guarantee under knapsacks with large items
+            (Corollary 4.16). The whole algorithm runs once for each set, and more than 10,000 sets are refused.
         gradient_samples: the `samples` of the `MultilinearExtension`.
+        steps: as in `relax`.
+        fill: whether to fill the rounded sets greedily. The default is True unless `b` is given. With False, only one
+            scale is rounded. With True and a `b`, the sets at that scale are filled.
     """
     c = checked_constraint(f, c)
     check_stored(f, "relax_and_round")

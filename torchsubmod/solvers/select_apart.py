@@ -58,15 +58,15 @@ def select_farthest(
     start: int | ArrayLike | None = None,
     max_k: int | None = None,
 ) -> Selected:
-    """For each problem, k times, add the point that is farthest from those before. Ties go to the lowest index.
+    """Farthest-point sampling for a batch of problems: k times, add the point that is farthest from those picked.
 
-    A pick's gain is that distance, which for the first is infinite. Only data on the host is read in order to check it.
+    A pick's gain is its distance to the nearest earlier pick, which is infinite for the first. Ties go to the lowest
+    index. The entries of the input are checked only on the CPU. `k`, `allowed` and `max_k` are as in `select`.
 
     Args:
         X: features `(*batch, n, d)` or sparse `(n, d)`, or with `metric="precomputed"` distances `(*batch, n, n)`.
-        k: as in `select`, like `allowed` and `max_k`.
         metric: as in `spread`.
-        start: the first pick, a whole number or `(*batch,)`. By default it is the first row that is allowed.
+        start: the first pick, an index or `(*batch,)`. By default it is the first row that is allowed.
     """
     check_metric(metric)
     points, reader = _read(X, metric)
@@ -92,16 +92,16 @@ def select_mmr(
     allowed: ArrayLike | None = None,
     max_k: int | None = None,
 ) -> Selected:
-    """Maximal marginal relevance: the most relevant row, and then those of the highest score, which is their gain.
+    """Maximal marginal relevance for a batch of problems: pick the most relevant row, then the rows of highest score.
 
-    A score is tradeoff·relevance − (1 − tradeoff)·(the largest cosine to a pick). Ties go to the lowest index. Only
-    data on the host is read in order to check it.
+    A row's score is tradeoff·relevance − (1 − tradeoff)·(its largest cosine to a pick), and is reported as its gain.
+    Ties go to the lowest index. The entries of the input are checked only on the CPU. `k`, `allowed` and `max_k` are as
+    in `select`.
 
     Args:
         X: features `(*batch, n, d)`, or sparse `(n, d)`.
         relevance: `(*batch, n)`, on a scale like that of a cosine.
-        k: as in `select`, like `allowed` and `max_k`.
-        tradeoff: from 0, for variety alone, to 1, for relevance alone.
+        tradeoff: from 0, for diversity alone, to 1, for relevance alone.
     """
     found = _for_one_query(X, relevance, k, tradeoff) if allowed is None and max_k is None else None
     return found or _select_mmr(X, relevance, k, tradeoff, allowed, max_k)

@@ -28,18 +28,18 @@ def soft_select(
     seed: Seed = 0,
     max_k: int | None = None,
 ) -> Tensor:
-    """Each element's share of k picks, `(*problems, n)` in [0, 1], which is differentiable in f's data.
+    """A differentiable `select`: each element's share of the k picks, `(*problems, n)` in [0, 1].
 
-    It makes the picks of `select`. A pick scores what it gained, and any other element what it would have gained in the
-    last step. Shares are in proportion to exp(score / temperature), but none is above 1.
-    They add up to k, or to the number of elements that are allowed.
+    It first makes the picks of `select`. A picked element scores what it gained, and any other element scores what it
+    would have gained in the last step. Shares are proportional to exp(score / temperature), but capped at 1. They add
+    up to k, or to the number of allowed elements if that is smaller. Gradients reach f's data. `k`, `allowed` and
+    `max_k` are as in `select`.
 
     Args:
-        k: as in `select`, like `allowed` and `max_k`.
-        temperature: > 0, in the units of f's gains. As it falls, the result tends to the set of `select`.
-        hard: return the picks as zeros and ones, with the gradient of the shares.
+        temperature: > 0, in the units of f's gains. As it falls, the result tends to the set that `select` picks.
+        hard: return the picks as zeros and ones, with the gradient of the shares (a straight-through estimator).
         noise: add `temperature` times a Gumbel variable to each element's gains, so that the picks are random.
-        seed: of that noise. For new noise in each call, pass a generator on f's device.
+        seed: the seed of that noise. For new noise in each call, pass a generator on f's device.
     """
     check_objective(f, may_be_batch=True)
     check_device("f", device := f.device)

@@ -47,16 +47,16 @@ def spread(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """The largest least distance within a set that a search finds, as its `value`, with a proved `upper_bound`.
+    """Maximise the smallest distance between two chosen points (max-min dispersion). See docs/worst.md.
 
-    It is never worse than the farthest-point set.
+    The solution's `value` is that distance, and its `upper_bound` is proved. The set is never worse than the
+    farthest-point traversal, if that is feasible. The traversal always finishes, even after `time_limit`.
 
     Args:
         X: features `(n, d)`, dense or sparse, or with `metric="precomputed"` distances `(n, n)`.
-        c: it must ask for at least two elements. A plain `Cardinality(n, k)` is read as `Exactly(n, k)`.
-        metric: as in `similarity`. The distance is 1 − cos for "cosine", and 1 less the similarity for "rbf" and for a
-            function. A function that gives 0 for a point and itself is taken as the distance.
-        time_limit: as in `maximize`, like `seed` and `progress`. The farthest-point set is made whatever it is.
+        c: it must require at least two elements. A plain `Cardinality(n, k)` is read as `Exactly(n, k)`.
+        metric: as in `similarity`. The distance is 1 − cos for "cosine", and 1 minus the similarity for "rbf" and for a
+            function. A function that gives 0 for a point and itself is taken to be the distance.
     """
     started, table = seconds_now(), table_of(X, metric)
     if table.n != table.m:

@@ -24,7 +24,15 @@ TOLERANCE = 1e-6
 
 
 class Polytope(ABC):
-    """A convex region P inside the box [0, upper]. It answers on the device of its argument.
+    """A convex region P in the unit cube, such as `c.polytope`. `P & Q` is the intersection of two.
+
+    A polytope answers on the device of its argument. Linear optimisation has a batched closed form for budgets that
+    share no element, and for lower and upper counts on disjoint groups and on the total. Other linear regions are
+    solved by HiGHS on the CPU.
+
+    A graphic, linear or oracle matroid on its own is solved by greedy. Once it is intersected or capped, violated rank
+    inequalities are added one LP after another. That is slow beyond a few hundred elements, most of all for two such
+    matroids or a tight cap.
 
     A subclass writes its methods for float64 rows `(rows, n)`.
     """
@@ -53,19 +61,19 @@ class Polytope(ABC):
         return self._upper.on(device)
 
     def maximize_linear(self, w: ArrayLike) -> Tensor:
-        """A vertex that maximises w·x, for each of `w` `(*batch, n)`."""
+        """A vertex that maximises w·x, for each vector in w `(*batch, n)`."""
         w = as_batch("w", w, self.n).detach()
         if w.numel() == 0:
             return torch.zeros_like(w)
         return self._maximize(as_rows(w).double()).reshape(w.shape).to(w.dtype)
 
     def linear_bound(self, w: ArrayLike) -> Tensor:
-        """max w·x from above, whatever the solver's tolerances, `(*batch,)` in float64."""
+        """An upper bound on max w·x that holds whatever the LP solver's tolerances are, `(*batch,)` in float64."""
         w = as_batch("w", w, self.n).detach().double()
         return w.sum(-1) if w.numel() == 0 else self._bound(as_rows(w)).reshape(w.shape[:-1])
 
     def contains(self, x: ArrayLike) -> Tensor:
-        """Whether each of `x` `(*batch, n)` lies in the region, within 1e-6."""
+        """Whether each point in x `(*batch, n)` lies in the region, to within 10⁻⁶."""
         x = as_batch("x", x, self.n).detach().double()
         in_box = ((x >= -TOLERANCE) & (x <= self.upper(x.device) + TOLERANCE)).all(-1)
         return in_box if x.numel() == 0 else in_box & self._satisfies(as_rows(x)).reshape(in_box.shape)

@@ -20,13 +20,19 @@ from torchsubmod.errors import InputError, SolverError
 
 
 class CvxpyPolytope(ExplicitPolytope, Pickled, pickled_as="CvxpyPolytope"):
-    """The points of the unit cube that meet `constraints(x)`, a list of convex cvxpy constraints.
+    """A `Polytope` that you write in cvxpy: any convex part of the unit cube in n dimensions.
 
-    HiGHS solves linear regions, and Clarabel the others. The constraints may bring variables of their own.
+    HiGHS solves linear regions, and Clarabel solves the others.
 
     Args:
-        down_closed: whether lowering a coordinate never leaves the region. By default it is taken to hold
-            if the origin is inside and every constraint bounds an increasing expression from above.
+        constraints: a function from the cvxpy vector x to a list of convex constraints. They may use further variables.
+        down_closed: whether lowering a coordinate never leaves the region. By default that is assumed if the origin is
+            inside and every constraint is an upper limit on an increasing expression.
+
+    Example:
+        >>> region = ts.CvxpyPolytope(3, lambda x: [x.sum() <= 2, x[0] + x[1] <= 1])
+        >>> region.contains([[1.0, 0.0, 1.0], [1.0, 1.0, 0.0]]).tolist()
+        [True, False]
     """
 
     def __init__(self, n: int, constraints: Description, *, down_closed: bool | None = None) -> None:

@@ -13,16 +13,23 @@ from torchsubmod._core.inputs import ArrayLike, as_count, as_mask, as_tensor
 
 
 class Scheme(ABC):
-    """Drops elements from sampled sets until they are feasible (Chekuri, Vondrák, Zenklusen, Definition 1.2).
+    """A contention resolution scheme, which drops elements from random sets until they are feasible (Definition 1.2).
 
-    A subclass defines `resolve`.
+    Get one from `c.scheme(x)`. A subclass of your own defines `resolve`.
 
     Attributes:
-        x: the point `(n,)` that is being rounded. The scheme works on its device.
-        b: x lies in bP.
-        balance: `(n,)`, a proven lower bound on Pr[i is kept | i ∈ R(x)] for each element.
-        c: the least `balance` in the support of x.
+        x: the point `(n,)` that is being rounded. The scheme works on x's device.
+        b: the scale, such that x lies in bP.
+        balance: `(n,)`, a proven lower bound on Pr[i is kept | i ∈ R(x)] for each element i. It is 0 where no theorem
+            covers b.
+        c: the least `balance` among the elements with x_i > 0.
         monotone: whether sampling more elements never raises an element's chance of being kept.
+
+    Example:
+        >>> c = ts.Cardinality(3, 1)
+        >>> scheme = c.scheme([1 / 3] * 3)
+        >>> bool(c.is_feasible(scheme(scheme.sample(1000))).all()), round(scheme.c, 3)
+        (True, 0.704)
     """
 
     monotone: bool = True
@@ -36,14 +43,14 @@ class Scheme(ABC):
 
     @abstractmethod
     def resolve(self, sampled: Tensor, generator: torch.Generator) -> Tensor:
-        """The kept part of each of `sampled` `(rows, n)`, which are subsets of the support of x.
+        """Return the kept part of each set in `sampled` `(rows, n)`. The sets hold only elements with x_i > 0.
 
-        All randomness comes from `generator`, and `sampled` is not written to.
+        Take all randomness from `generator`, and don't write to `sampled`.
         """
 
     @entry_point
     def __call__(self, sampled: ArrayLike) -> Tensor:
-        """A feasible subset of each of `sampled` `(*batch, n)`."""
+        """A feasible subset of each set in `sampled` `(*batch, n)`."""
         sampled = as_mask("sampled", sampled, len(self.x)).to(self.x.device)
         if sampled.numel() == 0:
             return sampled.clone()
@@ -52,7 +59,7 @@ class Scheme(ABC):
         return map_rows(lambda chunk: self.resolve(chunk & self._support, generator), sampled, len(self.x) // 2)
 
     def sample(self, count: int) -> Tensor:
-        """Independent draws of R(x), `(count, n)`."""
+        """`count` independent draws of R(x), as masks `(count, n)`."""
         generator = self._stream.on(self.x.device)
         counts = list(sizes(as_count("count", count), len(self.x), self.x.device)) or [0]
         return stacked([self._sampler.draw(size, generator) for size in counts])

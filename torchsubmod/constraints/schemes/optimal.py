@@ -26,10 +26,11 @@ _SPREAD = 2.0
 
 
 class OptimalScheme(MixedScheme):
-    """The mixture of rules whose least balance is highest (Chekuri, Vondrák, Zenklusen, Theorem 4.3).
+    """A `Scheme` that mixes deterministic rules so that the least balance is as high as possible (Theorem 4.3).
 
     Attributes:
-        lp_value: LP1's optimum over the rules that were found. It is exact for a support of at most 12.
+        lp_value: the optimum of the paper's LP1 over the rules that were found. It is exact if at most 12 entries of x
+            are positive.
     """
 
     def __init__(self, mixer: Mixer, x: Tensor, b: float, promise: float, seed: Seed) -> None:
@@ -41,14 +42,16 @@ class OptimalScheme(MixedScheme):
 def optimal_scheme(
     x: ArrayLike, max_weight: MaxWeight, b: float = 1.0, seed: Seed = 0, *, monotone: bool = True
 ) -> OptimalScheme:
-    """The best scheme at x that mixes the answers of a max-weight routine, for any independence system.
+    """Build the best scheme for the point x from a max-weight routine, for any independence system.
 
-    Its balance is exact for a support of at most 12, and else a lower confidence bound from fresh samples.
+    The scheme's balance is exact if at most 12 entries of x are positive. Otherwise it is a lower confidence bound from
+    fresh samples.
 
     Args:
-        max_weight: maps samples `(rows, n)` and weights `(n,)` to a heavy feasible subset of each. It is deterministic.
-        b: the scale of x, which is only recorded.
-        monotone: your promise that sampling fewer elements never makes the routine drop one that it kept.
+        max_weight: a deterministic function from masks `(rows, n)` and weights `(n,)` to a heavy feasible subset of
+            each mask.
+        b: the scale of x. It is only recorded in the scheme.
+        monotone: your promise that sampling fewer elements never makes the routine drop an element that it kept.
     """
     check_callable("max_weight", max_weight)
     x = as_point("x", x)

@@ -60,7 +60,7 @@ class UniformPivot(Scheme):
 
 
 def uniform_balance(sizes: Tensor, capacities: Tensor, b: float) -> Tensor:
-    """`UniformPivot`'s balance in groups of `sizes` elements, for x ∈ bP. docs/guarantees.md has the proofs."""
+    """`UniformPivot`'s balance in groups of `sizes` elements, for x ∈ bP. docs/paper.md has the proof."""
     n, k = sizes.double(), capacities.double()
     if b == 0:
         return torch.ones_like(n)

@@ -24,10 +24,14 @@ _EXCHANGE = 400_000
 
 
 class Sharded(SetFunction):
-    """The sum of every rank's `part`, such as `FacilityLocation` on that rank's own columns.
+    """An objective whose data is split over the ranks of `torch.distributed`: the sum of every rank's part.
 
-    Building it and every use of it are collectives: all ranks make the same calls with the same arguments, and get the
-    same results. Gradients reach each rank's own data.
+    Building it and every call on it are collective operations: all ranks make the same calls with the same arguments,
+    and get the same results. Gradients reach each rank's own data. See docs/distributed.md.
+
+    Args:
+        part: this rank's objective on all n elements, such as `FacilityLocation` on the rank's own clients.
+        group: the process group.
     """
 
     _is_own = True

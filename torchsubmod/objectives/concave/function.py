@@ -127,14 +127,15 @@ _CURVES = {"sqrt": Curve(_root, _root_rise, ROOT), "log1p": Curve(torch.log1p, _
 
 
 class FeatureBased(ConcaveOfSums, pickled_as="FeatureBased"):
-    """f(S) = Σ_c w_c φ(Σ_{i∈S} x_ic). It needs no similarities, so its size is that of the features.
+    """A concave function of each feature's total: f(S) = Σ_c w_c φ(Σ_{i∈S} x_ic).
+
+    It needs no similarity matrix, so its memory grows only with the features.
 
     Args:
         features: `(*batch, n, m)`, or sparse `(n, m)`, ≥ 0. They are not rescaled.
-        concave: φ is "sqrt", "log1p", a number t for min(·, t), or a torch function that is applied to each entry.
-            That must be concave and never fall, with φ(0) = 0.
+        concave: φ is "sqrt", "log1p", a number t for min(·, t), or a torch function that is applied to each entry. Such
+            a function must be concave and non-decreasing, with φ(0) = 0.
         weights: `(*batch, m)`, ≥ 0. By default every feature weighs 1.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     weights: Tensor | None
@@ -214,12 +215,13 @@ def _check_curve(curve: Callable[[Tensor], Tensor], points: Tensor) -> None:
 
 
 class SaturatedCoverage(FromFeatures, ConcaveOfSums, pickled_as="SaturatedCoverage"):
-    """f(S) = Σ_c min(Σ_{i∈S} s_ic, fraction · Σ_i s_ic) (Lin and Bilmes 2011).
+    """Total similarity, capped for each client: f(S) = Σ_c min(Σ_{i∈S} s_ic, fraction · Σ_i s_ic).
+
+    It is from Lin and Bilmes (2011).
 
     Args:
         similarity: `(*batch, n, m)`, or sparse `(n, m)`, ≥ 0.
-        fraction: in [0, 1].
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
+        fraction: in [0, 1], the share of its total similarity at which a client is saturated.
     """
 
     _copies = 0, 1

@@ -69,14 +69,26 @@ class _Level(NamedTuple):
 
 
 class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocation"):
-    """f(S) = Σ_c w_c max_{i∈S} s_ic, and f(∅) = 0.
+    """Each client's similarity to its best chosen candidate, added up: f(S) = Σ_c w_c max_{i∈S} s_ic, and f(∅) = 0.
 
-    If it is built from distances, or from features under a distance, a `Solution` also has its `cost`.
+    If f is built by `from_distances`, or by `from_features` with a metric that is a distance, a `Solution` also has a
+    `cost`, the total distance. Judge such a solution by `cost.gap`. The value of f is a large constant minus the cost,
+    and that constant makes `Solution.gap` look smaller than what you could save.
+
+    The cost is computed in float64 from a copy of the distances or features, so it does not follow later writes to
+    them. With `f.given(T)`, the sites in T serve clients too. There is no cost in these cases:
+
+    - f is scaled, is added to another objective, or has loaded a state dict with another similarity.
+    - f has both `neighbors` and `given`.
+    - All distances between the features are equal, and nothing is chosen.
+    - Computing the cost would break the time limit or delay a Ctrl-C. A note says so. The ranks of a process group
+      always compute it.
+
+    A cast such as `f.half()` rounds the similarity permanently, and `cost.lower_bound` allows for that rounding.
 
     Args:
         similarity: `(*batch, n, m)`, or sparse `(n, m)`, ≥ 0. s_ic is how well candidate i represents client c.
         weights: `(*batch, m)`, ≥ 0. By default every client weighs 1.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     monotone = True
@@ -106,13 +118,21 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
     def from_distances(
         cls, distances: ArrayLike, weights: ArrayLike | None = None, *, opening_costs: ArrayLike | None = None
     ) -> Self:
-        """The least total distance, Σ_c w_c min_{i∈S} d_ic, which a `Solution` gives as its `cost`.
+        """Minimise the total distance Σ_c w_c min_{i∈S} d_ic, which a `Solution` reports as its `cost`.
+
+        If some candidates can't serve some clients, serving every client takes priority over distance, as long as the
+        weights add up to less than 2²⁴ times the smallest weight. If a client stays unserved, the cost is infinite, and
+        a note says whether that is proved unavoidable.
+
+        With `opening_costs`, the number of sites needs no limit. Every client must then be served, and a solver raises
+        `InfeasibleError` if it proves that the constraint rules that out. The objective is then a sum, whose `parts`
+        are the facility location and the negated opening costs.
 
         Args:
-            distances: `(n, m)`, dense or sparse, ≥ 0. inf, or an entry that a sparse matrix lacks, means that the
-                candidate can't serve the client. Serving all clients then comes before any distance.
-            opening_costs: `(n,)` or one number, ≥ 0. Those of the chosen candidates are part of the cost, and serving
-                all clients comes before them. The result is then a sum of this class and those costs.
+            distances: `(n, m)`, dense or sparse, ≥ 0, from candidates to clients. inf, or an entry that a sparse matrix
+                lacks, means that the candidate can't serve the client. A stored 0 is a distance.
+            weights: `(m,)`, ≥ 0. They are matched to the columns by position, even if they are a pandas Series.
+            opening_costs: `(n,)` or one number, ≥ 0. Each chosen site adds its opening cost to the cost.
         """
         matrix = as_distances(distances)
         weights = None if weights is None else as_vector("weights", weights, matrix.m, low=0)
@@ -140,12 +160,15 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
         dense: bool | None = None,
         **options: Any,
     ) -> Self:
-        """The objective on `similarity(X, ...)`, with `options` as its other arguments.
+        """Build the objective on `similarity(X, metric, neighbors, ...)`.
+
+        `represent`, `gamma` and `approximate` are passed to `similarity` too. With `neighbors`, the `cost` still counts
+        all distances, but its lower bound knows only the neighbours and is looser.
 
         Args:
-            validate: with False, nothing reads the features in order to check them, here or in `select`.
-            dense: with False the objective keeps only the features, and `greedy` and `maximize` work on sketches
-                of it. By default it does so if the similarity doesn't fit in memory.
+            dense: False keeps only the features and never stores the similarity matrix; see docs/large.md. That is the
+                default if the matrix doesn't fit in memory.
+            options: the constructor's other arguments, such as `weights`.
         """
         obstacle = (
             "neighbors"
@@ -213,9 +236,10 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
     @entry_point
     @torch.no_grad()
     def assign(self, mask: ArrayLike) -> Tensor:
-        """The member that serves each client, `(*batch, m)` for sets `(*batch, n)`, or −1 where none does.
+        """The index of the chosen site that serves each client, or −1 if none does: `(*batch, m)`.
 
-        It is the nearest one under distances, and else the most similar, if that is above 0.
+        With distances, that is the nearest site in `mask` `(*batch, n)`. With similarities, it is the most similar one,
+        provided that the similarity is above 0.
         """
         self._check_single("assign")
         own, distances = self.similarity, self._distances
@@ -226,21 +250,25 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
         return map_sets(servers, self._as_mask(mask), own.m)
 
     def mutual_information(self, query: ArrayLike, eta: float = 1.0) -> "FacilityLocation":
-        """Σ_c min(max_{i∈S} s_ic, η q_c): represent what is like the query. q_c is the largest in column c of `query`.
+        """Represent only the clients that resemble a query: Σ_c w_c min(max_{i∈S} s_ic, eta · q_c).
 
         Args:
-            query: `(q, m)`, the similarity of the query items to the same clients.
+            query: `(q, m)`, the similarity of the query items to the same clients. q_c is the maximum of column c.
         """
         return self._between(caps=self._best_of("query", query, as_number("eta", eta)))
 
     def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> "FacilityLocation":
-        """Σ_c max(max_{i∈S} s_ic − ν p_c, 0): represent what the `private` items `(p, m)` don't."""
+        """Represent what some private items don't: Σ_c w_c max(max_{i∈S} s_ic − nu · p_c, 0).
+
+        Args:
+            private: `(p, m)`, the similarity of the private items to the same clients. p_c is the maximum of column c.
+        """
         return self._between(thresholds=self._best_of("private", private, as_number("nu", nu)))
 
     def conditional_mutual_information(
         self, query: ArrayLike, private: ArrayLike, eta: float = 1.0, nu: float = 1.0
     ) -> "FacilityLocation":
-        """Σ_c max(min(max_{i∈S} s_ic, η q_c) − ν p_c, 0): both at once."""
+        """Use both `query` and `private`, as above: Σ_c w_c max(min(max_{i∈S} s_ic, eta · q_c) − nu · p_c, 0)."""
         caps = self._best_of("query", query, as_number("eta", eta))
         return self._between(self._best_of("private", private, as_number("nu", nu)), caps)
 

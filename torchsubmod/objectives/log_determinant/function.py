@@ -50,15 +50,14 @@ _TRUSTED_DIAGONAL = 1.001
 
 
 class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
-    """f(S) = log det(K_S + regularizer·I), the MAP objective of a determinantal point process.
+    """The MAP objective of a determinantal point process: f(S) = log det(K_S + regularizer·I).
 
-    It is monotone if K is positive semidefinite and the regularizer is at least 1. Building it checks K by a
-    Cholesky factorisation, which takes n³/3 steps. If K changes later, the next solver checks it again.
+    It is monotone if K is positive semidefinite and the regularizer is at least 1. The constructor checks K by a
+    Cholesky factorisation, which takes n³/3 steps. If you change K later, the next solver checks it again.
 
     Args:
-        kernel: `(*batch, n, n)`, symmetric, such that K + regularizer·I is positive definite.
+        kernel: K, `(*batch, n, n)` and symmetric, such that K + regularizer·I is positive definite.
         regularizer: ≥ 0.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     has_closed_form = False
@@ -108,14 +107,18 @@ class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
         dense: bool | None = None,
         **options: Any,
     ) -> Self:
-        """The objective on K_ij = q_i q_j s_ij, where s is `similarity(X, ...)`, or X·Xᵀ for the metric "dot".
+        """Build the objective on the kernel K_ij = q_i q_j s_ij, where s is `similarity(X, metric, gamma=gamma)`.
 
-        For dense features under "rbf", "cosine" and "dot", K is not built until something other than `select` needs it.
+        For dense features under "rbf", "cosine" and "dot", `select` works without building K. From float32 features, K
+        is built in float64 if rounding errors could outweigh a positive regularizer.
 
         Args:
-            quality: q `(*batch, n)`, ≥ 0. By default every item has 1.
-            dense: with False it never is, and `greedy` and `maximize` work on sketches. That is the default if K
-                doesn't fit in memory.
+            metric: as in `similarity`, or "dot" for s = X·Xᵀ.
+            neighbors: must be None, because a nearest-neighbour kernel is not positive semidefinite.
+            quality: q, `(*batch, n)`, ≥ 0. By default every item has quality 1.
+            dense: False keeps only the features and never builds K; see docs/large.md. That is the default if K doesn't
+                fit in memory.
+            options: the constructor's other arguments, such as `regularizer`.
         """
         if neighbors is not None:
             raise InputError("A kernel of nearest neighbours is not positive semidefinite, so neighbors must be None.")
@@ -210,11 +213,13 @@ class LogDeterminant(BuiltinFunction, pickled_as="LogDeterminant"):
 
     @entry_point
     def conditional_gain(self, private: ArrayLike, private_kernel: ArrayLike, nu: float = 1.0) -> "LogDeterminant":
-        """The objective on K − ν² Cᵀ (K_P + regularizer·I)⁻¹ C. At ν = 1 that is f(S ∪ P) − f(P).
+        """Favour items that differ from some private items P, by the kernel K − nu² Cᵀ (K_P + regularizer·I)⁻¹ C.
+
+        At nu = 1 the result is f(S ∪ P) − f(P).
 
         Args:
             private: C `(p, n)`, the kernel between the private items and the candidates.
-            private_kernel: K_P `(p, p)`.
+            private_kernel: K_P `(p, p)`, the kernel among the private items.
         """
         self._check_single("this method")
         own, cross = LogDeterminant(private_kernel, self.regularizer), as_floats("private", private)

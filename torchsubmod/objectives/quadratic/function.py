@@ -19,14 +19,27 @@ _ASYMMETRY = 256
 
 
 class Quadratic(Pairwise, pickled_as="Quadratic"):
-    """f(S) = Σ_{i∈S} w_i + Σ_{i<j∈S} q_ij.
+    """A value for each chosen element and each chosen pair: f(S) = Σ_{i∈S} w_i + Σ_{i<j∈S} q_ij.
 
-    With a positive pair it is not submodular. Solvers then give a bound, and no guarantee.
+    With distances as `pairs`, under `Exactly`, this is max-sum diversity. The cut of a symmetric matrix W with weights
+    of any sign is `Quadratic(-2 * W, W.sum(1))`.
+
+    If no pair is negative, `maximize` solves a minimum cut, also under `Requires`. The result is exact if there is no
+    other constraint, and usually close to the optimum under a budget.
+
+    A positive pair makes f non-submodular, and so does subtracting a `GraphCut`. `maximize`, `cover`, `select` and the
+    default method of `greedy` still accept f. There is then no `guarantee`. The bound stays valid, but for dense pairs
+    it is often far above the optimum. `relax`, `relax_and_round`, `prune`, `Sharded`, the other methods of `greedy` and
+    `SubsetSelector.partial_fit` refuse such an f.
 
     Args:
-        pairs: q, `(*batch, n, n)` or sparse `(n, n)`, of any signs. It is symmetric, and its diagonal is 0.
-        weights: w, `(*batch, n)`, of any signs. By default they are 0.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
+        pairs: q, `(*batch, n, n)` or sparse `(n, n)`, of any sign. It is symmetric, and its diagonal is 0.
+        weights: w, `(*batch, n)`, of any sign. By default they are 0.
+
+    Example:
+        >>> projects = ts.Quadratic([[0, 6, 0], [6, 0, -4], [0, -4, 0]], weights=[-1, -1, 3])
+        >>> ts.maximize(projects).indices.tolist()  # the first two pay only together
+        [0, 1]
     """
 
     weights: Tensor

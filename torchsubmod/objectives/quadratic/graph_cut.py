@@ -13,13 +13,14 @@ _REMEDY = "A cut with negative weights is not submodular. Write it as Quadratic(
 
 
 class GraphCut(FromFeatures, Pairwise, pickled_as="GraphCut"):
-    """f(S) = Σ_{i∈S, j} w_ij − tradeoff · Σ_{i,j∈S} w_ij.
+    """The weight of a cut: f(S) = Σ_{i∈S, j} w_ij − tradeoff · Σ_{i,j∈S} w_ij.
+
+    `f - GraphCut(W)` charges for the boundary of a region, if W holds the length of each shared border.
 
     Args:
-        weights: `(*batch, n, n)`, or sparse `(n, n)`, ≥ 0. w_ij weighs the arc from i to j, so an undirected graph is
-            a symmetric matrix.
+        weights: `(*batch, n, n)`, or sparse `(n, n)`, ≥ 0. w_ij weighs the arc from i to j, so an undirected graph is a
+            symmetric matrix.
         tradeoff: ≥ 0. At 1, f is the weight of the arcs that leave S. Above 1, f can be negative.
-        validate: with False, nothing reads the data in order to check it, here or in `select`.
     """
 
     _may_represent_others = False
@@ -37,12 +38,12 @@ class GraphCut(FromFeatures, Pairwise, pickled_as="GraphCut"):
         self.tradeoff = as_number("tradeoff", tradeoff)
 
     def mutual_information(self, query: ArrayLike) -> Modular:
-        """2·tradeoff · Σ_{i∈S, q} w_qi, for the similarity `query` `(q, n)` of the query items to the candidates."""
+        """Favour items like a query: 2·tradeoff · Σ_{i∈S, q} w_qi, for the query items' similarities `(q, n)`."""
         self._check_single("this method")
         return Modular(2 * self.tradeoff * as_further_rows("query", query, self.weights).column_sums())
 
     def conditional_gain(self, private: ArrayLike, nu: float = 1.0) -> SetFunction:
-        """f(S) − 2·tradeoff·ν · Σ_{i∈S, p} w_pi, for the similarity `private` `(p, n)`."""
+        """Avoid items like the private ones: f(S) − 2·tradeoff·nu · Σ_{i∈S, p} w_pi, for similarities `(p, n)`."""
         self._check_single("this method")
         overlaps = as_further_rows("private", private, self.weights).column_sums()
         return self + Modular(-2 * self.tradeoff * as_number("nu", nu) * overlaps)

@@ -46,20 +46,28 @@ def similarity(
     gamma: float | None = None,
     approximate: bool = False,
 ) -> Tensor:
-    """The similarity `(*batch, n, m)` of the rows of X to the points that they represent. It is ≥ 0, in X's precision.
+    """The similarities `(*batch, n, m)` of the rows of X to the points that they represent. All are ≥ 0.
+
+    With d for the distance and max d for the largest distance of all pairs, the metrics are:
+
+    - "sqeuclidean": max d² − d², for the Euclidean distance.
+    - "euclidean" and "manhattan": max d − d.
+    - "haversine": max d − d, in km on a sphere of radius 6,371.0088 km. X holds latitude and longitude in degrees.
+    - "jaccard": 1 − d = |A ∩ B| / |A ∪ B|, for rows of zeros and ones. Two empty rows count as equal.
+    - "cosine": (1 + cos) / 2.
+    - "rbf": exp(−gamma·d²), for the Euclidean distance.
+
+    The result is rounded to X's precision. Gradients flow back to X, but later writes to X don't change the result.
 
     Args:
-        X: `(*batch, n, d)`, or sparse `(n, d)`.
-        metric: with d the Euclidean distance, "sqeuclidean" is max d² − d², "euclidean" is max d − d, "cosine" is
-            (1 + cos) / 2, and "rbf" is exp(−gamma·d²). "manhattan" and "haversine" are max d − d for those
-            distances, the second in km from latitude and longitude in degrees. "jaccard" is |A ∩ B| / |A ∪ B| for
-            rows of zeros and ones. A function maps tensors `(a, d)` and `(b, d)` to similarities `(a, b)` ≥ 0,
-            with the leading dimensions of a batch.
-        neighbors: keep only so many candidates for each represented point, and return a sparse tensor. Up to ten
-            features, a spatial tree finds them. Beyond that, the n × m similarities are computed but never held.
-        represent: `(*batch, m, d)`. By default, X represents itself.
-        gamma: for "rbf". By default, one over the mean d².
-        approximate: let faiss find the neighbours, which is far quicker for many points, and may miss a few.
+        X: features `(*batch, n, d)`, or sparse `(n, d)`.
+        metric: a name above, or a function from tensors `(a, d)` and `(b, d)` to similarities `(a, b)` ≥ 0. For a
+            batch, the function also gets the leading dimensions.
+        neighbors: keep only this many most similar candidates for each represented point, and return a sparse tensor.
+            docs/large.md says when that suits.
+        represent: the points to be represented, `(*batch, m, d)`. By default they are the rows of X.
+        gamma: for "rbf". By default it is one over the mean d².
+        approximate: let faiss find the neighbours, which is far quicker for many points and may miss a few.
     """
     room = Room("Pass neighbors=20 for a sparse one")
     matrix = similarity_matrix(X, metric, neighbors, represent, gamma, room, approximate=approximate).matrix
@@ -115,9 +123,11 @@ class FromFeatures:
         approximate: bool = False,
         **options: Any,
     ) -> Self:
-        """The objective on `similarity(X, ...)`, with `options` as its other arguments.
+        """Build the objective on `similarity(X, metric, neighbors, ...)`.
 
-        With validate=False, nothing reads the features in order to check them, here or in `select`.
+        `represent`, `gamma` and `approximate` are passed to `similarity` too, but `GraphCut` takes no `represent`.
+        `options` are the constructor's other arguments. If the matrix doesn't fit in memory, an `InputError` gives the
+        estimated size.
         """
         if represent is not None and not cls._may_represent_others:
             raise InputError(f"{cls.__name__} compares the candidates with each other, so represent must be None.")

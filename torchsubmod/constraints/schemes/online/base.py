@@ -28,13 +28,14 @@ class Policy(ABC):
 
 
 class OnlineScheme(Scheme):
-    """An active element is accepted if all policies welcome it. Called on whole samples, it lets them arrive.
+    """A `Scheme` that decides on each element as it arrives. See docs/online.md.
 
-    Several policies must each have fixed a down-closed family in advance. Their balances then multiply (Feldman,
-    Svensson and Zenklusen 2016).
+    It accepts an active element if the policies for all parts of the constraint do. Where there are several policies,
+    each fixes a down-closed family in advance, so their balances multiply (Feldman, Svensson and Zenklusen 2016).
+    Calling the scheme on whole samples simulates their arrival.
 
     Attributes:
-        order: the arrivals for which `balance` holds. It is "any" wherever a rule for any order was taken.
+        order: the order of arrival for which `balance` holds: "any", "fixed" or "random".
     """
 
     monotone = False
@@ -45,7 +46,7 @@ class OnlineScheme(Scheme):
 
     @entry_point
     def start(self, count: int) -> Run:
-        """So many independent streams, in which nothing has arrived yet."""
+        """Begin `count` independent streams, in which nothing has arrived yet."""
         count, device = as_count("count", count), self.x.device
         check_memory(4 * count * len(self.x), device, f"The sets of {count:,} streams", "Start fewer at a time")
         return self._run(count, self._stream.on(device))

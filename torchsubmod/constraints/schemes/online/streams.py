@@ -112,7 +112,7 @@ class Streams(ABC):
 
 
 class Run:
-    """Independent streams under one scheme."""
+    """Independent streams of arrivals under one online scheme, from `scheme.start(count)`."""
 
     def __init__(self, parts: Sequence[Streams], accepted: Tensor, order: str) -> None:
         """`accepted` is `(n, count)`, and empty."""
@@ -126,15 +126,16 @@ class Run:
 
     @property
     def accepted(self) -> Tensor:
-        """The feasible set of each stream so far, `(count, n)`. It is a copy."""
+        """A copy of the set that each stream has accepted so far, `(count, n)`."""
         return self._accepted.clone().T
 
     def offer(self, element: int | ArrayLike, active: ArrayLike) -> Tensor:
-        """Whether each stream accepts the element, `(count,)`. The decision is final.
+        """Whether each stream accepts the element, as bools `(count,)`. The decision is final.
 
         Args:
-            element: one for all streams or, unless the order is fixed, one for each. None may come twice.
-            active: `(count,)`, the streams in which it is there to be had.
+            element: one index for all streams or, unless the order is fixed, one for each stream. No element may be
+                offered twice.
+            active: bools `(count,)`, the streams in which the element is available.
         """
         if self._is_inference != torch.is_inference_mode_enabled():
             with torch.inference_mode(self._is_inference):
