@@ -83,3 +83,12 @@ def test_drawn_problems_bring_no_false_claim(script):
     printed = script("benchmark_cross", "--count", 12, "--largest", 80, "--time-limit", 0.2, "--no-rival")
     assert "Of 12 problems" in printed
     assert "false claim 0" in printed
+
+
+@pytest.mark.slow
+def test_the_guides_pictures_are_drawn_from_their_code(script, tmp_path):
+    script("draw_examples", "--output", tmp_path)
+    sizes = {picture.name: picture.stat().st_size for picture in tmp_path.iterdir()}
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    assert len(sizes) > 10
+    assert [name for name, size in sizes.items() if f"]({name})" not in manual or size > 60_000] == []
