@@ -89,6 +89,13 @@ FAMILIES = {
     ),
     "log-det": Family(lambda X, **options: ts.LogDeterminant(X @ X.mT, **options), lambda X: log_det(X @ X.T, 1)),
     **{f"log-det-{name}": _volume_under(name) for name in ("rbf", "cosine", "dot")},
+    "own-factors": Family(
+        lambda X, **options: (
+            X[..., 0, 0] * ts.LogDeterminant(X @ X.mT, **options)
+            + (ts.FacilityLocation(X, **options) + ts.Modular(X[..., 1], **options)) * X[..., 0, 1]
+        ),
+        lambda X: mixture((X[0, 0], log_det(X @ X.T, 1)), (X[0, 1], facility(X)), (X[0, 1], modular(X[:, 1]))),
+    ),
     "sum": Family(
         lambda X, **options: (
             ts.FacilityLocation(X, **options) + 2 * ts.Modular(X[..., 1], **options) + ts.GraphCut(X @ X.mT, **options)

@@ -35,8 +35,10 @@ from torchsubmod.relaxation.extension import MultilinearExtension
 from torchsubmod.relaxation.pruning import prune
 from torchsubmod.relaxation.relax import relax
 from torchsubmod.solution import Solution
+from torchsubmod.solvers.alternatives import alternatives
 from torchsubmod.solvers.centers import centers
 from torchsubmod.solvers.cover import cover
+from torchsubmod.solvers.explain import explain
 from torchsubmod.solvers.greedy import greedy
 from torchsubmod.solvers.lottery import lottery
 from torchsubmod.solvers.maximize import maximize
@@ -90,10 +92,12 @@ __all__ = [
     "Solution",
     "SolverError",
     "TreeFlow",
+    "alternatives",
     "centers",
     "concave_closure",
     "correlation_gap",
     "cover",
+    "explain",
     "find_counterexample",
     "greedy",
     "lottery",

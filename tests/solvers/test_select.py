@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from batches import FAMILIES, assert_greedy, features
-from registry import ALL_OBJECTIVES, log_det
+from registry import ALL_OBJECTIVES, given, log_det, mixture, modular
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch_settings import SETTINGS, state
@@ -100,6 +100,39 @@ def test_any_objective_serves_several_limits(name, problems, device):
 def test_what_is_given_is_not_picked_again(device):
     f = ts.FacilityLocation(torch.eye(3, device=device).expand(2, 3, 3)).given([1])
     assert ts.select(f, 3).indices.tolist() == [[0, 2, -1]] * 2
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("problems", [(), (3,)])
+def test_each_problem_has_its_own_given_set_and_factor(name, problems, device):
+    (X, data), family = features(*problems, 9, 5, device=device), FAMILIES[name]
+    before, factors = features(2, 3, 9, seed=1)[0] < 0.3, np.array([0.5, 1.0, 3.0])
+    f = (factors * family.build(data)).given(before) + ts.Modular(data[..., 2]).given(before)
+    found, shares = ts.select(f, 4), ts.soft_select(f, 4, hard=True).cpu()
+    for at in np.ndindex(2, 3):
+        own, had = np.broadcast_to(X, (2, 3, 9, 5))[at], np.flatnonzero(before[at]).tolist()
+        definition = given(mixture((factors[at[1]], family.definition(own)), (1, modular(own[:, 2]))), had)
+        assert_greedy(
+            found.indices[at], found.gains[at], definition, 9, 4, lambda S, had=had: not {*S} & {*had}, None, 1e-6
+        )
+        assert shares[at].sum() == (found.indices[at] >= 0).sum()
+        assert not shares[at][had].any()
+        assert float(f(np.ones(9, bool))[at]) == pytest.approx(definition([*range(9)]), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda f: [1.0, -2.0] * f, r"factors\[1\] is -2"),
+        (lambda f: torch.ones(3) * f, "batch shapes"),
+        (lambda f: f.given(np.zeros((3, 4), bool)), "batch shapes"),
+        (lambda f: f.given([[0, 1, 2, 3]] * 2), "Mark the members"),
+        (lambda f: ts.maximize(ts.Modular([1, 2]).given([[True, False]])), "batch of problems"),
+    ],
+)
+def test_bad_factors_and_given_sets_are_refused(build, message):
+    with pytest.raises(ts.InputError, match=message):
+        build(ts.Modular(torch.ones(2, 4)))
 
 
 @pytest.mark.parametrize("shape", [(1, 40), (1, 500), (3, 400), (40, 60), (3, 700)])

@@ -54,10 +54,10 @@ class Restriction(NamedTuple):
 
 
 class Term(NamedTuple):
-    """`holds` is `(lanes, n)`."""
+    """`factors` is `(lanes,)`, and `holds` is `(lanes, n)`."""
 
     family: Family
-    factor: float
+    factors: Array
     holds: Array
 
 
@@ -65,7 +65,7 @@ class Term(NamedTuple):
 def _term_gain(pointer: Sequence[Term], lane: int, element: int) -> float:
     term = pointer[0]
     held = term.holds[lane, element]
-    return 0.0 if held == GIVEN else term.factor * gain(term.family, lane, element, held == IN)
+    return 0.0 if held == GIVEN else term.factors[lane] * gain(term.family, lane, element, held == IN)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor
@@ -96,7 +96,23 @@ class Cardinality(_Pivoted, _Nested, pickled_as="Cardinality"):
         return f"Cardinality({self.n}, {self._k})"
 
 
-class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
+class _Labelled(_Pivoted):
+    """Quotas that have the user's labels, for messages. A pickle holds those that are not plain as text."""
+
+    _labels: list[Any]
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"labels": [own if type(own) in (str, int) else str(own) for own in self._labels]}
+
+    @classmethod
+    def _from_data(cls, **data: Any) -> Self:
+        labels = data.pop("labels", None)
+        c = super()._from_data(**data)
+        c._labels = labels or c._labels
+        return c
+
+
+class PartitionMatroid(_Labelled, _Nested, pickled_as="PartitionMatroid"):
     """At most a given number of elements from each group.
 
     Args:
@@ -109,6 +125,7 @@ class PartitionMatroid(_Pivoted, _Nested, pickled_as="PartitionMatroid"):
         numbers, labels = number_labels("groups", groups)
         sets = membership(numbers, torch.arange(len(numbers), device=HOST), len(labels), len(numbers))
         super().__init__(sets, values_by_label("capacities", capacities, labels))
+        self._labels = labels
         self._keep_arguments(groups=numbers, capacities=self._capacities)
 
 
@@ -135,7 +152,7 @@ class LaminarMatroid(_Nested, pickled_as="LaminarMatroid"):
         self._keep_arguments(n=n, sets=members, capacities=self._capacities)
 
 
-class Matching(_Pivoted, pickled_as="Matching"):
+class Matching(_Labelled, pickled_as="Matching"):
     """Edges or hyperedges of a graph, with at most a given number at each vertex.
 
     The polytope has one inequality for each vertex, and none for odd cycles.
@@ -150,13 +167,14 @@ class Matching(_Pivoted, pickled_as="Matching"):
         owners, numbers, vertices = number_members("edges", edges)
         stars = membership(numbers, owners, len(vertices), len(edges))
         super().__init__(stars, values_by_label("capacities", capacities, vertices))
+        self._labels = vertices
         self._keep_arguments(owners=owners, ends=numbers)
 
     def _to_data(self) -> Data:
         kept, edges = super()._to_data(), [list[int]() for _ in range(self.n)]
         for edge, vertex in zip(kept["owners"].tolist(), kept["ends"].tolist(), strict=True):
             edges[edge].append(vertex)
-        return {"edges": edges, "capacities": self._capacities}
+        return {"edges": edges, "capacities": self._capacities, "labels": kept["labels"]}
 
 
 def merge_quotas(n: int, parts: list[tuple[Tensor, Constraint]]) -> list[tuple[Tensor, Constraint]]:

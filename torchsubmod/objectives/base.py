@@ -53,6 +53,10 @@ class overridable(Generic[Value]):
 class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     """A submodular function f on the subsets of n elements.
 
+    `f(mask)` is the value of each set in a bool tensor `(*batch, n)`. `f + g` and `2.0 * f` are objectives too, for
+    factors ≥ 0. A tensor of factors `(*batch,)` makes a batch of problems, one for each factor. `f - g` needs a g that
+    is a `Modular`, a `GraphCut`, a `Quadratic`, or a sum of those.
+
     A subclass sets `n` and defines `forward`, from bool masks `(*batch, n)` to values `(*batch,)`. It may
     declare `monotone`, and gains speed by overriding `gains`, `value_and_gains` or `multilinear`. A subclass
     that redefines its parent's `forward` inherits none of these.
@@ -245,6 +249,10 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
             return compiled.neighbourhoods(on_host(masks), on_host(elements)).gains_at
         return lambda chosen: some_gains(self, masks.scatter(1, elements, chosen), elements)
 
+    def _gains_below(self, mask: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """What gives the gains of some elements `(count,)` at a set that lacks at most one member of `mask`."""
+        return lambda smaller, elements: some_gains(self, smaller[None], elements[None])[0]
+
     def _links(self, mask: Tensor) -> list[Matrix]:
         """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
         return []
@@ -266,6 +274,10 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
         """The functions of which this one is a sum."""
         return [Term(self, None)]
 
+    def _with_parts(self, change: Callable[["SetFunction"], "SetFunction"]) -> "SetFunction":
+        """The same combination of other functions, if it is a combination."""
+        return self
+
     def _check_single(self, asker: str) -> None:
         if self.batch_shape:
             raise InputError(
@@ -285,7 +297,16 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
         return self
 
     def given(self, indices: ArrayLike) -> "SetFunction":
-        """S ↦ f(S ∪ T) − f(T) on the same ground set, for T given as indices or as a bool mask."""
+        """S ↦ f(S ∪ T) − f(T) on the same ground set: what S adds to a set T that you already have.
+
+        No solver picks an element of T again, and bounds hold for the sets without them. There are three exceptions:
+        another part of a sum gains from the element and is not modular, or `Fixed` includes it, or a search of 0.2 s
+        shows that a lower limit can't be met without T.
+
+        Args:
+            indices: T, as indices or as a mask. n zeros and ones with a repeat among them count as a mask. Masks
+                `(*batch, n)` make a batch of problems, each with its own T.
+        """
         from torchsubmod.objectives.combinations.sums import Given
 
         return Given(self, indices)
@@ -314,14 +335,19 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
         # The built-in `sum` starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
-    def __mul__(self, factor: float) -> "SetFunction":
-        from torchsubmod.objectives.combinations.sums import Mixture
+    def __mul__(self, factor: float | ArrayLike) -> "SetFunction":
+        from torchsubmod.objectives.combinations.sums import Mixture, Scaled
 
+        if isinstance(factor, list | tuple) or getattr(factor, "ndim", 0) > 0:
+            return Scaled(self, factor)
         if isinstance(factor, Tensor) and factor.requires_grad:
             raise InputError("An objective's factor is a fixed number. To learn it, scale the data instead.")
         return Mixture([self], [as_number("An objective's factor", factor)])
 
     __rmul__ = __mul__
+    # NumPy then leaves `factors * f` to us, and makes no array of objectives.
+    __array_ufunc__ = None
+    __pandas_priority__ = 10_000
 
     def extra_repr(self) -> str:
         return f"n={self.n}, batch_shape={tuple(self.batch_shape)}" if self.batch_shape else f"n={self.n}"

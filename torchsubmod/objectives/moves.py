@@ -47,6 +47,15 @@ def neighbourhood_gains(f: SetFunction, masks: Tensor, elements: Tensor) -> Call
     )
 
 
+def gains_below(f: SetFunction, mask: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """What gives the gains of some elements `(count,)` at a set that lacks at most one member of `mask`."""
+    terms = f._terms()
+    parts = [(term, term.f._gains_below(term.with_given(mask))) for term in terms]
+    return lambda smaller, elements: weighted_sum(
+        terms, (term.without_given(gains(term.with_given(smaller), elements), elements) for term, gains in parts)
+    )
+
+
 def links_of(f: SetFunction, mask: Tensor) -> list[Matrix]:
     """Matrices with a row for each element. Elements that share columns affect each other's gains near `mask`."""
     return [links for term in f._terms() for links in term.f._links(term.with_given(mask))]

@@ -19,6 +19,9 @@ _CALL = 30_000
 class Oracle(SetFunction, pickled_as="Oracle"):
     """Any submodular function, known by its values alone. `.to(device)` sets where its masks are made.
 
+    Within one call, `maximize`, `greedy`, `cover`, `relax_and_round`, `alternatives` and `explain` ask for no set
+    twice, among the first two million sets. To limit their number, pass `max_evaluations` to `maximize`.
+
     Args:
         fn: maps bool masks `(rows, n)` to values `(rows,)`, or one mask `(n,)` to a number if not `batched`.
         n: the size of the ground set.

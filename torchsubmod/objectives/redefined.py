@@ -48,5 +48,5 @@ def growth_for_selecting(f: SetFunction, problems: torch.Size) -> BatchGrowth:
 
 def values_beyond(f: SetFunction, masks: Tensor, given: Tensor) -> Tensor:
     """`f._values_beyond`, unless its formula no longer holds, or f is a batch."""
-    is_generic = f._is_redefined or f.batch_shape
+    is_generic = f._is_redefined or f.batch_shape or given.dim() > 1
     return SetFunction._values_beyond(f, masks, given) if is_generic else f._values_beyond(masks, given)

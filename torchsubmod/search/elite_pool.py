@@ -25,8 +25,10 @@ class ElitePool:
         self._state = masks, masks.new_empty(0, dtype=torch.float64)
 
     def offer_start(self) -> None:
-        """The problem's first feasible set. If that is empty, this takes no time."""
+        """The problem's first feasible set, after any warm start. If there is only the empty set, it takes no time."""
         problem = self._problem
+        if problem.warm_start is not None and problem.down_closed.is_feasible(problem.warm_start):
+            self.offer(problem.warm_start[None])
         start = mask_of(problem.start, self.masks.new_empty(problem.c.n))[None]
         value = float(values_of(problem.precise, start)) if problem.start else problem.value_of_nothing
         self.offer(start, self.values.new_full((1,), value))

@@ -67,6 +67,13 @@ class LocalSearch:
             self.swaps.shake(stop)
             failures = 0 if pool.best > before else failures + 1
 
+    def descend(self, stop: StoppingCriterion) -> None:
+        """From a set that was good for a similar problem to a local optimum of this one."""
+        if self.swaps.applies:
+            self.swaps.descend(stop)
+        elif self.can_exchange(stop):
+            self.exchanges.run(stop)
+
     def search(self, stop: StoppingCriterion) -> Iterator[None]:
         """Annealing gets most of the time if it found the best set, or keeps up in a trial. The rest is for turns."""
         pool, turn = self._pool, stop.left / _TURNS

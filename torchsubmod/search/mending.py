@@ -24,21 +24,22 @@ _NARROW = 0.01
 
 def mended(rows: Rows, losses: Tensor, mask: Tensor) -> Tensor:
     """Add what loses least for the share of the broken rows that it mends (Chvátal 1979). Some may stay broken."""
-    return _flipped(rows, losses, mask, rows.usable & ~mask, on_host(rows.units))
+    return flipped(rows, Compiled(on_host(-losses)[None]), mask, rows.usable & ~mask, on_host(rows.units))
 
 
 def pruned(rows: Rows, losses: Tensor, mask: Tensor) -> Tensor:
     """A feasible set without each element that the rows can spare, those with the largest `losses` > 0 first."""
-    return _flipped(rows, losses, mask, mask, np.empty(0))
+    return flipped(rows, Compiled(on_host(-losses)[None]), mask, mask, np.empty(0))
 
 
-def _flipped(rows: Rows, losses: Tensor, mask: Tensor, is_open: Tensor, needs: Array) -> Tensor:
-    f = Compiled(on_host(-losses)[None]).move_to(on_host(mask)[None])
+def flipped(rows: Rows, f: Compiled, mask: Tensor, is_open: Tensor, needs: Array) -> Tensor:
+    """After the best flips that break no row. With the rows' units as `needs`, only those that mend one."""
+    f.move_to(on_host(mask)[None])
     rule = Rule(np.ones(f.chosen.shape), -math.inf, np.array([len(mask)]), needs)
     bounds = np.where(on_host(is_open), math.inf, CLOSED)[None]
     for _ in LazyGreedy(f, budgets_of(rows, mask[None]), rule, bounds).calls():
         pass
-    return torch.from_numpy(f.chosen[0])
+    return torch.from_numpy(f.chosen[0].copy())
 
 
 class _Range(NamedTuple):

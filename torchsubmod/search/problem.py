@@ -33,6 +33,7 @@ from torchsubmod.objectives.modular import OpeningCosts
 from torchsubmod.objectives.moves import pass_size, singles_of
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding, Budget
 from torchsubmod.objectives.protocols.sketching import Sketching
+from torchsubmod.objectives.remembered import remembering
 from torchsubmod.search.feasibility import Guide, first_set
 
 ITERATIONS_PER_ELEMENT, FEWEST_ITERATIONS = 9.0, 200
@@ -50,15 +51,19 @@ class Problem:
         f: the objective in its working precision.
         precise: the objective in float64, which decides what is kept.
         guide: what the first feasible set looks at, if that is not f.
+        warm_start: a user's set to begin from, which need not be feasible.
     """
 
-    def __init__(self, f: SetFunction, c: Constraint, seed: int, on_host: bool = False) -> None:
+    def __init__(
+        self, f: SetFunction, c: Constraint, seed: int, on_host: bool = False, warm_start: Tensor | None = None
+    ) -> None:
         """With `on_host`, it works on a copy of f there, unless f holds a user's code or keeps only its features."""
         check_device("f", f.device)
-        self.as_given, self.c, self.seed, self.device = f, c, seed, f.device
+        self.as_given, self.c, self.seed, self.device = remembering(f), c, seed, f.device
         if on_host and self.device != HOST and has_kernels(f) and is_proved(f) and f.for_sketching() is None:
             self.device = HOST
         self.guide: Guide | None = None
+        self.warm_start = None if warm_start is None else warm_start.to(self.device)
         self._rough_singles: Tensor | None = None
         self._noise = torch.empty(0, dtype=torch.float32, device=self.device)
 
@@ -156,7 +161,9 @@ class Problem:
     @lazy
     def start(self) -> list[int]:
         """Some feasible set."""
-        f = self.as_given
+        f, warm = self.as_given, self.warm_start
+        if warm is not None and not self.is_down_closed and self.c.is_feasible(warm):
+            return warm.nonzero()[:, 0].tolist()
         own = None if f.for_sketching() else Guide(lambda: self.singles.cpu().double(), f.is_modular)
         return first_set(self.c, self.guide or own)
 

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from torchsubmod._core.inputs import as_number, check_same_ground_set, check_type
+from torchsubmod._core.inputs import HOST, ArrayLike, as_count, as_number, as_one_set, check_same_ground_set, check_type
 from torchsubmod._core.stopping import StoppingCriterion
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.changes import Near
 from torchsubmod.constraints.linear import Fixed
 from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.constraints.reduction import is_down_closed
@@ -41,6 +43,30 @@ def _without_given(f: SetFunction, c: Constraint) -> Constraint:
         if is_impossible(narrowed):
             return c
     return narrowed
+
+
+def as_set(name: str, data: Solution | ArrayLike, n: int) -> Tensor:
+    """A mask on the host, from a solution, indices or a mask."""
+    if isinstance(data, Solution) and len(data.mask) != n:
+        raise InputError(
+            f"{name} is a solution among {len(data.mask):,} elements, but f has {n:,}. Pass the indices that its "
+            "members have now."
+        )
+    members = as_one_set(name, data.mask if isinstance(data, Solution) else data, n).cpu()
+    return torch.zeros(n, dtype=torch.bool, device=HOST).index_fill_(0, members, True)
+
+
+def checked_start(
+    f: SetFunction, c: Constraint | None, start: Solution | ArrayLike | None, max_changes: int | None
+) -> tuple[Constraint, Tensor | None]:
+    """The constraint with the limit on changes, and the start as a mask on the host."""
+    c = checked_constraint(f, c)
+    mask = None if start is None else as_set("start", start, f.n)
+    if max_changes is None:
+        return c, mask
+    if mask is None:
+        raise InputError("max_changes counts the changes to start, which is None. Pass the present set as start.")
+    return checked_constraint(f, c & Near(mask, as_count("max_changes", max_changes))), mask
 
 
 def checked_time_limit(time_limit: float | None) -> float | None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,8 +13,6 @@ from torchsubmod._core.draws import Stream
 from torchsubmod._core.inputs import HOST
 from torchsubmod._core.progress import progress_bar
 from torchsubmod._core.stopping import Clock, StoppingCriterion
-from torchsubmod.constraints.base import Constraint
-from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import check_same_objective, team_of
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution
@@ -31,7 +29,7 @@ class Call:
     time_limit: float | None
     started: float
     progress: bool | None
-    clock: Clock
+    clock: Clock = field(default_factory=Clock)
     rivals: Team | None = None
 
     @contextlib.contextmanager
@@ -53,29 +51,24 @@ class Call:
 
 
 def on_all_ranks(
-    solve: Callable[[Problem, Call], Solution],
-    f: SetFunction,
-    c: Constraint,
-    seed: int,
-    time_limit: float | None,
-    started: float,
-    progress: bool | None,
-    group: Group | None = None,
+    solve: Callable[[Problem, Call], Solution], problem: Problem, call: Call, group: Group | None = None
 ) -> Solution:
     """Alone, or so that all ranks of f or of the group get the first one's result."""
+    f = problem.as_given
     shards = team_of(f)
     team = shards or (None if group is None else Team(group))
     if team is None:
-        return moved(solve(Problem(f, c, seed, on_host=True), Call(time_limit, started, progress, Clock())), f.device)
+        return moved(solve(problem, call), f.device)
     clock, rivals = TeamClock(team, lockstep=shards is not None), None if shards else team
     with clock.holding_interrupts():
-        _check_same_problem(team, f, c, seed, time_limit)
-        problem = Problem(f, c, seed + (team.rank << 64 if rivals else 0), on_host=True)
-        call = Call(time_limit, started, progress if team.rank == 0 else False, clock, rivals)
+        _check_same_problem(team, problem, call.time_limit)
+        problem.seed += team.rank << 64 if rivals else 0
+        call = replace(call, progress=call.progress if team.rank == 0 else False, clock=clock, rivals=rivals)
         return moved(team.from_first(moved(solve(problem, call), HOST)), f.device)
 
 
-def _check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, time_limit: float | None) -> None:
+def _check_same_problem(team: Team, problem: Problem, time_limit: float | None) -> None:
+    f, c = problem.as_given, problem.c
     rows, generator = c.for_searching(), Stream(0, "probes").on(HOST)
     budgets: tuple[Tensor, ...] = rows.matrix.rows, rows.matrix.columns, rows.matrix.values, rows.limits, rows.usable
     verdicts = None
@@ -83,5 +76,5 @@ def _check_same_problem(team: Team, f: SetFunction, c: Constraint, seed: int, ti
         # What can only be asked is compared on random sets of all sizes.
         densities = (c.n + 1.0) ** -torch.linspace(0, 1, _PROBES, device=HOST)[:, None]
         verdicts = c.is_feasible(torch.rand(_PROBES, c.n, generator=generator, device=HOST) < densities)
-    team.check_same(n=f.n, seed=seed, time_limit=time_limit, c=(budgets, verdicts))
+    team.check_same(n=f.n, seed=problem.seed, time_limit=time_limit, c=(budgets, verdicts), start=problem.warm_start)
     check_same_objective(team, f)

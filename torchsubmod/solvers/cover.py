@@ -25,7 +25,7 @@ from torchsubmod.search.feasibility import Guide
 from torchsubmod.search.mending import pruned
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Cost, Solution, Stage
-from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
+from torchsubmod.solvers.arguments import checked_start, checked_time_limit
 from torchsubmod.solvers.call import Call, on_all_ranks
 from torchsubmod.solvers.covering import Goal, stages_of
 from torchsubmod.solvers.maximize import solve as maximize_within
@@ -49,6 +49,8 @@ def cover(
     *,
     costs: ArrayLike | None = None,
     c: Constraint | None = None,
+    start: Solution | ArrayLike | None = None,
+    max_changes: int | None = None,
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -56,23 +58,33 @@ def cover(
     """The least cost with f(S) ≥ target that a search finds, for a monotone f, with a proved lower bound on it.
 
     Both are in the solution's `cost`. No element can leave the set without missing the target or a lower limit.
+    The solution's `stages` hold costs, its `upper_bound` is the value of all elements, and it has no `guarantee` and no
+    `history`.
+
+    Some targets are linear constraints, which go to `maximize`: covering everything with a 0/1 `Coverage`, filling
+    every cap of a `SaturatedCoverage` or a capped `FeatureBased`, and any target of a modular f. Every column with a
+    weight above 0 is then covered, and a note names those that no element reaches. For other targets it starts with
+    greedy, and then runs the stages of `maximize` within ever smaller budgets.
 
     Args:
-        target: by default, the value of all elements together.
+        target: by default, the value of all elements together. The value may miss it by 2⁻⁴⁰ of it.
         costs: `(n,)`, ≥ 0. By default each element costs 1.
         c: a further constraint.
-        time_limit: as in `maximize`, like `seed` and `progress`.
+        start: as in `maximize`, like `max_changes`. If it misses the target, greedy goes on from it.
+        time_limit: as in `maximize`, like `seed` and `progress`. Reading f and removing spare elements can't be cut
+            short, so a large problem can pass a very short limit.
 
     Raises:
         InfeasibleError: if it is proved that no set within c reaches the target.
         SolverError: if none was found, and none was ruled out.
     """
-    started, c, seed = seconds_now(), checked_constraint(f, c), fixed_seed(seed)
+    started, (c, warm_start) = seconds_now(), checked_start(f, c, start, max_changes)
     check_stored(f, "cover")
     prices = torch.ones(f.n, device=HOST) if costs is None else as_vector("costs", costs, f.n, low=0).detach()
     target = None if target is None else as_number("target", target, low=-math.inf)
     solve = partial(_cover, prices=prices.double(), target=target)
-    return on_all_ranks(solve, f, c, seed, checked_time_limit(time_limit), started, progress)
+    problem = Problem(f, c, fixed_seed(seed), on_host=True, warm_start=warm_start)
+    return on_all_ranks(solve, problem, Call(checked_time_limit(time_limit), started, progress))
 
 
 def _cover(problem: Problem, call: Call, prices: Tensor, target: float | None) -> Solution:
@@ -140,7 +152,7 @@ def _by_budgets(goal: Goal, certifier: Certifier, call: Call) -> Covered:
 def _as_lower_limits(goal: Goal, needs: Constraint, call: Call) -> Covered:
     """Where the target is a set of linear needs, this is `maximize` for the negated costs."""
     problem = goal.problem
-    linear = Problem(Modular(-goal.prices), needs & problem.c, problem.seed)
+    linear = Problem(Modular(-goal.prices), needs & problem.c, problem.seed, warm_start=problem.warm_start)
     found = maximize_within(linear, call)
     stages = [replace(stage, value=0 - stage.value) for stage in found.stages]
     lower_bound = goal.lower_bound(max(0.0, -found.upper_bound))

@@ -32,6 +32,7 @@ from torchsubmod.search.greedy_passes import new_selection
 from torchsubmod.search.mending import mended
 from torchsubmod.search.problem import Problem, positive
 from torchsubmod.search.refill import fill_up, grown
+from torchsubmod.search.repairing import repaired
 from torchsubmod.solvers import stages
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.run import Run, StageSpec, always
@@ -142,13 +143,20 @@ class _Reached(Exception):
 def _greedy(goal: Goal, run: Run, stop: StoppingCriterion) -> None:
     """Under lower limits it runs twice: on from the first feasible set, and with that set only in reserve."""
     problem = goal.problem
+
+    def on_top(on_pick: OnPick) -> Selection:
+        return Selection(problem.f, problem.rows.packing, problem.singles, on_pick)
+
+    if problem.warm_start is not None and not _offer(goal, run, problem.warm_start):
+        with stop.part(0.5) as part:
+            kept = repaired(problem, problem.warm_start).nonzero()[:, 0].tolist()
+            _grow(goal, run, on_top, kept, part)
     if has_prerequisites(problem):
         start = mask_of(problem.start, problem.rows.usable)
         lacking = goal.target + _ROUGH * abs(goal.target) - float(values_of(problem.precise, start))
         with stop.part(0.7, patience=1.4) as part:
             _offer(goal, run, with_prerequisites(problem, start, positive(goal.prices), part, lacking))
     if not problem.is_down_closed:
-        on_top = partial(Selection, problem.f, problem.rows.packing, problem.singles)
         _grow(goal, run, on_top, problem.start, stop.part(0.6))
     mask = _grow(goal, run, partial(new_selection, problem), [], stop.part(0.1 if len(run.pool.masks) else 0.75))
     if not len(run.pool.masks):

@@ -2,23 +2,27 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.collectives import Group
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
+from torchsubmod._core.inputs import ArrayLike
 from torchsubmod.bounds.in_costs import seconds_for_cost, with_cost, without_cost
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.moves import has_swaps
 from torchsubmod.search.problem import Problem
 from torchsubmod.solution import Solution
 from torchsubmod.solvers import stages
-from torchsubmod.solvers.arguments import checked_constraint, checked_time_limit
+from torchsubmod.solvers.arguments import checked_start, checked_time_limit
 from torchsubmod.solvers.call import Call, on_all_ranks
-from torchsubmod.solvers.run import Run
+from torchsubmod.solvers.costly import counted, maximize_costly
+from torchsubmod.solvers.run import Run, StageSpec
 from torchsubmod.solvers.sketched import maximize_on_sketches
 
-STAGES = (
+_FIRST_SETS = (
     stages.MINIMUM_CUT,
     stages.MEND,
     stages.BUNDLES,
@@ -27,17 +31,18 @@ STAGES = (
     stages.QUICK_START,
     stages.PREMISES,
     stages.FIRST_BOUND,
-    stages.RELAX_AND_ROUND,
-    stages.ENUMERATE,
-    stages.SERVE_ALL,
-    stages.DISTORTED_GREEDY,
-    stages.EXCHANGE,
-    stages.BOUND,
-    stages.ROUND_AND_REFILL,
-    stages.FOLLOW,
-    stages.BRANCH_AND_BOUND,
-    stages.SEARCH,
 )
+_BETTER_SETS = stages.ENUMERATE, stages.SERVE_ALL, stages.DISTORTED_GREEDY, stages.EXCHANGE
+_PROOF = stages.BOUND, stages.ROUND_AND_REFILL, stages.FOLLOW, stages.BRANCH_AND_BOUND
+STAGES = *_FIRST_SETS, stages.RELAX_AND_ROUND, *_BETTER_SETS, *_PROOF, stages.SEARCH
+
+
+def _warm_stages(f: SetFunction) -> tuple[StageSpec, ...]:
+    """What improves a good set comes early. Where the bound is mostly tight, its steps do that best."""
+    pipeline = replace(stages.RELAX_AND_ROUND, when=lambda run: not run.is_solved and stages.RELAX_AND_ROUND.when(run))
+    early = replace(stages.SEARCH, share=0.25), pipeline
+    middle = (*_PROOF, *early) if f.is_modular or has_swaps(f) else (*early, *_PROOF)
+    return stages.REPAIR, stages.DESCEND, *_FIRST_SETS, *_BETTER_SETS, *middle, stages.SEARCH
 
 
 @long_entry_point
@@ -45,25 +50,55 @@ def maximize(
     f: SetFunction,
     c: Constraint | None = None,
     *,
+    start: Solution | ArrayLike | None = None,
+    max_changes: int | None = None,
+    max_evaluations: int | None = None,
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool | None = None,
     group: Group | None = None,
 ) -> Solution:
-    """The best set that a search from `greedy` and `relax_and_round` finds, with a proved bound on the optimum.
+    """The best set that a search finds, with a proved bound on the optimum.
 
-    It ends early once the bound proves the set optimal. Ctrl-C returns the best set so far.
+    It runs `greedy` and `relax_and_round(fill=False)`, tightens the bound, tries branch and bound, and improves the set
+    by local search. It ends once the bound proves the set optimal, or when it is time to stop. Ctrl-C returns the best
+    set so far, within half a second.
+
+    Without `time_limit`, the work depends only on the problem's size, and one seed gives one answer. On two cores that
+    takes about 4 ms for each element, from 0.15 s to 6 s, and up to 5 s more while a proof seems near. `greedy` and
+    `relax_and_round` come on top, which can take minutes for a large cut or LP. The result is never worse than theirs.
+    If f has no exact extension, `relax_and_round` runs with fewer samples and steps than it would alone.
+
+    Under lower limits, it first looks for any feasible set: by greedy passes, by rounding an LP, and then by HiGHS's
+    branch and bound, for 2,000 nodes or all of `time_limit`. For an exact sum, it also tries all sets of up to four
+    elements among 1,000.
 
     Args:
         c: the constraint. None allows every set.
-        time_limit: seconds for the whole call. Without it, the work is fixed by the problem's size, and one seed
-            gives one answer.
+        start: a `Solution`, indices or a mask to begin from. If it breaks a limit, it is repaired. The result is never
+            worse than that set.
+        max_changes: the most elements that may join or leave `start`, as it was given. A swap is two changes. The bound
+            is then on the sets within that limit.
+        max_evaluations: the most sets that your own function may be asked for, over all parts of a sum. It is then
+            asked only for sets within the upper limits, and a search that saves evaluations replaces the usual one.
+            There is no guarantee, and the bound is looser. It changes nothing if all of f is built in.
+        time_limit: seconds for the whole call, kept to within 10% and half a second. Compiling comes on top, and so
+            does one slow call of your own function. A stage that doesn't finish in its share of the time earns no
+            guarantee. If the limit is too short to read the data, the result is the first feasible set, with no bound.
         progress: whether to show a bar. By default, long runs do on a terminal or in a notebook.
         group: a process group whose ranks each search, and trade their best sets. All pass the same arguments, and
             get the same result. The ranks of a `Sharded` f run one search together instead.
+
+    Raises:
+        InfeasibleError: if it is proved that no set meets c. The message names the limits that clash, and where it can,
+            how far to loosen them.
+        SolverError: if no feasible set was found, and none was ruled out.
     """
-    started, c, seed = seconds_now(), checked_constraint(f, c), fixed_seed(seed)
-    return on_all_ranks(solve, f, c, seed, checked_time_limit(time_limit), started, progress, group)
+    started, (c, warm_start) = seconds_now(), checked_start(f, c, start, max_changes)
+    f, count = counted(f, max_evaluations, group)
+    problem = Problem(f, c, fixed_seed(seed), on_host=True, warm_start=warm_start)
+    search = solve if count is None else partial(maximize_costly, count=count)
+    return on_all_ranks(search, problem, Call(checked_time_limit(time_limit), started, progress), group)
 
 
 def solve(problem: Problem, call: Call) -> Solution:
@@ -71,7 +106,7 @@ def solve(problem: Problem, call: Call) -> Solution:
         if problem.sketching:
             return maximize_on_sketches(run)
         run.pool.offer_start()
-        run.go_through(STAGES)
+        run.go_through(STAGES if problem.warm_start is None else _warm_stages(problem.as_given))
         run.trade(is_last=True)
         found = _solution(run)
     if call.clock.is_shared:

@@ -23,6 +23,7 @@ from torchsubmod.search.greedy import Selection
 from torchsubmod.search.greedy_passes import Greedy, best_pass
 from torchsubmod.search.local_search import LocalSearch
 from torchsubmod.search.problem import FEWEST_ITERATIONS, Problem
+from torchsubmod.search.repairing import offer_repairs
 from torchsubmod.search.starts import filled_at_random
 from torchsubmod.search.swaps import SwapSearch
 from torchsubmod.solution import Solution
@@ -55,15 +56,16 @@ def maximize_on_sketches(run: Run) -> Solution:
     """Without a time limit, it starts with the rounds of `greedy`, and ends no worse."""
     sketches, whole = _Sketches(run.problem, _lazily), run.stop
     search = sketches.round("search on a sketch", partial(sketches.improve, shaking=0.5))
+    warm = [] if run.problem.warm_start is None else [sketches.round("repair on a sketch", sketches.repair)]
     if whole.is_timed:
         # Valuing the set on all the data must fit into the limit too.
-        run.stop = whole.part(1, grace=-sketches.value_seconds())
+        run.stop = whole.part(1, grace=-sketches.value_seconds() * (1 + len(warm)))
         again = replace(search, when=lambda run: not run.stop())
         bound = StageSpec("bound", sketches.bound, 0.9, when=again.when, reports=lambda run: run.bound)
-        run.go_through([search, again, again, bound, *[again] * _MOST_ROUNDS])
+        run.go_through([*warm, search, again, again, bound, *[again] * _MOST_ROUNDS])
     else:
         run.stop = StoppingCriterion(clock=whole.clock)
-        run.go_through([*sketches.first_rounds(), *[search] * _FURTHER_ROUNDS])
+        run.go_through([*warm, *sketches.first_rounds(), *[search] * _FURTHER_ROUNDS])
     found = sketches.solution(run)
     return replace(found, indices=found.indices.sort().values)
 
@@ -85,10 +87,14 @@ class _Sketches:
         if problem.rows.tests or not len(problem.rows.packing.matrix.values):
             self._size = min(self._size, _UNLIMITED_SIZE)
         self._order: Tensor = torch.tensor(problem.start, dtype=torch.long, device=problem.device)
-        # Greedy's answer, which later rounds must not make worse.
+        # Greedy's answer and the repaired start, which later rounds must not make worse.
         self._greedy: Tensor | None = None
+        self._warm: Tensor | None = None
         self._promise: Tensor | None = None
         self._has_set = False
+        if problem.warm_start is not None and problem.c.is_feasible(warm := problem.warm_start & problem.rows.usable):
+            self._order = self._warm = warm.nonzero()[:, 0]
+            self._has_set = bool(warm.any())
 
     def value_seconds(self) -> float:
         return self._sketching.value_seconds(self._size)
@@ -102,6 +108,13 @@ class _Sketches:
             self._size = max(len(self._order), 1)
 
         return StageSpec(name, on_sketch, when=always, reports=lambda _: math.nan, is_optional=False)
+
+    def repair(self, sketch: Problem, stop: StoppingCriterion) -> None:
+        assert self._problem.warm_start is not None
+        offer_repairs(sketch, pool := ElitePool(sketch, 1), self._problem.warm_start, stop)
+        if len(pool.masks):
+            self._order, self._has_set = pool.incumbent.nonzero()[:, 0], True
+            self._warm = self._order
 
     def first_rounds(self) -> list[StageSpec]:
         """Greedy's picks, and a descent from them on a sketch that is made around them."""
@@ -153,7 +166,8 @@ class _Sketches:
         leaders = self._promise.topk(sketching.pool_size(self._size), sorted=False).indices
         # Lower limits need the first feasible set as their reserve.
         start = torch.tensor(problem.start, dtype=torch.long, device=problem.device)
-        pool = self._mask(torch.cat([leaders, self._order, start])) & problem.rows.usable
+        pool = self._mask(torch.cat([leaders, self._order, start]))
+        pool = (pool if problem.warm_start is None else pool | problem.warm_start) & problem.rows.usable
         sketch = sketching.sketch(pool, self._size, self._generator)
         assert isinstance(sketch, SetFunction)
         return problem.sketched(sketch, pool)
@@ -192,7 +206,8 @@ class _Sketches:
             run.notes += [_RAN_OUT] * (not run.is_interrupted)
             self._order = filled_at_random(problem, [], self._promise).nonzero()[:, 0]
         # The last is valued last, since f may remember it for the cost.
-        earlier = [] if self._greedy is None or self._greedy is self._order or run.is_interrupted else [self._greedy]
+        earlier = [own for own in (self._warm, self._greedy) if own is not None and own is not self._order]
+        earlier = [] if run.is_interrupted else earlier
         valued = [(problem.precise(self._mask(order)).double(), order) for order in (*earlier, self._order)]
         value, self._order = max(valued, key=lambda own: float(own[0]))
         if not problem.c.is_feasible(mask := self._mask(self._order)):

@@ -24,10 +24,11 @@ from torchsubmod.search.greedy_passes import Greedy, has_penalties
 from torchsubmod.search.minimum_cuts import is_a_cut, offer_cuts
 from torchsubmod.search.problem import READS_PER_SECOND, Problem
 from torchsubmod.search.refill import can_mend, mend_and_fill, refill
+from torchsubmod.search.repairing import offer_repairs
 from torchsubmod.search.starts import filled_at_random, follow, round_and_refill
 from torchsubmod.solvers.call import GRACE
 from torchsubmod.solvers.pipeline import Options, run_pipeline, within_limits
-from torchsubmod.solvers.run import Run, StageSpec
+from torchsubmod.solvers.run import Run, StageSpec, always
 
 #: So many values test a user's function: the first if time is short, and at most the second.
 PREMISE_TESTS = 1000, 10_000
@@ -41,6 +42,15 @@ ALWAYS_ENUMERATED, EVER_ENUMERATED = 12, 24
 _GREEDY_RAN_OUT = "The time limit ended before greedy did, so more time may give a far better set."
 _GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, so the search began without them."
 _the_bound = attrgetter("bound")
+
+
+def _repair(run: Run, stop: StoppingCriterion) -> None:
+    assert run.problem.warm_start is not None
+    offer_repairs(run.problem, run.pool, run.problem.warm_start, stop if stop.is_timed else StoppingCriterion())
+
+
+def _descend_from_start(run: Run, stop: StoppingCriterion) -> None:
+    run.local_search.descend(stop)
 
 
 def _mend(run: Run, stop: StoppingCriterion) -> None:
@@ -330,6 +340,8 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
             return
 
 
+REPAIR = StageSpec("repair", _repair, 0.5, GRACE / 2, always)
+DESCEND = StageSpec("descend", _descend_from_start, 0.3, when=lambda run: run.problem.has_read_data, patience=1.5)
 MINIMUM_CUT = StageSpec("minimum cut", _cut, 0.7, GRACE / 2, lambda run: is_a_cut(run.problem))
 MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, _must_mend)
 BUNDLES = StageSpec(

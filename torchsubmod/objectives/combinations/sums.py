@@ -1,30 +1,39 @@
 """Weighted sums of objectives, and objectives for which some elements are chosen already.
 
-Both are a list of terms Σ a_k f_k(S ∪ T_k), and answer the solvers from that list.
+Each is a list of terms Σ a_k f_k(S ∪ T_k), and answer the solvers from that list.
 """
 
 import copy
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
+from torchsubmod._core.attributes import hold
 from torchsubmod._core.batches import joint_shape
 from torchsubmod._core.cache import for_autograd, tensors_of
 from torchsubmod._core.chunks import in_turn
 from torchsubmod._core.entry_points import entry_point, present_call
-from torchsubmod._core.inputs import ArrayLike, as_one_set, check_same_ground_set
+from torchsubmod._core.inputs import (
+    ArrayLike,
+    as_floats,
+    as_mask,
+    as_one_set,
+    as_tensor,
+    check_range,
+    check_same_ground_set,
+)
 from torchsubmod._pickles import Data
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction, Term, weighted_sum
 from torchsubmod.objectives.combinations.bounding import TermBounding
 from torchsubmod.objectives.combinations.sketching import TermSketching
-from torchsubmod.objectives.inspection import has_kernels, is_proved
+from torchsubmod.objectives.inspection import has_kernels, is_proved, is_submodular, validates
 from torchsubmod.objectives.protocols.bounding import Bounding
-from torchsubmod.objectives.protocols.compiled import Compiled, on_host
+from torchsubmod.objectives.protocols.compiled import Compiled, per_lane
 from torchsubmod.objectives.protocols.growing import BatchGrowth, Growth
 from torchsubmod.objectives.protocols.sketching import Sketching
 from torchsubmod.objectives.redefined import Redefined, growth_for_selecting, values_beyond
@@ -46,6 +55,10 @@ class _Combination(SetFunction):
     def _never_hurts(self) -> bool:
         """It may be monotone even if a term is not. Its least gains decide."""
         known = present_call().is_monotone
+        if self.batch_shape:
+            return is_submodular(self) and bool(
+                (self.gains(torch.ones(self.n, dtype=torch.bool, device=self.device)) >= 0).all()
+            )
         if self not in known:
             precise = self.detached(torch.float64)
             gains, errors = precise.for_bounding().least_gains(is_quick=False)
@@ -53,20 +66,15 @@ class _Combination(SetFunction):
             known[self] = bool((gains >= -errors * is_proved(precise)).all())
         return known[self]
 
+    def detached(self, dtype: torch.dtype) -> SetFunction:
+        return Redefined(self) if self._is_redefined else self._with_parts(lambda part: part.detached(dtype))
+
     def assign(self, mask: ArrayLike) -> Tensor:
         """That of its one part that is facility location. Given elements serve too."""
         terms = [term for term in self._terms() if hasattr(term.f, "assign")]
         if len(terms) != 1:
             raise InputError(f"assign needs one facility location in f, which has {len(terms)}. Call it on a part.")
         return cast(Any, terms[0].f).assign(terms[0].with_given(self._as_mask(mask)))
-
-    def for_kernels(self, problems: torch.Size) -> Compiled | None:
-        parts, terms = [], self._terms()
-        for f, given, _ in terms:
-            if not (has_kernels(self) and (part := f.for_kernels(problems))):
-                return None
-            parts.append(part if given is None else part.given(on_host(given)))
-        return Compiled.summed(parts, [term.factor for term in terms])
 
     def for_growing(self) -> Growth:
         return super().for_growing() if has_kernels(self) else _TermGrowth(self._terms())
@@ -135,10 +143,8 @@ class Mixture(_Combination, pickled_as="sum"):
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         return weighted_sum(self._summands, (values_beyond(part, masks, given) for part in self.parts))
 
-    def detached(self, dtype: torch.dtype) -> SetFunction:
-        if self._is_redefined:
-            return Redefined(self)
-        parts = [part.detached(dtype) for part in self.parts]
+    def _with_parts(self, change: Callable[[SetFunction], SetFunction]) -> SetFunction:
+        parts = [change(part) for part in self.parts]
         return self if all(map(operator.is_, parts, self.parts)) else Mixture(parts, self.factors)
 
     def forward(self, mask: Tensor) -> Tensor:
@@ -158,8 +164,73 @@ class Mixture(_Combination, pickled_as="sum"):
         values, gradients = zip(*(part.multilinear(x) for part in self.parts), strict=True)
         return weighted_sum(self._summands, values), weighted_sum(self._summands, gradients)
 
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        parts = [own for part in self.parts if has_kernels(self) and (own := part.for_kernels(problems))]
+        return Compiled.summed(parts, self.factors) if len(parts) == len(self.parts) else None
+
     def for_selecting(self, problems: torch.Size) -> BatchGrowth:
         return _SumGrowth(self._summands, problems)
+
+
+class Scaled(_Combination, pickled_as="scaled"):
+    """A batch of problems a·f, with a factor a ≥ 0 for each. Its terms lack the factors, since no batch is bounded."""
+
+    factors: Tensor
+
+    def __init__(self, base: SetFunction, factors: ArrayLike) -> None:
+        super().__init__(base.n)
+        self.base, factors = base, as_floats("The factors", factors)
+        if validates(base):
+            check_range("factors", factors, 0)
+        hold(self, "factors", factors.to(base.device))
+        self.batch_shape = joint_shape({"the factors": factors.shape, "f": base.batch_shape})
+        self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
+        self.roundoff, self._team = base.roundoff, base._team
+
+    def _to_data(self) -> Data:
+        return super()._to_data() | {"base": self.base, "factors": self.factors}
+
+    def _data(self) -> list[Tensor]:
+        return [self.factors.new_empty(0, dtype=self.base.dtype)]
+
+    @property
+    def monotone(self) -> bool:  # type: ignore[override]
+        return self.base.monotone
+
+    def is_nonnegative(self) -> bool:
+        return self.base.is_nonnegative()
+
+    def _terms(self) -> list[Term]:
+        return self.base._terms()
+
+    def _negated(self) -> SetFunction:
+        return Scaled(self.base._checked_negation(), self.factors)
+
+    def _with_parts(self, change: Callable[[SetFunction], SetFunction]) -> SetFunction:
+        base = change(self.base)
+        return self if base is self.base else Scaled(base, self.factors)
+
+    def _scaled(self, vectors: Tensor) -> Tensor:
+        return for_autograd(self.factors).to(vectors.dtype)[..., None] * vectors
+
+    def forward(self, mask: Tensor) -> Tensor:
+        return self._scaled(self.base(mask)[..., None])[..., 0]
+
+    @entry_point
+    def gains(self, mask: ArrayLike) -> Tensor:
+        return self._scaled(self.base.gains(mask))
+
+    @entry_point
+    def multilinear(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradient = self.base.multilinear(x)
+        return self._scaled(values[..., None])[..., 0], self._scaled(gradient)
+
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        base = self.base.for_kernels(problems) if has_kernels(self) else None
+        return base and Compiled.summed([base], [per_lane(self.factors[..., None], problems)[:, 0]])
+
+    def for_selecting(self, problems: torch.Size) -> BatchGrowth:
+        return _ScaledGrowth(growth_for_selecting(self.base, problems), self._scaled)
 
 
 class Given(_Combination, pickled_as="given"):
@@ -170,12 +241,10 @@ class Given(_Combination, pickled_as="given"):
     def __init__(self, base: SetFunction, indices: ArrayLike, relative: bool = True) -> None:
         super().__init__(base.n)
         self.base, self._is_relative = base, relative
-        chosen = torch.zeros(base.n, dtype=torch.bool, device=base.device)
-        listed = as_one_set("indices", indices, base.n).to(base.device)
-        self.register_buffer("chosen", chosen.index_fill_(0, listed, True))
+        self.register_buffer("chosen", _as_given(indices, base.n, base.device))
         self.has_closed_form, self.is_modular = base.has_closed_form, base.is_modular
         self.roundoff, self._team = base.roundoff, base._team
-        self.batch_shape = base.batch_shape
+        self.batch_shape = joint_shape({"what is given": self.chosen.shape[:-1], "f": base.batch_shape})
 
     def _to_data(self) -> Data:
         return super()._to_data() | {"base": self.base, "indices": self.chosen, "relative": self._is_relative}
@@ -202,10 +271,8 @@ class Given(_Combination, pickled_as="given"):
     def _values_beyond(self, masks: Tensor, given: Tensor) -> Tensor:
         return values_beyond(self.base, masks, self._with(given))
 
-    def detached(self, dtype: torch.dtype) -> SetFunction:
-        if self._is_redefined:
-            return Redefined(self)
-        base = self.base.detached(dtype)
+    def _with_parts(self, change: Callable[[SetFunction], SetFunction]) -> SetFunction:
+        base = change(self.base)
         return self if base is self.base else Given(base, self.chosen, self._is_relative)
 
     def forward(self, mask: Tensor) -> Tensor:
@@ -220,9 +287,21 @@ class Given(_Combination, pickled_as="given"):
         values, gradient = self.base.multilinear(x.to(self.device).masked_fill(for_autograd(self.chosen), 1))
         return values - self.base(self.chosen) if self._is_relative else values, gradient * ~self.chosen
 
+    def for_kernels(self, problems: torch.Size) -> Compiled | None:
+        base = self.base.for_kernels(problems) if has_kernels(self) else None
+        return base and base.given(per_lane(self.chosen, problems) > 0)
+
     def for_bounding(self) -> Bounding:
         # The terms leave out what the given elements are worth.
         return super().for_bounding() if self._is_relative else Bounding(self)
+
+
+def _as_given(data: ArrayLike, n: int, device: torch.device) -> Tensor:
+    """A copy of one set, or of a mask for each problem."""
+    if not isinstance(data, set | frozenset) and (masks := as_tensor("indices", data)).dim() > 1:
+        return as_mask("What is given", masks, n).to(device, copy=True)
+    listed = as_one_set("indices", data, n).to(device)
+    return torch.zeros(n, dtype=torch.bool, device=device).index_fill_(0, listed, True)
 
 
 class _TermGrowth(Growth):
@@ -253,6 +332,17 @@ class _SumGrowth(BatchGrowth):
     def add(self, elements: Tensor) -> None:
         for part in self._parts:
             part.add(elements)
+
+
+class _ScaledGrowth(BatchGrowth):
+    def __init__(self, inner: BatchGrowth, scaled: Callable[[Tensor], Tensor]) -> None:
+        self._inner, self._scaled = inner, scaled
+
+    def gains(self) -> Tensor:
+        return self._scaled(self._inner.gains())
+
+    def add(self, elements: Tensor) -> None:
+        self._inner.add(elements)
 
 
 def _on_one_device(parts: Sequence[SetFunction]) -> Sequence[SetFunction]:

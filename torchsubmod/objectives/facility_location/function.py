@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -48,7 +49,12 @@ from torchsubmod.objectives.facility_location.distances import (
     shifted,
     unread,
 )
-from torchsubmod.objectives.facility_location.offers import entries_above, listed_offers, ranked_offers
+from torchsubmod.objectives.facility_location.offers import (
+    entries_above,
+    gains_by_interchange,
+    listed_offers,
+    ranked_offers,
+)
 from torchsubmod.objectives.facility_location.unstored import UnstoredFacilityLocation
 from torchsubmod.objectives.from_space import keeps_features, obstacle_in
 from torchsubmod.objectives.modular import OpeningCosts
@@ -354,6 +360,11 @@ class FacilityLocation(FromFeatures, BuiltinFunction, pickled_as="FacilityLocati
     def _singles(self) -> Tensor:
         self._refresh()
         return self._offers.row_sums() if self._offers.values.dtype == self.dtype else super()._singles()
+
+    def _gains_below(self, mask: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        self._refresh()
+        is_dense = isinstance(self._offers, DenseMatrix)
+        return gains_by_interchange(self._offers, mask) if is_dense else super()._gains_below(mask)
 
     def _links(self, mask: Tensor) -> list[Matrix]:
         """The offers that could be among a client's best few."""

@@ -1,5 +1,7 @@
 """The few offers that matter to each client near a good set."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from torchsubmod._core.chunks import spans
 from torchsubmod._core.masks import less
 from torchsubmod._core.matrices import DenseMatrix, Matrix, SparseMatrix, maxima
 from torchsubmod._kernels.swaps import Offers
+from torchsubmod.objectives.facility_location.arithmetic import surplus
 from torchsubmod.objectives.protocols.compiled import on_host, rows_of
 
 # The best levels lie near a good set's best and second-best offers, so entries below this one are left out.
@@ -33,6 +36,20 @@ def ranked_offers(similarity: Matrix, mask: Tensor) -> Tensor:
         for span in spans(similarity.m, len(members), mask.device):
             ranked[:depth, span] = similarity.values[:, span].index_select(0, members).topk(depth, 0).values
     return ranked
+
+
+def gains_by_interchange(similarity: Matrix, mask: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """`_gains_below` for a dense matrix. A member's leaving changes only what its own clients add (Whitaker 1983)."""
+    best, second = ranked_offers(similarity, mask)[:2]
+    gains = surplus(similarity, best[None])[0]
+
+    def below(smaller: Tensor, elements: Tensor) -> Tensor:
+        clients, own = (similarity.values[mask & ~smaller] == best).any(0).nonzero()[:, 0], gains.clone()
+        for part in (clients[span] for span in spans(len(clients), similarity.n, mask.device)):
+            own += (similarity.values[:, part].double().minimum(best[part]) - second[part]).relu_().sum(1)
+        return own[elements]
+
+    return below
 
 
 def listed_offers(similarity: Matrix, mask: Tensor, usable: Tensor) -> Offers:

@@ -33,15 +33,16 @@ class Compiled:
     def of(family: Family, n: int, problems: torch.Size) -> "Compiled":
         """Of one family, which has a lane for each of the problems."""
         shape = problems.numel(), n
-        return Compiled(np.zeros(shape), [Term(family, 1.0, np.zeros(shape, np.uint8))])
+        return Compiled(np.zeros(shape), [Term(family, np.ones(shape[0]), np.zeros(shape, np.uint8))])
 
     @staticmethod
-    def summed(parts: Sequence["Compiled"], factors: Sequence[float]) -> "Compiled":
+    def summed(parts: Sequence["Compiled"], factors: Sequence[float | Array]) -> "Compiled":
+        """A factor is one number, or one for each lane."""
         pairs = list(zip(factors, parts, strict=True))
-        terms = [term._replace(factor=factor * term.factor) for factor, part in pairs for term in part.terms]
+        terms = [term._replace(factors=factor * term.factors) for factor, part in pairs for term in part.terms]
         # The caller sees an overflow in the gains.
         with np.errstate(over="ignore", invalid="ignore"):
-            return Compiled(np.sum([factor * part.scores for factor, part in pairs], 0), terms)
+            return Compiled(np.sum([np.reshape(factor, (-1, 1)) * part.scores for factor, part in pairs], 0), terms)
 
     @lazy
     def form(self) -> Objective:
@@ -100,10 +101,10 @@ class Compiled:
         return torch.from_numpy(np.where(sets, -changes, changes)).to(masks.device)
 
     def given(self, mask: Array) -> "Compiled":
-        """The same function beside some elements, which from now on gain nothing. The lanes must be empty."""
+        """The same function beside some elements `(lanes, n)`, which then gain nothing. The lanes must be empty."""
         self.move_to(mask)
         for term in self.terms:
-            term.holds[:, mask] = GIVEN
+            term.holds[mask] = GIVEN
         return Compiled(np.where(mask, 0.0, self.scores), self.terms)
 
     def reversible(self) -> "Compiled":
@@ -115,12 +116,12 @@ class Compiled:
         return Compiled(self.scores, terms)
 
     def folded(self) -> "Compiled":
-        """The same, only to walk in. Its cuts write their gains into the scores, which spares a call for each."""
+        """The same for one problem, only to walk in. Its cuts write their gains into the scores, which spares calls."""
         scores, cuts, others = self.scores.copy(), [], []
         for term in self.terms:
             if isinstance(cut := term.family, Neighbours) and not term.holds.any():
-                scores += term.factor * cut.gains
-                cuts.append(term._replace(family=cut._replace(tradeoff=term.factor * cut.tradeoff, gains=scores)))
+                scores += term.factors[0] * cut.gains
+                cuts.append(term._replace(family=cut._replace(tradeoff=term.factors[0] * cut.tradeoff, gains=scores)))
             else:
                 others.append(term)
         return Compiled(scores, cuts + others, len(cuts))
@@ -131,9 +132,9 @@ class Compiled:
         np.put_along_axis(fixed, elements, False, 1)
         self.move_to(fixed)
         terms = []
-        for family, factor, holds in self.terms:
+        for family, factors, holds in self.terms:
             own = family.restricted(elements) if hasattr(family, "restricted") else Restriction(family, elements, holds)
-            terms.append(Term(own, factor, np.take_along_axis(holds, elements, 1)))
+            terms.append(Term(own, factors, np.take_along_axis(holds, elements, 1)))
         return Compiled(np.take_along_axis(self.scores, elements, 1), terms)
 
 
