@@ -42,6 +42,7 @@ benchmark: $(READY)
 	$(BIN)/python scripts/benchmark_ranks.py
 	$(BIN)/python scripts/benchmark_time_limits.py
 	$(BIN)/python scripts/benchmark_start.py
+	$(BIN)/python scripts/benchmark_warm_start.py "$(DATA)"
 	$(BIN)/python scripts/benchmark_cross.py --processes 2
 
 # torch goes in first, so that the package's range doesn't pull another build.

@@ -45,14 +45,16 @@ def reached_at(found: ts.Solution, value: float) -> float:
     return next((moment.seconds for moment in found.history if moment.value >= value - 1e-9 * abs(value)), math.inf)
 
 
-def compare(problem: Problem, seed: int, time_limit: float | None) -> tuple[float, float, float, bool]:
-    """The cold run's seconds, when it and the warm run reach its value, and whether the start had that value."""
+def compare(problem: Problem, seed: int, time_limit: float | None) -> tuple[float, float, float, float]:
+    """The cold run's seconds, when it and the warm run reach its value, and what the warm one lacks after a fifth."""
     c = problem.constraint()
     earlier = ts.maximize(problem.objective(), c, seed=seed, time_limit=time_limit)
     f = changed(problem, np.random.default_rng(seed)).objective()
     cold, seconds = timed(lambda: ts.maximize(f, c, seed=seed + 100, time_limit=time_limit))
     warm = ts.maximize(f, c, start=earlier, seed=seed + 200, time_limit=time_limit)
-    return seconds, reached_at(cold, cold.value), reached_at(warm, cold.value), warm.history[0].value >= cold.value
+    early = max((moment.value for moment in warm.history if moment.seconds <= seconds / 5), default=0)
+    whole = cold.value if problem.cost_offset is None else problem.cost_offset - cold.value
+    return seconds, reached_at(cold, cold.value), reached_at(warm, cold.value), max(cold.value - early, 0) / whole
 
 
 def main() -> None:
@@ -65,14 +67,16 @@ def main() -> None:
     compile_kernels()
     print(machine(HOST), end="\n\n")
     print(
-        markdown_header("Instance", "Cold run", "Cold reaches it", "Warm reaches it", "Within a fifth", "Start had it")
+        markdown_header(
+            "Instance", "Cold run", "Cold reaches it", "Warm reaches it", "Within a fifth", "Most lacking then"
+        )
     )
     for name, problem in problems(arguments.data):
         if arguments.only in name:
             runs = [compare(problem, seed, arguments.time_limit) for seed in range(arguments.seeds)]
             times = [f"{statistics.median(run[column] for run in runs):.3f} s" for column in range(3)]
-            counts = sum(warm <= whole / 5 for whole, _, warm, _ in runs), sum(run[3] for run in runs)
-            print(markdown_row(name, *times, *(f"{count} of {len(runs)}" for count in counts)), flush=True)
+            within = f"{sum(warm <= whole / 5 for whole, _, warm, _ in runs)} of {len(runs)}"
+            print(markdown_row(name, *times, within, f"{max(run[3] for run in runs):.2%}"), flush=True)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,14 @@ def draw_tutorial(page: SimpleNamespace) -> Figure:
     return with_legend(figure, maps[-1])
 
 
+def draw_what_if(page: SimpleNamespace) -> Figure:
+    figure, (axes,) = panels(1, 4.6, 2.8)
+    axes.plot([plan.cost.value for plan in page.plans], "o-", color=BLUE, label="best within so many changes")
+    axes.axhline(page.best.cost.value, color=ORANGE, linestyle="--", label="best of all")
+    axes.set(xlabel="changes allowed", ylabel="cost", xticks=range(len(page.plans)))
+    return with_legend(figure, axes)
+
+
 def draw_sites(page: SimpleNamespace) -> Figure:
     figure, (axes,) = panels(1, 4.6, 4.4)
     for shop, depot in zip(page.shops, page.depots[page.f.assign(page.plan.mask)], strict=True):
@@ -240,6 +248,7 @@ def draw_sklearn(page: SimpleNamespace) -> Figure:
 
 DRAWINGS: dict[str, Callable[[SimpleNamespace], Figure]] = {
     "tutorial": draw_tutorial,
+    "what-if": draw_what_if,
     "sites": draw_sites,
     "rules": draw_rules,
     "covering": draw_covering,

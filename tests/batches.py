@@ -91,10 +91,14 @@ FAMILIES = {
     **{f"log-det-{name}": _volume_under(name) for name in ("rbf", "cosine", "dot")},
     "own-factors": Family(
         lambda X, **options: (
-            X[..., 0, 0] * ts.LogDeterminant(X @ X.mT, **options)
-            + (ts.FacilityLocation(X, **options) + ts.Modular(X[..., 1], **options)) * X[..., 0, 1]
+            ts.LogDeterminant(X @ X.mT, **options).__mul__((4 * X[..., 0, 0]).ceil().detach())
+            + (ts.FacilityLocation(X, **options) + ts.Modular(X[..., 1], **options)).__mul__(
+                (4 * X[..., 0, 1]).ceil().detach()
+            )
         ),
-        lambda X: mixture((X[0, 0], log_det(X @ X.T, 1)), (X[0, 1], facility(X)), (X[0, 1], modular(X[:, 1]))),
+        lambda X: mixture(
+            *zip(np.ceil(4 * X[0, [0, 1, 1]]), (log_det(X @ X.T, 1), facility(X), modular(X[:, 1])), strict=True)
+        ),
     ),
     "sum": Family(
         lambda X, **options: (

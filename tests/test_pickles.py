@@ -40,6 +40,7 @@ FORMAT = {
     "LogDeterminant": "placement kernel regularizer findings trusted",
     "Oracle": "placement fn n monotone batched nonnegative",
     "sum": "placement parts factors",
+    "scaled": "placement base factors",
     "given": "placement base indices relative",
     "weighted rank": "matroid weights",
     "facility location on features": "placement space weights stored",
@@ -52,9 +53,9 @@ FORMAT = {
     "kernel of features": "metric points quality gamma",
     "kernel findings": "source least_gains is_monotone lift",
     "Cardinality": "n k",
-    "PartitionMatroid": "groups capacities",
+    "PartitionMatroid": "groups capacities labels",
     "LaminarMatroid": "n sets capacities",
-    "Matching": "edges capacities",
+    "Matching": "edges capacities labels",
     "Knapsack": "costs budget",
     "Packing": "A b",
     "GraphicMatroid": "edges",
@@ -128,6 +129,7 @@ def test_a_new_process_knows_every_name():
 
 MORE_OBJECTIVES = {
     "batch": lambda: ts.FacilityLocation(np.stack([SIMILARITY, SIMILARITY**2]), WEIGHTS),
+    "own-factors-and-given": lambda: ([1.0, 2.0] * ts.FacilityLocation(SIMILARITY)).given(np.eye(2, N, dtype=bool)),
     "batch-log-det": lambda: ts.LogDeterminant(np.stack([KERNEL, 2 * KERNEL])),
     "unchecked": lambda: ts.FacilityLocation.from_features(X, validate=False),
     "features": lambda: ts.FacilityLocation.from_features(X),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from torchsubmod.cli import reports
+from torchsubmod.cli import jobs, reports
 from torchsubmod.cli.config import Config
 from torchsubmod.cli.main import main
 from torchsubmod.cli.sweeps import plan
@@ -95,15 +95,15 @@ def test_an_earlier_run_is_kept_unless_asked(shop, capsys):
 
 def test_an_interrupted_sweep_resumes(shop, capsys, monkeypatch):
     shop.write_text(SHOP + "seeds = [1, 2]\n[sweep]\nconstraints.0.budget = [2, 10]")
-    solved, solve = [], Config.solve
+    solved, solve = [], jobs.solve
 
-    def impatient(config, *arguments):
-        solved.append((config.constraints[0].budget, *config.seeds))
+    def impatient(task):
+        solved.append((task.config.constraints[0].budget, *task.config.seeds))
         if len(solved) == 3:
             raise KeyboardInterrupt
-        return solve(config, *arguments)
+        return solve(task)
 
-    monkeypatch.setattr(Config, "solve", impatient)
+    monkeypatch.setattr(jobs, "solve", impatient)
     assert len(runs_of(capsys, "solve", shop, code=130)) == 2
     assert [run["value"] for run in runs_of(capsys, "solve", shop)] == [6, 6, 21, 21]
     assert solved == [(2, 1), (2, 2), (10, 1), (10, 1), (10, 2)]

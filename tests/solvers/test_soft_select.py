@@ -82,3 +82,10 @@ def test_with_noise_a_pick_follows_the_softmax(device):
 def test_a_temperature_of_zero_is_refused():
     with pytest.raises(ts.InputError, match="use select"):
         ts.soft_select(ts.Modular([1, 2]), 1, 0)
+
+
+def test_each_problems_factor_can_be_learned():
+    data, factors = features(3, 7, 4)[1], torch.tensor([0.5, 1, 2], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda own: ts.soft_select(ts.Modular(data[..., 0]) + own * ts.Coverage(data), 3), factors
+    )

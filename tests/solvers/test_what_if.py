@@ -200,7 +200,7 @@ def test_explanations_in_costs(seed, device):
     [
         (ts.Cardinality(4, 2), "c", "Cardinality: the count would be 3, above 2"),
         (ts.Exactly(4, 2), "a", "Exactly: the count would be 1, below 2"),
-        (ts.Knapsack([1200, 0.5, 9000, 1], 1500), "c", "Knapsack: the cost would be 10,200.5, above 1,500"),
+        (ts.Knapsack([1200, 0.5, 9000, 1], 1500), "c", "Knapsack: the total would be 10,200.5, above 1,500"),
         (ts.PartitionMatroid(list("yxxy"), 1), "c", "PartitionMatroid: the count of 'x' would be 2, above 1"),
         (ts.Matching([(7, 8), (5, 6), (6, 9), (1, 2)]), "c", "Matching: the count at 6 would be 2, above 1"),
         (ts.Quotas(list("yxxy"), {"x": 1}), "b", "Quotas: the count of 'x' would be 0, below 1"),

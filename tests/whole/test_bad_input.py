@@ -201,8 +201,8 @@ CASES = {
     "time_limit is '10'": lambda: ts.maximize(f, time_limit="10"),
     "c must be a Constraint, not int. For at most k": lambda: ts.greedy(f, 2),
     "f must be a SetFunction, not list": lambda: ts.maximize([1, 2]),
-    "f.gains[0] is nan": lambda: ts.greedy(nan_function()),
-    "The value of f[0] is nan": lambda: ts.maximize(nan_function()),
+    "is nan, but entries must be finite": lambda: ts.greedy(nan_function()),
+    "f(mask)[0] is nan, but": lambda: ts.maximize(nan_function()),
     "f(mask)[0] is nan": lambda: ts.find_counterexample(nan_function()),
 }
 

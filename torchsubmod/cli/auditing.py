@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torchsubmod.cli.answers.summary import Record
+from torchsubmod.cli.answers.words import Record
 from torchsubmod.cli.config import Instance
 from torchsubmod.cli.kinds.worst import WorstDistance
 from torchsubmod.solvers.greedy import greedy

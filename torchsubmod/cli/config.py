@@ -13,12 +13,11 @@ import torch
 from pydantic import BeforeValidator, Field, model_validator
 
 from torchsubmod._core.cache import tensors_of
-from torchsubmod._core.collectives import Group
 from torchsubmod._core.inputs import HOST
-from torchsubmod.cli.data import Column, ColumnName, Data, parts_of_type
+from torchsubmod.cli.data import Column, ColumnName, Data, Ids, Marks, parts_of_type
 from torchsubmod.cli.items import Items
 from torchsubmod.cli.kinds.constraints import ConstraintSpec
-from torchsubmod.cli.kinds.limits import Built
+from torchsubmod.cli.kinds.limits import Built, BuiltOfChanges
 from torchsubmod.cli.kinds.objectives import ObjectiveSpec
 from torchsubmod.cli.kinds.worst import CentersSpec, WorstDistance
 from torchsubmod.cli.loading import Count, File, Positive, Section
@@ -29,12 +28,7 @@ from torchsubmod.constraints.quotas import Cardinality
 from torchsubmod.errors import InputError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import terms_of
-from torchsubmod.solution import Solution
-from torchsubmod.solvers.cover import cover
-from torchsubmod.solvers.greedy import greedy
-from torchsubmod.solvers.lottery import Lottery, lottery
-from torchsubmod.solvers.maximize import maximize
-from torchsubmod.solvers.relax_and_round import relax_and_round
+from torchsubmod.solvers.alternatives import MOST_ALTERNATIVES
 
 Share = Annotated[float, Field(gt=0, le=1)]
 
@@ -98,11 +92,46 @@ class Cover(Section):
         return self
 
 
+class WhatIf(Section):
+    """`start` is the present choice. `alternatives` counts those beside the best."""
+
+    start: Ids | Marks | None = None
+    max_changes: Count | None = None
+    alternatives: Annotated[int, Field(ge=0, lt=MOST_ALTERNATIVES)] = 0
+    min_difference: Positive = 1
+    explain: bool | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> "WhatIf":
+        if self.max_changes is not None and self.start is None:
+            raise ValueError("has max_changes, which needs the present choice as start")
+        return self
+
+    def present(self, items: Items) -> np.ndarray | None:
+        if self.start is None:
+            return None
+        if not len(places := items.places(self.start)) and self.start:
+            raise InputError(f"no item meets start = {self.start}. Correct it, or for none write [].")
+        return np.isin(np.arange(len(items.ids)), places)
+
+
+class Report(Section):
+    """The user's own words. `labels` names swept keys."""
+
+    title: str = ""
+    items: str = ""
+    clients: str = ""
+    unit: str = ""
+    distance_unit: str = ""
+    labels: dict[str, str] = {}
+
+
 @dataclass(frozen=True)
 class Instance:
     items: Items
     f: SetFunction
     c: Constraint
+    #: Those of the config, and then that of max_changes.
     constraints: list[Built]
     #: Of the objectives that have clients.
     services: list[Service]
@@ -111,10 +140,17 @@ class Instance:
     #: What was read from each file, and which of two readings were taken.
     accounts: list[str]
     notices: list[str]
+    #: The present choice, as a mask.
+    present: np.ndarray | None
 
     def check_submodular(self, command: str) -> None:
         if isinstance(self.f, WorstDistance):
             raise InputError(f"{command} can't take a worst distance. Use solve, or kind = 'coverage' with a radius.")
+
+    def mask_of(self, ids: list[str]) -> np.ndarray:
+        """Ids that the data doesn't have are left out."""
+        wanted = set(ids)
+        return np.array([id_ in wanted for id_ in self.items.ids], dtype=bool)
 
     def with_names(self, text: str) -> str:
         """The solvers know an item only by its index, and a client by its column."""
@@ -136,6 +172,8 @@ class Config(Section):
     solver: Solver = Maximize()
     cover: Cover = Cover()
     balance: Balance = Balance()
+    what_if: WhatIf = WhatIf()
+    report: Report = Report()
     device: str = "auto"
     precision: Literal["float32", "float64"] | None = None
     seeds: Annotated[list[int], Field(min_length=1)] = [0]
@@ -163,10 +201,37 @@ class Config(Section):
                     built.append(constraint.build(items))
             with _blamed("cover"):
                 costs = None if self.cover.costs is None else items.table.numbers(self.cover.costs, low=0)
+            with _blamed("what_if"):
+                present = self.what_if.present(items)
+        if present is not None and self.what_if.max_changes is not None:
+            built.append(BuiltOfChanges.of(present, self.what_if.max_changes))
         n, services = len(items.ids), [term.service for term in terms if term.service]
         f = functools.reduce(operator.add, (term.f for term in terms))
         c = functools.reduce(operator.and_, [part.constraint for part in built] or [Cardinality(n, n)])
-        return Instance(items, f, c, built, services, costs, [account() for account in items.accounts], notices)
+        return Instance(
+            items, f, c, built, services, costs, [account() for account in items.accounts], notices, present
+        )
+
+    def target(self, instance: Instance) -> float:
+        """For `cover`."""
+        if self.cover.target is not None:
+            return self.cover.target
+        everything = torch.ones(instance.f.n, dtype=torch.bool, device=instance.f.device)
+        return (self.cover.share or 1) * float(instance.f.detached(torch.float64)(everything))
+
+    def limits(self) -> list[dict[str, Any]]:
+        """The keys of each of an instance's constraints."""
+        changes = [{"kind": "max_changes"}] * (self.what_if.max_changes is not None)
+        return [spec.model_dump(mode="json") for spec in self.constraints] + changes
+
+    @model_validator(mode="after")
+    def _check_what_if(self) -> "Config":
+        is_worst = any(isinstance(objective, CentersSpec) for objective in self.objectives)
+        if is_worst and (self.what_if.alternatives or self.what_if.explain):
+            raise ValueError("has a worst distance, for which what_if takes only start and max_changes")
+        if self.what_if.alternatives and not isinstance(self.solver, Maximize):
+            raise ValueError("has what_if.alternatives, which needs the solver 'maximize'")
+        return self
 
     @model_validator(mode="after")
     def _check_clients(self) -> "Config":
@@ -178,35 +243,6 @@ class Config(Section):
             if not self.constraints:
                 raise ValueError(f"has the objective {kind!r}, which needs a constraint such as 'exactly'")
         return self
-
-    def solve(self, instance: Instance, group: Group | None, progress: bool | None) -> Solution:
-        options = {**self.solver.model_dump(exclude={"name"}), "seed": self.seeds[0], "progress": progress}
-        if isinstance(instance.f, WorstDistance):
-            return instance.f.solve(instance.c, **options)
-        if isinstance(self.solver, Maximize):
-            return maximize(instance.f, instance.c, group=group, **options)
-        return (greedy if isinstance(self.solver, Greedy) else relax_and_round)(instance.f, instance.c, **options)
-
-    def target(self, instance: Instance) -> float:
-        """For `cover`."""
-        if self.cover.target is not None:
-            return self.cover.target
-        everything = torch.ones(instance.f.n, dtype=torch.bool, device=instance.f.device)
-        return (self.cover.share or 1) * float(instance.f.detached(torch.float64)(everything))
-
-    def find_lottery(self, instance: Instance, progress: bool | None) -> Lottery:
-        """The run's seed only draws from it, so that the lottery can be published before the seed is known."""
-        assert isinstance(self.solver, Maximize)
-        return lottery(instance.c, time_limit=self.solver.time_limit, progress=progress)
-
-    def find_cover(self, instance: Instance, progress: bool | None) -> Solution:
-        assert isinstance(self.solver, Maximize)
-        instance.check_submodular("cover")
-        if any(service.measure == "distance" and not service.is_coverage for service in instance.services):
-            raise InputError("cover can't aim at a total distance. Use kind = 'coverage' with a radius.")
-        target = None if self.cover.target is None and (self.cover.share or 1) == 1 else self.target(instance)
-        options: dict[str, Any] = {"seed": self.seeds[0], "time_limit": self.solver.time_limit, "progress": progress}
-        return cover(instance.f, target, costs=instance.costs, c=instance.c, **options)
 
 
 @contextlib.contextmanager

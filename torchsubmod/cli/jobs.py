@@ -4,21 +4,27 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchsubmod._core.collectives import Group
+from torchsubmod.cli.answers.facts import claims_of, comparisons, limits_used
 from torchsubmod.cli.answers.listings import as_csv, chosen_columns, served_by, service_files
 from torchsubmod.cli.answers.maps import draw_map
-from torchsubmod.cli.answers.page import Picture, balance_page, choice_page, listing
+from torchsubmod.cli.answers.page import Picture, balance_page, choice_page
 from torchsubmod.cli.answers.panels import describe_draw
-from torchsubmod.cli.answers.summary import Record, balance_summary, choice_summary
+from torchsubmod.cli.answers.reasons import Answer, explanation_columns, with_reasons, without_reasons
+from torchsubmod.cli.answers.sections import chosen_listing, explanation_listings, listing
+from torchsubmod.cli.answers.summary import balance_summary, choice_summary
+from torchsubmod.cli.answers.words import Record, Words
 from torchsubmod.cli.config import Config, Instance
 from torchsubmod.cli.plots import draw_balance, draw_progress, one_panel
 from torchsubmod.cli.reports import csv_bytes, png_bytes, svg_bytes
+from torchsubmod.cli.solving import Task, find_cover, find_lottery, solve
 from torchsubmod.constraints.schemes.base import Scheme
 from torchsubmod.constraints.schemes.online.base import OnlineScheme
 from torchsubmod.relaxation.balance import measure_balance
 from torchsubmod.relaxation.extension import MultilinearExtension
 from torchsubmod.relaxation.relax import relax
-from torchsubmod.solution import Solution
 
 _BALANCE_FIELDS = "b", "proven", "lower", "estimate", "upper"
 Files = dict[str, bytes]
@@ -27,7 +33,7 @@ Files = dict[str, bytes]
 class Job(NamedTuple):
     """`describe` takes what `compute` found and what all records have. It gives the record and the other files."""
 
-    compute: Callable[[Config, Instance, Group | None, bool | None], Any]
+    compute: Callable[[Task], Any]
     describe: Callable[[Config, Instance, Any, Record], tuple[Record, Files]]
     summary: Callable[[Record], str]
 
@@ -37,39 +43,50 @@ class _Balances(NamedTuple):
     notes: list[str]
 
 
-def _describe_choice(config: Config, instance: Instance, best: Solution, common: Record) -> tuple[Record, Files]:
+def _solve(task: Task) -> Answer:
+    return with_reasons(task.config, task.instance, solve(task), task.progress)
+
+
+def _cover(task: Task) -> Answer:
+    return without_reasons(task.config, task.instance, find_cover(task))
+
+
+def _describe_choice(config: Config, instance: Instance, answer: Answer, common: Record) -> tuple[Record, Files]:
+    best, is_cover = answer.solutions[0], common["command"] == "cover"
     indices, mask, ids = best.indices.tolist(), best.mask.cpu().numpy(), instance.items.ids
-    services = served_by(config, instance, indices, best.cost is not None and common["command"] == "solve")
-    parts = zip(config.constraints, instance.constraints, strict=True)
+    services = served_by(config, instance, indices, best.cost is not None and not is_cover)
     record = {
-        **{name: getattr(best, name) for name in ("status", "value", "upper_bound", "gap", "guarantee")},
-        "cost": best.cost and {name: getattr(best.cost, name) for name in ("value", "lower_bound", "gap", "parts")},
-        "notes": [instance.with_names(note) for note in best.notes],
+        **claims_of(best, instance),
         "items": len(mask),
         "objectives": [objective.kind for objective in config.objectives],
-        "ids": [ids[index] for index in indices],
-        "indices": indices,
-        "constraints": [{"kind": spec.kind, "limits": built.use(mask)} for spec, built in parts],
+        "constraints": limits_used(config, instance, mask),
+        "binding": answer.binding,
         "services": [own.record() for own in services],
+        **comparisons(config, instance, answer.solutions, is_cover),
         "stages": [dataclasses.asdict(stage) for stage in best.stages],
         "history": [dataclasses.asdict(moment) for moment in best.history],
         **common,
     }
-    (keys, theirs, ours), pictures = chosen_columns(instance, best, services), []
+    keys, theirs, ours = chosen_columns(instance, best, services)
     files = {"chosen.csv": as_csv(keys + theirs + ours), **service_files(services, ids)}
-    if figure := draw_map(instance.items, indices, services[0] if services else None):
-        pictures.append(Picture("Where they are", "svg+xml", svg_bytes(figure)))
-    if common["command"] == "cover":
+    if is_cover:
         record |= {"target": config.target(instance), "has_penalties": instance.costs is not None}
     else:
         figure, axes = one_panel()
         draw_progress(axes, best, in_costs=True)
         figure.legend(loc="outside upper center", ncols=2)
         files["progress.png"] = png_bytes(figure)
-    listings = [listing("The chosen items", keys[:1] + ours + theirs, "chosen.csv")]
-    if services and not services[0].is_served.all():
-        listings.append(listing("Left uncovered", services[0].clients(ids, are_served=False), "uncovered.csv"))
-    return record, {**files, "report.html": choice_page(record, pictures, listings)}
+    words, first = Words.of(record), services[0] if services else None
+    leaving = [] if instance.present is None else np.flatnonzero(instance.present & ~mask).tolist()
+    drawn = draw_map(instance.items, indices, first, leaving, words)
+    listings = [chosen_listing(words, keys[0], theirs, ours, record["figures"]["totals"])]
+    if first and not first.is_served.all():
+        listings.append(listing("Left uncovered", first.clients(ids, are_served=False), "uncovered.csv"))
+    if answer.explanation is not None:
+        files["explanation.csv"] = as_csv(explanation_columns(answer.explanation))
+        listings += explanation_listings(words, answer.explanation)
+    picture = Picture("Where they are", "svg+xml", svg_bytes(drawn)) if drawn else None
+    return record, {**files, "report.html": choice_page(record, listings, picture)}
 
 
 def least_balance(scheme: Scheme, samples: int, seed: int, group: Group | None = None) -> tuple[float, ...]:
@@ -79,7 +96,8 @@ def least_balance(scheme: Scheme, samples: int, seed: int, group: Group | None =
     return scheme.c, *(min(field[support].tolist(), default=1.0) for field in fields)
 
 
-def _balance(config: Config, instance: Instance, group: Group | None, progress: bool | None) -> _Balances:
+def _balance(task: Task) -> _Balances:
+    config, instance, _, group, progress = task
     instance.check_submodular("balance")
     c, (seed,), order = instance.c, config.seeds, config.balance.online
     x = relax(MultilinearExtension(instance.f, seed=seed), c.polytope, progress=progress).x.double()
@@ -109,8 +127,8 @@ def _describe_balance(_: Config, __: Instance, found: _Balances, common: Record)
 
 
 JOBS = {
-    "solve": Job(lambda config, *others: config.solve(*others), _describe_choice, choice_summary),
-    "cover": Job(lambda config, own, _, progress: config.find_cover(own, progress), _describe_choice, choice_summary),
-    "draw": Job(lambda config, own, _, progress: config.find_lottery(own, progress), describe_draw, choice_summary),
+    "solve": Job(_solve, _describe_choice, choice_summary),
+    "cover": Job(_cover, _describe_choice, choice_summary),
+    "draw": Job(find_lottery, describe_draw, choice_summary),
     "balance": Job(_balance, _describe_balance, balance_summary),
 }

@@ -6,12 +6,15 @@ import json
 import os
 import platform
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+import numpy as np
+
 from torchsubmod._core.collectives import Group, Team
-from torchsubmod.cli.answers.summary import Record
+from torchsubmod.cli.answers.words import Record
 from torchsubmod.cli.auditing import REVISION, objection
 from torchsubmod.cli.config import Config, Instance, choose_device
 from torchsubmod.cli.data import parts_of_type
@@ -20,6 +23,7 @@ from torchsubmod.cli.jobs import JOBS
 from torchsubmod.cli.messages import counted, doing, log, printable
 from torchsubmod.cli.reports import json_text, unused_name, write_folder
 from torchsubmod.cli.signals import undisturbed
+from torchsubmod.cli.solving import Task, best_start, merit, takes_a_start
 from torchsubmod.cli.sweeps import Run
 from torchsubmod.errors import InputError, SolverError
 
@@ -41,13 +45,14 @@ class Runner:
         self._team = None if group is None else Team(group)
         self.is_first_rank = self._team is None or self._team.rank == 0
         self._digests: dict[Path, str] = {}
+        self._new: set[str] = set()
         self._built: tuple[str, Instance] | None = None
 
-    def result(self, run: Run) -> Record:
-        """The record of a run, with its folder. A run that was finished before is only read."""
+    def result(self, run: Run, neighbours: Sequence[Record] = ()) -> Record:
+        """The record of a run, with its folder. A finished run is only read, unless a neighbour beats it."""
         config, inputs = run.config, self._inputs(run.config)
         folder = config.output / f"{self._command}-{self._name(config, inputs)}"
-        record = self._standing(folder, config) if self.is_first_rank and not self._overwrite else None
+        record = self._standing(folder, config, neighbours) if self.is_first_rank and not self._overwrite else None
         if record := self._team.from_first(record) if self._team else record:
             log.info(f"{folder} is already done. To run it again, pass --overwrite.")
             return {**record, "sweep": run.point, "folder": str(folder)}
@@ -60,12 +65,30 @@ class Runner:
         common = self._common(run, instance, inputs)
         _tell(common["read"], [])
         with doing("solving"), _in_the_configs_terms(config, instance):
-            found = job.compute(config, instance, self._group, self._progress)
+            found = job.compute(Task(config, instance, self._start(config, neighbours), self._group, self._progress))
         with doing("saving"), undisturbed():
             record, files = job.describe(config, instance, found, common)
             if self.is_first_rank:
                 folder = self._save(folder, {**files, "result.json": json_text(record).encode()}, record["status"])
+        self._new.add(str(folder))
         return {**record, "folder": str(folder)}
+
+    def _start(self, config: Config, neighbours: Sequence[Record]) -> np.ndarray | None:
+        if not takes_a_start(config, instance := self._instance(config), self._command):
+            return None
+        return best_start(config, instance, self._command, [own["ids"] for own in neighbours])
+
+    def _is_beaten(self, record: Record, config: Config, neighbours: Sequence[Record]) -> bool:
+        if (
+            record["status"] == "optimal"
+            or "ids" not in record
+            or not any(own["folder"] in self._new for own in neighbours)
+        ):
+            return False
+        if (start := self._start(config, neighbours)) is None:
+            return False
+        judge = partial(merit, config, instance := self._instance(config), self._command)
+        return judge(start) > judge(instance.mask_of(record["ids"]))
 
     def _common(self, run: Run, instance: Instance, inputs: dict[Path, str]) -> Record:
         return {
@@ -103,16 +126,17 @@ class Runner:
         text = json.dumps([settings, self._team.size if self._team else 1], sort_keys=True, default=inputs.get)
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 
-    def _standing(self, folder: Path, config: Config) -> Record | None:
+    def _standing(self, folder: Path, config: Config, neighbours: Sequence[Record]) -> Record | None:
         """An earlier result. One that no longer holds is moved aside."""
         if (record := self._earlier(folder)) is None:
             return None
-        if record.get("revision", 1) >= REVISION:
+        is_beaten = self._is_beaten(record, config, neighbours)
+        if record.get("revision", 1) >= REVISION and not is_beaten:
             _tell(record["read"], record["notices"])
             return record
         instance = self._instance(config)
         with doing("checking an earlier result"):
-            reason = objection(record, instance)
+            reason = "another run of the sweep has found a better set" if is_beaten else objection(record, instance)
         if reason is None:
             _tell(_account(instance), [])
             return {**record, "read": _account(instance), "notices": instance.notices}
@@ -137,7 +161,7 @@ class Runner:
 
     def _instance(self, config: Config) -> Instance:
         """Runs that differ only in their seed or solver share one."""
-        key = config.model_dump_json(include=_PROBLEM_KEYS) + repr(config.cover.costs)
+        key = config.model_dump_json(include={*_PROBLEM_KEYS, "what_if"}) + repr(config.cover.costs)
         if self._built is None or self._built[0] != key:
             # Free the last one first, so that two are never in memory.
             self._built = None
@@ -173,7 +197,7 @@ def _in_the_configs_terms(config: Config, instance: Instance) -> Iterator[None]:
         yield
     except (InputError, SolverError) as error:
         text = str(error)
-        for number, (spec, built) in enumerate(zip(config.constraints, instance.constraints, strict=True)):
+        for number, (spec, built) in enumerate(zip(config.constraints, instance.constraints, strict=False)):
             text = text.replace(repr(built.constraint), f"constraints.{number} ({spec.kind})", 1)
         raise type(error)(instance.with_names(text)) from None
 

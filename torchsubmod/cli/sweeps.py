@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,9 @@ from torchsubmod.cli.loading import changed, read_toml, validate
 from torchsubmod.errors import InputError
 
 MOST_RUNS = 10_000
+_OF_THE_SOLVER = re.compile(r"solver|device|precision")
+_OF_A_LIMIT = re.compile(r"constraints\.|cover\.|what_if\.max_changes|objectives\.\d+\.radius")
+_OF_A_NEED = re.compile(r"cover\.|constraints\.\d+\.(at_least|needs)")
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,11 @@ class Run:
     config: Config
     #: The swept keys, with this run's values.
     point: dict[str, Any]
+
+    def lines(self) -> list[str]:
+        """Names for the runs that differ from it in one key of the problem. Seeds and solvers stay independent."""
+        varied = (key for key in self.point if not _OF_THE_SOLVER.match(key))
+        return [repr((key, self.config.seeds, self.point | {key: None})) for key in varied]
 
 
 def plan(path: Path, changes: Mapping[str, Any]) -> list[Run]:
@@ -38,6 +47,17 @@ def plan(path: Path, changes: Mapping[str, Any]) -> list[Run]:
         for point in points
         for seed in seeds
     ]
+
+
+def tightest_first(runs: list[Run]) -> list[Run]:
+    """Then each run's answer is feasible in the next. Keys that are no numeric limits keep their listed order."""
+    ranks: dict[str, dict[str, float]] = {key: {} for key in runs[0].point}
+    for key, own in ranks.items():
+        values = [run.point[key] for run in runs]
+        is_limit = _OF_A_LIMIT.match(key) and all(type(value) in (int, float) for value in values)
+        for value in values:
+            own.setdefault(repr(value), len(own) if not is_limit else -value if _OF_A_NEED.match(key) else value)
+    return sorted(runs, key=lambda run: [ranks[key][repr(value)] for key, value in run.point.items()])
 
 
 def _dotted(table: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

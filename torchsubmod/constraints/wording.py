@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from torchsubmod._core.matrices import as_scipy
 from torchsubmod._kernels.rows import Array
@@ -16,34 +15,38 @@ from torchsubmod.constraints.packing import Knapsack, PackingRows
 from torchsubmod.constraints.pairs import Conflicts, Requires
 from torchsubmod.constraints.quotas import Cardinality, LaminarMatroid, Matching, PartitionMatroid
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 
 class Limits(NamedTuple):
     """Rows lower ≤ Ax ≤ upper. `say` puts it in words that one of them is broken at some load."""
 
-    matrix: sparse.csr_array
+    matrix: "sparray"
     lower: Array | float
     upper: Array | float
     say: Callable[[int, float], str]
 
     @staticmethod
-    def of_amounts(matrix: sparse.csr_array, lower: Any, upper: Any, name: Callable[[int], str]) -> "Limits":
+    def of_amounts(matrix: "sparray", lower: Any, upper: Any, name: Callable[[int], str]) -> "Limits":
         lows, highs = (np.broadcast_to(np.asarray(own, float), matrix.shape[0]) for own in (lower, upper))
 
         def say(row: int, load: float) -> str:
             side, limit = ("above", highs[row]) if load > highs[row] else ("below", lows[row])
             return f"{name(row)} would be {round(load, 12):z,.7g}, {side} {limit:z,.7g}"
 
-        return Limits(sparse.csr_array(matrix), lows, highs, say)
+        return Limits(matrix.tocsr(), lows, highs, say)
 
     @staticmethod
     def of_rules(pairs: Array, n: int, second: int, upper: int, words: str, ids: Sequence[object]) -> "Limits":
         """Each pair's row has a 1 and the entry `second`."""
-        entries = np.tile([1.0, second], len(pairs)), (np.arange(len(pairs)).repeat(2), pairs.ravel())
-        matrix = sparse.csr_array(entries, (len(pairs), n))
+        matrix = _sparse(
+            np.tile([1, second], len(pairs)), np.arange(len(pairs)).repeat(2), pairs.ravel(), len(pairs), n
+        )
         return Limits(matrix, -math.inf, upper, lambda row, _: words.format(*(ids[own] for own in pairs[row])))
 
-    def broken_by_flips(self, mask: Array, elements: Array) -> dict[int, tuple[int, str]]:
-        """For each of these elements, the row that its flip would break most, and that in words."""
+    def broken_by_flips(self, mask: Array, elements: Array) -> dict[int, str]:
+        """For each of these elements, the row that its flip would break most, in words."""
         entries, loads = self.matrix[:, elements].tocoo(), self.matrix @ mask.astype(float)
         after = loads[entries.row] + entries.data * np.where(mask[elements], -1, 1)[entries.col]
         lows, highs = (np.broadcast_to(own, len(loads))[entries.row] for own in (self.lower, self.upper))
@@ -53,35 +56,36 @@ class Limits(NamedTuple):
         found = zip(
             elements[entries.col[worst]].tolist(), entries.row[worst].tolist(), after[worst].tolist(), strict=True
         )
-        return {element: (row, self.say(row, load)) for element, row, load in found}
+        return {element: self.say(row, load) for element, row, load in found}
 
 
 def limits_of(c: Constraint, ids: Sequence[object]) -> Limits | None:
     """None if c is not made of rows that the user knows."""
     if c._is_redefined or not c._has_data():
         return None
-    data, count = c._built_from[1] if c._built_from else {}, sparse.csr_array(np.ones((1, c.n)))
+    data, ones, elements = c._built_from[1] if c._built_from else {}, np.ones(c.n), np.arange(c.n)
+    count = _sparse(ones, 0 * elements, elements, 1, c.n)
     match c:
         case Requires():
             return Limits.of_rules(c._pairs.numpy(), c.n, -1, 0, "{!r} needs {!r}", ids)
         case Conflicts():
             return Limits.of_rules(c._pairs.numpy(), c.n, 1, 1, "{!r} conflicts with {!r}", ids)
         case Fixed():
-            needs = np.isin(np.arange(c.n), data["include"].numpy()), ~np.isin(np.arange(c.n), data["exclude"].numpy())
+            needs = np.isin(elements, data["include"].numpy()), ~np.isin(elements, data["exclude"].numpy())
             said = "{!r} is excluded", "{!r} is included"
             return Limits(
-                sparse.eye_array(c.n, format="csr"), *needs, lambda row, load: said[not load].format(ids[row])
+                _sparse(ones, elements, elements, c.n, c.n), *needs, lambda row, load: said[not load].format(ids[row])
             )
         case Cardinality() | Exactly():
             return Limits.of_amounts(count, c._k * isinstance(c, Exactly), c._k, lambda _: "the count")
         case Knapsack():
-            return Limits.of_amounts(count * data["costs"].double().numpy(), 0, c._budget, lambda _: "the cost")
+            return Limits.of_amounts(count * data["costs"].double().numpy(), 0, c._budget, lambda _: "the total")
         case Quotas():
-            labels, entries = data["labels"], (np.ones(c.n), (data["numbers"].numpy(), np.arange(c.n)))
+            labels = data["labels"]
             lows, highs = (
                 [data[key].get(own, rest) for own in labels] for key, rest in (("at_least", 0), ("at_most", c.n))
             )
-            groups = sparse.csr_array(entries, (len(labels), c.n))
+            groups = _sparse(ones, data["numbers"].numpy(), elements, len(labels), c.n)
             return Limits.of_amounts(groups, lows, highs, lambda row: f"the count of {labels[row]!r}")
         case Linear():
             return Limits.of_amounts(as_scipy(data["A"]), data["lower"], data["upper"], "row {} of A".format)
@@ -90,6 +94,12 @@ def limits_of(c: Constraint, ids: Sequence[object]) -> Limits | None:
         case PackingRows():
             return Limits.of_amounts(as_scipy(c._rows.host), 0, c._capacities, _row_names(c))
     return None
+
+
+def _sparse(values: Array, rows: Array, columns: Array, *shape: int) -> "sparray":
+    from scipy.sparse import csr_array
+
+    return csr_array((values.astype(float), (rows, columns)), shape)
 
 
 def _row_names(c: PackingRows) -> Callable[[int], str]:

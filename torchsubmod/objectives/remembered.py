@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsubmod._core.chunks import map_rows
 from torchsubmod._core.stopping import paced, uninterrupted
 from torchsubmod._core.subclasses import is_ours
 from torchsubmod.objectives.base import SetFunction
+from torchsubmod.objectives.inspection import values_of
 from torchsubmod.objectives.oracle import Oracle
 
 #: A function that has been asked for more sets than this is cheap, and its values would fill the memory.
@@ -30,7 +32,7 @@ class Memory:
 
     def __call__(self, masks: Tensor) -> Tensor:
         if len(self._known) >= MOST_REMEMBERED:
-            return self._f(masks).double()
+            return values_of(self._f, masks)
         keys = keys_of(masks)
         new = {key: row for row, key in enumerate(keys) if key not in self._known}
         waiting = iter(new)
@@ -38,7 +40,7 @@ class Memory:
         def learn(sets: Tensor) -> Tensor:
             # An answer that the clock cut off would be asked for again.
             with uninterrupted():
-                values = self._f(sets)
+                values = values_of(self._f, sets)
             self._known.update((key, value) for value, key in zip(values.tolist(), waiting, strict=False))
             return values
 
@@ -64,13 +66,13 @@ class Remembered(Oracle):
         nonnegative = f.is_nonnegative() if is_declared else getattr(f, "_nonnegative", False)
         super().__init__(memory, f.n, f.monotone, nonnegative=nonnegative)
         self.is_modular, self.roundoff, self._size = f.is_modular, f.roundoff, f._pass_size()
-        self._placement = self._placement.to(f.device)
+        self._memory, self._placement = memory, torch.empty(0, dtype=torch.float64, device=f.device)
 
     def _pass_size(self) -> float:
         return self._size
 
-    def _values(self, masks: Tensor) -> Tensor:
-        return torch.as_tensor(self.fn(masks)).to(self.dtype)
+    def forward(self, mask: Tensor) -> Tensor:
+        return map_rows(self._memory, mask, self.n).to(self.dtype)
 
 
 def remembering(f: SetFunction, is_strict: bool = False) -> SetFunction:

@@ -28,6 +28,7 @@ from torchsubmod.solvers.maximize import solve
 
 #: Each alternative adds a row to the problems after it, so the work grows with the square of their number.
 MOST_ALTERNATIVES = 1000
+INTERRUPTED = "Ctrl-C ended the search for more alternatives."
 # Beyond so many runs for each alternative, none is repeated because a later run has changed the order.
 _RUNS_EACH = 3
 
@@ -82,7 +83,7 @@ def alternatives(
         except KeyboardInterrupt:
             if not ranking.found:
                 raise
-            ending = "Ctrl-C ended the search for more alternatives."
+            ending = INTERRUPTED
             break
         except (InfeasibleError, SolverError) as error:
             if not before:

@@ -35,15 +35,17 @@ class Part(NamedTuple):
     name: str
     c: Constraint
     limits: Limits | None
+    #: Whether the name also stands before the words of the limits.
+    is_named: bool = True
 
-    def refusals(self, mask: Tensor) -> dict[int, tuple[int, str]]:
-        """For each element whose flip it forbids, the row that does or else −1, and that in words."""
+    def refusals(self, mask: Tensor) -> dict[int, str]:
+        """For each element whose flip it forbids, why."""
         rows = self.c.for_searching()
         is_allowed = torch.where(mask, rows.hold_after_flip(mask[None], -1)[0], rows.addable(mask[None])[0])
         refused = on_host(~is_allowed).nonzero()[0]
         said = self.limits.broken_by_flips(on_host(mask), refused) if self.limits else {}
-        said = {element: (row, f"{self.name}: {words}") for element, (row, words) in said.items()}
-        return {element: said.get(element, (-1, self.name)) for element in refused.tolist()}
+        prefix = f"{self.name}: " * self.is_named
+        return {element: prefix + said[element] if element in said else self.name for element in refused.tolist()}
 
 
 @long_entry_point
@@ -106,7 +108,7 @@ def explained(
             f"The set breaks {part.name}, so no change to it is explained. Repair it with maximize(f, c, start=...)."
         )
     problem, refusals = Problem(f, c, 0, on_host=True), [part.refusals(mask) for part in parts]
-    blocks = ["; ".join(own[element][1] for own in refusals if element in own) for element in range(f.n)]
+    blocks = ["; ".join(own[element] for own in refusals if element in own) for element in range(f.n)]
     for element in (~problem.rows.usable.cpu() & ~mask).nonzero()[:, 0].tolist():
         blocks[element] = blocks[element] or "f takes it as given"
     chosen, mask = on_host(mask), mask.to(problem.device)

@@ -42,6 +42,7 @@ class Served:
         service, weights = self.service, self.weights
         return {
             "is_coverage": service.is_coverage,
+            "is_distance": service.measure == "distance",
             "is_everything": self.is_everything,
             "is_weighted": service.weights is not None,
             "is_squared": bool(service.points and service.points.metric == "sqeuclidean"),

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from torchsubmod.cli.answers.listings import Served
+from torchsubmod.cli.answers.words import Words
 from torchsubmod.cli.files.names import EAST, LATITUDE, LONGITUDE, NORTH, positions_of
 from torchsubmod.cli.files.numbers import readings
 from torchsubmod.cli.files.spellings import places_among
@@ -59,11 +60,14 @@ def _locate(items: Items, served: Served | None) -> tuple[_Places | None, np.nda
     return own, own.points[places] if (items.table.key and (places >= 0).all()) or points else None
 
 
-def draw_map(items: Items, indices: list[int], served: Served | None) -> Figure | None:
+def draw_map(
+    items: Items, indices: list[int], served: Served | None, leaving: list[int], words: Words
+) -> Figure | None:
+    """`leaving` are the items of the present choice that the answer lacks."""
     places, clients = _locate(items, served)
     if places is None:
         return None
-    figure = Figure(figsize=(9, 5.8), layout="constrained")
+    figure = Figure(figsize=(7.6, 5), layout="constrained")
     axes, points = figure.add_subplot(), places.points
     if clients is None or not np.array_equal(clients, points, equal_nan=True):
         _scatter(axes, np.delete(points, indices, 0), "not chosen", "0.55", marker="s", s=14)
@@ -74,19 +78,29 @@ def draw_map(items: Items, indices: list[int], served: Served | None) -> Figure 
             LineCollection(list(lines), colors=MEASURED, alpha=0.3, linewidths=0.6, rasterized=len(rows) > _MOST_SHAPES)
         )
         _scatter(axes, clients[~served.is_served], "not covered", "0.7", s=9)
-        _scatter(axes, clients[rows], "covered" if served.service.is_coverage else "served", MEASURED, s=9)
-    is_named = len(indices) <= _MOST_LABELS
+        _scatter(
+            axes,
+            clients[rows],
+            printable(f"{words.clients} {'covered' if served.service.is_coverage else 'served'}".strip()),
+            MEASURED,
+            s=9,
+        )
+    is_named = len(indices) + len(leaving) <= _MOST_LABELS
     size = 130 if is_named else 40 if len(indices) < _MOST_SHAPES / 10 else 10
     _scatter(axes, points[indices], "chosen", PROVEN, s=size, edgecolors="black", linewidths=0.6, zorder=3)
+    _scatter(
+        axes, points[leaving], f"to {words.verbs[1]}", "white", s=size, edgecolors="tab:red", linewidths=1.4, zorder=3
+    )
     if is_named:
-        _name(axes, points[indices], [items.ids[index] for index in indices])
+        _name(axes, points[indices + leaving], [items.ids[index] for index in indices + leaving])
     axes.set_xlabel(printable(places.names[0]), parse_math=False)
     axes.set_ylabel(printable(places.names[1]), parse_math=False)
     if places.is_globe:
         # A degree of longitude shrinks towards the poles.
         axes.set_aspect(1 / max(math.cos(math.radians(np.nanmedian(points[:, 1]))), 0.2), "datalim")
     axes.ticklabel_format(useOffset=False)
-    figure.legend(loc="outside upper center", ncols=4)
+    for text in figure.legend(loc="outside upper center", ncols=5, frameon=False).get_texts():
+        text.set_parse_math(False)
     return figure
 
 

@@ -1,18 +1,17 @@
-"""A run's report: one HTML file that fetches nothing, and runs no script."""
+"""A report: one HTML file that fetches nothing, and runs no script."""
 
 import base64
 from collections.abc import Sequence
 from importlib.resources import files
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import jinja2
 
-from torchsubmod.cli.answers.listings import Columns
-from torchsubmod.cli.answers.summary import Record, allowed, balance_cells, figures, number, sentence, tightness
-from torchsubmod.cli.files.numbers import is_number
+from torchsubmod.cli.answers.sections import Listing, alternatives_listing, figures_listing, limits_listing
+from torchsubmod.cli.answers.summary import advice, balance_cells, sentence
+from torchsubmod.cli.answers.words import Record, Words, capitalised, key_name
 from torchsubmod.cli.messages import printable
-
-_MOST_ROWS, _MOST_COLUMNS = 200, 16
 
 
 class Picture(NamedTuple):
@@ -25,41 +24,32 @@ class Picture(NamedTuple):
         return f"data:image/{self.kind};base64,{base64.b64encode(self.content).decode()}"
 
 
-class Listing(NamedTuple):
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    #: Says where the rest is, if some is left out.
-    rest: str = ""
-
-    @property
-    def are_numbers(self) -> list[bool]:
-        return [
-            k > 0 and all(is_number(row[k]) or row[k] in ("", "infinite") for row in self.rows)
-            for k in range(len(self.header))
-        ]
+def title_of(record: Record) -> str:
+    own, items = record["config"].get("report", {}).get("title"), Words.of(record).items or "items"
+    usual = {"draw": f"The {items} drawn by lot", "balance": "The balance of the rounding"}
+    return own or usual.get(record["command"], f"Which {items} to choose")
 
 
-def listing(title: str, columns: Columns, file: str) -> Listing:
-    shown = columns[:_MOST_COLUMNS]
-    cells = ([cell if isinstance(cell, str) else number(cell) for cell in own[:_MOST_ROWS]] for _, own in shown)
-    count = len(columns[0][1])
-    rest = f"{file} has all {count:,} rows and all columns." * (count > _MOST_ROWS or len(shown) < len(columns))
-    return Listing(title, [name for name, _ in shown], list(zip(*cells, strict=True)), rest)
+def without_folders(texts: Sequence[str], record: Record) -> list[str]:
+    """A reader of the report has no use for the place of the files."""
+    for path in record.get("inputs", {}):
+        texts = [text.replace(path, PurePath(path).name) for text in texts]
+    return list(texts)
 
 
-def choice_page(record: Record, pictures: list[Picture], listings: list[Listing]) -> bytes:
-    limits = [(part["kind"], row) for part in record["constraints"] for row in part["limits"]]
-    shown = limits if len(limits) <= _MOST_ROWS else sorted(limits, key=lambda own: -tightness(own[1]))[:_MOST_ROWS]
-    bars = [(kind, row["name"], number(row["used"]), allowed(row), _filled(row)) for kind, row in shown]
-    facts = {"status": record["status"], **figures(record)}
-    return _page(
-        record, sentence(record), pictures, listings, facts=facts, limits=bars, hidden=len(limits) - len(shown)
-    )
-
-
-def _filled(row: Record) -> float | None:
-    return min(row["used"] / row["limit"], 1) if row["limit"] and not row.get("is_signed") else None
+def choice_page(record: Record, listings: Sequence[Listing], picture: Picture | None = None) -> bytes:
+    """The first of the `listings` is that of the chosen items."""
+    words, (chosen, *details), is_drawn = Words.of(record), listings, "lottery" in record
+    sections = [
+        None if is_drawn else figures_listing(record, words),
+        picture,
+        chosen,
+        limits_listing(record, words),
+        alternatives_listing(record, words) if "alternatives" in record else None,
+        *details,
+    ]
+    lead = [text for text in ("" if is_drawn else advice(record), sentence(record)) if text]
+    return _run_page(record, lead, [own for own in sections if own and (isinstance(own, Picture) or own.rows)])
 
 
 def balance_page(record: Record, picture: Picture) -> bytes:
@@ -68,12 +58,29 @@ def balance_page(record: Record, picture: Picture) -> bytes:
     verdict = (
         f"How often the rounding keeps each item {'agrees with' if holds else 'falls short of'} the proven balance."
     )
-    return _page(record, verdict, [picture], [Listing("Balance at each scale", header, rows)])
+    return _run_page(record, [verdict], [picture, Listing("Balance at each scale", header, rows, [1, 2, 3])])
 
 
-def _page(record: Record, headline: str, pictures: list[Picture], listings: list[Listing], **parts: Any) -> bytes:
+def _run_page(record: Record, lead: list[str], sections: Sequence[Listing | Picture]) -> bytes:
+    setting = ", ".join(f"{key_name(key, record['config'])}: {own}" for key, own in record["sweep"].items())
+    stopped = ["The search was interrupted, so this is the best choice found until then."] * (
+        record["status"] == "interrupted"
+    )
+    made = f"torchsubmod {record['versions']['torchsubmod']} on {record['device']}, with seed {record['seed']}."
+    is_alone = record.get("alternatives") == [] and not any("alternative" in note for note in record["notes"])
+    notices = [
+        *stopped,
+        *["No alternative is within the limits."] * is_alone,
+        *record.get("notes", []),
+        *record["notices"],
+    ]
+    notices, sources = without_folders(notices, record), [*without_folders(record["read"], record), made]
+    return page(title_of(record), lead, sections, setting=capitalised(setting), notices=notices, sources=sources)
+
+
+def page(title: str, lead: list[str], sections: Sequence[Listing | Picture], **parts: Any) -> bytes:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, finalize=lambda value: printable(str(value))
     )
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.render(record=record, headline=headline, pictures=pictures, listings=listings, **parts).encode()
+    return template.render(title=title, lead=lead, sections=sections, **parts).encode()

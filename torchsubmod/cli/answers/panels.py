@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from torchsubmod.cli.answers.facts import limits_used
 from torchsubmod.cli.answers.listings import as_csv, named_columns
-from torchsubmod.cli.answers.page import choice_page, listing
-from torchsubmod.cli.answers.summary import Record
+from torchsubmod.cli.answers.page import choice_page
+from torchsubmod.cli.answers.sections import listing
+from torchsubmod.cli.answers.words import Record
 from torchsubmod.cli.config import Config, Instance
 from torchsubmod.cli.messages import listed
 from torchsubmod.cli.reports import csv_bytes
@@ -17,7 +19,6 @@ def describe_draw(
     ids, masks, chances = instance.items.ids, found.masks.numpy(), found.marginals.numpy()
     mask = found.sample(1, config.seeds[0])[0].numpy()
     indices, impossible = np.flatnonzero(mask).tolist(), [ids[index] for index in found.impossible.tolist()]
-    parts = zip(config.constraints, instance.constraints, strict=True)
     record = {
         "status": "completed",
         "items": len(ids),
@@ -31,7 +32,7 @@ def describe_draw(
             "impossible": impossible,
         },
         "notes": [f"No choice within the limits holds {listed(impossible)}."] * bool(impossible),
-        "constraints": [{"kind": spec.kind, "limits": built.use(mask)} for spec, built in parts],
+        "constraints": limits_used(config, instance, mask),
         **common,
     }
     keys, theirs, ours = named_columns(instance.items, indices, [("chance", chances[indices].tolist())])
@@ -41,5 +42,5 @@ def describe_draw(
         "chosen.csv": as_csv(keys + theirs + ours),
         "chances.csv": as_csv([column for part in everyone for column in part]),
         "panels.csv": csv_bytes(["panel", "probability", "id"], seats),
-        "report.html": choice_page(record, [], [listing("The drawn items", keys[:1] + ours + theirs, "chosen.csv")]),
+        "report.html": choice_page(record, [listing("The drawn items", keys[:1] + ours + theirs, "chosen.csv")]),
     }

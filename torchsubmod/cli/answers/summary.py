@@ -1,76 +1,105 @@
 """A result in words. All of it follows from result.json, so a stored run reads as a new one does."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-from torchsubmod.cli.messages import counted, printable
+from torchsubmod.cli.answers.words import (
+    Record,
+    Words,
+    capitalised,
+    is_finite,
+    joined,
+    number,
+    outcome,
+    percent,
+    rise,
+    rounded,
+)
+from torchsubmod.cli.messages import printable
 from torchsubmod.cli.reports import markdown_header, markdown_row
 
-Record = dict[str, Any]
 _IDS_SHOWN, _LIMITS_SHOWN = 10, 4
 
 
-def number(value: float | None) -> str:
-    """result.json has None for infinity."""
-    if value is None or math.isinf(value):
-        return "infinite"
-    return f"{value:z,.0f}" if 1e7 <= abs(value) < 1e15 else f"{value:z,.8g}"
+def advice(record: Record) -> str:
+    """What to do, and what that gains against the present choice if there is one."""
+    words, present = Words.of(record), record.get("present")
+    if not present:
+        return f"Choose {joined(record['ids'])}." if 0 < len(record["ids"]) <= _IDS_SHOWN - 1 else ""
+    steps = [
+        f"{verb} {joined(present[key])}"
+        for verb, key in zip(words.verbs[::-1], ("leaves", "joins"), strict=True)
+        if present[key]
+    ]
+    if not steps:
+        return "Keep the present choice."
+    glue = ", and " if any(" and " in step for step in steps) else " and "
+    return f"{capitalised(glue.join(steps))}. {_against_present(record, words)}"
 
 
-def percent(share: float) -> str:
-    """Rounded up, since it is a limit on what may be missing."""
-    return f"{math.ceil(share * 1e4 - 1e-9) / 100:.2f}%"
-
-
-def _is_finite(value: float | None) -> bool:
-    return value is not None and math.isfinite(value)
+def _against_present(record: Record, words: Words) -> str:
+    flaw, before = record["present"]["flaw"], record["present"]["figures"]["outcome"]
+    present, change = "the present choice" + f", which {flaw}" * bool(flaw), rise(before, outcome(record))
+    if math.isnan(change):
+        return f"That replaces {present}."
+    if not change:
+        return f"That has the same {words.measure} as {present}."
+    size = words.amount(abs(change)) + (f" ({abs(change) / before:.1%})" if before > 0 else "")
+    if "cost" in words.measure:
+        return f"That {f'saves {size} against' if change < 0 else f'costs {size} more than'} {present}."
+    return f"That {'lowers' if change < 0 else 'raises'} the {words.measure} by {size} against {present}."
 
 
 def sentence(record: Record) -> str:
     """The answer, and what is proved about it."""
+    words = Words.of(record)
+    chosen = f"{len(record['ids']):,} of {words.count(record['items'], 'item')}"
     if drawn := record.get("lottery"):
         least, most = (f"{drawn[name]:.2%}" for name in ("least_chance", "largest_chance"))
-        chosen = f"The seed {record['seed']} draws {len(record['ids']):,} of {counted(record['items'], 'item')}"
-        return f"{chosen}. The chances were from {least} to {most}, and no lottery has a higher least one."
-    chosen = f"Choosing {len(record['ids']):,} of {counted(record['items'], 'item')}"
-    return f"{chosen} {_achievement(record)}. {_proof(record)}"
+        chances = f"The chances were from {least} to {most}, and no lottery has a higher least one."
+        return f"The seed {record['seed']} draws {chosen}. {chances}"
+    return f"Choosing {chosen} {_achievement(record, words)}. {_proof(record, words)}"
 
 
-def _achievement(record: Record) -> str:
-    cost, services, value = record.get("cost"), record.get("services", []), number(record["value"])
+def _achievement(record: Record, words: Words) -> str:
+    cost, services, is_cover = record.get("cost"), record.get("services", []), record["command"] == "cover"
+    value = rounded(record["value"]) if is_cover else words.amount(record["value"])
     own = services[0] if len(services) == 1 and services[0]["is_everything"] else None
     if own and own["is_coverage"]:
-        reach = f"covers {own['served']:,} of {counted(own['clients'], 'client')}"
+        reach = f"covers {own['served']:,} of {words.count(own['clients'], 'client')}"
         if own["is_weighted"]:
-            reach += f", who weigh {number(own['served_weight'])} of {number(own['weight'])}"
+            served = rounded(own["served_weight"])
+            reach += f", who weigh {served} of {(rounded if is_cover else words.amount)(own['weight'])}"
         reach += f", for an expected value of {value}" * (not math.isclose(record["value"], own["served_weight"]))
     elif record.get("objectives") == ["spread"]:
-        reach = f"keeps every two at least {value} apart"
+        reach = f"keeps every two at least {words.amount(record['value'], math.floor)} apart"
     else:
         reach = f"gives a value of {value}"
     if not cost:
         return reach
-    if record["command"] == "cover":
-        return f"{reach}, at a cost of {number(cost['value'])}" if record["has_penalties"] else reach
-    if own and own["served"] < own["clients"] and not _is_finite(cost["value"]):
-        return f"leaves {own['clients'] - own['served']:,} of {counted(own['clients'], 'client')} unserved"
+    if is_cover:
+        return f"{reach}, at a cost of {words.amount(cost['value'])}" if record["has_penalties"] else reach
+    if own and own["served"] < own["clients"] and not is_finite(cost["value"]):
+        return f"leaves {own['clients'] - own['served']:,} of {words.count(own['clients'], 'client')} unserved"
     if own and record.get("objectives") == ["centers"]:
-        return f"puts every client within {number(cost['value'])} {own['unit']}".rstrip()
+        return f"puts every client within {words.amount(cost['value'], math.ceil)}"
     if any(service.get("has_opening_costs") for service in services):
-        opening, service = (number(cost["parts"][part]) for part in ("opening", "service"))
-        return f"costs {number(cost['value'])}, of which {opening} is for opening them and {service} for service"
+        opening, service = (words.amount(cost["parts"][part]) for part in ("opening", "service"))
+        total = words.amount(cost["value"])
+        return f"costs {total}, of which {opening} is for the sites and {service} for serving from them"
     if not own:
-        return f"gives a total distance of {number(cost['value'])}"
-    unit, kind = f" {own['unit']}".rstrip(), "weighted " * own["is_weighted"] + "squared " * own["is_squared"]
-    mean = number(float(f"{cost['value'] / (own['weight'] or 1):.4g}"))
-    return f"gives a total {kind}distance of {number(cost['value'])}{unit}, or {mean}{unit} on average"
+        return f"gives a total distance of {words.amount(cost['value'])}"
+    mean = (rounded if own["is_squared"] else words.distance)(cost["value"] / (own["weight"] or 1))
+    kind = "weighted " * own["is_weighted"] + "squared " * own["is_squared"]
+    return f"gives a total {kind}distance of {words.amount(cost['value'])}, or {mean} on average"
 
 
-def _proof(record: Record) -> str:
+def _proof(record: Record, words: Words) -> str:
     cost, bound, is_cover = record.get("cost"), record["upper_bound"], record["command"] == "cover"
     others = "No choice that reaches the target" if is_cover else "No choice within the limits"
-    if cost and not _is_finite(cost["value"]):
-        return f"{others} serves all." if not _is_finite(cost["lower_bound"]) else "Another choice may serve all."
+    if cost and not is_finite(cost["value"]):
+        return f"{others} serves all." if not is_finite(cost["lower_bound"]) else "Another choice may serve all."
     if record["status"] == "optimal":
         return f"{others} is {'better' if not is_cover else 'cheaper' if record['has_penalties'] else 'smaller'}."
     if cost and not cost["lower_bound"]:
@@ -78,12 +107,14 @@ def _proof(record: Record) -> str:
     if cost and is_cover and not record["has_penalties"]:
         return f"{others} has fewer than {number(cost['lower_bound'])}."
     if cost:
-        return f"{others} gets below {number(cost['lower_bound'])}, so at most {percent(cost['gap'])} can be saved."
-    if not _is_finite(bound):
+        least = words.amount(cost["lower_bound"], math.floor)
+        return f"{others} gets below {least}, so at most {percent(cost['gap'])} can be saved."
+    if not is_finite(bound):
         return "Nothing is proved about how good that is."
     missing = f", so at most {percent(record['gap'])} is missing" if record["value"] >= 0 and bound > 0 else ""
-    beyond = f"keeps them more than {number(bound)} apart" if record.get("objectives") == ["spread"] else None
-    return f"{others} {beyond or f'is worth more than {number(bound)}'}{missing}."
+    most = words.amount(bound, math.ceil)
+    beyond = f"keeps them more than {most} apart" if record.get("objectives") == ["spread"] else None
+    return f"{others} {beyond or f'is worth more than {most}'}{missing}."
 
 
 def _gap(record: Record, share: float) -> str:
@@ -96,20 +127,20 @@ def figures(record: Record) -> dict[str, str]:
     if drawn := record.get("lottery"):
         return {"panel": f"{drawn['drawn']:,} of {drawn['panels']:,}"}
     if cost := record.get("cost"):
-        gap = _gap(record, cost["gap"]) if _is_finite(cost["value"]) else ""
+        gap = _gap(record, cost["gap"]) if is_finite(cost["value"]) else ""
         least = "no bound yet" if cost["lower_bound"] == 0 != cost["value"] else number(cost["lower_bound"]) + gap
         shown = {"cost": number(cost["value"]), "lower bound": least}
         reached = {"value": f"{number(record['value'])}, for a target of {number(record.get('target'))}"}
         return shown | (reached if record["command"] == "cover" else {})
     value, bound, guarantee = record["value"], record["upper_bound"], record["guarantee"]
-    gap = _gap(record, record["gap"]) if _is_finite(record["gap"]) else ""
-    shown = {"value": number(value), "upper bound": number(bound) + gap if _is_finite(bound) else "none"}
-    if guarantee and record["status"] != "optimal" and (not _is_finite(bound) or guarantee * bound > value):
+    gap = _gap(record, record["gap"]) if is_finite(record["gap"]) else ""
+    shown = {"value": number(value), "upper bound": number(bound) + gap if is_finite(bound) else "none"}
+    if guarantee and record["status"] != "optimal" and (not is_finite(bound) or guarantee * bound > value):
         shown["guarantee"] = f"{guarantee:.3g} of the optimum, in expectation"
     return shown
 
 
-def allowed(row: Record) -> str:
+def allowed(row: Record, number: Callable[[Any], str] = number) -> str:
     """What one limit asks for."""
     need, limit = row.get("at_least"), row["limit"]
     has_need = need or (need is not None and row.get("is_signed"))
@@ -141,9 +172,15 @@ def choice_summary(record: Record) -> str:
     glue = "; " if any("," in id_ for id_ in ids[:_IDS_SHOWN]) else ", "
     rows = [("chosen", glue.join(ids[:_IDS_SHOWN] + ["..."] * (len(ids) > _IDS_SHOWN))), *figures(record).items()]
     rows += [(part["kind"], _tightest(part["limits"])) for part in record["constraints"]]
+    rows += [
+        ("or", f"{joined(own['ids'])}: {number(outcome(own))}") for own in record.get("alternatives", [])[:_IDS_SHOWN]
+    ]
     rows += [("note", note) for note in record.get("notes", [])]
     head = f"{len(ids):,} of {record['items']:,} items, {record['status']}"
-    return "\n".join([sentence(record), head, *(f"  {name:12} {printable(text)}" for name, text in rows)])
+    lead = [printable(advice(record))] if "present" in record else []
+    return "\n".join(
+        [*lead, printable(sentence(record)), head, *(f"  {name:12} {printable(text)}" for name, text in rows)]
+    )
 
 
 def balance_cells(record: Record) -> list[list[str]]:

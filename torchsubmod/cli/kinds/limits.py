@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Self
 
 import numpy as np
+import torch
 from pydantic import Field, model_validator
 from scipy import sparse
 
@@ -13,6 +14,7 @@ from torchsubmod.cli.items import Items, memberships
 from torchsubmod.cli.loading import Amount, Count, Section
 from torchsubmod.cli.messages import suggestion
 from torchsubmod.constraints.base import Constraint
+from torchsubmod.constraints.changes import Near
 from torchsubmod.errors import InputError
 
 #: One for all, or one for each name. The name "*" stands for all others.
@@ -45,6 +47,21 @@ class Built:
         needs = [{"at_least": need, **signed} for need in self.needs] or [{}] * len(self.names)
         rows = zip(self.names, loads.tolist(), self.limits, needs, strict=True)
         return [{"name": name, "used": used, "limit": limit, **need} for name, used, limit, need in rows]
+
+
+@dataclass(frozen=True)
+class BuiltOfChanges(Built):
+    """Its one row counts the changes, less the size of the present choice."""
+
+    @classmethod
+    def of(cls, present: np.ndarray, most: int) -> Self:
+        return cls(
+            Near(torch.from_numpy(present), most), ["changes"], sparse.csr_array(1 - 2.0 * present[None]), [most]
+        )
+
+    def use(self, mask: np.ndarray) -> list[dict[str, Any]]:
+        (row,) = super().use(mask)
+        return [row | {"used": row["used"] + (self.uses.data < 0).sum().item()}]
 
 
 def each(limits: Any, names: Sequence[str], key: str, others: dict[str, Any] | None = None) -> list[Any]:

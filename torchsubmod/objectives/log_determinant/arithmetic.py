@@ -27,7 +27,7 @@ def factorise(matrices: Tensor) -> Tensor:
 def not_positive_definite() -> InputError:
     return InputError(
         "kernel + regularizer·I is not positive definite: the kernel is indefinite, or rank-deficient with too small "
-        "a regularizer. Raise the regularizer, or use a positive semidefinite kernel such as 'rbf' or 'cosine'."
+        "a regularizer. Raise the regularizer, and make sure that the kernel is positive semidefinite."
     )
 
 

@@ -1,0 +1,175 @@
+"""Rounded figures with their units, and the config's keys in words."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Record = dict[str, Any]
+_DIGITS, _NAMES_SHOWN = 3, 8
+_SIGNS_IN_FRONT = "$€£¥₹"
+
+
+def number(value: float | None) -> str:
+    """result.json has None for infinity."""
+    if value is None or math.isinf(value):
+        return "infinite"
+    return f"{value:z,.0f}" if 1e7 <= abs(value) < 1e15 else f"{value:z,.8g}"
+
+
+def rounded(value: float | None, direction: Callable[[float], float] = round) -> str:
+    """To a whole number or to three digits, whichever keeps more. A bound needs the `direction` that keeps it true."""
+    if value is None or not 1e-300 < abs(value) < 1e15:
+        return number(value)
+    step = 10.0 ** -decimals(value)
+    return number(direction(round(value / step, 6)) * step)
+
+
+def decimals(value: float) -> int:
+    """How many a finite figure is shown with."""
+    return max(_DIGITS - 1 - math.floor(math.log10(abs(value) or 1)), 0)
+
+
+def percent(share: float) -> str:
+    """Rounded up, since it is a limit on what may be missing."""
+    return f"{math.ceil(share * 1e4 - 1e-9) / 100:.2f}%"
+
+
+def is_finite(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def joined(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
+    """As in "A, B and C"."""
+    shown = [*names[:most], f"{len(names) - most:,} more"] if len(names) > most + 1 else names
+    glue = "; " if any("," in name for name in names[: most + 1]) else ", "
+    return " and ".join(filter(None, [glue.join(shown[:-1]), *shown[-1:]]))
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+@dataclass(frozen=True)
+class Words:
+    """How a run speaks of its things. Records of earlier releases have none of the user's own words."""
+
+    items: str
+    clients: str
+    unit: str
+    distance_unit: str
+    #: For an item that joins, and for one that leaves.
+    verbs: tuple[str, str]
+    #: What the cost or the value is called.
+    measure: str
+
+    @staticmethod
+    def of(record: Record) -> "Words":
+        own, services = record.get("config", {}).get("report", {}), record.get("services", [])
+        distance = own.get("distance_unit") or next((service["unit"] for service in services), "")
+        has_sites = any(service.get("is_distance") for service in services)
+        is_distance = record.get("objectives") in (["centers"], ["spread"])
+        if record["command"] == "cover":
+            measure = "cost" if record.get("has_penalties") else f"number of {own.get('items') or 'items'}"
+        elif is_distance:
+            measure = "worst distance" if record.get("cost") else "least distance"
+        elif not record.get("cost"):
+            measure = "value"
+        else:
+            measure = (
+                "total cost" if any(service.get("has_opening_costs") for service in services) else "total distance"
+            )
+        is_plain = measure == "total distance" and not any(own["is_weighted"] or own["is_squared"] for own in services)
+        unit = own.get("unit") or distance * (is_distance or is_plain)
+        verbs = ("open", "close") if has_sites else ("add", "drop")
+        return Words(own.get("items", ""), own.get("clients", ""), unit, distance, verbs, measure)
+
+    def count(self, count: int, noun: str) -> str:
+        """Of "item" or of "client"."""
+        return f"{count:,} {getattr(self, f'{noun}s') or noun + 's' * (count != 1)}"
+
+    def amount(self, value: float | None, direction: Callable[[float], float] = round) -> str:
+        """Of the cost or the value."""
+        return _with_unit(rounded(value, direction), self.unit)
+
+    def change(self, value: float) -> str:
+        return "" if math.isnan(value) else "+" * (value > 0) + self.amount(value)
+
+    def distance(self, value: float | None) -> str:
+        return _with_unit(rounded(value), self.distance_unit)
+
+
+def _with_unit(figure: str, unit: str) -> str:
+    if not unit or figure == "infinite":
+        return figure
+    return re.sub("^-?", lambda sign: sign[0] + unit, figure) if unit in _SIGNS_IN_FRONT else f"{figure} {unit}"
+
+
+def outcome(record: Record) -> float:
+    """The cost, or else the value."""
+    own = record["cost"]["value"] if record.get("cost") else record["value"]
+    return math.inf if own is None else own
+
+
+def rise(before: float | None, after: float | None) -> float:
+    """It is NaN unless both are finite."""
+    if before is None or after is None or not math.isfinite(after - before):
+        return math.nan
+    return 0.0 if math.isclose(after, before, rel_tol=1e-12) else after - before
+
+
+def limit_name(spec: Record, row: str, items: str) -> str:
+    """Of one row of a constraint. Without a `row`, of the whole constraint."""
+    items = items or "items"
+    match spec["kind"]:
+        case "cardinality" | "exactly":
+            return f"number of {items}"
+        case "quotas" | "partition":
+            return f"{items} with {spec['groups']} {row}" if row else f"{items} for each {spec['groups']}"
+        case "laminar" | "matching":
+            return f"{items} in {row or 'each group'}"
+        case "share":
+            marks = spec["where"].items() if isinstance(spec["where"], dict) else []
+            where = " and ".join(
+                f"{key} {' or '.join(map(str, own)) if isinstance(own, list) else own}" for key, own in marks
+            )
+            where = where or (f"{spec['groups']} {row}" if row else f"each {spec['groups']}")
+            return (
+                f"share of {spec['of'] or items} with {where}"
+                if not isinstance(spec["where"], list)
+                else f"share of {spec['of'] or items} for {joined(spec['where'], 3)}"
+            )
+        case "knapsack":
+            return f"total {row or spec['costs']}"
+        case "packing" | "at_least" | "sum" if row:
+            return f"{items} tagged {row}" if spec.get("tags") else f"total {row}"
+        case "requires" | "conflicts":
+            return "prerequisites met" if spec["kind"] == "requires" else "conflicts avoided"
+        case "fixed":
+            return f"{row or 'fixed'} {items}" + " that are chosen" * (row == "excluded")
+        case "max_changes":
+            return "changes to the present choice"
+    return ": ".join(filter(None, [spec["kind"].replace("_", " "), row]))
+
+
+def key_name(key: str, config: Record) -> str:
+    """Of a swept key, unless `report.labels` has one."""
+    report, (section, *path) = config.get("report", {}), key.split(".")
+    if label := report.get("labels", {}).get(key):
+        return label
+    if section == "constraints" and len(path) > 1 and path[0].isdigit():
+        spec, side = config["constraints"][int(path[0])], path[1]
+        what = limit_name(spec, ".".join(path[2:]), report.get("items", ""))
+        sides = {
+            "at_least": "minimum",
+            "needs": "minimum",
+            "at_most": "maximum",
+            "capacities": "maximum",
+            "limits": "maximum",
+        }
+        if side in ("k", "budget"):
+            return f"budget for {what}" if side == "budget" else "maximum " * (spec["kind"] == "cardinality") + what
+        return f"{sides[side]} {what}" if side in sides else side.replace("_", " ")
+    known = {"what_if.max_changes": "changes allowed", "cover.share": "share to reach", "solver.name": "solver"}
+    return known.get(key) or " ".join(word for word in path or [section] if not word.isdigit()).replace("_", " ")
