@@ -89,17 +89,6 @@ FAMILIES = {
     ),
     "log-det": Family(lambda X, **options: ts.LogDeterminant(X @ X.mT, **options), lambda X: log_det(X @ X.T, 1)),
     **{f"log-det-{name}": _volume_under(name) for name in ("rbf", "cosine", "dot")},
-    "own-factors": Family(
-        lambda X, **options: (
-            ts.LogDeterminant(X @ X.mT, **options).__mul__((4 * X[..., 0, 0]).ceil().detach())
-            + (ts.FacilityLocation(X, **options) + ts.Modular(X[..., 1], **options)).__mul__(
-                (4 * X[..., 0, 1]).ceil().detach()
-            )
-        ),
-        lambda X: mixture(
-            *zip(np.ceil(4 * X[0, [0, 1, 1]]), (log_det(X @ X.T, 1), facility(X), modular(X[:, 1])), strict=True)
-        ),
-    ),
     "sum": Family(
         lambda X, **options: (
             ts.FacilityLocation(X, **options) + 2 * ts.Modular(X[..., 1], **options) + ts.GraphCut(X @ X.mT, **options)
@@ -109,7 +98,11 @@ FAMILIES = {
 }
 #: `given` reads its argument, so it isn't held to the promises of validate=False.
 WITH_GIVEN = FAMILIES | {
-    "given": Family(lambda X: ts.FacilityLocation(X).given([1]), lambda X: given(facility(X), [1]))
+    "given": Family(lambda X: ts.FacilityLocation(X).given([1]), lambda X: given(facility(X), [1])),
+    "own-factors-and-given": Family(
+        lambda X: (X[..., 0, 0] * ts.FacilityLocation(X) + ts.GraphCut(X @ X.mT)).given(X[..., 1] > 0.7),
+        lambda X: given(mixture((X[0, 0], facility(X)), (1, cut(X @ X.T))), np.flatnonzero(X[:, 1] > 0.7).tolist()),
+    ),
 }
 
 

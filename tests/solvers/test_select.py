@@ -271,12 +271,20 @@ def test_features_are_left_alone_and_the_picks_serve_a_backward_pass(name):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="older versions of torch can't trace the objectives")
+def test_a_factor_for_each_problem_is_one_graph():
+    def choose(X):
+        variety = ts.LogDeterminant.from_features(X, "cosine", validate=False).__mul__(X[:, 0, 0])
+        return ts.select(ts.Modular(X[..., 1], validate=False) + variety, 3)
+
+    torch.compiler.reset()
+    X = features(3, 9, 5)[1]
+    torch.testing.assert_close(torch.compile(choose, fullgraph=True, backend="aot_eager")(X), choose(X))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older versions of torch can't trace the objectives")
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("problems", [(), (3,)])
 def test_from_features_to_indices_is_one_graph(name, problems):
-    if name == "own-factors" and not problems:
-        pytest.skip("one factor is read as a number")
-
     def choose(X, k, limits):
         return ts.select(FAMILIES[name].build(X, validate=False), k, max_k=3, **limits)
 

@@ -80,6 +80,12 @@ def test_select_never_waits_and_takes_the_same_steps_for_any_batch(name, has_lim
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+def test_a_factor_for_each_problem_needs_no_wait(name, device, cost):
+    X = features(3, 20, 5, device=device)[1]
+    assert cost(lambda: ts.select(X[:, 0, 0] * FAMILIES[name].build(X, validate=False), 4))[1] == 0
+
+
+@pytest.mark.parametrize("name", FAMILIES)
 def test_soft_select_never_waits(name, device, cost):
     X = features(3, 20, 5, device=device, dtype=torch.float32)[1].requires_grad_()
 

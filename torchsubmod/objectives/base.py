@@ -83,6 +83,8 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     # It is False only where our own formula shows that, and then `Bounding.synergies` answers.
     _is_submodular: bool = True
     _is_of_pairs: bool = False
+    # Whether its negated values count towards the cost of the distances beside it.
+    _is_opening_cost: bool = False
     _has_stale_parent: bool = False
     # Whether a set of most elements costs far more than a pass over the data.
     _is_slow_on_large_sets: bool = False

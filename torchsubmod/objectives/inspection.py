@@ -58,6 +58,10 @@ def has_kernels(f: SetFunction) -> bool:
     return all(term.f._has_kernels for term in f._terms()) and not _is_redefined(f)
 
 
+def has_opening_costs(f: SetFunction) -> bool:
+    return any(term.f._is_opening_cost for term in f._terms())
+
+
 def has_own_gains(f: SetFunction) -> bool:
     """Whether `f.gains` does better than evaluating n + 1 sets."""
     return f._has_own_gains

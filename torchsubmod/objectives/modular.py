@@ -97,6 +97,8 @@ class NegatedScores(Modular, pickled_as="negated scores"):
 class OpeningCosts(Modular, pickled_as="opening costs"):
     """Its weights are the negated costs, which count towards the cost of the distances that it is added to."""
 
+    _is_opening_cost = True
+
     def for_bounding(self) -> Bounding:
         return _OpeningBounding(self, self.weights)
 

@@ -21,6 +21,7 @@ from torchsubmod.objectives.inspection import (
     check_data,
     given_throughout,
     has_kernels,
+    has_opening_costs,
     has_own_gains,
     host_copy,
     is_proved,
@@ -29,7 +30,6 @@ from torchsubmod.objectives.inspection import (
     terms_of,
     working_dtype,
 )
-from torchsubmod.objectives.modular import OpeningCosts
 from torchsubmod.objectives.moves import pass_size, singles_of
 from torchsubmod.objectives.protocols.bounding import Anchors, Bounding, Budget
 from torchsubmod.objectives.protocols.sketching import Sketching
@@ -252,7 +252,7 @@ class Problem:
 
     @lazy
     def has_opening_costs(self) -> bool:
-        return any(isinstance(term.f, OpeningCosts) for term in terms_of(self.as_given))
+        return has_opening_costs(self.as_given)
 
     @lazy
     def is_monotone(self) -> bool:
