@@ -87,8 +87,9 @@ def test_most_people_within_a_radius(way, town):
     left = {row["client"]: float(row["weight"]) for row in table(run, "uncovered.csv")}
     assert left == {f"h{j}": PEOPLE[j] for j in np.flatnonzero(~reached)}
     assert sum(float(row["weight_served"]) for row in table(run, "chosen.csv")) == run["value"]
-    assert f"covers {reached.sum()} of 12 clients, who weigh {reached @ PEOPLE} of {PEOPLE.sum()}" in choice_summary(
-        run
+    assert (
+        f"covers {reached.sum()} of 12 clients, with a weight of {reached @ PEOPLE} out of {PEOPLE.sum()}"
+        in choice_summary(run)
     )
 
 

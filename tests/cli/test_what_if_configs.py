@@ -85,7 +85,11 @@ def test_a_budget_binds_if_it_forbids_an_improvement(slack, verdict, firm):
 @pytest.mark.parametrize(
     ("lines", "command", "words"),
     [
-        ([*COSTS, 'constraints = [{ kind = "exactly", k = 2 }]'], "solve", "breaks the limit on number of items"),
+        (
+            [*COSTS, 'constraints = [{ kind = "exactly", k = 2 }]'],
+            "solve",
+            "does not meet the limit on the number of items",
+        ),
         ([*COSTS, 'solver.name = "greedy"'], "solve", "the present choice."),
         (
             [*DATA, 'objectives = [{ kind = "coverage", features = ["x", "y"], radius = 35 }]'],
@@ -141,9 +145,7 @@ def test_a_sweep_goes_from_tight_to_loose_and_starts_from_its_neighbour(firm, mo
     assert [len(run["ids"]) for run in runs] == [4, 4, 1, 1, 2, 2]
     assert [None if own is None else own.sum() for own in starts] == [None, None, 1, 1, 2, 2]
     lines = [line.strip() for line in rows_of(json.loads(firm.out)["comparison"]["report"])]
-    assert any(
-        line.startswith("Maximum number of <i>depots|Total distance|This step|For each 1 more|") for line in lines
-    )
+    assert any(line.startswith("Maximum number of <i>depots|Total distance|This step|Per unit|") for line in lines)
     step = runs[4]["cost"]["value"] - runs[0]["cost"]["value"]
     assert any(
         line.startswith(f"4|${runs[0]['cost']['value']:,.0f}|-${step:,.0f}|-${step / 2:,.0f}|") for line in lines
@@ -173,3 +175,32 @@ def test_a_stored_run_that_a_tighter_one_beats_is_repeated(firm, monkeypatch):
 )
 def test_rounding(value, direction, text):
     assert rounded(value, direction) == text
+
+
+def test_a_sweep_over_the_changes_begins_at_the_present_choice(firm):
+    firm.runs(*COSTS, WORDS, "what_if.start = { open = true }", 'sweep = { "what_if.max_changes" = [0, 1] }')
+    lines = [line.strip() for line in rows_of(json.loads(firm.out)["comparison"]["report"])]
+    assert f"Present|${cost(PRESENT):,.0f}||||" in lines
+    assert f"0|${cost(PRESENT):,.0f}|$0||yes|" in lines
+
+
+def test_a_distance_and_a_count_are_never_given_in_money(firm):
+    count = 'constraints = [{ kind = "exactly", k = 3 }]'
+    for command, objective, limits in ("solve", '"centers"', count), ("cover", '"coverage", radius = 40', ""):
+        lines = *DATA, f'objectives = [{{ kind = {objective}, features = ["x", "y"] }}]', limits, WORDS
+        run = firm.run(*lines, 'what_if.start = ["d0"]', command=command)
+        assert "$" not in "".join(rows_of(Path(run["folder"], "report.html")))
+
+
+def test_a_present_choice_that_cannot_serve_everyone(folder):
+    folder.write(
+        sites="site,rent / A,5 / B,5 / C,9", roads="site,shop,km / A,x,1 / B,y,1 / C,x,2 / C,y,2 / A,z,1 / C,z,3"
+    )
+    data = (
+        'data.items = { file = "sites", id = "site" }',
+        'data.pairs = { file = "roads", item = "site", element = "shop" }',
+    )
+    objective = 'objectives = [{ kind = "facility_location", distances = "km", opening_costs = "rent" }]'
+    run = folder.run(*data, objective, 'what_if.start = ["B"]')
+    lines = [line.strip() for line in rows_of(Path(run["folder"], "report.html"))]
+    assert {"Open A.", "The present choice can&#39;t serve x and z.", "B|leaves clients unserved|C|+5|"} <= set(lines)

@@ -247,3 +247,10 @@ def test_what_is_given_is_no_candidate():
 def test_bad_input(call, message):
     with pytest.raises(ts.InputError, match=message):
         call(ts.Modular([1, 2, 3]))
+
+
+@pytest.mark.parametrize("solve", [ts.greedy, ts.maximize])
+def test_forced_elements_are_picked_once_beside_mixed_signs(solve):
+    f = KINDS["sum"](np.random.default_rng(0), 30)
+    found = solve(f, ts.Linear([[-1] * 6 + [1] * 24], upper=-6))
+    assert sorted(found.indices.tolist()) == [*range(6)]

@@ -159,7 +159,8 @@ class Instance:
         if len(self.services) != 1 or sum(not term.f.is_modular for term in terms_of(self.f)) != 1:
             return text
         clients = self.services[0].clients
-        return re.sub(r"column (\d+) of f", lambda found: f"the client {clients[int(found[1])]!r}", text)
+        text = re.sub(r"column (\d+) of f", lambda found: f"the client {clients[int(found[1])]!r}", text)
+        return re.sub(r"^No element reaches (.*), so no set does\.$", r"No item reaches \1.", text, flags=re.DOTALL)
 
 
 class Config(Section):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsubmod._core.collectives import Group
-from torchsubmod.cli.answers.facts import claims_of, comparisons, limits_used
+from torchsubmod.cli.answers.facts import amounts, claims_of, comparisons, limits_used
 from torchsubmod.cli.answers.listings import as_csv, chosen_columns, served_by, service_files
 from torchsubmod.cli.answers.maps import draw_map
 from torchsubmod.cli.answers.page import Picture, balance_page, choice_page
@@ -79,7 +79,8 @@ def _describe_choice(config: Config, instance: Instance, answer: Answer, common:
     words, first = Words.of(record), services[0] if services else None
     leaving = [] if instance.present is None else np.flatnonzero(instance.present & ~mask).tolist()
     drawn = draw_map(instance.items, indices, first, leaving, words)
-    listings = [chosen_listing(words, keys[0], theirs, ours, record["figures"]["totals"])]
+    added = {name: own[indices].tolist() for name, own in amounts(config, instance, is_cover).items()}
+    listings = [chosen_listing(words, keys[0], theirs, ours, added)]
     if first and not first.is_served.all():
         listings.append(listing("Left uncovered", first.clients(ids, are_served=False), "uncovered.csv"))
     if answer.explanation is not None:

@@ -230,9 +230,9 @@ def pick_in_order(selection: Selection, mask: Tensor, least_gain: float = -math.
 
 
 def pick_listed(selection: Selection, elements: Iterable[int]) -> list[int]:
-    """Add each of some usable outsiders that fits, whatever it gains. Returns the others."""
-    device, refused = selection.f.device, []
-    for element in elements:
+    """Add each of some usable elements that fits, whatever it gains. Returns those that don't."""
+    device, refused, picked = selection.f.device, [], set(selection.order)
+    for element in (element for element in elements if element not in picked):
         checkpoint()
         if not selection.try_adding(element, float(selection.growth.gains(torch.tensor([element], device=device)))):
             refused.append(element)

@@ -28,7 +28,12 @@ from torchsubmod.solvers.maximize import solve
 
 #: Each alternative adds a row to the problems after it, so the work grows with the square of their number.
 MOST_ALTERNATIVES = 1000
-INTERRUPTED = "Ctrl-C ended the search for more alternatives."
+#: Why the list may be short, although further sets exist.
+ENDINGS = INTERRUPTED, _OUT_OF_TIME, _UNDECIDED = (
+    "Ctrl-C ended the search for more alternatives.",
+    "The time limit ended the search for more alternatives.",
+    "No further alternative was found, but none was ruled out.",
+)
 # Beyond so many runs for each alternative, none is repeated because a later run has changed the order.
 _RUNS_EACH = 3
 
@@ -69,7 +74,7 @@ def alternatives(
         # One share is kept for the runs that must be repeated.
         seconds = (deadline - seconds_now()) / (ranking.count - len(before) + (len(before) < ranking.count - 1))
         if (seconds := team.from_first(seconds) if team else seconds) <= 0 and before:
-            ending = "The time limit ended the search for more alternatives."
+            ending = _OUT_OF_TIME
             break
         limits = c & Apart(ranking.masks[before], ranking.least) if before else c
         problem = Problem(
@@ -89,7 +94,7 @@ def alternatives(
             if not before:
                 raise
             ranking.add(before, None)
-            ending = "No further alternative was found, but none was ruled out." * isinstance(error, SolverError)
+            ending = _UNDECIDED * isinstance(error, SolverError)
     *others, last = ranking.solutions()
     return [*others, replace(last, notes=(*last.notes, ending)) if ending and len(others) + 1 < ranking.count else last]
 

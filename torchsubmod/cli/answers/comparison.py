@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator
+from matplotlib.ticker import MaxNLocator
 
 from torchsubmod.cli.answers.page import Picture
 from torchsubmod.cli.answers.steps import sweep_page
@@ -94,7 +94,7 @@ def _drawn(rows: list[Record], first: Record, across: str) -> Figure:
             range(len(ticks)), [_label(str(tick)) for tick in ticks], parse_math=False, rotation=15 * (len(ticks) > 3)
         )
     elif all(float(tick).is_integer() for tick in ticks):
-        axes.xaxis.set_major_locator(FixedLocator(sorted(map(float, ticks)), nbins=10))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         axes.xaxis.set_major_formatter(lambda value, _: number(value))
     measure = "balance" if across == "b" else capitalised(words.measure) + f" ({words.unit})" * bool(words.unit)
     axes.set_xlabel(

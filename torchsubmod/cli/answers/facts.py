@@ -54,10 +54,14 @@ def _flaw(config: Config, instance: Instance, mask: np.ndarray, figures: Record,
     parts = zip(config.limits(), instance.constraints, strict=True)
     broken = [limit_name(spec, "", config.report.items) for spec, own in parts if not own.constraint.is_feasible(mask)]
     if broken:
-        return f"breaks the limit{'s' * (len(broken) > 1)} on {joined(broken)}"
+        return f"does not meet the limit{'s' * (len(broken) > 1)} on {joined([f'the {name}' for name in broken])}"
     if is_cover and figures["value"] < (target := config.target(instance)) - 1e-12 * abs(target):
         return "misses the target"
-    return f"leaves {config.report.clients or 'clients'} unserved" * (figures["outcome"] == math.inf)
+    if figures["outcome"] < math.inf or not instance.services:
+        return ""
+    service = instance.services[0]
+    lost = np.flatnonzero(service.assign(np.flatnonzero(mask).tolist()).servers < 0)
+    return f"can't serve {joined([service.clients[client] for client in lost])}" * bool(len(lost))
 
 
 @torch.no_grad()
@@ -73,21 +77,23 @@ def _figures(config: Config, instance: Instance, mask: np.ndarray, is_cover: boo
         outcome = -value if f.is_radius else value
     elif has_cost and (expense := f.for_bounding().expense(chosen)):
         outcome, opening = expense.cost, expense.opening
-    columns = {
-        instance.items.names([column])[0]: instance.items.table.numbers(column) for column in _amounts(config, is_cover)
-    }
     return {
         "chosen": len(indices),
         "outcome": outcome,
         "value": value,
         "opening": opening,
         "services": [_service_figures(service, indices) for service in instance.services],
-        "totals": {name: float(own @ mask) for name, own in columns.items()},
+        "totals": {name: float(own @ mask) for name, own in amounts(config, instance, is_cover).items()},
     }
 
 
-def _amounts(config: Config, is_cover: bool) -> Iterator[Column]:
+def amounts(config: Config, instance: Instance, is_cover: bool) -> dict[str, np.ndarray]:
     """The items' columns that the config adds up."""
+    items = instance.items
+    return {items.names([column])[0]: items.table.numbers(column) for column in _added_up(config, is_cover)}
+
+
+def _added_up(config: Config, is_cover: bool) -> Iterator[Column]:
     specs = [*config.objectives, *config.constraints, *[config.cover] * is_cover]
     for spec in (spec.model_dump() for spec in specs):
         keys = [

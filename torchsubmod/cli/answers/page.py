@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from torchsubmod.cli.answers.sections import Listing, alternatives_listing, figures_listing, limits_listing
+from torchsubmod.cli.answers.sections import Listing, alternatives_listing, figures_listing, limits_listing, why_no_more
 from torchsubmod.cli.answers.summary import advice, balance_cells, sentence
 from torchsubmod.cli.answers.words import Record, Words, capitalised, key_name
 from torchsubmod.cli.messages import printable
+
+_INTERRUPTED = "The search was interrupted, so this is the best choice found until then."
 
 
 class Picture(NamedTuple):
@@ -48,7 +50,9 @@ def choice_page(record: Record, listings: Sequence[Listing], picture: Picture | 
         alternatives_listing(record, words) if "alternatives" in record else None,
         *details,
     ]
-    lead = [text for text in ("" if is_drawn else advice(record), sentence(record)) if text]
+    lead = [*([] if is_drawn else advice(record)), sentence(record)]
+    lead += [why_no_more(record)] if record.get("alternatives") == [] else []
+    lead += [_INTERRUPTED] * (record["status"] == "interrupted")
     return _run_page(record, lead, [own for own in sections if own and (isinstance(own, Picture) or own.rows)])
 
 
@@ -63,18 +67,9 @@ def balance_page(record: Record, picture: Picture) -> bytes:
 
 def _run_page(record: Record, lead: list[str], sections: Sequence[Listing | Picture]) -> bytes:
     setting = ", ".join(f"{key_name(key, record['config'])}: {own}" for key, own in record["sweep"].items())
-    stopped = ["The search was interrupted, so this is the best choice found until then."] * (
-        record["status"] == "interrupted"
-    )
     made = f"torchsubmod {record['versions']['torchsubmod']} on {record['device']}, with seed {record['seed']}."
-    is_alone = record.get("alternatives") == [] and not any("alternative" in note for note in record["notes"])
-    notices = [
-        *stopped,
-        *["No alternative is within the limits."] * is_alone,
-        *record.get("notes", []),
-        *record["notices"],
-    ]
-    notices, sources = without_folders(notices, record), [*without_folders(record["read"], record), made]
+    notices = without_folders([*record.get("notes", []), *record["notices"]], record)
+    sources = [*without_folders(record["read"], record), made]
     return page(title_of(record), lead, sections, setting=capitalised(setting), notices=notices, sources=sources)
 
 

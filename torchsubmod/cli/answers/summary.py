@@ -22,33 +22,31 @@ from torchsubmod.cli.reports import markdown_header, markdown_row
 _IDS_SHOWN, _LIMITS_SHOWN = 10, 4
 
 
-def advice(record: Record) -> str:
-    """What to do, and what that gains against the present choice if there is one."""
+def advice(record: Record) -> list[str]:
+    """What to do and what that gains against the present choice, and then what is wrong with that choice."""
     words, present = Words.of(record), record.get("present")
+    if not is_finite(outcome(record)):
+        return []
     if not present:
-        return f"Choose {joined(record['ids'])}." if 0 < len(record["ids"]) <= _IDS_SHOWN - 1 else ""
-    steps = [
-        f"{verb} {joined(present[key])}"
-        for verb, key in zip(words.verbs[::-1], ("leaves", "joins"), strict=True)
-        if present[key]
-    ]
-    if not steps:
-        return "Keep the present choice."
+        return [f"Choose {joined(record['ids'])}."] * (0 < len(record["ids"]) < _IDS_SHOWN)
+    pairs = zip(words.verbs[::-1], (present["leaves"], present["joins"]), strict=True)
+    if not (steps := [f"{verb} {joined(ids)}" for verb, ids in pairs if ids]):
+        return ["Keep the present choice."]
     glue = ", and " if any(" and " in step for step in steps) else " and "
-    return f"{capitalised(glue.join(steps))}. {_against_present(record, words)}"
+    lead = f"{capitalised(glue.join(steps))}. {_against_present(record, words)}".strip()
+    return [lead, *[f"The present choice {present['flaw']}."] * bool(present["flaw"])]
 
 
 def _against_present(record: Record, words: Words) -> str:
-    flaw, before = record["present"]["flaw"], record["present"]["figures"]["outcome"]
-    present, change = "the present choice" + f", which {flaw}" * bool(flaw), rise(before, outcome(record))
-    if math.isnan(change):
-        return f"That replaces {present}."
+    before = record["present"]["figures"]["outcome"]
+    if math.isnan(change := rise(before, outcome(record))):
+        return ""
     if not change:
-        return f"That has the same {words.measure} as {present}."
+        return f"That has the same {words.measure} as the present choice."
     size = words.amount(abs(change)) + (f" ({abs(change) / before:.1%})" if before > 0 else "")
     if "cost" in words.measure:
-        return f"That {f'saves {size} against' if change < 0 else f'costs {size} more than'} {present}."
-    return f"That {'lowers' if change < 0 else 'raises'} the {words.measure} by {size} against {present}."
+        return f"That {f'saves {size} against' if change < 0 else f'costs {size} more than'} the present choice."
+    return f"That {'lowers' if change < 0 else 'raises'} the {words.measure} by {size} against the present choice."
 
 
 def sentence(record: Record) -> str:
@@ -70,7 +68,7 @@ def _achievement(record: Record, words: Words) -> str:
         reach = f"covers {own['served']:,} of {words.count(own['clients'], 'client')}"
         if own["is_weighted"]:
             served = rounded(own["served_weight"])
-            reach += f", who weigh {served} of {(rounded if is_cover else words.amount)(own['weight'])}"
+            reach += f", with a weight of {served} out of {(rounded if is_cover else words.amount)(own['weight'])}"
         reach += f", for an expected value of {value}" * (not math.isclose(record["value"], own["served_weight"]))
     elif record.get("objectives") == ["spread"]:
         reach = f"keeps every two at least {words.amount(record['value'], math.floor)} apart"
@@ -108,7 +106,8 @@ def _proof(record: Record, words: Words) -> str:
         return f"{others} has fewer than {number(cost['lower_bound'])}."
     if cost:
         least = words.amount(cost["lower_bound"], math.floor)
-        return f"{others} gets below {least}, so at most {percent(cost['gap'])} can be saved."
+        saving = percent(cost["gap"]) + " more" * ("present" in record)
+        return f"{others} gets below {least}, so at most {saving} can be saved."
     if not is_finite(bound):
         return "Nothing is proved about how good that is."
     missing = f", so at most {percent(record['gap'])} is missing" if record["value"] >= 0 and bound > 0 else ""
@@ -177,7 +176,7 @@ def choice_summary(record: Record) -> str:
     ]
     rows += [("note", note) for note in record.get("notes", [])]
     head = f"{len(ids):,} of {record['items']:,} items, {record['status']}"
-    lead = [printable(advice(record))] if "present" in record else []
+    lead = [*map(printable, advice(record))] if "present" in record else []
     return "\n".join(
         [*lead, printable(sentence(record)), head, *(f"  {name:12} {printable(text)}" for name, text in rows)]
     )

@@ -1,7 +1,6 @@
 """Rounded figures with their units, and the config's keys in words."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -41,10 +40,10 @@ def is_finite(value: float | None) -> bool:
 
 
 def joined(names: Sequence[str], most: int = _NAMES_SHOWN) -> str:
-    """As in "A, B and C"."""
-    shown = [*names[:most], f"{len(names) - most:,} more"] if len(names) > most + 1 else names
-    glue = "; " if any("," in name for name in names[: most + 1]) else ", "
-    return " and ".join(filter(None, [glue.join(shown[:-1]), *shown[-1:]]))
+    """As in "A, B and C". A name that could be read as two stands in quotes."""
+    shown = [f"“{name}”" if "," in name or " and " in name else name for name in names[: most + 1]]
+    shown = [*shown[:most], f"{len(names) - most:,} more"] if len(names) > most + 1 else shown
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def capitalised(text: str) -> str:
@@ -68,22 +67,18 @@ class Words:
     def of(record: Record) -> "Words":
         own, services = record.get("config", {}).get("report", {}), record.get("services", [])
         distance = own.get("distance_unit") or next((service["unit"] for service in services), "")
-        has_sites = any(service.get("is_distance") for service in services)
-        is_distance = record.get("objectives") in (["centers"], ["spread"])
+        items, measure, unit = own.get("items", ""), "value", own.get("unit", "")
         if record["command"] == "cover":
-            measure = "cost" if record.get("has_penalties") else f"number of {own.get('items') or 'items'}"
-        elif is_distance:
-            measure = "worst distance" if record.get("cost") else "least distance"
-        elif not record.get("cost"):
-            measure = "value"
-        else:
-            measure = (
-                "total cost" if any(service.get("has_opening_costs") for service in services) else "total distance"
-            )
-        is_plain = measure == "total distance" and not any(own["is_weighted"] or own["is_squared"] for own in services)
-        unit = own.get("unit") or distance * (is_distance or is_plain)
-        verbs = ("open", "close") if has_sites else ("add", "drop")
-        return Words(own.get("items", ""), own.get("clients", ""), unit, distance, verbs, measure)
+            measure, unit = ("cost", unit) if record.get("has_penalties") else (f"number of {items or 'items'}", "")
+        elif record.get("objectives") in (["centers"], ["spread"]):
+            measure, unit = "worst distance" if record.get("cost") else "least distance", distance
+        elif record.get("cost") and any(service.get("has_opening_costs") for service in services):
+            measure = "total cost"
+        elif record.get("cost"):
+            is_plain = not any(service["is_weighted"] or service["is_squared"] for service in services)
+            measure, unit = "total distance", distance if is_plain and distance else unit
+        verbs = ("open", "close") if any(service.get("is_distance") for service in services) else ("add", "drop")
+        return Words(items, own.get("clients", ""), unit, distance, verbs, measure)
 
     def count(self, count: int, noun: str) -> str:
         """Of "item" or of "client"."""
@@ -91,7 +86,11 @@ class Words:
 
     def amount(self, value: float | None, direction: Callable[[float], float] = round) -> str:
         """Of the cost or the value."""
-        return _with_unit(rounded(value, direction), self.unit)
+        if not (self.unit and self.unit in _SIGNS_IN_FRONT and value is not None and math.isfinite(value)):
+            return _with_unit(rounded(value, direction), self.unit)
+        has_cents = 0.1 <= abs(value) < 100 and not float(value).is_integer()
+        figure = f"{direction(round(100 * value, 6)) / 100:.2f}" if has_cents else rounded(value, direction)
+        return f"-{self.unit}{figure[1:]}" if figure.startswith("-") else self.unit + figure
 
     def change(self, value: float) -> str:
         return "" if math.isnan(value) else "+" * (value > 0) + self.amount(value)
@@ -101,9 +100,7 @@ class Words:
 
 
 def _with_unit(figure: str, unit: str) -> str:
-    if not unit or figure == "infinite":
-        return figure
-    return re.sub("^-?", lambda sign: sign[0] + unit, figure) if unit in _SIGNS_IN_FRONT else f"{figure} {unit}"
+    return f"{figure} {unit}" if unit and figure != "infinite" else figure
 
 
 def outcome(record: Record) -> float:
@@ -171,5 +168,9 @@ def key_name(key: str, config: Record) -> str:
         if side in ("k", "budget"):
             return f"budget for {what}" if side == "budget" else "maximum " * (spec["kind"] == "cardinality") + what
         return f"{sides[side]} {what}" if side in sides else side.replace("_", " ")
-    known = {"what_if.max_changes": "changes allowed", "cover.share": "share to reach", "solver.name": "solver"}
+    known = {
+        "what_if.max_changes": "number of changes allowed",
+        "cover.share": "share to reach",
+        "solver.name": "solver",
+    }
     return known.get(key) or " ".join(word for word in path or [section] if not word.isdigit()).replace("_", " ")

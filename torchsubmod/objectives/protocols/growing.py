@@ -40,6 +40,8 @@ class CompiledGrowth(Growth):
         return torch.from_numpy(changes).to(elements.device)
 
     def add(self, element: int) -> None:
+        # Flipping a member out would read past the arrays of a family that is not reversible.
+        assert not self.compiled.chosen[0, element]
         self.compiled.flip(np.zeros(1, np.int64), np.array([element], np.int64))
 
 
