@@ -130,7 +130,7 @@ class Solution:
 
     @property
     def gap(self) -> float:
-        """The share of the optimum that may be missing, 1 − value / upper_bound."""
+        """The share of the optimum that may be missing, (upper_bound − value) / abs(upper_bound)."""
         return relative_gap(self.value, self.upper_bound)
 
     def __repr__(self) -> str:

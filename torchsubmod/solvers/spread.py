@@ -56,7 +56,8 @@ def spread(
         X: features `(n, d)`, dense or sparse, or with `metric="precomputed"` distances `(n, n)`.
         c: it must require at least two elements. A plain `Cardinality(n, k)` is read as `Exactly(n, k)`.
         metric: as in `similarity`. The distance is 1 − cos for "cosine", and 1 minus the similarity for "rbf" and for a
-            function. A function that gives 0 for a point and itself is taken to be the distance.
+            function. A function that gives 0 for a point and itself, or less than for other pairs, is taken to be the
+            distance.
     """
     started, table = seconds_now(), table_of(X, metric)
     if table.n != table.m:
