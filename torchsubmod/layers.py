@@ -92,8 +92,8 @@ class RelaxationLayer(nn.Module, Pickled, pickled_as="RelaxationLayer"):
             check_same_ground_set("The objective and the layer", f.n, self.polytope.n)
             if not f.has_closed_form or team_of(f):
                 raise InputError(
-                    f"{type(f).__name__} has no exact extension on one rank, so x would have no true gradient. "
-                    "Use Modular, Coverage, FacilityLocation, GraphCut or a sum of them."
+                    f"{type(f).__name__} has no exact extension in one process, so x would have no true gradient. "
+                    "Use Modular, Coverage, FacilityLocation, GraphCut, Quadratic or a sum of them."
                 )
             if (f.device, f.dtype) != (batch[0].device, batch[0].dtype):
                 raise InputError("The objectives of a batch differ in device or dtype. Move them with .to().")

@@ -1,5 +1,7 @@
 """A user's function is asked for no set twice, and for no more sets than it allows."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -110,3 +112,20 @@ def test_gains_that_grow_withdraw_the_bound():
             ts.Oracle(lambda masks: (masks * weights).sum(-1) ** 2, 30), ts.Cardinality(30, 4), max_evaluations=300
         )
     assert (found.indices.tolist(), found.upper_bound, found.status) == ([26, 27, 28, 29], np.inf, "not_submodular")
+
+
+@pytest.mark.filterwarnings("ignore:f is not submodular")
+@pytest.mark.parametrize("evaluations", [102, 200, 300, 1000])
+def test_one_evaluation_for_each_element_finds_those_that_pay(evaluations):
+    scores = torch.tensor(np.random.default_rng(0).normal(size=100))
+    f = ts.Oracle(lambda masks: masks.double() @ scores + 1e-3 * masks.sum(-1) ** 2, 100)
+    assert ts.maximize(f, max_evaluations=evaluations).value > 0.97 * f(scores > 0)
+
+
+def test_a_time_limit_counts_as_fewer_evaluations(monkeypatch):
+    own = Counted(ts.FeatureBased(np.random.default_rng(0).random((200, 3))))
+    for module in "_core.stopping", "search.frugal", "solvers.call", "solvers.maximize":
+        monkeypatch.setattr(sys.modules[f"torchsubmod.{module}"], "seconds_now", lambda: len(own.asked) / 50)
+    found = ts.maximize(own, ts.Cardinality(200, 10), max_evaluations=1000, time_limit=2)
+    assert len(found.indices) == 10
+    assert len(own.asked) < 200

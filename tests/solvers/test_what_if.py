@@ -82,7 +82,7 @@ def test_a_feasible_start_survives_any_time_limit(kind):
 
 
 def test_a_start_is_repaired_by_dropping_what_loses_least(monkeypatch):
-    monkeypatch.setattr("torchsubmod.solvers.maximize._warm_stages", lambda _: (stages.REPAIR,))
+    monkeypatch.setattr("torchsubmod.solvers.maximize._warm_stages", lambda *_: [stages.REPAIR])
     f, members = KINDS["facility"](np.random.default_rng(1), 40), [*range(0, 40, 3)]
     found = ts.maximize(f, ts.Cardinality(40, 5), start=members)
     while len(members) > 5:
@@ -254,3 +254,30 @@ def test_forced_elements_are_picked_once_beside_mixed_signs(solve):
     f = KINDS["sum"](np.random.default_rng(0), 30)
     found = solve(f, ts.Linear([[-1] * 6 + [1] * 24], upper=-6))
     assert sorted(found.indices.tolist()) == [*range(6)]
+
+
+@pytest.mark.parametrize("least", [1, 2, 6])
+@pytest.mark.parametrize("c", [ts.Cardinality(60, 15), ts.Exactly(60, 15)], ids=repr)
+def test_alternatives_without_time_for_a_run_each(least, c, monkeypatch, device):
+    monkeypatch.setattr(alternatives, "_LEAST_SECONDS", math.inf)
+    f = ts.FacilityLocation.from_distances(np.random.default_rng(0).random((60, 30))).to(device)
+    found = ts.alternatives(f, c, 8, min_difference=least, time_limit=60)
+    masks = np.array([host(own.mask) for own in found])
+    assert len(found) == 8
+    assert c.is_feasible(masks).all()
+    assert ((masks[:, None] != masks).sum(2)[np.triu_indices(8, 1)] >= least).all()
+    assert [own.value for own in found] == pytest.approx(sorted(host(f(masks)), reverse=True))
+    assert all(own.cost.lower_bound == pytest.approx(found[0].cost.lower_bound) for own in found)
+    if least < 6:
+        assert found[1].value == pytest.approx(found[0].value + ts.explain(f, c, found[0]).swap_value_change.max())
+
+
+def test_the_one_alternative_among_no_elements():
+    assert [own.value for own in ts.alternatives(ts.Modular([]), None, 2)] == [0]
+
+
+def test_the_first_stages_spend_the_changes_on_the_best_swaps(monkeypatch):
+    monkeypatch.setattr("torchsubmod.solvers.maximize._warm_stages", lambda *_: [stages.REPAIR, stages.DESCEND])
+    scores = np.random.default_rng(0).random(500)
+    found = ts.maximize(ts.Modular(scores), ts.Cardinality(500, 100), start=range(100), max_changes=6)
+    assert found.value == pytest.approx(np.sort(scores[:100])[3:].sum() + np.sort(scores[100:])[-3:].sum())

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from torch import Tensor
+
 from torchsubmod._core.cache import lazy
 from torchsubmod._core.memory import OutOfRoom
 from torchsubmod._core.stopping import StoppingCriterion
@@ -14,6 +16,7 @@ from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.exchanges import ExchangeDescent, is_too_large_to_exchange, ruin_and_recreate
 from torchsubmod.search.large_neighbourhoods import LargeNeighbourhoodSearch
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.single_changes import steepest_descent
 from torchsubmod.search.starts import anneal_and_refill
 from torchsubmod.search.swaps import SwapSearch
 
@@ -67,12 +70,13 @@ class LocalSearch:
             self.swaps.shake(stop)
             failures = 0 if pool.best > before else failures + 1
 
-    def descend(self, stop: StoppingCriterion) -> None:
-        """From a set that was good for a similar problem to a local optimum of this one."""
+    def descend(self, start: Tensor, stop: StoppingCriterion) -> None:
+        """From a user's start if it is feasible, since filling it up may have spent the changes that are allowed."""
+        problem = self._problem
         if self.swaps.applies:
             self.swaps.descend(stop)
-        elif self.can_exchange(stop):
-            self.exchanges.run(stop)
+        elif not problem.rows.is_free:
+            steepest_descent(problem, self._pool, start if problem.c.is_feasible(start) else self._pool.incumbent, stop)
 
     def search(self, stop: StoppingCriterion) -> Iterator[None]:
         """Annealing gets most of the time if it found the best set, or keeps up in a trial. The rest is for turns."""

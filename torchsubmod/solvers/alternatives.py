@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from torch import Tensor
 from torchsubmod._core.clock import seconds_now
 from torchsubmod._core.draws import Seed, fixed_seed
 from torchsubmod._core.entry_points import long_entry_point
-from torchsubmod._core.inputs import HOST, ArrayLike, as_count
+from torchsubmod._core.inputs import ArrayLike, as_count
+from torchsubmod._core.stopping import StoppingCriterion, checkpoint
+from torchsubmod.bounds.in_costs import with_cost
 from torchsubmod.constraints.base import Constraint
 from torchsubmod.constraints.changes import Apart
 from torchsubmod.constraints.linear import Fixed
@@ -20,9 +23,11 @@ from torchsubmod.errors import InfeasibleError, InputError, SolverError
 from torchsubmod.objectives.base import SetFunction
 from torchsubmod.objectives.inspection import given_throughout, team_of
 from torchsubmod.objectives.remembered import remembering
+from torchsubmod.search.elite_pool import ElitePool
 from torchsubmod.search.problem import Problem
+from torchsubmod.search.single_changes import best_neighbours, distant_sets
 from torchsubmod.solution import Solution
-from torchsubmod.solvers.arguments import checked_start, checked_time_limit
+from torchsubmod.solvers.arguments import checked_start, checked_time_limit, moved
 from torchsubmod.solvers.call import Call, on_all_ranks
 from torchsubmod.solvers.maximize import solve
 
@@ -36,6 +41,8 @@ ENDINGS = INTERRUPTED, _OUT_OF_TIME, _UNDECIDED = (
 )
 # Beyond so many runs for each alternative, none is repeated because a later run has changed the order.
 _RUNS_EACH = 3
+# Of the time that is left: for the first run, for sets near its answer, and at least for any later run.
+_FIRST_SHARE, _QUICK_SHARE, _LEAST_SHARE, _LEAST_SECONDS = 0.5, 0.3, 0.2, 0.005
 
 
 @long_entry_point
@@ -60,70 +67,122 @@ def alternatives(
         count: at most 1,000. The best set counts as the first.
         min_difference: the fewest elements that are in one of two sets and not in the other. A swap is two.
         start: as in `maximize`, for the first set.
-        time_limit: seconds for all of them together. Without it, each takes about as long as `maximize`.
+        time_limit: seconds for all of them together. Half goes to the first. A later one for which no time is left
+            is a set near the first, with the bound of an earlier one. Without a limit, each takes about as long as
+            `maximize`.
     """
     c, warm_start = checked_start(f, c, start, None)
-    ranking = _Ranking(as_count("count", count, 1), as_count("min_difference", min_difference, 1))
-    if ranking.count > MOST_ALTERNATIVES:
-        raise InputError(f"count is {ranking.count:,}, but may be at most {MOST_ALTERNATIVES:,}.")
+    count, least = as_count("count", count, 1), as_count("min_difference", min_difference, 1)
+    if count > MOST_ALTERNATIVES:
+        raise InputError(f"count is {count:,}, but may be at most {MOST_ALTERNATIVES:,}.")
     if is_down_closed(c) and (given := given_throughout(f)).any():
         c &= Fixed(f.n, exclude=given)
-    deadline = seconds_now() + (checked_time_limit(time_limit) or math.inf)
+    ranking, whole = _Ranking(count if f.n else 1, least), StoppingCriterion(checked_time_limit(time_limit) or math.inf)
     f, seed, team, ending = remembering(f), fixed_seed(seed), team_of(f), ""
-    while (before := ranking.next_run()) is not None:
-        # One share is kept for the runs that must be repeated.
-        seconds = (deadline - seconds_now()) / (ranking.count - len(before) + (len(before) < ranking.count - 1))
-        if (seconds := team.from_first(seconds) if team else seconds) <= 0 and before:
-            ending = _OUT_OF_TIME
-            break
-        limits = c & Apart(ranking.masks[before], ranking.least) if before else c
-        problem = Problem(
-            f, limits, seed, on_host=True, warm_start=ranking.start_after(before) if before else warm_start
-        )
-        call = Call(time_limit and max(seconds, 0), seconds_now(), progress)
-        try:
-            ranking.add(before, found := on_all_ranks(solve, problem, call))
-            if found.status == "interrupted":
+    try:
+        while (before := ranking.next_run()) is not None:
+            seconds = whole.left * max(1 / (count - len(before) + 0.5), _LEAST_SHARE if before else _FIRST_SHARE)
+            seconds = whole.left if len(before) == count - 1 else seconds
+            if (seconds := team.from_first(seconds) if team else seconds) < _LEAST_SECONDS and before:
+                ending = _OUT_OF_TIME
+                break
+            limits = c & Apart(ranking.masks[before], least) if before else c
+            problem = Problem(f, limits, seed, True, ranking.start_after(before) if before else warm_start)
+            try:
+                found = on_all_ranks(solve, problem, Call(time_limit and seconds, seconds_now(), progress))
+            except (InfeasibleError, SolverError) as error:
+                if not before:
+                    raise
+                found, ending = None, _UNDECIDED * isinstance(error, SolverError)
+            ranking.add(before, found)
+            if found and found.status == "interrupted":
                 raise KeyboardInterrupt
-        except KeyboardInterrupt:
-            if not ranking.found:
-                raise
-            ending = INTERRUPTED
-            break
-        except (InfeasibleError, SolverError) as error:
-            if not before:
-                raise
-            ranking.add(before, None)
-            ending = _UNDECIDED * isinstance(error, SolverError)
+            if (
+                found
+                and not before
+                and whole.is_timed
+                and count > 1
+                and problem.has_read_data
+                and not (team or problem.sketching)
+            ):
+                _fill_quickly(ranking, problem, found.mask.to(problem.device), whole)
+    except KeyboardInterrupt:
+        if not ranking.found:
+            raise
+        ending = INTERRUPTED
     *others, last = ranking.solutions()
-    return [*others, replace(last, notes=(*last.notes, ending)) if ending and len(others) + 1 < ranking.count else last]
+    is_short = len(others) + 1 < ranking.count or ending == INTERRUPTED
+    return [*others, replace(last, notes=(*last.notes, ending)) if ending and is_short else last]
+
+
+def _fill_quickly(ranking: "_Ranking", problem: Problem, best: Tensor, whole: StoppingCriterion) -> None:
+    """With sets near the best one, since there may be no time for a run at each place."""
+
+    def offer(masks: Tensor) -> None:
+        for mask, value in zip(masks, ElitePool(problem).judge(masks).tolist(), strict=True):
+            checkpoint()
+            if value > -math.inf and not (problem.has_opening_costs and _leaves_clients_out(problem, mask)):
+                claims: dict[str, Any] = {
+                    "upper_bound": math.inf,
+                    "guarantee": None,
+                    "status": "completed",
+                    "stages": (),
+                }
+                found = Solution(indices=mask.nonzero()[:, 0], mask=mask.clone(), value=value, **claims)
+                ranking.offer(moved(with_cost(problem, found), problem.as_given.device))
+
+    stop = whole.part(_QUICK_SHARE)
+    with whole:
+        if ranking.least <= 2:
+            offer(best_neighbours(problem, best, ranking.count, stop))
+        for _ in range(ranking.count * (ranking.least > 2)):
+            if stop() or ranking.is_full:
+                break
+            offer(distant_sets(problem, best, ranking.least, stop))
+
+
+def _leaves_clients_out(problem: Problem, mask: Tensor) -> bool:
+    return bool((expense := problem.bounding.expense(mask)) and expense.unserved)
 
 
 class _Ranking:
-    """The sets that the runs have found, by their numbers. A later run may find a better set than an earlier one."""
+    """The sets that have been found, by their numbers. A later run may find a better set than an earlier one."""
 
     masks: Tensor
 
     def __init__(self, count: int, least: int) -> None:
         self.count, self.least = count, least
         self.found: list[Solution] = []
+        # For each set, those that are too near it, itself among them.
+        self._near: list[set[int]] = []
         # What each run found, by the sets from which it had to differ.
         self._runs: dict[frozenset[int], Solution | None] = {}
 
     def add(self, before: list[int], found: Solution | None) -> None:
         if found:
-            self.masks = torch.stack([own.mask.cpu() for own in (*self.found, found)])
-            self.found.append(found)
+            self.offer(found)
         self._runs[frozenset(before)] = found
+
+    def offer(self, found: Solution) -> None:
+        mask = found.mask.cpu()
+        masks = torch.cat([self.masks, mask[None]]) if self.found else mask[None]
+        near = ((masks != mask).count_nonzero(1) < min(self.least, len(mask) + 1)).nonzero()[:, 0].tolist()
+        self.masks, self._near = masks, [*self._near[: len(self.found)], {*near}]
+        for other in near:
+            self._near[other].add(len(self.found))
+        self.found.append(found)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._order()) == self.count
 
     def _best_after(self, before: list[int]) -> Iterator[int]:
         """Each is the best that differs enough from `before`, and from those that came since."""
-        is_open = torch.ones(len(self.found), dtype=torch.bool, device=HOST)
-        for number in [*before, *sorted(range(len(self.found)), key=lambda own: -self.found[own].value)]:
-            if is_open[number]:
-                is_open &= (self.masks != self.masks[number]).sum(1) >= self.least
-                if number not in before:
-                    yield number
+        closed = {other for number in before for other in self._near[number]}
+        for number in sorted(range(len(self.found)), key=lambda own: -self.found[own].value):
+            if number not in closed:
+                closed |= self._near[number]
+                yield number
 
     def _order(self) -> list[int]:
         return list(itertools.islice(self._best_after([]), self.count))
@@ -146,7 +205,9 @@ class _Ranking:
     def _with_claims(self, found: Solution, before: frozenset[int]) -> Solution:
         """The claims of a run hold for any place whose sets it was allowed to return."""
         runs = [own for others, own in self._runs.items() if own and others <= before]
-        proof = min(reversed(runs), key=lambda own: (own.status != "not_submodular", own.upper_bound))
+        proofs = [own for own in runs if own.status == "optimal" and own.value <= found.value]
+        refuted = [own for own in runs if own.status == "not_submodular"]
+        proof = min(reversed(refuted or proofs or runs), key=lambda own: own.upper_bound)
         if proof is found:
             return found
         status = "completed" if proof.status == "optimal" and proof.value > found.value else proof.status

@@ -97,10 +97,10 @@ class _Stages:
         if warm is not None and not self._fits:
             search.greedy(self._costs, 0.5, warm)
         if warm is not None:
-            search.exchange([], search.left / 8, self._costs)
-        if warm is None or search.left > 8 * len(warm):
+            search.exchange([], search.affordable / 8, self._costs)
+        if warm is None or search.affordable > 8 * len(warm):
             search.greedy(self._costs, 1.0 if warm is None else 0.5)
-        if self._costs is not None and search.left > 2 * self._problem.c.n:
+        if self._costs is not None and search.affordable > 2 * self._problem.c.n:
             search.greedy(None, 0.5)
 
     def _count_feasible(self) -> list[Tensor] | None:

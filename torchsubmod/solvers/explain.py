@@ -60,7 +60,7 @@ def explain(
     """A table with a row for each element, which says what would happen if that element joined or left the set.
 
     It takes a pass over f's data for each member, but about two passes in all for dense facility location. A function
-    of your own is asked for each swap that c allows.
+    of your own is asked for each swap that c allows. An objective that keeps only its features is refused.
 
     The columns are:
 

@@ -1,6 +1,7 @@
 """The full solver: greedy, the paper's algorithm, a bound and a search."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -22,27 +23,30 @@ from torchsubmod.solvers.costly import counted, maximize_costly
 from torchsubmod.solvers.run import Run, StageSpec
 from torchsubmod.solvers.sketched import maximize_on_sketches
 
-_FIRST_SETS = (
-    stages.MINIMUM_CUT,
-    stages.MEND,
-    stages.BUNDLES,
-    stages.GREEDY,
-    stages.FILL,
-    stages.QUICK_START,
-    stages.PREMISES,
-    stages.FIRST_BOUND,
-)
+_FOR_RULES = stages.MINIMUM_CUT, stages.MEND, stages.BUNDLES
+_GREEDY = stages.GREEDY, stages.FILL
+_FIRST_CLAIMS = stages.QUICK_START, stages.PREMISES, stages.FIRST_BOUND
 _BETTER_SETS = stages.ENUMERATE, stages.SERVE_ALL, stages.DISTORTED_GREEDY, stages.EXCHANGE
 _PROOF = stages.BOUND, stages.ROUND_AND_REFILL, stages.FOLLOW, stages.BRANCH_AND_BOUND
-STAGES = *_FIRST_SETS, stages.RELAX_AND_ROUND, *_BETTER_SETS, *_PROOF, stages.SEARCH
+_LATER = stages.RELAX_AND_ROUND, *_BETTER_SETS, *_PROOF, stages.SEARCH
+STAGES = *_FOR_RULES, *_GREEDY, *_FIRST_CLAIMS, *_LATER
 
 
-def _warm_stages(f: SetFunction) -> tuple[StageSpec, ...]:
-    """What improves a good set comes early. Where the bound is mostly tight, its steps do that best."""
+def _warm_stages(run: Run) -> Iterator[StageSpec]:
+    """After a good start, what improves a set comes early. Where the bound is mostly tight, its steps do that best."""
+    # Greedy shows whether the start is good. Under lower limits it is slow, and the stages before it show that too.
+    first = (*_GREEDY, stages.DESCEND) if run.problem.is_down_closed else (stages.DESCEND, *_GREEDY)
+    yield from (stages.REPAIR, *_FOR_RULES, *first, *_FIRST_CLAIMS)
+    if not stages.has_good_start(run):
+        yield from _LATER
+        return
     pipeline = replace(stages.RELAX_AND_ROUND, when=lambda run: not run.is_solved and stages.RELAX_AND_ROUND.when(run))
-    early = replace(stages.SEARCH, share=0.25), pipeline
-    middle = (*_PROOF, *early) if f.is_modular or has_swaps(f) else (*early, *_PROOF)
-    return stages.REPAIR, stages.DESCEND, *_FIRST_SETS, *_BETTER_SETS, *middle, stages.SEARCH
+    early, f = (replace(stages.SEARCH, share=0.25), pipeline), run.problem.as_given
+    yield from (
+        *_BETTER_SETS,
+        *((*_PROOF, *early) if f.is_modular or has_swaps(f) else (*early, *_PROOF)),
+        stages.SEARCH,
+    )
 
 
 @long_entry_point
@@ -106,7 +110,7 @@ def solve(problem: Problem, call: Call) -> Solution:
         if problem.sketching:
             return maximize_on_sketches(run)
         run.pool.offer_start()
-        run.go_through(STAGES if problem.warm_start is None else _warm_stages(problem.as_given))
+        run.go_through(STAGES if problem.warm_start is None else _warm_stages(run))
         run.trade(is_last=True)
         found = _solution(run)
     if call.clock.is_shared:

@@ -39,6 +39,7 @@ FEWEST_NODES = 27_000
 # Every set is tried up to the first n, and up to the second if there is time.
 ALWAYS_ENUMERATED, EVER_ENUMERATED = 12, 24
 
+_FEW_CHANGES = 0.4
 _GREEDY_RAN_OUT = "The time limit ended before greedy did, so more time may give a far better set."
 _GREEDY_GAVE_WAY = "The time limit was too short for greedy and its guarantee, so the search began without them."
 _the_bound = attrgetter("bound")
@@ -50,7 +51,14 @@ def _repair(run: Run, stop: StoppingCriterion) -> None:
 
 
 def _descend_from_start(run: Run, stop: StoppingCriterion) -> None:
-    run.local_search.descend(stop)
+    assert run.problem.warm_start is not None
+    run.local_search.descend(run.problem.warm_start, stop)
+
+
+def has_good_start(run: Run) -> bool:
+    """Whether the stages so far have kept most of the user's start."""
+    start = run.problem.warm_start
+    return start is not None and int((run.pool.incumbent != start).sum()) <= _FEW_CHANGES * int(start.sum()) + 4
 
 
 def _mend(run: Run, stop: StoppingCriterion) -> None:
@@ -341,7 +349,9 @@ def _search(run: Run, stop: StoppingCriterion) -> None:
 
 
 REPAIR = StageSpec("repair", _repair, 0.5, GRACE / 2, always)
-DESCEND = StageSpec("descend", _descend_from_start, 0.3, when=lambda run: run.problem.has_read_data, patience=1.5)
+DESCEND = StageSpec(
+    "descend", _descend_from_start, 0.6, when=lambda run: not run.is_done and has_good_start(run), patience=1.2
+)
 MINIMUM_CUT = StageSpec("minimum cut", _cut, 0.7, GRACE / 2, lambda run: is_a_cut(run.problem))
 MEND = StageSpec("mend", _mend, 0.6, GRACE / 3, _must_mend)
 BUNDLES = StageSpec(
