@@ -73,7 +73,7 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
     has_closed_form: bool = False
     #: Whether f(S) is a plain sum over S.
     is_modular: bool = False
-    #: The relative error allowed for in each value of `detached(torch.float64)`. Users' code may be float32.
+    #: The relative rounding error that solvers assume in f's values. The default suits code that computes in float32.
     roundoff: float = 2.0**-22
 
     # Whether the code is ours, and so looks at the clock by itself.
@@ -295,7 +295,7 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
         self._check_data()
 
     def detached(self, dtype: torch.dtype) -> "SetFunction":
-        """The same function for a solver to read: without a graph and in `dtype`, where it knows how."""
+        """f without its autograd graph and converted to `dtype`, if the class supports that. Otherwise f itself."""
         return self
 
     def given(self, indices: ArrayLike) -> "SetFunction":
@@ -306,8 +306,8 @@ class SetFunction(nn.Module, Pickled, pickled_as="SetFunction"):
         shows that a lower limit can't be met without T.
 
         Args:
-            indices: T, as indices or as a mask. n zeros and ones with a repeat among them count as a mask. Masks
-                `(*batch, n)` make a batch of problems, each with its own T.
+            indices: T, as indices or as a mask. A list of n zeros and ones counts as a mask, unless n is so small that
+                they are all distinct. Masks `(*batch, n)` make a batch of problems, each with its own T.
         """
         from torchsubmod.objectives.combinations.sums import Given
 

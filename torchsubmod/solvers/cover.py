@@ -70,9 +70,10 @@ def cover(
         target: by default, the value of all elements together. The value may miss it by 2⁻⁴⁰ of it.
         costs: `(n,)`, ≥ 0. By default each element costs 1.
         c: a further constraint.
-        start: as in `maximize`, like `max_changes`. If it misses the target, greedy goes on from it.
-        time_limit: as in `maximize`, like `seed` and `progress`. Reading f and removing spare elements can't be cut
-            short, so a large problem can pass a very short limit.
+        start: as in `maximize`. If it misses the target, greedy goes on from it.
+        max_changes: as in `maximize`.
+        time_limit: as in `maximize`. Reading f and removing spare elements can't be cut short, so a large problem can
+            overrun a very short limit.
 
     Raises:
         InfeasibleError: if it is proved that no set within c reaches the target.

@@ -66,7 +66,8 @@ def explain(
 
     - `chosen`: whether the element is in the set.
     - `value_change`: how much the value rises if this element alone joins or leaves, whether or not c allows that.
-    - `blocked_by`: the limits that this change would break. It is "" if c allows the change.
+    - `blocked_by`: the limits that this change would break. It is "" if c allows the change. An element that f was
+      `given` is blocked too, and takes part in no swap.
     - `swap_with`: the other element of its best swap that c allows, or a missing value if there is no such swap. For a
       member, that is who takes its place. For an outsider, it is who makes room. Ties go to the lowest index.
     - `swap_value_change`: how much the value rises with that swap.

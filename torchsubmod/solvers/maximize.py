@@ -68,19 +68,19 @@ def maximize(
     by local search. It ends once the bound proves the set optimal, or when it is time to stop. Ctrl-C returns the best
     set so far, within half a second.
 
-    Without `time_limit`, the work depends only on the problem's size, and one seed gives one answer. On two cores that
+    Without `time_limit`, the search counts steps and not seconds, so one seed gives one answer. On two cores that
     takes about 4 ms for each element, from 0.15 s to 6 s, and up to 5 s more while a proof seems near. `greedy` and
     `relax_and_round` come on top, which can take minutes for a large cut or LP. The result is never worse than theirs.
     If f has no exact extension, `relax_and_round` runs with fewer samples and steps than it would alone.
 
     Under lower limits, it first looks for any feasible set: by greedy passes, by rounding an LP, and then by HiGHS's
-    branch and bound, for 2,000 nodes or all of `time_limit`. For an exact sum, it also tries all sets of up to four
-    elements among 1,000.
+    branch and bound, for 2,000 nodes or all of `time_limit`. If a sum must equal a given number, it also tries all sets
+    of up to four of at most 1,000 elements.
 
     Args:
         c: the constraint. None allows every set.
         start: a `Solution`, indices or a mask to begin from. If it breaks a limit, it is repaired. The result is never
-            worse than that set.
+            worse than the start after any repair.
         max_changes: the most elements that may join or leave `start`, as it was given. A swap is two changes. The bound
             is then on the sets within that limit.
         max_evaluations: the most sets that your own function may be asked for, over all parts of a sum. It is then
