@@ -129,3 +129,8 @@ def test_a_time_limit_counts_as_fewer_evaluations(monkeypatch):
     found = ts.maximize(own, ts.Cardinality(200, 10), max_evaluations=1000, time_limit=2)
     assert len(found.indices) == 10
     assert len(own.asked) < 200
+
+
+def test_no_bound_rests_on_a_premise_that_was_never_tried():
+    f = ts.Oracle(lambda masks: masks.sum(-1) ** 2, 30, monotone=True)
+    assert ts.maximize(f, ts.Cardinality(30, 2), max_evaluations=31).upper_bound == np.inf

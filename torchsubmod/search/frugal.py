@@ -41,6 +41,7 @@ class FrugalSearch:
         alone: what each element adds to the empty set, or inf where that is not known.
         majorants: the constant and the slopes of each modular function that it has seen to lie above f.
         refutation: why f is not as promised, if the values show it.
+        comparisons: how many gains could have shown that f is not submodular.
     """
 
     def __init__(self, problem: Problem, pool: ElitePool, count: int) -> None:
@@ -50,6 +51,7 @@ class FrugalSearch:
         self.alone, self._latest = np.full((2, n), math.inf)
         self.majorants: list[tuple[float, Array]] = []
         self.refutation: str | None = None
+        self.comparisons = 0
         # A sum would ask for the full set to find out more.
         self._is_monotone = all(term.f.monotone for term in terms_of(problem.precise))
         self._largest_value = self._largest_gain = 0.0
@@ -146,18 +148,14 @@ class FrugalSearch:
         If none of those that were tried gains, it goes on with the others, unless some members have just left.
         """
         selection, bounds, like = self._selection(), self.alone.copy(), self._problem.rows.usable
-        divisors, goes_on = (
-            np.ones(len(barred)) if costs is None else on_host(costs),
-            majorants is not None or not barred.any(),
-        )
+        divisors = np.ones(len(barred)) if costs is None else on_host(costs)
+        goes_on = majorants is not None or not barred.any()
         for member in kept:
             selection.try_adding(member, 0)
         while (is_open := on_host(selection.addable()) & ~barred).any():
             mask, untried = mask_of(selection.order, like), is_open.copy()
-            allowed, is_short = (
-                tries(mask, is_open),
-                isinstance(selection, ReservedSelection) and not selection.is_complete,
-            )
+            allowed = tries(mask, is_open)
+            is_short = isinstance(selection, ReservedSelection) and not selection.is_complete
             if allowed < _FEWEST_TRIES and (is_short or self._is_monotone):
                 # With no choice to make, an evaluation is better kept for later.
                 element, gain = self._likeliest(is_open, guesses, divisors, explores=False), math.inf
@@ -165,11 +163,8 @@ class FrugalSearch:
                 # Without submodularity the old gains are no bounds, but greedy does well to go by them.
                 is_lazy = majorants is not None or (self._problem.is_submodular and not self.refutation)
                 element, gain = self._best(mask, untried, bounds, guesses, divisors, allowed, is_lazy)
-                if (
-                    majorants is not None
-                    and (self._is_monotone or not mask.any())
-                    and np.isfinite(bounds[self._usable]).all()
-                ):
+                is_bounded = (self._is_monotone or not mask.any()) and np.isfinite(bounds[self._usable]).all()
+                if majorants is not None and is_bounded:
                     majorants.append(self._majorant(mask, bounds))
             barred[element] = True
             if gain > 0:
@@ -230,6 +225,7 @@ class FrugalSearch:
             gains[span] = self.value(mask.repeat(len(added), 1).scatter_(1, added, True)) - base
         if len(elements):
             self._test_promises(elements, gains, bounds[elements])
+            self.comparisons += int(np.isfinite(bounds[elements]).sum()) * bool(mask.any())
         bounds[elements] = self._latest[elements] = gains
         if not mask.any():
             self.alone[elements] = gains

@@ -29,6 +29,8 @@ from torchsubmod.solvers.run import Run, StageSpec
 _COUNTED = 20
 # The search ends once so many ruins in a row have failed, for each member of the set.
 _PATIENCE = 10
+# A bound rests on submodularity, which must have been tried at least so often.
+_FEWEST_COMPARISONS = 5
 
 
 def counted(f: SetFunction, max_evaluations: int | None, group: Group | None) -> tuple[SetFunction, int | None]:
@@ -132,7 +134,7 @@ class _Stages:
             failures += 1
 
     def can_bound(self, run: Run) -> bool:
-        return bool(self.search.majorants) and run.problem.is_submodular and not self.has_tried_all
+        return self.search.comparisons >= _FEWEST_COMPARISONS and run.problem.is_submodular and not self.has_tried_all
 
     def bound(self, run: Run, stop: StoppingCriterion) -> None:
         """From the gains that greedy has seen, each of which bounds the later ones."""

@@ -8,6 +8,8 @@ from typing import Any
 Record = dict[str, Any]
 _DIGITS, _NAMES_SHOWN = 3, 8
 _SIGNS_IN_FRONT = "$€£¥₹"
+_SIDES = dict.fromkeys(("at_least", "needs"), "minimum") | dict.fromkeys(("at_most", "capacities", "limits"), "maximum")
+_KEYS = {"what_if.max_changes": "number of changes allowed", "cover.share": "share to reach", "solver.name": "solver"}
 
 
 def number(value: float | None) -> str:
@@ -127,16 +129,7 @@ def limit_name(spec: Record, row: str, items: str) -> str:
         case "laminar" | "matching":
             return f"{items} in {row or 'each group'}"
         case "share":
-            marks = spec["where"].items() if isinstance(spec["where"], dict) else []
-            where = " and ".join(
-                f"{key} {' or '.join(map(str, own)) if isinstance(own, list) else own}" for key, own in marks
-            )
-            where = where or (f"{spec['groups']} {row}" if row else f"each {spec['groups']}")
-            return (
-                f"share of {spec['of'] or items} with {where}"
-                if not isinstance(spec["where"], list)
-                else f"share of {spec['of'] or items} for {joined(spec['where'], 3)}"
-            )
+            return f"share of {spec['of'] or items} {_whose(spec, row)}"
         case "knapsack":
             return f"total {row or spec['costs']}"
         case "packing" | "at_least" | "sum" if row:
@@ -150,6 +143,15 @@ def limit_name(spec: Record, row: str, items: str) -> str:
     return ": ".join(filter(None, [spec["kind"].replace("_", " "), row]))
 
 
+def _whose(share: Record, row: str) -> str:
+    if share["where"] is None:
+        return f"with {share['groups']} {row}" if row else f"for each {share['groups']}"
+    if isinstance(share["where"], list):
+        return f"for {joined(share['where'], 3)}"
+    marks = ((key, own if isinstance(own, list) else [own]) for key, own in share["where"].items())
+    return "with " + " and ".join(f"{key} {' or '.join(map(str, own))}".removesuffix(" True") for key, own in marks)
+
+
 def key_name(key: str, config: Record) -> str:
     """Of a swept key, unless `report.labels` has one."""
     report, (section, *path) = config.get("report", {}), key.split(".")
@@ -158,19 +160,7 @@ def key_name(key: str, config: Record) -> str:
     if section == "constraints" and len(path) > 1 and path[0].isdigit():
         spec, side = config["constraints"][int(path[0])], path[1]
         what = limit_name(spec, ".".join(path[2:]), report.get("items", ""))
-        sides = {
-            "at_least": "minimum",
-            "needs": "minimum",
-            "at_most": "maximum",
-            "capacities": "maximum",
-            "limits": "maximum",
-        }
         if side in ("k", "budget"):
             return f"budget for {what}" if side == "budget" else "maximum " * (spec["kind"] == "cardinality") + what
-        return f"{sides[side]} {what}" if side in sides else side.replace("_", " ")
-    known = {
-        "what_if.max_changes": "number of changes allowed",
-        "cover.share": "share to reach",
-        "solver.name": "solver",
-    }
-    return known.get(key) or " ".join(word for word in path or [section] if not word.isdigit()).replace("_", " ")
+        return f"{_SIDES[side]} {what}" if side in _SIDES else side.replace("_", " ")
+    return _KEYS.get(key) or " ".join(word for word in path or [section] if not word.isdigit()).replace("_", " ")
