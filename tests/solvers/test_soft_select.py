@@ -40,6 +40,9 @@ def test_shares_add_up_and_tend_to_the_set_of_select(name, device):
 @pytest.mark.parametrize("name", [name for name in WITH_GIVEN if name != "coverage-radius"])
 @pytest.mark.parametrize("shape", [(6, 4), (2, 5, 3)])
 def test_gradients_match_finite_differences(name, shape):
+    if name == "own-factors-and-given" and len(shape) == 2:
+        pytest.skip("one problem's factor is a fixed number")
+
     def shares(X, hard=False):
         return ts.soft_select(WITH_GIVEN[name].build(X), 3, 0.3, noise=True, hard=hard)
 
