@@ -229,6 +229,10 @@ class Rows:
         everything = torch.arange(self.matrix.m, device=masks.device).expand_as(masks)
         return self.hold_after_flip(masks, 1) & self.usable & ~masks & self.pass_tests(masks, everything)
 
+    def flippable(self, mask: Tensor) -> Tensor:
+        """Which elements may join or leave one feasible set, each on its own."""
+        return torch.where(mask, self.hold_after_flip(mask[None], -1)[0], self.addable(mask[None])[0])
+
     def pass_tests(self, masks: Tensor, elements: Tensor) -> Tensor:
         """All `tests` in one."""
         verdicts = (test(masks, elements) for test in in_turn(self.tests))

@@ -66,13 +66,13 @@ class Remembered(Oracle):
         nonnegative = f.is_nonnegative() if is_declared else getattr(f, "_nonnegative", False)
         super().__init__(memory, f.n, f.monotone, nonnegative=nonnegative)
         self.is_modular, self.roundoff, self._size = f.is_modular, f.roundoff, f._pass_size()
-        self._memory, self._placement = memory, torch.empty(0, dtype=torch.float64, device=f.device)
+        self._placement = torch.empty(0, dtype=torch.float64, device=f.device)
 
     def _pass_size(self) -> float:
         return self._size
 
     def forward(self, mask: Tensor) -> Tensor:
-        return map_rows(self._memory, mask, self.n).to(self.dtype)
+        return map_rows(self.fn, mask, self.n).to(self.dtype)
 
 
 def remembering(f: SetFunction, is_strict: bool = False) -> SetFunction:

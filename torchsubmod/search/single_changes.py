@@ -50,8 +50,7 @@ def _flipped(mask: Tensor, *elements: Tensor) -> Tensor:
 
 def _flip_changes(gains: Tensor, rows: Rows, mask: Tensor) -> Tensor:
     """How much f rises if each element alone joins or leaves, or −inf where it may not."""
-    is_allowed = torch.where(mask, rows.hold_after_flip(mask[None], -1)[0], rows.addable(mask[None])[0])
-    return (gains.double() * (1 - 2 * mask.double())).where(is_allowed, -math.inf)
+    return (gains.double() * (1 - 2 * mask.double())).where(rows.flippable(mask), -math.inf)
 
 
 def steepest_descent(problem: Problem, pool: ElitePool, start: Tensor, stop: StoppingCriterion) -> None:

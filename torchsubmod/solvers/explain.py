@@ -40,9 +40,7 @@ class Part(NamedTuple):
 
     def refusals(self, mask: Tensor) -> dict[int, str]:
         """For each element whose flip it forbids, why."""
-        rows = self.c.for_searching()
-        is_allowed = torch.where(mask, rows.hold_after_flip(mask[None], -1)[0], rows.addable(mask[None])[0])
-        refused = on_host(~is_allowed).nonzero()[0]
+        refused = on_host(~self.c.for_searching().flippable(mask)).nonzero()[0]
         said = self.limits.broken_by_flips(on_host(mask), refused) if self.limits else {}
         prefix = f"{self.name}: " * self.is_named
         return {element: prefix + said[element] if element in said else self.name for element in refused.tolist()}
